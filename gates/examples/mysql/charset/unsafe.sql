@@ -1,0 +1,1 @@
+ALTER TABLE emails_text CONVERT TO CHARACTER SET utf8mb4;

@@ -1,0 +1,1 @@
+CREATE INDEX tickets_search ON tickets USING gin (to_tsvector('english', body));

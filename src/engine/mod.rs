@@ -1,0 +1,235 @@
+//! The seam between the rehearsal and a database. All SQL and all driver types stay below this module.
+
+mod catalog;
+mod lines;
+mod locks;
+pub mod mysql;
+pub mod postgres;
+mod rejection;
+mod statement;
+mod tokens;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+pub use catalog::{ObjectId, Part, Table, TableKind, TableName};
+pub use locks::{Access, Lock, Sample, SessionId, Waiter, WaitsFor};
+pub use rejection::{Cause, Rejection};
+pub use statement::{Effect, RowFilter, ScriptError, Statement};
+
+use crate::server::Flavour;
+
+/// Where a server listens, and how to log in to it.
+#[derive(Clone)]
+pub struct Endpoint {
+    pub host: String,
+    pub port: u16,
+    pub user: String,
+    pub password: String,
+    pub database: String,
+}
+
+/// Splits a migration into statements as the engine's own client would.
+pub fn split(flavour: Flavour, script: &str) -> Result<Vec<Statement>, ScriptError> {
+    match flavour {
+        Flavour::Postgres => postgres::statements(script),
+        Flavour::Mysql | Flavour::Mariadb => mysql::statements(script),
+    }
+}
+
+/// What to write instead of a statement whose lock made queries wait.
+pub fn advice(flavour: Flavour, statement: &Statement, harm: Harm) -> &'static str {
+    match flavour {
+        Flavour::Postgres => postgres::advice(statement, harm),
+        Flavour::Mysql | Flavour::Mariadb => mysql::advice(statement, harm),
+    }
+}
+
+/// How a lock came to make queries wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Harm {
+    /// The statement that took it is slow.
+    SlowStatement,
+    /// It was kept while other statements ran.
+    KeptLock,
+    HeldRows,
+    /// The statement waited for it, and queries queued behind.
+    Queue,
+}
+
+/// Whether a schema change can be rolled back, so that a tool's transaction means something.
+pub fn has_transactional_ddl(flavour: Flavour) -> bool {
+    flavour == Flavour::Postgres
+}
+
+pub fn open(flavour: Flavour, endpoint: Endpoint) -> Arc<dyn Engine> {
+    match flavour {
+        Flavour::Postgres => Arc::new(postgres::Postgres::new(endpoint)),
+        Flavour::Mysql | Flavour::Mariadb => Arc::new(mysql::Mysql::new(endpoint)),
+    }
+}
+
+/// A database that is ready for the rehearsal. Each method opens a connection for one job. In all of these traits an
+/// `Err` means that a connection is lost, which leaves the run without a verdict.
+#[async_trait]
+pub trait Engine: Send + Sync {
+    async fn migrator(&self) -> Result<Box<dyn Migrator>>;
+    async fn monitor(&self) -> Result<Box<dyn Monitor>>;
+    async fn librarian(&self) -> Result<Box<dyn Librarian>>;
+    async fn prober(&self) -> Result<Box<dyn Prober>>;
+    async fn holder(&self) -> Result<Box<dyn Holder>>;
+    /// Creates the roles that the statements name, that they do not create and that the snapshot lacks.
+    async fn stub_roles(&self, statements: &[&Statement]) -> Result<Vec<String>>;
+}
+
+/// Sends the migration's statements.
+#[async_trait]
+pub trait Migrator: Send {
+    /// Gives the number of rows that the statement changed or returned.
+    async fn execute(&mut self, statement: &Statement) -> Result<Result<u64, Rejection>>;
+    async fn transaction(&mut self, step: TransactionStep) -> Result<Result<(), Rejection>>;
+    /// Whether work that was sent is still uncommitted.
+    fn in_transaction(&self) -> bool;
+    /// Whether locks outlive the last statement.
+    fn holds_locks(&self) -> bool {
+        self.in_transaction()
+    }
+    /// Whether the server commits the open transaction before it runs this, even if this then fails.
+    fn commits_before(&self, _: &Statement) -> bool {
+        false
+    }
+    async fn close(self: Box<Self>);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TransactionStep {
+    Begin,
+    Commit,
+    Rollback,
+}
+
+impl TransactionStep {
+    fn sql(self) -> &'static str {
+        match self {
+            Self::Begin => "BEGIN",
+            Self::Commit => "COMMIT",
+            Self::Rollback => "ROLLBACK",
+        }
+    }
+}
+
+/// Reads the lock views. It takes no lock on a user's table and keeps no transaction open.
+#[async_trait]
+pub trait Monitor: Send {
+    fn session(&self) -> SessionId;
+    /// Every client session that is not among `ours` counts as the migration.
+    async fn sample(&mut self, ours: &[SessionId]) -> Result<Sample>;
+    /// Ends a session's query and leaves its connection.
+    async fn cancel(&mut self, session: SessionId) -> Result<()>;
+    /// Cancels the migration and ends its connections.
+    async fn kill(&mut self, ours: &[SessionId]) -> Result<()>;
+}
+
+/// Reads the catalog, and keeps the engine's probes up to date with it.
+#[async_trait]
+pub trait Librarian: Send {
+    fn session(&self) -> SessionId;
+    /// Safe while the migration holds any lock.
+    async fn tables(&mut self) -> Result<Vec<Table>>;
+    /// Which tables have no rows. Only for before the migration, since it reads them.
+    async fn empty(&mut self, tables: &[Table]) -> Result<Vec<ObjectId>>;
+}
+
+/// Stands for the application. Its writes roll back.
+#[async_trait]
+pub trait Prober: Send {
+    fn session(&self) -> SessionId;
+    /// One query, which waits for as long as it takes. A write without an aim goes to any row.
+    async fn probe(&mut self, table: &ObjectId, access: Access, aim: Option<&Aim>) -> Result<Outcome<()>>;
+    /// Looks through one short stretch of a table for rows that another session holds, without waiting for them.
+    async fn search(&mut self, table: &ObjectId, stretch: &Stretch) -> Result<Outcome<Finds>>;
+}
+
+#[derive(Debug)]
+pub enum Outcome<T> {
+    Done(T),
+    Cancelled,
+    /// The server ended the query to break a deadlock.
+    Deadlocked,
+    /// The server rejected the query; the text has no row's value.
+    Refused(String),
+}
+
+impl<T> From<Rejection> for Outcome<T> {
+    fn from(rejection: Rejection) -> Self {
+        match rejection.cause {
+            Cause::Deadlock => Self::Deadlocked,
+            Cause::Cancelled => Self::Cancelled,
+            _ if rejection.sqlstate.starts_with("42") => Self::Refused(rejection.to_string()),
+            // A trigger's message may quote the row.
+            _ => Self::Refused(format!("the server rejected the probe with SQLSTATE {}", rejection.sqlstate)),
+        }
+    }
+}
+
+impl<T> Outcome<T> {
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Outcome<U> {
+        match self {
+            Self::Done(value) => Outcome::Done(change(value)),
+            Self::Cancelled => Outcome::Cancelled,
+            Self::Deadlocked => Outcome::Deadlocked,
+            Self::Refused(reason) => Outcome::Refused(reason),
+        }
+    }
+}
+
+/// Where a write should go to meet a lock. Only the engine that made it can read it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Aim(AimAt);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum AimAt {
+    /// The row that this condition selects.
+    Row(String),
+    /// A new row: a copy of the row that `model` selects, with some columns set.
+    Gap { model: String, values: Vec<(String, String)> },
+}
+
+#[derive(Clone, Debug)]
+pub enum Stretch {
+    /// The rows that the migration's own conditions select, which an index finds at once, and the gaps among rows.
+    Likely(Vec<RowFilter>),
+    /// The rows after a place that the engine gave, or the first ones.
+    After(Option<String>),
+}
+
+#[derive(Debug, Default)]
+pub struct Finds {
+    /// A row that is held.
+    pub row: Option<Aim>,
+    /// Inserts that may meet a lock, which only trying them can tell.
+    pub gaps: Vec<Aim>,
+    /// Where the next stretch begins; none at the table's end.
+    pub next: Option<String>,
+}
+
+/// An ordinary transaction that stays open.
+#[async_trait]
+pub trait Holder: Send {
+    fn session(&self) -> SessionId;
+    /// Uses the tables in the open transaction, and tells which it could get without waiting.
+    async fn hold(&mut self, tables: &[ObjectId], access: Access) -> Result<Vec<ObjectId>>;
+    async fn release(&mut self) -> Result<()>;
+}
+
+/// The same cases on every run.
+#[cfg(test)]
+pub fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(90),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -1,0 +1,69 @@
+//! MySQL and MariaDB, through mysql_async.
+
+mod accounts;
+mod advice;
+mod catalog;
+mod connection;
+mod holder;
+mod loader;
+mod migrator;
+mod monitor;
+mod prober;
+pub mod restore;
+mod script;
+mod shape;
+mod splitter;
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+pub use advice::advice;
+pub use script::statements;
+
+use self::catalog::Shapes;
+use self::connection::Connection;
+use super::{Endpoint, Engine, Holder, Librarian, Migrator, Monitor, Prober, Statement};
+
+pub struct Mysql {
+    endpoint: Endpoint,
+    shapes: Shapes,
+}
+
+impl Mysql {
+    pub fn new(endpoint: Endpoint) -> Self {
+        Self { endpoint, shapes: Shapes::default() }
+    }
+}
+
+#[async_trait]
+impl Engine for Mysql {
+    async fn migrator(&self) -> Result<Box<dyn Migrator>> {
+        Ok(Box::new(migrator::MysqlMigrator::new(Connection::plain(&self.endpoint).await?, self.shapes.clone())))
+    }
+
+    async fn monitor(&self) -> Result<Box<dyn Monitor>> {
+        Ok(Box::new(monitor::MysqlMonitor::new(Connection::ours(&self.endpoint).await?).await?))
+    }
+
+    async fn librarian(&self) -> Result<Box<dyn Librarian>> {
+        Ok(Box::new(catalog::MysqlLibrarian::new(Connection::ours(&self.endpoint).await?, self.shapes.clone())))
+    }
+
+    async fn prober(&self) -> Result<Box<dyn Prober>> {
+        Ok(Box::new(prober::MysqlProber::new(Connection::ours(&self.endpoint).await?, self.shapes.clone())))
+    }
+
+    async fn holder(&self) -> Result<Box<dyn Holder>> {
+        Ok(Box::new(holder::MysqlHolder::new(Connection::ours(&self.endpoint).await?).await?))
+    }
+
+    async fn stub_roles(&self, statements: &[&Statement]) -> Result<Vec<String>> {
+        let mut accounts = accounts::Accounts::default();
+        let needed: Vec<_> =
+            statements.iter().flat_map(|statement| accounts.needed_by(&script::tokens(&statement.sql))).collect();
+        if needed.is_empty() {
+            return Ok(Vec::new());
+        }
+        accounts::create_missing(&self.endpoint, needed).await
+    }
+}

@@ -1,0 +1,304 @@
+//! Reads, updates and inserts made from the catalog alone, and the search for rows that the migration holds.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::catalog::{Shapes, named};
+use super::connection::{Connection, Row};
+use super::shape::{Column, Shape};
+use crate::engine::{
+    Access, Aim, AimAt, Cause, Finds, ObjectId, Outcome, Prober, Rejection, RowFilter, SessionId, Stretch, TableKind,
+    TableName,
+};
+
+/// A few milliseconds of reading, so that a search is never long in the migration's way.
+const ROWS_IN_A_STRETCH: usize = 8000;
+
+/// Makes a locking read visit every row and keep none: the only way to meet a held row in a table with no key.
+const EVERY_ROW: &str = "RAND() < 0";
+
+pub struct MysqlProber {
+    connection: Connection,
+    shapes: Shapes,
+}
+
+/// Why a probe stopped short.
+enum Halt {
+    Lost(anyhow::Error),
+    Rejected(Rejection),
+}
+
+type Attempt<T> = Result<T, Halt>;
+
+impl MysqlProber {
+    pub fn new(connection: Connection, shapes: Shapes) -> Self {
+        Self { connection, shapes }
+    }
+
+    async fn rows(&mut self, sql: &str) -> Attempt<Vec<Row>> {
+        self.connection.rows(sql).await.map_err(Halt::Lost)?.map_err(Halt::Rejected)
+    }
+
+    /// For a query that the table's triggers, constraints or changed columns may reject.
+    async fn rows_if_allowed(&mut self, sql: &str) -> Attempt<Option<Vec<Row>>> {
+        match self.rows(sql).await {
+            Err(Halt::Rejected(rejection)) if !matches!(rejection.cause, Cause::Deadlock | Cause::Cancelled) => {
+                if rejection.sqlstate.starts_with("42") {
+                    self.shapes.forget();
+                }
+                self.roll_back().await.map_err(Halt::Lost)?;
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    /// A cancel that comes late hits this instead.
+    async fn roll_back(&mut self) -> Result<()> {
+        while self.connection.run("ROLLBACK").await?.is_err() {}
+        Ok(())
+    }
+
+    async fn outcome<T>(&mut self, attempt: Attempt<T>) -> Result<Outcome<T>> {
+        match attempt {
+            Ok(value) => Ok(Outcome::Done(value)),
+            Err(Halt::Lost(error)) => Err(error),
+            Err(Halt::Rejected(rejection)) => {
+                if rejection.sqlstate.starts_with("42") {
+                    self.shapes.forget();
+                }
+                self.roll_back().await?;
+                Ok(Outcome::from(rejection))
+            }
+        }
+    }
+
+    async fn shape(&mut self, table: &ObjectId, name: &TableName) -> Attempt<Arc<Shape>> {
+        let edition = match self.shapes.get(table) {
+            Ok(shape) => return Ok(shape),
+            Err(edition) => edition,
+        };
+        let shape = Arc::new(Shape::read(&self.rows(&Shape::query(name)).await?));
+        if !shape.columns.is_empty() {
+            self.shapes.put(table, shape.clone(), edition);
+        }
+        Ok(shape)
+    }
+
+    /// Whether a rollback undoes all that writing a row does.
+    fn leaves_no_trace(&self, shape: &Shape) -> bool {
+        shape.rolls_back && !(shape.has_triggers && self.shapes.has_lasting_tables())
+    }
+
+    async fn write(&mut self, table: &ObjectId, name: &TableName, aim: Option<&Aim>) -> Attempt<()> {
+        // This waits as a write would, so that reading the shape does not delay the start of a wait.
+        if self.shapes.get(table).is_err() {
+            self.rows(&format!("SELECT 1 FROM {table} LIMIT 0 FOR UPDATE")).await?;
+        }
+        let shape = self.shape(table, name).await?;
+        let row = match aim {
+            Some(Aim(AimAt::Gap { model, values })) => return self.insert(table, name, &shape, model, values).await,
+            Some(Aim(AimAt::Row(condition))) => condition.clone(),
+            None if shape.rolls_back => self.any_row(table, &shape).await?,
+            None => "FALSE".into(),
+        };
+        // An update that matches no row takes the table's locks and fires no trigger. An update skips a held row that
+        // does not match, so the one with no key must be a locking read.
+        let updates = row == "FALSE" || (self.leaves_no_trace(&shape) && row != EVERY_ROW);
+        if let Some(set) = shape.no_change().filter(|_| updates)
+            && self
+                .rows_if_allowed(&format!("BEGIN; UPDATE {table} {set} WHERE {row} LIMIT 1; ROLLBACK"))
+                .await?
+                .is_some()
+        {
+            return Ok(());
+        }
+        self.rows(&format!("BEGIN; SELECT 1 FROM {table} WHERE {row} LIMIT 1 FOR UPDATE; ROLLBACK")).await.map(drop)
+    }
+
+    /// Without a key, the first row might be one that the migration is inserting, so none is chosen.
+    async fn any_row(&mut self, table: &ObjectId, shape: &Shape) -> Attempt<String> {
+        let Some(first) = shape.key.first() else { return Ok("FALSE".into()) };
+        let (literals, order, column) = (shape.key_literals(), shape.key_order("ASC"), &first.quoted);
+        let sql = if first.is_integer() {
+            let share = fastrand::u32(..1_000_000);
+            format!(
+                "SELECT MIN({column}), MAX({column}) INTO @low, @high FROM {table};
+                 SET @from = CAST(@low + (@high - @low) / 1000000 * {share} AS DECIMAL(20));
+                 SELECT {literals} FROM {table} WHERE {column} >= @from ORDER BY {order} LIMIT 1"
+            )
+        } else {
+            format!("SELECT {literals} FROM {table} ORDER BY {order} LIMIT 20")
+        };
+        let keys = self.rows_if_allowed(&sql).await?.unwrap_or_default();
+        Ok(fastrand::choice(&keys).map_or_else(|| "FALSE".into(), |key| shape.key_is(key)))
+    }
+
+    /// Inserts a copy of a row, with new values where they must differ. The row's values stay in the server's variables.
+    async fn insert(
+        &mut self,
+        table: &ObjectId,
+        name: &TableName,
+        shape: &Shape,
+        model: &str,
+        given: &[(String, String)],
+    ) -> Attempt<()> {
+        if !self.leaves_no_trace(shape) {
+            return Ok(());
+        }
+        let variables: Vec<_> = (0..shape.columns.len()).map(|at| format!("@c{at}")).collect();
+        let names = shape.columns.iter().map(|column| column.quoted.as_str()).collect::<Vec<_>>().join(", ");
+        let mut prepare = format!(
+            "SET {} = NULL; SELECT {names} INTO {} FROM {table} {model} LIMIT 1;",
+            variables.join(" = NULL, "),
+            variables.join(", ")
+        );
+        for (column, variable) in shape.columns.iter().zip(&variables) {
+            let value = given.iter().find(|(name, _)| name.eq_ignore_ascii_case(&column.name)).map(|(_, value)| value);
+            prepare += &value.map_or_else(
+                || new_value(table, column, variable, model),
+                |value| format!("SET {variable} = {value};"),
+            );
+        }
+        if self.rows_if_allowed(prepare.trim_end_matches(';')).await?.is_none() {
+            return Ok(());
+        }
+        // An online `ALTER` replays even rolled-back rows, and a copy would fail its new unique index. Once we hold our
+        // own metadata lock, none can start.
+        let altering = format!(
+            "BEGIN; SELECT 1 FROM {table} LIMIT 0 FOR UPDATE;
+             SELECT 1 FROM performance_schema.metadata_locks WHERE {} AND lock_type NOT IN ('SHARED_READ', 'SHARED_WRITE', 'SHARED_WRITE_LOW_PRIO')",
+            named(name, "object_schema", "object_name")
+        );
+        if self.rows(&altering).await?.is_empty() {
+            self.rows_if_allowed(&format!("INSERT INTO {table} ({names}) VALUES ({})", variables.join(", "))).await?;
+        }
+        self.roll_back().await.map_err(Halt::Lost)
+    }
+
+    /// The first of these rows that `SKIP LOCKED` passes over. `rows` selects them all, and perhaps others.
+    async fn held_among(&mut self, shape: &Shape, keys: &[Row], rows: &str) -> Attempt<Option<Aim>> {
+        let free: HashSet<_> = self
+            .rows(&format!("SELECT {} FROM {rows} FOR UPDATE SKIP LOCKED", shape.key_literals()))
+            .await?
+            .into_iter()
+            .collect();
+        Ok(keys.iter().find(|key| !free.contains(*key)).map(|key| Aim(AimAt::Row(shape.key_is(key)))))
+    }
+
+    async fn search_likely(&mut self, table: &ObjectId, shape: &Shape, filters: &[RowFilter]) -> Attempt<Finds> {
+        let mut finds = Finds::default();
+        for condition in filters.iter().filter_map(|filter| filter.condition.as_ref()).filter(|_| !shape.key.is_empty())
+        {
+            let timed = if self.connection.is_mariadb {
+                "SET STATEMENT max_statement_time = 0.05 FOR SELECT"
+            } else {
+                "SELECT /*+ MAX_EXECUTION_TIME(50) */"
+            };
+            let sql = format!("{timed} {} FROM {table} WHERE {condition} LIMIT 20", shape.key_literals());
+            // The condition may name a procedure's variables, which is no reason to doubt the shape.
+            let keys = self.connection.rows(&sql).await.map_err(Halt::Lost)?.unwrap_or_default();
+            if !keys.is_empty() && finds.row.is_none() {
+                let those = keys.iter().map(|key| shape.key_is(key)).collect::<Vec<_>>().join(" OR ");
+                finds.row = self.held_among(shape, &keys, &format!("{table} WHERE {those}")).await?;
+            }
+        }
+        let gap = |direction: &str, values: &[(String, String)]| {
+            let model =
+                if shape.key.is_empty() { String::new() } else { format!("ORDER BY {}", shape.key_order(direction)) };
+            Aim(AimAt::Gap { model, values: values.to_vec() })
+        };
+        finds.gaps.push(gap("DESC", &[]));
+        finds
+            .gaps
+            .extend(filters.iter().filter(|filter| !filter.bounds.is_empty()).map(|filter| gap("ASC", &filter.bounds)));
+        Ok(finds)
+    }
+
+    /// `after` is the condition for the rows that are still to be searched.
+    async fn search_stretch(&mut self, table: &ObjectId, shape: &Shape, after: &str) -> Attempt<Finds> {
+        if shape.key.is_empty() {
+            let counts = self
+                .rows(&format!("SELECT COUNT(*) FROM {table}; SELECT COUNT(*) FROM {table} FOR UPDATE SKIP LOCKED"))
+                .await?;
+            let counts: Vec<u64> = counts.iter().flatten().filter_map(|count| count.parse().ok()).collect();
+            let is_held = matches!(counts[..], [all, free] if free < all);
+            return Ok(Finds { row: is_held.then(|| Aim(AimAt::Row(EVERY_ROW.into()))), ..Finds::default() });
+        }
+        let (literals, order) = (shape.key_literals(), shape.key_order("ASC"));
+        let from = format!("{table} FORCE INDEX ({}) WHERE {after}", shape.key_index);
+        let end = self
+            .rows(&format!("SELECT {literals} FROM {from} ORDER BY {order} LIMIT 1 OFFSET {ROWS_IN_A_STRETCH}"))
+            .await?
+            .pop();
+        let stretch =
+            end.as_ref().map_or_else(|| from.clone(), |end| format!("{from} AND {}", shape.key_is_beyond("<", end)));
+        let next = end.map(|end| format!("({} OR {})", shape.key_is(&end), shape.key_is_beyond(">", &end)));
+        match self.rows(&format!("SELECT COUNT(*) FROM {stretch} FOR UPDATE NOWAIT")).await {
+            Err(Halt::Rejected(rejection)) if rejection.cause == Cause::LockTimeout => {
+                let keys = self.rows(&format!("SELECT {literals} FROM {stretch}")).await?;
+                Ok(Finds { row: self.held_among(shape, &keys, &stretch).await?, next, ..Finds::default() })
+            }
+            counted => counted.map(|_| Finds { next, ..Finds::default() }),
+        }
+    }
+}
+
+/// Statements that give a column's variable the value that a new row of the application's would have.
+fn new_value(table: &ObjectId, column: &Column, variable: &str, model: &str) -> String {
+    if column.is_auto_increment && !column.is_narrow() {
+        format!("SET {variable} = NULL;")
+    } else if !column.must_differ && !column.is_auto_increment {
+        String::new()
+    } else if column.is_integer() {
+        // Past the migration's uncommitted rows too, and where there is room, past those that it is about to add.
+        let step = if column.is_narrow() { 1 } else { 1_000_003 };
+        format!(
+            "SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED; SELECT COALESCE(MAX({}), 0) + {step} INTO {variable} FROM {table};",
+            column.quoted
+        )
+    } else if let Some(length) = column.text_length() {
+        let sorts_last = if model.contains("DESC") && fastrand::bool() { "zzz" } else { "" };
+        format!("SET {variable} = LEFT('{sorts_last}{:032x}', {length});", fastrand::u128(..))
+    } else {
+        String::new()
+    }
+}
+
+#[async_trait]
+impl Prober for MysqlProber {
+    fn session(&self) -> SessionId {
+        self.connection.session()
+    }
+
+    async fn probe(&mut self, table: &ObjectId, access: Access, aim: Option<&Aim>) -> Result<Outcome<()>> {
+        let attempt = match (self.shapes.listed(table), access) {
+            (None, _) => return Ok(Outcome::Refused("it is gone".into())),
+            (Some((_, TableKind::Foreign)), _) => return Ok(Outcome::Refused("its rows are on another server".into())),
+            (Some((_, TableKind::Table)), Access::Read) => {
+                self.rows(&format!("SELECT 1 FROM {table} LIMIT 1")).await.map(drop)
+            }
+            (Some((name, TableKind::Table)), Access::Write) => self.write(table, &name, aim).await,
+            (Some(_), Access::Read) => self.rows(&format!("SELECT 1 FROM {table} LIMIT 0")).await.map(drop),
+            (Some(_), Access::Write) => self.rows(&format!("SELECT 1 FROM {table} LIMIT 0 FOR UPDATE")).await.map(drop),
+        };
+        self.outcome(attempt).await
+    }
+
+    async fn search(&mut self, table: &ObjectId, stretch: &Stretch) -> Result<Outcome<Finds>> {
+        let Some((name, _)) = self.shapes.listed(table) else { return Ok(Outcome::Refused("it is gone".into())) };
+        let attempt = match (self.shape(table, &name).await, stretch) {
+            (Err(halt), _) => Err(halt),
+            // Such a table has no row locks.
+            (Ok(shape), _) if !shape.rolls_back => Ok(Finds::default()),
+            (Ok(shape), Stretch::Likely(filters)) => self.search_likely(table, &shape, filters).await,
+            (Ok(shape), Stretch::After(after)) => {
+                self.search_stretch(table, &shape, after.as_deref().unwrap_or("TRUE")).await
+            }
+        };
+        self.outcome(attempt).await
+    }
+}

@@ -1,0 +1,126 @@
+//! The SQL side of a restore: loading a dump, gathering statistics and stopping the server.
+
+use std::io::BufRead;
+
+use anyhow::{Context, Result, ensure};
+use tokio::sync::mpsc;
+
+use super::accounts::create_missing;
+use super::connection::{Connection, SYSTEM_SCHEMAS, quote};
+use super::loader::{self, Step};
+use crate::engine::{Endpoint, Rejection, ScriptError};
+
+/// The statements, for `--init-file`, that let the gate in and shut everybody else out. `user` and `password` are the
+/// gate's own plain words.
+pub fn admit(user: &str, password: &str) -> String {
+    format!(
+        "CREATE USER IF NOT EXISTS {user}@'%';\n\
+         ALTER USER {user}@'%' IDENTIFIED BY '{password}';\n\
+         GRANT ALL ON *.* TO {user}@'%' WITH GRANT OPTION;\n\
+         ALTER USER IF EXISTS root@localhost, root@'127.0.0.1', root@'::1' ACCOUNT LOCK;\n"
+    )
+}
+
+async fn open(endpoint: &Endpoint) -> Result<Connection> {
+    Connection::plain(&Endpoint { database: String::new(), ..endpoint.clone() }).await
+}
+
+pub async fn ping(endpoint: &Endpoint) -> Result<()> {
+    open(endpoint).await?.close().await;
+    Ok(())
+}
+
+/// Loads a dump and stops at its first error, which is a [`ScriptError`].
+pub async fn load(
+    endpoint: &Endpoint,
+    dump: impl BufRead + Send + 'static,
+    closed_by_comment: bool,
+    show_values: bool,
+) -> Result<()> {
+    let (sender, mut steps) = mpsc::channel(2);
+    let reader = tokio::task::spawn_blocking(move || {
+        loader::steps(dump, closed_by_comment, |step| sender.blocking_send(step).is_ok())
+    });
+    let mut connection = open(endpoint).await?;
+    set_redo_log(&mut connection, "DISABLE").await?;
+    let create = format!("CREATE DATABASE IF NOT EXISTS {0}; USE {0}", quote(&endpoint.database));
+    connection.run(create).await?.with_context(|| format!("cannot create the database {}", endpoint.database))?;
+    while let Some(step) = steps.recv().await {
+        match step {
+            Step::NeedAccounts(accounts) => drop(create_missing(endpoint, accounts).await?),
+            Step::Sql(raw) => {
+                let is_rows = raw
+                    .bytes
+                    .get(..6)
+                    .is_some_and(|verb| verb.eq_ignore_ascii_case(b"insert") || verb.eq_ignore_ascii_case(b"replac"));
+                match connection.run(raw.bytes).await? {
+                    // We made it, and the dump makes it again.
+                    Err(rejection) if rejection.message.starts_with("error 1007:") => {}
+                    Err(rejection) => {
+                        return Err(ScriptError::new(
+                            raw.line + rejection.lines_down,
+                            explained(&rejection, is_rows, show_values),
+                        )
+                        .into());
+                    }
+                    Ok(_) => {}
+                }
+            }
+        }
+    }
+    reader.await??;
+    ensure!(
+        connection.in_transaction() != Some(true),
+        "the snapshot ends inside a transaction, so it is cut short or lacks a COMMIT"
+    );
+    connection.close().await;
+    Ok(())
+}
+
+/// MySQL from 8.0.21 restores far faster without it; others refuse, and lose nothing.
+async fn set_redo_log(connection: &mut Connection, state: &str) -> Result<()> {
+    connection.run(format!("ALTER INSTANCE {state} INNODB REDO_LOG")).await.map(drop)
+}
+
+fn explained(rejection: &Rejection, is_rows: bool, show_values: bool) -> String {
+    let text = rejection.text(show_values);
+    // A syntax error quotes what follows it, which among rows is their values.
+    let text = text.split_once(" near '").filter(|_| is_rows && !show_values).map_or(text, |(before, _)| before);
+    let advice = match text {
+        _ if text.contains("uca1400") => "; this collation is MariaDB's, so pass --engine mariadb or a MariaDB --image",
+        _ if text.contains("_0900_") => "; this collation is MySQL's, so pass --engine mysql or a MySQL --image",
+        _ => "",
+    };
+    format!("{text} (SQLSTATE {}){advice}", rejection.sqlstate)
+}
+
+/// The databases that have tables.
+pub async fn databases(endpoint: &Endpoint) -> Result<Vec<String>> {
+    let sql = format!(
+        "SELECT DISTINCT table_schema FROM information_schema.tables WHERE table_schema NOT IN {SYSTEM_SCHEMAS} ORDER BY 1"
+    );
+    Ok(open(endpoint).await?.rows(&sql).await??.into_iter().flatten().collect())
+}
+
+pub async fn gather_statistics(endpoint: &Endpoint) -> Result<()> {
+    let mut connection = open(endpoint).await?;
+    let sql = format!(
+        "SELECT table_schema, table_name FROM information_schema.tables WHERE engine IN ('InnoDB', 'MyISAM', 'Aria') AND table_schema NOT IN {SYSTEM_SCHEMAS}"
+    );
+    for tables in connection.rows(&sql).await??.chunks(100) {
+        let names: Vec<_> =
+            tables.iter().map(|parts| parts.iter().map(|part| quote(part)).collect::<Vec<_>>().join(".")).collect();
+        connection.run(format!("ANALYZE TABLE {}", names.join(", "))).await?.context("cannot gather statistics")?;
+    }
+    Ok(())
+}
+
+pub async fn shut_down(endpoint: &Endpoint) -> Result<()> {
+    let mut connection = open(endpoint).await?;
+    set_redo_log(&mut connection, "ENABLE").await?;
+    // The server may close the connection before it answers.
+    if let Ok(outcome) = connection.run("SHUTDOWN").await {
+        outcome?;
+    }
+    Ok(())
+}

@@ -1,0 +1,166 @@
+//! Reads a migration's statements: their tokens, and how each stands to transactions.
+
+use super::splitter::Splitter;
+use crate::engine::lines::{Piece, is_word_byte};
+use crate::engine::statement::common_effect;
+use crate::engine::tokens::{Kind, MOST_TOKENS, Token, Tokens, unquote};
+use crate::engine::{Effect, ScriptError, Statement};
+
+pub fn statements(script: &str) -> Result<Vec<Statement>, ScriptError> {
+    let mut splitter = Splitter::new(script.as_bytes());
+    let mut statements = Vec::new();
+    while let Some(piece) = splitter.next_piece()? {
+        let raw = match piece {
+            Piece::Sql(raw) => raw,
+            Piece::Command { text, line } => return Err(unsupported_command(&text, line)),
+        };
+        let sql = String::from_utf8_lossy(&raw.bytes);
+        let tokens = tokens(&sql);
+        splitter.backslash_escapes = sets_backslash_escapes(&tokens).unwrap_or(splitter.backslash_escapes);
+        statements.push(Statement::new(&raw, &sql, &tokens, effect(&tokens)));
+    }
+    Ok(statements)
+}
+
+pub fn unsupported_command(command: &str, line: usize) -> ScriptError {
+    let name: String = command.chars().take_while(|c| !c.is_whitespace()).take(20).collect();
+    ScriptError::new(
+        line,
+        format!(
+            "`{name}` is a command of the mysql client, which the gate does not run; write it as SQL or take it out"
+        ),
+    )
+}
+
+pub fn sets_backslash_escapes(tokens: &Tokens) -> Option<bool> {
+    let sets_mode = tokens.starts_with(&["set"]) && tokens.contains(&["sql_mode", "="]);
+    sets_mode.then(|| !tokens.iter().any(|token| token.text.to_uppercase().contains("NO_BACKSLASH_ESCAPES")))
+}
+
+fn effect(tokens: &Tokens) -> Effect {
+    const COMMIT_FIRST: &[&str] = &[
+        "alter", "create", "drop", "rename", "truncate", "grant", "revoke", "analyze", "optimize", "repair", "flush",
+        "lock",
+    ];
+    let is_at = |at: usize, words: &[&str]| tokens.get(at).is_some_and(|token| token.is_any(words));
+    if is_at(0, COMMIT_FIRST) && !is_at(1, &["temporary"]) {
+        Effect::StandsAlone
+    } else if tokens.starts_with(&["start", "transaction"]) || (is_at(0, &["begin"]) && !is_at(1, &["not"])) {
+        Effect::Begins
+    } else if is_at(0, &["commit", "rollback"]) && !tokens.contains(&["to"]) {
+        Effect::Ends
+    } else {
+        common_effect(tokens)
+    }
+}
+
+/// The code inside `/*! */` counts as code.
+pub fn tokens(sql: &str) -> Tokens<'_> {
+    let bytes = sql.as_bytes();
+    let mut tokens = Vec::new();
+    let (mut at, mut follows_space) = (0, false);
+    while at < bytes.len() && tokens.len() < MOST_TOKENS {
+        let rest = &bytes[at..];
+        let run =
+            |from: usize, belongs: fn(&u8) -> bool| from + rest[from..].iter().take_while(|byte| belongs(byte)).count();
+        let (length, is_token) = match rest {
+            [b'/', b'*', b'!', ..] => (run(3, u8::is_ascii_digit), false),
+            [b'/', b'*', b'M', b'!', ..] => (run(4, u8::is_ascii_digit), false),
+            [b'/', b'*', inner @ ..] => (memchr::memmem::find(inner, b"*/").map_or(rest.len(), |end| end + 4), false),
+            [b'*', b'/', ..] => (2, false),
+            [b'#', ..] | [b'-', b'-', b' ' | b'\t' | b'\n', ..] => (run(0, |byte| *byte != b'\n'), false),
+            [byte, ..] if byte.is_ascii_whitespace() => (1, false),
+            [b'\'' | b'"' | b'`', ..] => (quoted_length(rest), true),
+            [b'0'..=b'9', ..] => (run(0, |byte| is_word_byte(*byte) || *byte == b'.'), true),
+            [byte, ..] if is_word_byte(*byte) => (run(0, |byte| is_word_byte(*byte)), true),
+            _ => (1, true),
+        };
+        let Some(text) = sql.get(at..at + length) else { break };
+        at += length;
+        if is_token {
+            let kind = match rest[0] {
+                b'`' => Kind::QuotedName(unquote(text)),
+                b'\'' | b'"' | b'0'..=b'9' => Kind::Literal,
+                byte if is_word_byte(byte) => Kind::Word(text.into()),
+                _ => Kind::Mark,
+            };
+            tokens.push(Token { text, kind, follows_space });
+        }
+        follows_space = !is_token;
+    }
+    Tokens(tokens)
+}
+
+fn quoted_length(text: &[u8]) -> usize {
+    let quote = text[0];
+    let mut at = 1;
+    while let Some(&byte) = text.get(at) {
+        if byte == quote && text.get(at + 1) != Some(&quote) {
+            return at + 1;
+        }
+        at += if byte == quote || (byte == b'\\' && quote != b'`') { 2 } else { 1 };
+    }
+    text.len()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::engine::seeded;
+
+    fn texts(script: &str) -> Vec<String> {
+        statements(script).unwrap().into_iter().map(|statement| statement.sql).collect()
+    }
+
+    const WHOLE: &[&str] = &[
+        "SELECT 'a;''b\\';', \"c;\\\"\", `d;\\`",
+        "SELECT 1--1 # it's;\n + 2 -- it's;\n + 3",
+        "SELECT /* a; /* it's */ 1",
+        "/*!40101 SET a = ';' */",
+        "CREATE TABLE t (\ndelimiter int,\nsource int)",
+    ];
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn joined_statements_come_apart_again(
+            parts in prop::collection::vec((prop::sample::select(WHOLE), prop::sample::select(&[";", ";\n", " ;; ", "\\G\n", ";\n--'\n", "; # '\n"][..])), 0..8)
+        ) {
+            let script: String = parts.iter().flat_map(|(sql, separator)| [*sql, *separator]).collect();
+            prop_assert_eq!(texts(&script), parts.iter().map(|(sql, _)| *sql).collect::<Vec<_>>());
+        }
+
+        #[test]
+        fn any_text_gives_statements_from_it_or_an_error(script in "([;'\"`#!$\\\\/*() .\nMé1-]|delimiter |use |update |set |where ){0,40}") {
+            for statement in statements(&script).unwrap_or_default() {
+                prop_assert!(!statement.sql.is_empty() && statement.line >= 1);
+            }
+        }
+    }
+
+    #[test]
+    fn a_delimiter_keeps_a_procedure_whole() {
+        let script = "delimiter $$\nCREATE PROCEDURE p() BEGIN SELECT 1; END$$\n  DELIMITER ;\nuse shop\nCALL p();";
+        assert_eq!(texts(script), ["CREATE PROCEDURE p() BEGIN SELECT 1; END", "use shop", "CALL p()"]);
+    }
+
+    #[test]
+    fn the_sandbox_line_is_no_statement() {
+        assert_eq!(texts("/*M!999999\\- enable the sandbox mode */ \nSELECT 1;"), ["SELECT 1"]);
+    }
+
+    #[test]
+    fn strings_follow_the_sql_mode() {
+        assert_eq!(texts("SET sql_mode = 'NO_BACKSLASH_ESCAPES'; SELECT 'a\\'; SELECT 2").len(), 3);
+    }
+
+    #[test]
+    fn client_commands_are_refused() {
+        for command in ["system touch x", "\\! touch x", "source other.sql"] {
+            assert_eq!(statements(&format!("SELECT 1;\n{command}\n")).unwrap_err().line, 2);
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! Connections, and what the driver's errors mean.
+
+use std::ops::Deref;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use tokio::task::JoinHandle;
+use tokio_postgres::error::{DbError, ErrorPosition, Severity};
+use tokio_postgres::{Client, Config, NoTls, SimpleQueryMessage};
+
+use crate::engine::rejection::hide_quoted;
+use crate::engine::{Cause, Endpoint, Rejection, SessionId};
+
+/// Settings sent at login outrank those that a snapshot puts on roles and databases, so no timeout ends a wait early.
+const OUR_SETTINGS: &str = "-c statement_timeout=0 -c lock_timeout=0 -c idle_in_transaction_session_timeout=0 \
+    -c default_transaction_read_only=off -c default_transaction_isolation=read\\ committed \
+    -c standard_conforming_strings=on -c max_parallel_workers_per_gather=0 -c jit=off";
+
+pub struct Connection {
+    client: Client,
+    driver: JoinHandle<()>,
+    pub session: SessionId,
+    /// `server_version_num`, such as 150004.
+    pub version: i32,
+}
+
+impl Deref for Connection {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl Connection {
+    /// A session as the deploy would have it.
+    pub async fn plain(endpoint: &Endpoint) -> Result<Self> {
+        Self::open(endpoint, Config::new().application_name("migration-gate migration")).await
+    }
+
+    /// A session for the gate's own work.
+    pub async fn ours(endpoint: &Endpoint, job: &str) -> Result<Self> {
+        let name = format!("migration-gate {job}");
+        let connection = Self::open(endpoint, Config::new().application_name(name).options(OUR_SETTINGS)).await?;
+        let newer = [(140_000, "SET idle_session_timeout = 0;"), (170_000, "SET transaction_timeout = 0;")];
+        let settings: String =
+            newer.iter().filter(|(since, _)| connection.version >= *since).map(|(_, sql)| *sql).collect();
+        connection.batch_execute(&settings).await?;
+        Ok(connection)
+    }
+
+    async fn open(endpoint: &Endpoint, config: &mut Config) -> Result<Self> {
+        config.host(&endpoint.host).port(endpoint.port).dbname(&endpoint.database);
+        config.user(&endpoint.user).password(&endpoint.password);
+        let (client, driver) = tokio::time::timeout(Duration::from_secs(30), config.connect(NoTls))
+            .await
+            .map_err(|_| anyhow!("no answer in 30s"))
+            .and_then(|connected| Ok(connected?))
+            .with_context(|| format!("cannot connect to the clone at {}:{}", endpoint.host, endpoint.port))?;
+        let driver = tokio::spawn(async move {
+            if let Err(error) = driver.await {
+                tracing::debug!(%error, "a connection ended");
+            }
+        });
+        let facts = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.current_setting('server_version_num')::int";
+        let row = client.query_typed_one(facts, &[]).await?;
+        Ok(Self { session: session(row.try_get(0)?), version: row.try_get(1)?, client, driver })
+    }
+
+    pub async fn close(self) {
+        drop(self.client);
+        let _ = self.driver.await;
+    }
+}
+
+pub fn session(pid: i32) -> SessionId {
+    SessionId(pid.unsigned_abs().into())
+}
+
+pub fn pid(session: SessionId) -> i32 {
+    i32::try_from(session.0).unwrap_or_default()
+}
+
+pub fn quote(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+pub fn first_value(message: &SimpleQueryMessage) -> Option<String> {
+    match message {
+        SimpleQueryMessage::Row(row) => row.try_get(0).ok().flatten().map(str::to_owned),
+        _ => None,
+    }
+}
+
+/// Tells a statement that the server rejected from a connection that is lost.
+pub fn judged<T>(result: Result<T, tokio_postgres::Error>, sql: &str) -> Result<Result<T, Rejection>> {
+    let error = match result {
+        Ok(value) => return Ok(Ok(value)),
+        Err(error) => error,
+    };
+    match error.as_db_error() {
+        Some(error) if error.parsed_severity() == Some(Severity::Error) => Ok(Err(rejection(error, sql))),
+        Some(error) => Err(anyhow!("the server ended the connection: {}", error.message())),
+        None => Err(anyhow::Error::new(error).context("the connection to the server is lost")),
+    }
+}
+
+fn rejection(error: &DbError, sql: &str) -> Rejection {
+    let sqlstate = error.code().code();
+    let cause = match (sqlstate, sqlstate.get(..2).unwrap_or_default()) {
+        ("25001" | "2D000", _) => Cause::NeedsNoTransaction,
+        ("40P01", _) => Cause::Deadlock,
+        ("57014", _) => Cause::Cancelled,
+        ("55P03", _) => Cause::LockTimeout,
+        (_, "22" | "23") => Cause::Data,
+        // The lock table's size is a setting, which production has too.
+        ("53200", _) if error.hint().is_some() => Cause::Other,
+        ("53100" | "53200" | "53300" | "58030", _) => Cause::Resources,
+        _ => Cause::Other,
+    };
+    // Data exceptions quote values in the message; all others keep them to the detail.
+    let message = if sqlstate.starts_with("22") { hide_values(error.message()) } else { error.message().to_owned() };
+    let lines_down = match error.position() {
+        Some(ErrorPosition::Original(position)) => {
+            sql.chars().take(position.saturating_sub(1) as usize).filter(|c| *c == '\n').count()
+        }
+        _ => error.where_().and_then(copy_line).map_or(0, |row| row + sql.matches('\n').count()),
+    };
+    let full_message = [Some(error.message()), error.detail()].into_iter().flatten().collect::<Vec<_>>().join(": ");
+    Rejection { sqlstate: sqlstate.to_owned(), message, full_message, cause, lines_down }
+}
+
+/// `invalid input syntax for type integer: "abc"`, `date field value out of range: 2020-13-01`.
+pub fn hide_values(message: &str) -> String {
+    if message.starts_with("missing data for column") {
+        return message.to_owned();
+    }
+    match message.split_once(": ") {
+        Some((cause, _)) if !cause.contains('"') => format!("{cause}: …"),
+        _ => hide_quoted(message, '"'),
+    }
+}
+
+/// Reads the row from `COPY events, line 3, column kind: ...`.
+pub fn copy_line(context: &str) -> Option<usize> {
+    let (_, rest) = context.strip_prefix("COPY ")?.split_once(", line ")?;
+    rest.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
+}

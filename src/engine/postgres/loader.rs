@@ -1,0 +1,213 @@
+//! Turns a plain dump into steps for the server. The dump never meets `psql`, so no line of it can run a program.
+
+use std::io::BufRead;
+
+use bytes::Bytes;
+use encoding_rs::Encoding;
+
+use super::roles::Roles;
+use super::script::{
+    copies_from_stdin, is_harmless_command, sets_backslash_escapes, setting, tokens, unsupported_command,
+};
+use super::splitter::{Rows, Splitter};
+use crate::engine::ScriptError;
+use crate::engine::lines::{Piece, RawStatement};
+use crate::engine::tokens::{Tokens, unquote};
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Step {
+    Connect {
+        database: String,
+        line: usize,
+    },
+    NeedRoles(Vec<String>),
+    Sql {
+        sql: String,
+        line: usize,
+    },
+    /// The rows follow, in the encoding that is named, up to an empty batch.
+    Copy {
+        sql: String,
+        line: usize,
+        encoding: String,
+    },
+    Rows(Bytes),
+}
+
+struct Loader<R, F> {
+    splitter: Splitter<R>,
+    emit: F,
+    roles: Roles,
+    encoding: String,
+}
+
+/// Hands each step to `emit` until that returns false. `closed_by_comment` is for pg_dump's own files, which say so
+/// when they are whole.
+pub fn steps(dump: impl BufRead, closed_by_comment: bool, emit: impl FnMut(Step) -> bool) -> Result<(), ScriptError> {
+    let mut loader = Loader { splitter: Splitter::new(dump), emit, roles: Roles::default(), encoding: "UTF8".into() };
+    while let Some(piece) = loader.splitter.next_piece()? {
+        let wanted = match piece {
+            Piece::Sql(raw) => loader.statement(raw)?,
+            Piece::Command { text, .. } if is_harmless_command(&text) || text.starts_with("\\encoding") => true,
+            Piece::Command { text, line } => match connect_target(&text) {
+                Some(database) => {
+                    loader.splitter.saw_closing_comment = false;
+                    (loader.emit)(Step::Connect { database, line })
+                }
+                None => return Err(unsupported_command(&text, line)),
+            },
+        };
+        if !wanted {
+            return Ok(());
+        }
+    }
+    if closed_by_comment && !loader.splitter.saw_closing_comment {
+        return Err(loader.cut_short("pg_dump's closing line is missing"));
+    }
+    Ok(())
+}
+
+impl<R: BufRead, F: FnMut(Step) -> bool> Loader<R, F> {
+    fn statement(&mut self, raw: RawStatement) -> Result<bool, ScriptError> {
+        let line = raw.line;
+        let sql = self.decoded(raw)?;
+        if sql.starts_with("INSERT INTO ") {
+            return Ok((self.emit)(Step::Sql { sql, line }));
+        }
+        let tokens = tokens(&sql);
+        self.splitter.backslash_escapes = sets_backslash_escapes(&tokens).unwrap_or(self.splitter.backslash_escapes);
+        // The driver speaks UTF-8 only, so statements are decoded here and only rows go in the dump's encoding.
+        if let Some(encoding) = setting(&tokens, "client_encoding") {
+            self.encoding = encoding.replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "").to_uppercase();
+            return Ok(true);
+        }
+        if is_left_out(&tokens) {
+            return Ok(true);
+        }
+        if copies_from_stdin(&tokens) {
+            return Ok((self.emit)(Step::Copy { sql, line, encoding: self.encoding.clone() }) && self.rows()?);
+        }
+        let roles = self.roles.needed_by(&sql);
+        Ok((roles.is_empty() || (self.emit)(Step::NeedRoles(roles))) && (self.emit)(Step::Sql { sql, line }))
+    }
+
+    fn rows(&mut self) -> Result<bool, ScriptError> {
+        const BATCH: usize = 1 << 18;
+        loop {
+            let mut rows = Vec::with_capacity(BATCH + BATCH / 8);
+            let state = self.splitter.copy_rows(&mut rows, BATCH)?;
+            if state == Rows::EndOfFile {
+                return Err(self.cut_short("it ends among the rows of a COPY"));
+            }
+            if !rows.is_empty() && !(self.emit)(Step::Rows(rows.into())) {
+                return Ok(false);
+            }
+            if state == Rows::Ended {
+                return Ok((self.emit)(Step::Rows(Bytes::new())));
+            }
+        }
+    }
+
+    fn decoded(&self, raw: RawStatement) -> Result<String, ScriptError> {
+        let label = match self.encoding.as_str() {
+            "UTF8" | "UNICODE" => "utf-8".to_owned(),
+            "SQL_ASCII" => if str::from_utf8(&raw.bytes).is_ok() { "utf-8" } else { "latin1" }.to_owned(),
+            "LATIN9" => "iso-8859-15".to_owned(),
+            "KOI8R" | "KOI8U" => self.encoding.replace("KOI8", "koi8-"),
+            other => other.replace("WIN", "windows-").replace('_', "-"),
+        };
+        let text = Encoding::for_label(label.as_bytes())
+            .and_then(|encoding| encoding.decode_without_bom_handling_and_without_replacement(&raw.bytes));
+        text.map(Into::into)
+            .or_else(|| raw.bytes.is_ascii().then(|| String::from_utf8_lossy(&raw.bytes).into()))
+            .ok_or_else(|| {
+                let problem = format!(
+                    "this statement cannot be read as {}; dump again with pg_dump --encoding=UTF8",
+                    self.encoding
+                );
+                ScriptError::new(raw.line, problem)
+            })
+    }
+
+    fn cut_short(&self, sign: &str) -> ScriptError {
+        ScriptError::new(
+            self.splitter.lines_read(),
+            format!("the dump was cut short: {sign}; take or download it again"),
+        )
+    }
+}
+
+/// Statements that tie a dump to production's machine, or that a new database has done already.
+fn is_left_out(tokens: &Tokens) -> bool {
+    const LEFT_OUT: &[&[&str]] = &[
+        // Always 0 in a dump, and unknown before version 17.
+        &["set", "transaction_timeout"],
+        &["set", "default_tablespace"],
+        &["create", "tablespace"],
+        &["alter", "tablespace"],
+        &["create", "subscription"],
+        &["alter", "subscription"],
+        &["comment", "on", "subscription"],
+        &["alter", "system"],
+    ];
+    LEFT_OUT.iter().any(|words| tokens.starts_with(words))
+        || (tokens.len() == 3 && tokens.starts_with(&["create", "schema"]) && tokens[2].name() == Some("public"))
+}
+
+/// Reads `\connect shop`, `\c "My Shop"` and `\connect -reuse-previous=on "dbname='my shop'"`.
+fn connect_target(command: &str) -> Option<String> {
+    let (name, rest) = command.split_once(char::is_whitespace)?;
+    let rest = rest.trim().trim_start_matches("-reuse-previous=on").trim();
+    let target = match rest.starts_with('"') {
+        true => unquote(rest),
+        false => rest.split_whitespace().next()?.trim_end_matches(';').to_owned(),
+    };
+    let database = match target.strip_prefix("dbname=") {
+        Some(value) => value
+            .strip_prefix('\'')
+            .and_then(|value| value.strip_suffix('\''))
+            .unwrap_or(value)
+            .replace("\\'", "'")
+            .replace("\\\\", "\\"),
+        None => target,
+    };
+    ["\\connect", "\\c"].contains(&name).then_some(database)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(dump: &[u8], closed_by_comment: bool) -> Result<Vec<Step>, ScriptError> {
+        let mut found = Vec::new();
+        steps(dump, closed_by_comment, |step| {
+            found.push(step);
+            true
+        })?;
+        Ok(found)
+    }
+
+    #[test]
+    fn rows_pass_untouched_and_statements_are_decoded() {
+        let dump = b"SET client_encoding = 'LATIN1';\r\nCOPY \"caf\xe9\" FROM stdin;\r\n\\! \xe9;\r\n\\.\r\n";
+        let copy = Step::Copy { sql: "COPY \"café\" FROM stdin".into(), line: 2, encoding: "LATIN1".into() };
+        assert_eq!(load(dump, false).unwrap(), [copy, Step::Rows(b"\\! \xe9;\n"[..].into()), Step::Rows(Bytes::new())]);
+    }
+
+    #[test]
+    fn a_dump_cut_anywhere_is_refused() {
+        let dump = b"CREATE TABLE t (a int);\nCOPY t FROM stdin;\n1\n\\.\n--\n-- PostgreSQL database dump complete";
+        assert_eq!(load(dump, true).unwrap().len(), 4);
+        for length in 0..dump.len() {
+            assert!(load(&dump[..length], true).is_err(), "{length}");
+        }
+    }
+
+    #[test]
+    fn the_database_is_read_from_each_form_of_connect() {
+        assert_eq!(connect_target("\\connect shop").as_deref(), Some("shop"));
+        assert_eq!(connect_target("\\c \"My Shop\"").as_deref(), Some("My Shop"));
+        assert_eq!(connect_target("\\connect -reuse-previous=on \"dbname='it\\'s'\"").as_deref(), Some("it's"));
+        assert_eq!(connect_target("\\! ls"), None);
+    }
+}

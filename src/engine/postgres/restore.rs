@@ -1,0 +1,209 @@
+//! The SQL side of a restore: loading a plain dump, preparing for `pg_restore`, and gathering statistics.
+
+use std::io::BufRead;
+use std::pin::pin;
+
+use anyhow::{Context, Result, anyhow};
+use futures_util::SinkExt;
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+
+use super::connection::{Connection, copy_line, hide_values, judged, quote};
+use super::loader::{self, Step};
+use super::roles::{Roles, create_missing};
+use super::script::{statements, tokens};
+use crate::engine::{Endpoint, Rejection, ScriptError};
+
+/// The statement, for single-user mode, that lets the gate in. `user` and `password` are the gate's own plain words.
+pub fn admit(user: &str, password: &str) -> String {
+    format!(
+        "DO $$ BEGIN IF to_regrole('{user}') IS NULL THEN CREATE ROLE {user}; END IF; END $$; \
+         ALTER ROLE {user} SUPERUSER LOGIN PASSWORD '{password}'\n"
+    )
+}
+
+pub async fn ping(endpoint: &Endpoint) -> Result<()> {
+    open(endpoint, "template1").await?.close().await;
+    Ok(())
+}
+
+async fn open(endpoint: &Endpoint, database: &str) -> Result<Connection> {
+    Connection::ours(&Endpoint { database: database.to_owned(), ..endpoint.clone() }, "restore").await
+}
+
+/// Creates the endpoint's database. One that takes any bytes is needed where production's does.
+pub async fn create_database(endpoint: &Endpoint, any_bytes: bool) -> Result<()> {
+    if ["postgres", "template1"].contains(&endpoint.database.as_str()) {
+        return Ok(());
+    }
+    let options = if any_bytes { "TEMPLATE template0 ENCODING 'SQL_ASCII' LOCALE 'C'" } else { "" };
+    let sql = format!("CREATE DATABASE {} {options}", quote(&endpoint.database));
+    Ok(open(endpoint, "postgres").await?.batch_execute(&sql).await?)
+}
+
+/// Loads a plain dump and stops at its first error, which is a [`ScriptError`].
+pub async fn load(
+    endpoint: &Endpoint,
+    dump: impl BufRead + Send + 'static,
+    closed_by_comment: bool,
+    show_values: bool,
+) -> Result<()> {
+    let (sender, steps) = mpsc::channel(8);
+    let reader = tokio::task::spawn_blocking(move || {
+        loader::steps(dump, closed_by_comment, |step| sender.blocking_send(step).is_ok())
+    });
+    let connection = open(endpoint, &endpoint.database).await?;
+    Load { endpoint, connection, steps, show_values }.run(reader).await
+}
+
+struct Load<'a> {
+    endpoint: &'a Endpoint,
+    connection: Connection,
+    steps: mpsc::Receiver<Step>,
+    show_values: bool,
+}
+
+impl Load<'_> {
+    async fn run(mut self, reader: JoinHandle<Result<(), ScriptError>>) -> Result<()> {
+        while let Some(step) = self.steps.recv().await {
+            let (line, outcome) = match step {
+                Step::Connect { database, line } => {
+                    self.connection = open(self.endpoint, &database)
+                        .await
+                        .map_err(|error| ScriptError::new(line, format!("{error:#}")))?;
+                    continue;
+                }
+                Step::NeedRoles(roles) => {
+                    create_missing(&self.connection, roles).await?;
+                    continue;
+                }
+                Step::Sql { sql, line } => (line, judged(self.connection.batch_execute(&sql).await, &sql)?),
+                Step::Copy { sql, line, encoding } => (line, judged(self.copy(&sql, &encoding).await, &sql)?),
+                Step::Rows(_) => continue,
+            };
+            if let Err(rejection) = outcome {
+                return Err(ScriptError::new(line + rejection.lines_down, self.explained(&rejection)).into());
+            }
+        }
+        reader.await??;
+        let open_work =
+            self.connection.query_typed_one("SELECT pg_catalog.txid_current_if_assigned() IS NOT NULL", &[]).await?;
+        anyhow::ensure!(
+            !open_work.try_get::<_, bool>(0)?,
+            "the snapshot ends inside a transaction, so it is cut short or lacks a COMMIT"
+        );
+        Ok(())
+    }
+
+    async fn copy(&mut self, sql: &str, encoding: &str) -> Result<(), tokio_postgres::Error> {
+        // The statement is prepared while the session still speaks UTF-8.
+        let statement = self.connection.prepare(sql).await?;
+        self.connection.batch_execute(&format!("SET client_encoding = '{encoding}'")).await?;
+        let mut sink = pin!(self.connection.copy_in(&statement).await?);
+        loop {
+            match self.steps.recv().await {
+                Some(Step::Rows(rows)) if rows.is_empty() => break,
+                Some(Step::Rows(rows)) => sink.send(rows).await?,
+                // The reader stopped, and will say why.
+                _ => return Ok(()),
+            }
+        }
+        sink.finish().await?;
+        self.connection.batch_execute("SET client_encoding = 'UTF8'").await
+    }
+
+    fn explained(&self, rejection: &Rejection) -> String {
+        format!(
+            "{} (SQLSTATE {}){}",
+            rejection.text(self.show_values),
+            rejection.sqlstate,
+            extension_advice(&rejection.message)
+        )
+    }
+}
+
+/// Gets the database ready for an archive whose schema, as SQL, is `schema`.
+pub async fn prepare_for_archive(endpoint: &Endpoint, schema: &str) -> Result<()> {
+    let statements = statements(schema).context("cannot read the archive's schema")?;
+    create_database(endpoint, statements.iter().any(|statement| statement.sql == "SET client_encoding = 'SQL_ASCII'"))
+        .await?;
+    let connection = open(endpoint, &endpoint.database).await?;
+    let mut roles = Roles::default();
+    for statement in &statements {
+        create_missing(&connection, roles.needed_by(&statement.sql)).await?;
+        if tokens(&statement.sql).starts_with(&["create", "schema", "public"]) {
+            connection.batch_execute("DROP SCHEMA public").await?;
+        }
+    }
+    Ok(())
+}
+
+/// The cause of a `pg_restore` failure, without the rows that it prints.
+pub fn archive_failure(log: &str, show_values: bool) -> anyhow::Error {
+    let Some((at, error)) =
+        log.lines().enumerate().find_map(|(at, line)| Some((at, line.strip_prefix("pg_restore: error: ")?)))
+    else {
+        return anyhow!("pg_restore failed and gave no reason");
+    };
+    let cause = match error.split_once("ERROR:  ") {
+        Some((work, message)) if work.starts_with("COPY") && !show_values => format!("{work}{}", hide_values(message)),
+        Some((work, message)) => format!("{work}{message}"),
+        None if error.contains("end of file") || error.contains("too short") => {
+            format!("{error}; the archive was cut short, so take or download it again")
+        }
+        None => error.to_owned(),
+    };
+    let row = log.lines().skip(at).find_map(|line| copy_line(line.strip_prefix("CONTEXT:  ")?));
+    let entry = log.lines().take(at).filter_map(|line| line.strip_prefix("pg_restore: from ")).last();
+    let place = [entry.map(str::to_owned), row.map(|row| format!("line {row} of its rows"))]
+        .into_iter()
+        .flatten()
+        .collect::<Vec<_>>();
+    let place = if place.is_empty() { String::new() } else { format!(" ({})", place.join(", ")) };
+    anyhow!("{cause}{place}{}", extension_advice(error))
+}
+
+/// Names an image for `extension "postgis" is not available`.
+pub fn extension_advice(message: &str) -> String {
+    let quoted = message.split('"').nth(1).unwrap_or_default();
+    let extension = match () {
+        () if message.contains("extension control file") => {
+            quoted.rsplit('/').next().unwrap_or_default().trim_end_matches(".control")
+        }
+        () if message.contains("extension \"") && message.contains("is not available") => quoted,
+        () => return String::new(),
+    };
+    let image = match extension {
+        name if name.starts_with("postgis") || name.starts_with("address_standardizer") => "postgis/postgis:17-3.5",
+        "vector" => "pgvector/pgvector:pg17",
+        name if name.starts_with("timescaledb") => "timescale/timescaledb:latest-pg17",
+        name if name.starts_with("citus") => "citusdata/citus",
+        "pgrouting" => "pgrouting/pgrouting",
+        "pg_cron" | "pg_net" | "pgsodium" | "pg_graphql" | "pgjwt" | "supabase_vault" | "pgaudit" | "pg_repack" => {
+            "supabase/postgres"
+        }
+        _ => return format!("; the server lacks the extension {extension}, so pass --image with an image that has it"),
+    };
+    format!("; the server lacks the extension {extension}, so pass --image with an image that has it, such as {image}")
+}
+
+/// The databases that have tables.
+pub async fn databases(endpoint: &Endpoint) -> Result<Vec<String>> {
+    let list = "SELECT datname::text FROM pg_catalog.pg_database WHERE datallowconn AND NOT datistemplate ORDER BY 1";
+    let tables = "SELECT FROM pg_catalog.pg_class WHERE relkind IN ('r', 'p') AND oid >= 16384 LIMIT 1";
+    let mut found = Vec::new();
+    for row in open(endpoint, "template1").await?.query_typed(list, &[]).await? {
+        let name: String = row.try_get(0)?;
+        if !open(endpoint, &name).await?.query_typed(tables, &[]).await?.is_empty() {
+            found.push(name);
+        }
+    }
+    Ok(found)
+}
+
+/// Leaves the database as autovacuum keeps production's: with statistics, hint bits and a visibility map.
+pub async fn gather_statistics(endpoint: &Endpoint) -> Result<()> {
+    let connection = open(endpoint, &endpoint.database).await?;
+    let outcome = judged(connection.batch_execute("VACUUM (ANALYZE)").await, "")?;
+    outcome.context("cannot gather statistics")
+}

@@ -1,0 +1,52 @@
+//! The gate file, and the settings that it and the flags come to.
+
+mod file;
+mod value;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub use file::read;
+
+use crate::engine::Access;
+use crate::rehearsal::{LongTransaction, Rules};
+use crate::sandbox;
+use crate::server::Flavour;
+
+/// A run's settings, with defaults for all that neither the file nor a flag gives.
+#[derive(Clone, Debug)]
+pub struct Gate {
+    pub snapshot: Option<PathBuf>,
+    pub migrations: Option<PathBuf>,
+    pub engine: Option<Flavour>,
+    pub sandbox: sandbox::Options,
+    pub keep: bool,
+    pub budget: Duration,
+    pub long_transaction: Option<Duration>,
+    pub long_transaction_access: Access,
+    pub json: Option<PathBuf>,
+}
+
+impl Default for Gate {
+    fn default() -> Self {
+        Self {
+            snapshot: None,
+            migrations: None,
+            engine: None,
+            sandbox: sandbox::Options { cache: sandbox::default_cache_folder(), ..Default::default() },
+            keep: false,
+            budget: Duration::from_secs(90),
+            long_transaction: None,
+            long_transaction_access: Access::Read,
+            json: None,
+        }
+    }
+}
+
+impl Gate {
+    pub fn rules(&self) -> Rules {
+        let long_transaction =
+            self.long_transaction.map(|length| LongTransaction { length, access: self.long_transaction_access });
+        Rules { budget: self.budget, long_transaction }
+    }
+}

@@ -1,0 +1,19 @@
+//! The `migration-gate` command. The command line and its files are the interface; this library has no other.
+
+mod cli;
+mod duration;
+mod engine;
+mod error;
+mod event;
+mod gate;
+mod migrations;
+mod rehearsal;
+mod report;
+mod sandbox;
+mod server;
+mod snapshot;
+mod text;
+mod verdict;
+
+#[doc(hidden)]
+pub use cli::main;

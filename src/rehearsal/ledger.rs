@@ -1,0 +1,128 @@
+//! The locks that the migration has now, and which statement took each.
+
+use std::collections::HashMap;
+use std::time::Instant;
+
+use super::reach::Reach;
+use super::{Blame, Place};
+use crate::engine::{Access, Lock, ObjectId, Statement};
+use crate::migrations::Migration;
+
+/// Stands for one lock from when it is asked for until it goes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LockRef {
+    pub object: ObjectId,
+    serial: u64,
+}
+
+#[derive(Debug)]
+pub struct Entry {
+    pub lock: Lock,
+    pub reference: LockRef,
+    pub taken_by: Place,
+    /// This sample is the first that shows it.
+    pub is_new: bool,
+}
+
+impl Entry {
+    pub fn blame(&self, reach: &Reach) -> Blame {
+        let object =
+            reach.target(&self.lock.object).map_or_else(|| "a new table".to_owned(), |target| target.name().to_owned());
+        Blame { place: self.taken_by, lock: self.lock.mode.clone(), object, on_rows: false, queued: !self.lock.granted }
+    }
+}
+
+pub struct Ledger<'a> {
+    migrations: &'a [Migration],
+    locks: HashMap<ObjectId, Vec<Entry>>,
+    /// The statements that ran since the last sample began, with when each finished.
+    recent: Vec<(Place, Option<Instant>)>,
+    /// The statement that is running, or ran last.
+    pub current: Place,
+    unlocked_at: Option<Instant>,
+    serial: u64,
+}
+
+impl<'a> Ledger<'a> {
+    pub fn new(migrations: &'a [Migration]) -> Self {
+        Self {
+            migrations,
+            locks: HashMap::new(),
+            recent: Vec::new(),
+            current: Place::default(),
+            unlocked_at: None,
+            serial: 0,
+        }
+    }
+
+    pub fn started(&mut self, place: Place) {
+        self.current = place;
+        self.recent.push((place, None));
+    }
+
+    pub fn finished(&mut self, at: Instant) {
+        if let Some((_, finished)) = self.recent.last_mut() {
+            *finished = Some(at);
+        }
+    }
+
+    pub fn unlocked(&mut self, at: Instant) {
+        self.unlocked_at = Some(at);
+    }
+
+    /// Takes in a sample that began at `began`.
+    pub fn update(&mut self, locks: Vec<Lock>, began: Instant, reach: &Reach) {
+        let mut before = std::mem::take(&mut self.locks);
+        // A lock that looks the same after a commit is another lock.
+        if self.unlocked_at.take_if(|at| *at <= began).is_some() {
+            before.clear();
+        }
+        for lock in locks {
+            let is_same = |entry: &&Entry| entry.lock.mode == lock.mode && entry.lock.tenure == lock.tenure;
+            let entry = match before.get(&lock.object).and_then(|entries| entries.iter().find(is_same)) {
+                Some(old) => Entry { reference: old.reference.clone(), taken_by: old.taken_by, is_new: false, lock },
+                None => {
+                    self.serial += 1;
+                    let reference = LockRef { object: lock.object.clone(), serial: self.serial };
+                    Entry { reference, taken_by: self.taker(&lock, reach), is_new: true, lock }
+                }
+            };
+            self.locks.entry(entry.lock.object.clone()).or_default().push(entry);
+        }
+        self.recent.retain(|(_, finished)| finished.is_none_or(|at| at > began));
+    }
+
+    /// As a rule one statement ran since the last sample. Of several, the last that names the table is taken, and for
+    /// a lock that stops queries, one that changes the schema.
+    fn taker(&self, lock: &Lock, reach: &Reach) -> Place {
+        if let [(only, _)] = self.recent[..] {
+            return only;
+        }
+        let target = reach.target(&lock.object);
+        let fitness = |statement: &Statement| {
+            let names_it = target.as_ref().is_some_and(|target| statement.mentions.contains(&target.table.name.table));
+            (names_it, statement.effect.may_change_schema() == lock.stops.is_some())
+        };
+        let places = self.recent.iter().map(|(place, _)| *place);
+        places.max_by_key(|place| place.statement(self.migrations).map(fitness)).unwrap_or(self.current)
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.locks.values().flatten()
+    }
+
+    pub fn on(&self, object: &ObjectId) -> &[Entry] {
+        self.locks.get(object).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn get(&self, reference: &LockRef) -> Option<&Entry> {
+        self.on(&reference.object).iter().find(|entry| entry.reference == *reference)
+    }
+
+    /// The first lock on the object that stops this access, or else the strongest.
+    pub fn in_the_way(&self, object: &ObjectId, access: Access) -> Option<&Entry> {
+        self.on(object)
+            .iter()
+            .min_by_key(|entry| (!entry.lock.stops(access), entry.lock.stops.is_none(), entry.taken_by))
+    }
+}

@@ -1,0 +1,131 @@
+//! What a rehearsal saw, before anyone judges it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::engine::{Access, Rejection, Statement, TableName};
+use crate::migrations::Migration;
+
+/// A statement, by its position among the pending migrations.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Place {
+    pub file: usize,
+    pub statement: usize,
+}
+
+impl Place {
+    pub fn statement(self, migrations: &[Migration]) -> Option<&Statement> {
+        migrations.get(self.file)?.statements.get(self.statement)
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Observations {
+    /// One for each file that was started, in order.
+    pub files: Vec<FileRun>,
+    /// The longest wait for each table, access and statement.
+    pub blocks: Vec<Block>,
+    pub kill: Option<Kill>,
+    /// Probes that waited for the migration while it waited for them.
+    pub deadlocks: BTreeMap<TableName, Place>,
+    /// Tables that the migration locked and that no probe could query, with the reason.
+    pub unreached: BTreeMap<TableName, String>,
+    /// Tables in which the migration may have held rows for longer than the budget, too large to search in that time.
+    pub unsearched: BTreeSet<TableName>,
+    /// Tables that the migration touched and that have no rows in the snapshot.
+    pub empty: BTreeSet<TableName>,
+    /// The longest stretch in which a wait could have passed unseen, with the waits that it joins.
+    pub blind: Duration,
+    pub stub_roles: Vec<String>,
+    pub reads: Tally,
+    pub writes: Tally,
+}
+
+/// How many probes finished before, during and after the migration.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    pub before: u64,
+    pub during: u64,
+    pub after: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Status {
+    Applied,
+    Killed,
+    Failed,
+    NotRun,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Applied => "applied",
+            Self::Killed => "killed",
+            Self::Failed => "failed",
+            Self::NotRun => "not-run",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct FileRun {
+    pub status: Status,
+    pub took: Duration,
+    /// How many of its first statements would stay in effect in production.
+    pub committed: usize,
+    pub stop: Option<Stop>,
+    /// It ended inside a transaction, which was rolled back.
+    pub left_open: bool,
+}
+
+/// The statement that the server rejected.
+#[derive(Debug)]
+pub struct Stop {
+    pub statement: usize,
+    pub at_commit: bool,
+    pub rejection: Rejection,
+}
+
+#[derive(Clone, Debug)]
+pub struct Block {
+    pub table: TableName,
+    pub rows: u64,
+    pub access: Access,
+    pub waited: Duration,
+    pub blame: Blame,
+    /// The statement that ran for most of the wait.
+    pub during: Place,
+    pub witness: Witness,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Blame {
+    /// The statement that took the lock.
+    pub place: Place,
+    pub lock: String,
+    /// The table, index or sequence that the lock is on.
+    pub object: String,
+    pub on_rows: bool,
+    /// The migration was itself waiting for the lock, and the query stood behind it.
+    pub queued: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Witness {
+    /// A probe waited, and the lock views showed for whom.
+    Probe,
+    /// No probe was free or could get there; the wait is the time for which the lock was held.
+    LockView,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Kill {
+    /// How long the locks outlived the kill; none if they were still held when the gate stopped looking.
+    pub locks_gone_after: Option<Duration>,
+    pub watched_for: Duration,
+}

@@ -1,0 +1,309 @@
+//! Samples the lock views, sends probes where the locks are, and says when a wait is over the budget.
+
+mod follow;
+mod witness;
+
+use std::collections::{HashMap, HashSet};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow};
+use tokio::sync::{mpsc, oneshot};
+
+use super::deduced::Deduced;
+use super::hunts::Hunts;
+use super::ledger::Ledger;
+use super::long_transaction::Holders;
+use super::observations::Kill;
+use super::pool::Pool;
+use super::reach::Reach;
+use super::runner::Signal;
+use super::shelf::Shelf;
+use super::traffic::Traffic;
+use super::waits::{Blocks, Wait};
+use super::{Observations, Rules, Witness};
+use crate::engine::{Access, Engine, Monitor, ObjectId, Sample, SessionId, Table, TableName};
+use crate::event::{Event, Events, Waiting};
+use crate::migrations::Migration;
+
+const SAMPLE_EVERY: Duration = Duration::from_millis(10);
+/// Traffic runs for this many samples before the first statement and after the last.
+const MARGIN: u32 = 5;
+const MONITOR_TIMEOUT: Duration = Duration::from_secs(20);
+/// The clone is thrown away, so its rollback is not waited for.
+const WATCH_AFTER_KILL: Duration = Duration::from_secs(5);
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Ending {
+    Finished,
+    OverBudget,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    Before,
+    During,
+    After,
+}
+
+pub struct Watchdog<'a> {
+    migrations: &'a [Migration],
+    rules: &'a Rules,
+    events: &'a Events,
+    holders: Option<&'a Holders>,
+    inbox: mpsc::UnboundedReceiver<Signal>,
+    monitor: Box<dyn Monitor>,
+    ours: Vec<SessionId>,
+    stage: Stage,
+    pool: Pool,
+    shelf: Shelf,
+    reach: Reach,
+    ledger: Ledger<'a>,
+    traffic: Traffic,
+    hunts: Hunts,
+    deduced: Deduced,
+    blocks: Blocks,
+    empty: Vec<(ObjectId, TableName)>,
+    mentioned: HashSet<&'a str>,
+    /// For each table and access, how often in a row the server has refused a probe.
+    refusals: HashMap<(ObjectId, Access), (u32, String)>,
+    inspections: Vec<oneshot::Sender<()>>,
+    schema_may_have_changed: bool,
+    a_wait_ended_over_budget: bool,
+    last_sample: Instant,
+    next_sample: Instant,
+    next_event: Instant,
+    seen: Observations,
+}
+
+impl<'a> Watchdog<'a> {
+    pub async fn open(
+        engine: &dyn Engine,
+        migrations: &'a [Migration],
+        rules: &'a Rules,
+        events: &'a Events,
+        holders: Option<&'a Holders>,
+        inbox: mpsc::UnboundedReceiver<Signal>,
+    ) -> Result<Self> {
+        let (monitor, mut librarian, pool) =
+            tokio::try_join!(engine.monitor(), engine.librarian(), Pool::open(engine))?;
+        let tables = librarian.tables().await.context("cannot read the catalog")?;
+        let empty = librarian.empty(&tables).await?;
+        let empty = tables
+            .iter()
+            .filter(|table| empty.contains(&table.id))
+            .map(|table| (table.id.clone(), table.name.clone()))
+            .collect();
+        let mut ours = vec![monitor.session(), librarian.session()];
+        ours.extend(pool.idle_sessions().chain(holders.iter().flat_map(|holders| holders.sessions)));
+        let now = Instant::now();
+        Ok(Self {
+            migrations,
+            rules,
+            events,
+            holders,
+            inbox,
+            monitor,
+            ours,
+            stage: Stage::Before,
+            pool,
+            shelf: Shelf::new(librarian),
+            reach: Reach::new(tables),
+            ledger: Ledger::new(migrations),
+            traffic: Traffic::default(),
+            hunts: Hunts::new(rules.budget),
+            deduced: Deduced::default(),
+            blocks: Blocks::default(),
+            empty,
+            mentioned: HashSet::new(),
+            refusals: HashMap::new(),
+            inspections: Vec::new(),
+            schema_may_have_changed: false,
+            a_wait_ended_over_budget: false,
+            last_sample: now,
+            next_sample: now,
+            next_event: now,
+            seen: Observations::default(),
+        })
+    }
+
+    pub async fn warm_up(&mut self) -> Result<()> {
+        for _ in 0..MARGIN {
+            self.turn().await?;
+        }
+        Ok(())
+    }
+
+    /// Returns when the migration has finished and no probe waits any more, or as soon as a wait is over the budget.
+    pub async fn watch(&mut self) -> Result<Ending> {
+        self.stage = Stage::During;
+        let mut margin = MARGIN;
+        while margin > 0 {
+            self.turn().await?;
+            if self.a_wait_ended_over_budget || self.waits().any(|(_, _, wait)| wait.total >= self.rules.budget) {
+                return Ok(Ending::OverBudget);
+            }
+            if self.stage == Stage::After && !self.waits().any(|(_, _, wait)| wait.is_waiting) {
+                margin -= 1;
+            }
+        }
+        Ok(Ending::Finished)
+    }
+
+    pub async fn kill(&mut self) -> Result<()> {
+        let killed = Instant::now();
+        self.end_waits(killed);
+        self.events.send(Event::Waiting(None));
+        within_time(self.monitor.kill(&self.ours)).await.context("cannot kill the migration")?;
+        let locks_gone_after = loop {
+            let sample = self.sample().await?;
+            if sample.locks.is_empty() && sample.waiters.is_empty() {
+                break Some(killed.elapsed());
+            } else if killed.elapsed() > WATCH_AFTER_KILL {
+                break None;
+            }
+            tokio::time::sleep(SAMPLE_EVERY / 2).await;
+        };
+        self.seen.kill = Some(Kill { locks_gone_after, watched_for: killed.elapsed() });
+        Ok(())
+    }
+
+    pub fn write_into(mut self, seen: &mut Observations) {
+        self.end_waits(self.last_sample);
+        let touched = |(id, name): &(ObjectId, TableName)| {
+            self.traffic.touched.contains(id) || self.mentioned.contains(name.table.as_str())
+        };
+        *seen = Observations {
+            files: std::mem::take(&mut seen.files),
+            stub_roles: std::mem::take(&mut seen.stub_roles),
+            empty: self.empty.into_iter().filter(touched).map(|(_, name)| name).collect(),
+            unsearched: self.hunts.unsearched,
+            blind: self.blocks.blind,
+            blocks: self.blocks.into_sorted(),
+            ..self.seen
+        };
+    }
+
+    /// Handles returning probes and the runner's signals until the next sample is due, and then takes it.
+    async fn turn(&mut self) -> Result<()> {
+        while self.inspections.is_empty() {
+            tokio::select! {
+                biased;
+                () = tokio::time::sleep_until(self.next_sample.into()) => break,
+                Some(signal) = self.inbox.recv() => self.hear(signal),
+                landing = self.pool.next_landing() => {
+                    self.landed(landing?)?;
+                    self.hunts.send(&mut self.pool, &self.ledger, &self.reach, &mut self.deduced);
+                }
+            }
+        }
+        self.hear_all();
+        let inspections = std::mem::take(&mut self.inspections);
+        let began = Instant::now();
+        let is_due = began >= self.next_sample;
+        let sample = self.sample().await?;
+        self.hear_all();
+        if self.stage != Stage::Before {
+            self.blocks.sampled(self.last_sample, Instant::now());
+        }
+        self.last_sample = began;
+        if let Some(tables) = self.shelf.newest()? {
+            self.refusals.retain(|(id, _), _| {
+                let name = self.reach.table(id).map(|table| &table.name);
+                tables.iter().any(|table| table.id == *id && Some(&table.name) == name)
+            });
+            self.reach.update(tables);
+        }
+        self.take_in(sample, began).await?;
+        self.follow_locks();
+        self.hunts.send(&mut self.pool, &self.ledger, &self.reach, &mut self.deduced);
+        if is_due {
+            self.traffic.send(&mut self.pool, &self.reach);
+            // With thousands of locks a sample is slow, and must not take the whole of a core.
+            self.next_sample = began + (began.elapsed() * 2).clamp(SAMPLE_EVERY, SAMPLE_EVERY * 3);
+            self.tell_longest_wait();
+        }
+        for inspection in inspections {
+            let _ = inspection.send(());
+        }
+        Ok(())
+    }
+
+    async fn sample(&mut self) -> Result<Sample> {
+        within_time(self.monitor.sample(&self.ours)).await.context("the monitor was lost")
+    }
+
+    fn hear_all(&mut self) {
+        while let Ok(signal) = self.inbox.try_recv() {
+            self.hear(signal);
+        }
+    }
+
+    fn hear(&mut self, signal: Signal) {
+        match signal {
+            Signal::Started(place) => {
+                self.ledger.started(place);
+                let Some(statement) = place.statement(self.migrations) else { return };
+                self.hunts.started(statement);
+                self.schema_may_have_changed |= statement.effect.may_change_schema();
+                for name in statement.mentions.iter().filter(|name| self.mentioned.insert(name.as_str())) {
+                    for table in self.reach.tables().iter().filter(|table| table.name.table == *name) {
+                        self.traffic.touch(table);
+                    }
+                }
+            }
+            Signal::Finished { place, rows, at } => {
+                self.ledger.finished(at);
+                if let Some(statement) = place.statement(self.migrations) {
+                    self.hunts.finished(statement, place, rows, at);
+                }
+            }
+            Signal::Unlocked(at) => {
+                self.ledger.unlocked(at);
+                self.hunts.unlocked();
+                if std::mem::take(&mut self.schema_may_have_changed) {
+                    self.shelf.refresh();
+                }
+            }
+            Signal::Inspect(done) => self.inspections.push(done),
+            Signal::Again(file) => self.blocks.forget_file(file),
+            Signal::Done => self.stage = Stage::After,
+        }
+    }
+
+    fn waits(&self) -> impl Iterator<Item = (&Table, Access, &Wait)> {
+        let probes =
+            self.pool.flights.iter().filter_map(|flight| Some((&*flight.table, flight.access()?, &flight.wait)));
+        probes.chain(self.deduced.waits())
+    }
+
+    fn end_waits(&mut self, at: Instant) {
+        self.deduced.end_all(at, &mut self.blocks);
+        for mut flight in self.pool.flights.drain(..) {
+            flight.wait.ended_at(at);
+            if let Some(block) =
+                flight.access().and_then(|access| flight.wait.block(&flight.table, access, Witness::Probe))
+            {
+                self.blocks.record(block, at);
+            }
+        }
+    }
+
+    fn tell_longest_wait(&mut self) {
+        if self.last_sample >= self.next_event {
+            self.next_event = self.last_sample + Duration::from_millis(100);
+            let longest = self.waits().filter(|(_, _, wait)| wait.is_waiting).max_by_key(|(_, _, wait)| wait.total);
+            let waiting = |(table, access, wait): (&Table, Access, &Wait)| Waiting {
+                who: access.on(&table.name),
+                waited: wait.total,
+                budget: self.rules.budget,
+            };
+            self.events.send(Event::Waiting(longest.map(waiting)));
+        }
+    }
+}
+
+async fn within_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::time::timeout(MONITOR_TIMEOUT, work)
+        .await
+        .map_err(|_| anyhow!("the server gave no answer for {}s", MONITOR_TIMEOUT.as_secs()))?
+}

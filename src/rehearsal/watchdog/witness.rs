@@ -1,0 +1,174 @@
+//! Puts the two witnesses together: a probe's clock says how long it waits, and the lock views say for whom.
+
+use std::collections::HashMap;
+use std::time::Instant;
+
+use anyhow::Result;
+
+use super::{Stage, Watchdog, within_time};
+use crate::engine::{Access, Outcome, Sample, SessionId, Waiter, WaitsFor};
+use crate::rehearsal::pool::{Flight, Landing, Lane};
+use crate::rehearsal::{Blame, Witness};
+
+type Waiters<'s> = HashMap<SessionId, &'s Waiter>;
+
+impl Watchdog<'_> {
+    pub(super) async fn take_in(&mut self, sample: Sample, began: Instant) -> Result<()> {
+        self.ledger.update(sample.locks, began, &self.reach);
+        self.hunts.update(&self.ledger, &self.reach, began, &mut self.deduced);
+        self.deduced.advance(&self.ledger, began, &mut self.blocks);
+        if let Some(holders) = self.holders {
+            holders.observe(
+                sample.waiters.iter().filter(|waiter| !self.ours.contains(&waiter.session)),
+                &self.ledger,
+                &self.reach,
+            );
+        }
+
+        let waiters: Waiters = sample.waiters.iter().map(|waiter| (waiter.session, waiter)).collect();
+        let blames: HashMap<_, _> = self
+            .pool
+            .flights
+            .iter()
+            .filter_map(|flight| Some((flight.session, self.blame(flight, &waiters)?)))
+            .collect();
+        for flight in &mut self.pool.flights {
+            if let Some(blame) = blames.get(&flight.session) {
+                flight.wait.blocked_at(began, blame.clone(), self.ledger.current);
+            }
+        }
+        // A probe that came back during the sample waited until then, though the sample may not show it.
+        let sampled: Vec<_> = self.pool.flights.iter().map(|flight| flight.session).collect();
+        while let Some(landing) = self.pool.try_next_landing()? {
+            self.landed(landing)?;
+        }
+        for flight in self
+            .pool
+            .flights
+            .iter_mut()
+            .filter(|flight| sampled.contains(&flight.session) && !blames.contains_key(&flight.session))
+        {
+            let is_unsure = waiters.get(&flight.session).map_or(sample.partial, |waiter| waiter.blockers.is_empty());
+            if !is_unsure {
+                flight.wait.free_at(began);
+            }
+        }
+        self.give_way(&sample.waiters, &blames, sample.partial).await
+    }
+
+    /// Whose fault the probe's wait is, if it is the migration's, directly or through other probes.
+    fn blame(&self, flight: &Flight, waiters: &Waiters) -> Option<Blame> {
+        let own = *waiters.get(&flight.session)?;
+        let mut chain = vec![own];
+        let mut next = 0;
+        let direct = loop {
+            let waiter = *chain.get(next)?;
+            if waiter.blockers.iter().any(|blocker| !self.ours.contains(blocker)) {
+                break waiter;
+            }
+            for blocker in waiter.blockers.iter().filter_map(|blocker| waiters.get(blocker)) {
+                if chain.iter().all(|known| known.session != blocker.session) {
+                    chain.push(blocker);
+                }
+            }
+            next += 1;
+        };
+        let access = flight.access().unwrap_or(Access::Write);
+        let on_table = || self.ledger.in_the_way(&flight.table.id, access).map(|entry| entry.blame(&self.reach));
+        let unlisted = |lock: &str, on_rows| Blame {
+            place: self.ledger.current,
+            lock: lock.to_owned(),
+            object: flight.table.name.table.clone(),
+            on_rows,
+            queued: false,
+        };
+        Some(match &direct.waits_for {
+            WaitsFor::Object(object) => {
+                let entry = self.ledger.in_the_way(object, access);
+                entry
+                    .map(|entry| entry.blame(&self.reach))
+                    .or_else(on_table)
+                    .unwrap_or_else(|| unlisted("table lock", false))
+            }
+            WaitsFor::Row => self.hunts.blame(&flight.table.id).unwrap_or_else(|| unlisted("row lock", true)),
+            WaitsFor::Other(lock) => match on_table() {
+                Some(blame) => Blame { lock: lock.clone(), queued: false, ..blame },
+                None => unlisted(lock, false),
+            },
+        })
+    }
+
+    /// Probes must not change the outcome, so one that holds up the migration is cancelled. Where each waits for the
+    /// other, that comes before the server can pick the migration as the victim of the deadlock.
+    async fn give_way(&mut self, waiters: &[Waiter], blames: &HashMap<SessionId, Blame>, partial: bool) -> Result<()> {
+        let blockers: Vec<_> = waiters
+            .iter()
+            .filter(|waiter| !self.ours.contains(&waiter.session))
+            .flat_map(|waiter| &waiter.blockers)
+            .collect();
+        for flight in &mut self.pool.flights {
+            if blockers.contains(&&flight.session) {
+                flight.in_the_way += 1;
+            } else if !partial {
+                flight.in_the_way = 0;
+            }
+            // One sample may catch a probe that is about to finish.
+            if flight.in_the_way >= 2 {
+                if blames.contains_key(&flight.session) && flight.access().is_some() {
+                    self.seen.deadlocks.entry(flight.table.name.clone()).or_insert(self.ledger.current);
+                }
+                flight.in_the_way = 0;
+                within_time(self.monitor.cancel(flight.session)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn landed(&mut self, landing: Landing) -> Result<()> {
+        let (flight, outcome) = self.pool.land(landing)?;
+        if flight.lane == Lane::Search && matches!(outcome, Outcome::Refused(_)) {
+            self.shelf.refresh();
+        }
+        let Some(access) = flight.access() else {
+            self.hunts.landed(&flight, outcome, &mut self.deduced);
+            return Ok(());
+        };
+        let key = (flight.table.id.clone(), access);
+        match outcome {
+            // The application's query would still be waiting, so its clock runs on.
+            Outcome::Cancelled if flight.wait.is_waiting => {
+                self.pool.send_with_wait(&flight.table, flight.errand, flight.lane, flight.wait);
+                return Ok(());
+            }
+            Outcome::Cancelled => {}
+            Outcome::Deadlocked => {
+                // Probes can also deadlock among themselves, through triggers.
+                if self.traffic.touched.contains(&flight.table.id) {
+                    self.seen.deadlocks.entry(flight.table.name.clone()).or_insert(self.ledger.current);
+                }
+            }
+            Outcome::Refused(reason) => {
+                tracing::debug!(table = %flight.table.name, reason, "a probe was refused");
+                let times = self.refusals.get(&key).map_or(0, |(times, _)| *times) + 1;
+                if times <= 2 {
+                    self.shelf.refresh();
+                }
+                self.refusals.insert(key, (times, reason));
+            }
+            Outcome::Done(_) => {
+                self.refusals.remove(&key);
+                let tally = if access == Access::Read { &mut self.seen.reads } else { &mut self.seen.writes };
+                *match self.stage {
+                    Stage::Before => &mut tally.before,
+                    Stage::During => &mut tally.during,
+                    Stage::After => &mut tally.after,
+                } += 1;
+            }
+        }
+        if let Some(block) = flight.wait.block(&flight.table, access, Witness::Probe) {
+            self.a_wait_ended_over_budget |= block.waited >= self.rules.budget;
+            self.blocks.record(block, Instant::now());
+        }
+        Ok(())
+    }
+}

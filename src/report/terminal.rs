@@ -1,0 +1,71 @@
+//! The verdict, as a compiler would print it. The text has colour codes, which the output stream strips where needed.
+
+use annotate_snippets::renderer::{AnsiColor, Style};
+use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
+
+use super::{Availability, Finding, Location, Report, Severity, Verdict};
+use crate::duration::{configured, measured};
+use crate::rehearsal::Status;
+use crate::text::{counted, printable};
+
+pub fn render(report: &Report) -> String {
+    let mut text: String = report.findings.iter().map(|finding| format!("\n{}\n", diagnostic(finding))).collect();
+    let (word, colour) = match report.verdict {
+        Verdict::Pass => ("PASS", AnsiColor::Green),
+        Verdict::Fail => ("FAIL", AnsiColor::Red),
+        Verdict::Error => ("NO VERDICT", AnsiColor::Yellow),
+    };
+    let style = Style::new().bold().fg_color(Some(colour.into()));
+    text += &format!("\n{style}{word}{style:#}: {}\n", summary(report));
+    text
+}
+
+fn summary(report: &Report) -> String {
+    if report.migrations.is_empty() {
+        return if report.verdict == Verdict::Pass { "nothing is pending" } else { "no migration was run" }.into();
+    }
+    let tally = [Status::Applied, Status::Killed, Status::Failed, Status::NotRun].into_iter().filter_map(|status| {
+        let count = report.migrations.iter().filter(|migration| migration.status == status).count();
+        (count > 0).then(|| format!("{count} {}", status.name().replace('-', " ")))
+    });
+    let migrations =
+        format!("{}: {}", counted(report.migrations.len(), "migration"), tally.collect::<Vec<_>>().join(", "));
+    let wait = match report.blocks.first() {
+        Some(block) => format!(
+            "longest wait {} ({})",
+            measured(block.duration_ms),
+            printable(&block.access.on(format!("{}.{}", block.schema, block.table)))
+        ),
+        None => "no query waited".into(),
+    };
+    let budget = configured(report.budget_ms);
+    match report.availability {
+        Availability::Online => format!("online; {wait}, budget {budget}; {migrations}"),
+        Availability::Offline => format!("offline; {wait}, budget {budget}; {migrations}"),
+        Availability::Unknown => migrations,
+    }
+}
+
+fn diagnostic(finding: &Finding) -> String {
+    let level = if finding.severity == Severity::Error { Level::ERROR } else { Level::WARNING };
+    let mut group = Group::with_title(level.primary_title(printable_lines(&finding.message)).id(&finding.id));
+    for (index, location) in finding.locations.iter().enumerate() {
+        group = group
+            .element(snippet(location, if index == 0 { AnnotationKind::Primary } else { AnnotationKind::Context }));
+    }
+    let notes = finding.notes.iter().map(|note| Level::NOTE.message(printable(note)));
+    Renderer::styled()
+        .term_width(220)
+        .render(&[group.elements(notes).element(Level::HELP.message(printable(&finding.fix)))])
+}
+
+fn snippet(location: &Location, kind: AnnotationKind) -> Snippet<'_, annotate_snippets::Annotation<'_>> {
+    let indent = location.column.saturating_sub(1).min(200);
+    let source = format!("{:indent$}{}", "", location.sql);
+    let label = kind.span(indent..source.len()).label(printable(&location.label));
+    Snippet::source(source).line_start(location.line).path(printable(&location.path)).annotation(label)
+}
+
+fn printable_lines(text: &str) -> String {
+    text.lines().map(printable).collect::<Vec<_>>().join("\n  ")
+}

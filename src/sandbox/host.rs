@@ -1,0 +1,133 @@
+//! "Run this program there, with this input": all that a recipe needs of a container or of this machine.
+
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use async_trait::async_trait;
+
+use crate::event::Events;
+use crate::snapshot::Snapshot;
+
+#[async_trait]
+pub trait Host: Send + Sync {
+    /// Makes the scratch folder, or the container.
+    async fn prepare(&self) -> Result<()>;
+    /// What besides the server's version makes its data folder differ.
+    fn identity(&self) -> String;
+    /// The scratch folder, as programs see it. The server's data is in `data` below it.
+    fn root(&self) -> String;
+    async fn address(&self) -> Result<Address>;
+    async fn run(&self, program: Program) -> Result<Finished>;
+    /// Makes the snapshot readable for a program that runs `as_caller`, and gives its path there.
+    async fn stage(&self, snapshot: &Snapshot, events: &Events) -> Result<String>;
+    /// Copies the stopped server's data to a path that does not exist yet.
+    async fn save(&self, to: &Path) -> Result<()>;
+    /// Copies back what `save` wrote. No file of the copy is one that a first write would have to copy.
+    async fn load(&self, from: &Path) -> Result<()>;
+    /// Lets it all outlive the gate, and gives the shell command that removes it.
+    async fn keep(&self) -> Result<String>;
+    async fn remove(&self) -> Result<()>;
+}
+
+#[derive(Clone, Debug)]
+pub struct Address {
+    /// Where the server must listen.
+    pub listen: (String, u16),
+    /// Where the gate reaches it.
+    pub connect: (String, u16),
+}
+
+/// Runs as the server's account, in the scratch folder, with none of the gate's environment.
+#[derive(Default)]
+pub struct Program {
+    pub arguments: Vec<String>,
+    /// Secrets go here or in the input, never in the arguments, which every user can list.
+    pub environment: Vec<(&'static str, String)>,
+    pub input: Vec<u8>,
+    /// Runs as the user who started the gate, who can read the snapshot.
+    pub as_caller: bool,
+    /// Ends it and its children at once and leaves nothing behind, where SIGKILL would not.
+    pub stop_signal: Option<&'static str>,
+    /// Is told each line of its standard error as it comes.
+    pub on_log_line: Option<Listener>,
+}
+
+pub type Listener = Box<dyn FnMut(&str) + Send + Sync>;
+
+impl Program {
+    pub fn new<S: Into<String>>(arguments: impl IntoIterator<Item = S>) -> Self {
+        Self { arguments: arguments.into_iter().map(Into::into).collect(), ..Self::default() }
+    }
+
+    /// `arguments` are `$1` and on, so that they stay text.
+    pub fn shell<S: Into<String>>(script: &str, arguments: impl IntoIterator<Item = S>) -> Self {
+        Self::new(["sh", "-c", script, "sh"].map(String::from).into_iter().chain(arguments.into_iter().map(Into::into)))
+    }
+}
+
+pub struct Finished {
+    pub succeeded: bool,
+    pub output: Vec<u8>,
+    /// The end of its standard error.
+    pub log: String,
+}
+
+impl Finished {
+    /// Its output, or an error with its last words.
+    pub fn success(self, work: &str) -> Result<String> {
+        let output = String::from_utf8_lossy(&self.output).into_owned();
+        if !self.succeeded {
+            bail!("cannot {work}: {}", last_lines(if self.log.trim().is_empty() { &output } else { &self.log }));
+        }
+        Ok(output)
+    }
+}
+
+pub fn last_lines(log: &str) -> String {
+    let lines: Vec<_> = log.lines().filter(|line| !line.trim().is_empty()).collect();
+    lines[lines.len().saturating_sub(6)..].join("\n")
+}
+
+/// Gathers a program's standard error in bounded memory.
+pub struct Log {
+    kept: Vec<u8>,
+    line: Vec<u8>,
+    listener: Option<Listener>,
+}
+
+impl Log {
+    const KEPT: usize = 1 << 16;
+
+    pub fn new(listener: Option<Listener>) -> Self {
+        Self { kept: Vec::new(), line: Vec::new(), listener }
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        for part in bytes.split_inclusive(|byte| *byte == b'\n') {
+            self.line.extend(part.iter().take(2000usize.saturating_sub(self.line.len())));
+            if part.ends_with(b"\n") {
+                if let Some(listener) = &mut self.listener {
+                    listener(&String::from_utf8_lossy(&self.line));
+                }
+                self.kept.extend(self.line.trim_ascii_end().iter().chain(b"\n"));
+                self.line.clear();
+            }
+        }
+        if self.kept.len() > 2 * Self::KEPT {
+            self.kept.drain(..self.kept.len() - Self::KEPT);
+        }
+    }
+
+    pub fn into_text(self) -> String {
+        String::from_utf8_lossy(&[self.kept, self.line].concat()).into_owned()
+    }
+}
+
+/// One word for a command that the user is to paste into a shell.
+pub fn shell_word(text: &str) -> String {
+    if !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-=:".contains(c)) {
+        text.to_owned()
+    } else {
+        format!("'{}'", text.replace('\'', "'\\''"))
+    }
+}

@@ -1,0 +1,169 @@
+//! The recipe for MySQL and MariaDB.
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::{Pace, Recipe, Site};
+use crate::engine::Endpoint;
+use crate::engine::mysql::restore;
+use crate::sandbox::host::{Address, Program, shell_word};
+use crate::server::{Flavour, Server, Version};
+use crate::snapshot::Snapshot;
+
+pub struct Mysql;
+
+const DEFAULTS: &[&str] = &[
+    "--character-set-server=utf8mb4",
+    "--innodb-buffer-pool-size=1G",
+    "--innodb-buffer-pool-dump-at-shutdown=OFF",
+    "--innodb-buffer-pool-load-at-startup=OFF",
+    "--loose-innodb-use-native-aio=OFF",
+    "--max-allowed-packet=1G",
+    "--skip-log-bin",
+    "--log-bin-trust-function-creators=ON",
+];
+
+const FOR_RESTORE: &[&str] = &["--innodb-flush-log-at-trx-commit=0", "--innodb-doublewrite=0", "--skip-log-bin"];
+
+/// The monitor needs the metadata lock instrument, which MariaDB ships switched off. The rest keeps the clone from
+/// talking to anybody but the gate.
+const REQUIRED: &[&str] = &[
+    "--performance-schema=ON",
+    "--performance-schema-instrument=wait/lock/metadata/sql/mdl=ON",
+    "--event-scheduler=OFF",
+    "--skip-name-resolve",
+    "--local-infile=OFF",
+    "--loose-skip-slave-start",
+    "--loose-skip-replica-start",
+    "--loose-mysqlx=OFF",
+    // Relative to the data folder, since a socket's path holds about 100 bytes.
+    "--socket=server.sock",
+    "--pid-file=server.pid",
+];
+
+fn server_program(site: &Site) -> &'static str {
+    if site.server.flavour == Flavour::Mariadb { "mariadbd" } else { "mysqld" }
+}
+
+/// Sizes may be written as PostgreSQL takes them, `2GB`.
+fn settings(site: &Site) -> impl Iterator<Item = String> {
+    site.settings.iter().map(|(name, value)| {
+        let is_size = value
+            .strip_suffix('B')
+            .and_then(|rest| rest.strip_suffix(['K', 'k', 'M', 'G', 'T']))
+            .is_some_and(|number| number.parse::<u64>().is_ok());
+        format!("--{name}={}", if is_size { value.trim_end_matches('B') } else { value })
+    })
+}
+
+#[async_trait]
+impl Recipe for Mysql {
+    fn account(&self) -> &'static str {
+        "mysql"
+    }
+
+    fn port(&self) -> u16 {
+        3306
+    }
+
+    fn server_programs(&self) -> &'static [&'static str] {
+        &["mysqld", "mariadbd"]
+    }
+
+    fn usual_folders(&self) -> &'static [&'static str] {
+        &[
+            "/usr/sbin",
+            "/usr/libexec",
+            "/usr/local/mysql/bin",
+            "/opt/homebrew/opt/m[ya]*/bin",
+            "/usr/local/opt/m[ya]*/bin",
+        ]
+    }
+
+    /// `mariadbd  Ver 10.11.6-MariaDB-0+deb12u1 for debian-linux-gnu`.
+    fn read_banner(&self, banner: &str) -> Option<Server> {
+        let (_, version) = banner.split_once(" Ver ")?;
+        let flavour = if version.contains("MariaDB") { Flavour::Mariadb } else { Flavour::Mysql };
+        Some(Server { flavour, version: Some(Version::parse(version)?) })
+    }
+
+    fn connect_command(&self, site: &Site) -> String {
+        let Endpoint { host, port, user, password, database } = &site.endpoint;
+        format!(
+            "MYSQL_PWD={password} {} -h {host} -P {port} -u {user} {}",
+            site.server.flavour.id(),
+            shell_word(database)
+        )
+    }
+
+    async fn initialise(&self, site: &Site) -> Result<()> {
+        let program: &[&str] = match site.server.flavour {
+            Flavour::Mariadb => {
+                &["mariadb-install-db", "--no-defaults", "--skip-test-db", "--skip-name-resolve", "--force"]
+            }
+            _ => &["mysqld", "--no-defaults", "--initialize-insecure"],
+        };
+        // Only settings that cannot change later: others may name what does not exist yet.
+        let fixed = settings(site).filter(|setting| {
+            ["--lower-case-table-names=", "--innodb-page-size="]
+                .iter()
+                .any(|name| setting.replace('_', "-").starts_with(name))
+        });
+        let own = [
+            format!("--datadir={}", site.data()),
+            "--loose-innodb-use-native-aio=OFF".into(),
+            "--innodb-flush-log-at-trx-commit=0".into(),
+        ];
+        let arguments: Vec<_> = program.iter().map(|word| (*word).to_owned()).chain(fixed).chain(own).collect();
+        site.host.run(Program::new(arguments)).await?.success("initialise the server").map(drop)
+    }
+
+    async fn prepare_start(&self, site: &Site, pace: Pace, address: &Address) -> Result<Program> {
+        let input = restore::admit(&site.endpoint.user, &site.endpoint.password).into_bytes();
+        site.host
+            .run(Program { input, ..Program::shell("mkdir -p files && cat >admit.sql", [""; 0]) })
+            .await?
+            .success("set the clone's password")?;
+
+        let root = site.host.root();
+        let mut arguments: Vec<String> =
+            [server_program(site), "--no-defaults"].iter().chain(DEFAULTS).map(|word| (*word).into()).collect();
+        arguments.extend(settings(site));
+        arguments
+            .extend(FOR_RESTORE.iter().filter(|_| pace == Pace::Restore).chain(REQUIRED).map(|word| (*word).into()));
+        arguments.extend([
+            format!("--datadir={}", site.data()),
+            format!("--init-file={root}/admit.sql"),
+            format!("--secure-file-priv={root}/files"),
+            format!("--bind-address={}", address.listen.0),
+            format!("--port={}", address.listen.1),
+        ]);
+        Ok(Program { stop_signal: Some("KILL"), ..Program::new(arguments) })
+    }
+
+    async fn ping(&self, endpoint: &Endpoint) -> Result<()> {
+        restore::ping(endpoint).await
+    }
+
+    async fn restore(&self, site: &Site, snapshot: &Snapshot) -> Result<()> {
+        restore::load(
+            &site.endpoint,
+            snapshot.text(&site.events)?,
+            snapshot.header.has_closing_comment,
+            site.show_values,
+        )
+        .await
+    }
+
+    async fn databases(&self, site: &Site) -> Result<Vec<String>> {
+        restore::databases(&site.endpoint).await
+    }
+
+    async fn gather_statistics(&self, site: &Site) -> Result<()> {
+        restore::gather_statistics(&site.endpoint).await
+    }
+
+    async fn ask_to_stop(&self, site: &Site) -> Result<()> {
+        restore::shut_down(&site.endpoint).await
+    }
+}

@@ -1,0 +1,190 @@
+//! The recipe for PostgreSQL.
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::{Pace, Recipe, Site};
+use crate::engine::Endpoint;
+use crate::engine::postgres::restore;
+use crate::sandbox::host::{Address, Program, shell_word};
+use crate::server::{Flavour, Server, Version};
+use crate::snapshot::{Format, Snapshot};
+
+pub struct Postgres;
+
+/// Autovacuum would take a fresh restore for a burst of writes, and a migration would queue behind it.
+const DEFAULTS: &[&str] = &[
+    "autovacuum=off",
+    "max_locks_per_transaction=256",
+    "max_connections=100",
+    "log_min_messages=fatal",
+    "log_min_error_statement=panic",
+];
+
+const FOR_RESTORE: &[&str] = &[
+    "fsync=off",
+    "synchronous_commit=off",
+    "full_page_writes=off",
+    "wal_level=minimal",
+    "max_wal_senders=0",
+    "wal_recycle=off",
+    "wal_init_zero=off",
+    "max_wal_size=4GB",
+    "checkpoint_timeout=1h",
+    "maintenance_work_mem=256MB",
+];
+
+/// The clone talks to nobody but the gate.
+const CONTAINED: &[&str] = &["unix_socket_directories=", "max_logical_replication_workers=0", "archive_mode=off"];
+
+/// Text sorts far faster in the C locale than in production's, which is most often the first of these.
+const INITDB: &str = r#"
+for locale in en_US.UTF-8 C.UTF-8 C; do
+  initdb -D data -U postgres -E UTF8 --locale="$locale" --lc-messages=C -A reject --no-sync >initdb.log 2>&1 && done=yes && break
+done
+[ -n "$done" ] || { cat initdb.log >&2; exit 1; }
+echo "host all all all scram-sha-256" >data/pg_hba.conf
+"#;
+
+#[async_trait]
+impl Recipe for Postgres {
+    fn account(&self) -> &'static str {
+        "postgres"
+    }
+
+    fn port(&self) -> u16 {
+        5432
+    }
+
+    fn server_programs(&self) -> &'static [&'static str] {
+        &["postgres"]
+    }
+
+    fn usual_folders(&self) -> &'static [&'static str] {
+        &[
+            "/usr/lib/postgresql/*/bin",
+            "/usr/pgsql-*/bin",
+            "/usr/local/pgsql/bin",
+            "/opt/homebrew/opt/postgresql*/bin",
+            "/usr/local/opt/postgresql*/bin",
+            "/Applications/Postgres.app/Contents/Versions/*/bin",
+        ]
+    }
+
+    /// `postgres (PostgreSQL) 15.4 (Debian 15.4-1)`.
+    fn read_banner(&self, banner: &str) -> Option<Server> {
+        let version = Version::parse(banner.split_once("(PostgreSQL) ")?.1)?;
+        Some(Server { flavour: Flavour::Postgres, version: Some(version) })
+    }
+
+    fn connect_command(&self, site: &Site) -> String {
+        let Endpoint { host, port, user, password, database } = &site.endpoint;
+        format!("PGPASSWORD={password} psql -h {host} -p {port} -U {user} -d {}", shell_word(database))
+    }
+
+    async fn initialise(&self, site: &Site) -> Result<()> {
+        site.host.run(Program::shell(INITDB, [""; 0])).await?.success("initialise the server").map(drop)
+    }
+
+    async fn prepare_start(&self, site: &Site, pace: Pace, address: &Address) -> Result<Program> {
+        let single = "postgres --single -D data -F -c exit_on_error=on -c log_min_error_statement=panic -c password_encryption=scram-sha-256 template1";
+        let input = restore::admit(&site.endpoint.user, &site.endpoint.password).into_bytes();
+        site.host
+            .run(Program { input, stop_signal: Some("QUIT"), ..Program::new(single.split(' ')) })
+            .await?
+            .success("set the clone's password")?;
+
+        let listed = |settings: &[&str]| settings.iter().map(|setting| (*setting).to_owned()).collect::<Vec<_>>();
+        let settings = [
+            listed(DEFAULTS),
+            site.settings.iter().map(|(name, value)| format!("{name}={value}")).collect(),
+            listed(if pace == Pace::Restore { FOR_RESTORE } else { &[] }),
+            listed(CONTAINED),
+            vec![format!("listen_addresses={}", address.listen.0), format!("port={}", address.listen.1)],
+        ];
+        let settings = settings.into_iter().flatten().flat_map(|setting| ["-c".to_owned(), setting]);
+        Ok(Program {
+            stop_signal: Some("QUIT"),
+            ..Program::new(["postgres".into(), "-D".into(), site.data()].into_iter().chain(settings))
+        })
+    }
+
+    async fn ping(&self, endpoint: &Endpoint) -> Result<()> {
+        restore::ping(endpoint).await
+    }
+
+    async fn restore(&self, site: &Site, snapshot: &Snapshot) -> Result<()> {
+        let header = &snapshot.header;
+        match header.format {
+            Format::Sql => {
+                restore::create_database(&site.endpoint, header.any_bytes).await?;
+                restore::load(
+                    &site.endpoint,
+                    snapshot.text(&site.events)?,
+                    header.has_closing_comment,
+                    site.show_values,
+                )
+                .await
+            }
+            Format::Archive { .. } => restore_archive(site, snapshot).await,
+        }
+    }
+
+    async fn databases(&self, site: &Site) -> Result<Vec<String>> {
+        restore::databases(&site.endpoint).await
+    }
+
+    async fn gather_statistics(&self, site: &Site) -> Result<()> {
+        restore::gather_statistics(&site.endpoint).await
+    }
+
+    async fn ask_to_stop(&self, site: &Site) -> Result<()> {
+        let script = r#"read -r server <data/postmaster.pid && kill -s INT "$server""#;
+        site.host.run(Program::shell(script, [""; 0])).await?.success("stop the server").map(drop)
+    }
+}
+
+async fn restore_archive(site: &Site, snapshot: &Snapshot) -> Result<()> {
+    let archive = site.host.stage(snapshot, &site.events).await?;
+    let pg_restore = async |arguments: &[&str], program: Program| {
+        let all = ["pg_restore", "--no-tablespaces", "--no-subscriptions"]
+            .iter()
+            .chain(arguments)
+            .copied()
+            .chain([archive.as_str()]);
+        let finished =
+            site.host.run(Program { arguments: all.map(String::from).collect(), as_caller: true, ..program }).await?;
+        if !finished.succeeded {
+            return Err(restore::archive_failure(&finished.log, site.show_values));
+        }
+        finished.success("read the archive")
+    };
+    let (schema, list) = tokio::try_join!(
+        pg_restore(&["--schema-only", "--file=-"], Program::default()),
+        pg_restore(&["--list"], Program::default())
+    )?;
+    restore::prepare_for_archive(&site.endpoint, &schema).await?;
+
+    let (events, total) = (site.events.clone(), list.lines().filter(|line| !line.starts_with(';')).count() as u64);
+    let mut done = 0;
+    let on_log_line = Box::new(move |line: &str| {
+        if line.starts_with("pg_restore: creating ") || line.starts_with("pg_restore: processing data ") {
+            done += 1;
+            events.progress(done.min(total), total);
+        }
+    });
+    let Endpoint { user, password, database, .. } = site.endpoint.clone();
+    let environment = vec![
+        ("PGHOST", "127.0.0.1".into()),
+        ("PGPORT", site.listen_port.to_string()),
+        ("PGUSER", user),
+        ("PGPASSWORD", password),
+        ("PGDATABASE", database),
+    ];
+    let jobs = format!("--jobs={}", std::thread::available_parallelism().map_or(2, |cores| cores.get().min(8)));
+    // The database's name comes from the environment, where it cannot be taken for a connection string.
+    let arguments = ["--verbose", "--exit-on-error", &jobs, "--dbname=application_name=migration-gate"];
+    pg_restore(&arguments, Program { environment, on_log_line: Some(on_log_line), ..Program::default() })
+        .await
+        .map(drop)
+}

@@ -1,0 +1,23 @@
+//! The newest file that a glob matches.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use crate::error::bad_input;
+
+pub fn newest(pattern: &Path) -> Result<PathBuf> {
+    let text = pattern.to_string_lossy();
+    if pattern.exists() || !text.contains(['*', '?', '[']) {
+        return Ok(pattern.to_owned());
+    }
+    // The folders that exist are taken literally, whatever characters their names have.
+    let base = pattern.ancestors().find(|folder| folder.is_dir()).unwrap_or(Path::new(""));
+    let escaped =
+        Path::new(&glob::Pattern::escape(&base.to_string_lossy())).join(pattern.strip_prefix(base).unwrap_or(pattern));
+    let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
+    let matches = glob::glob_with(&escaped.to_string_lossy(), options)
+        .map_err(|error| bad_input!("the snapshot pattern {text} is not a glob: {}", error.msg))?;
+    let dated = matches.flatten().filter_map(|path| Some((path.metadata().ok()?.modified().ok()?, path)));
+    dated.max().map(|(_, path)| path).ok_or_else(|| bad_input!("no snapshot matches {text}; check the path"))
+}

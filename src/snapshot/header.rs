@@ -1,0 +1,180 @@
+//! What a snapshot's first bytes say of it.
+
+use crate::server::{Flavour, Server, Version};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Sql,
+    /// For `pg_restore`, of this major version or a later one.
+    Archive {
+        reader: u32,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub format: Format,
+    /// The server that it was dumped from, where it says.
+    pub origin: Option<Server>,
+    /// The flavour that its SQL looks like.
+    pub dialect: Flavour,
+    pub database: Option<String>,
+    /// A dump program wrote it, and ends it with a comment that says it is whole.
+    pub has_closing_comment: bool,
+    /// Its database does not check that text is valid.
+    pub any_bytes: bool,
+}
+
+impl Header {
+    /// The error completes the sentence "the snapshot FILE ...".
+    pub fn read(head: &[u8]) -> Result<Self, String> {
+        if let Some(rest) = head.strip_prefix(b"PGDMP") {
+            return archive(rest)
+                .ok_or_else(|| "is a pg_dump archive that is cut short or damaged; take or download it again".into());
+        }
+        let text = String::from_utf8_lossy(head);
+        let start = text.trim_start();
+        if start.is_empty() {
+            return Err("is empty; check the job that made it".into());
+        }
+        if start.starts_with(['<', '{']) {
+            return Err("is XML, HTML or JSON, not a dump; a failed download often saves the error page".into());
+        }
+        if head.iter().take(512).any(|byte| matches!(byte, 0..=8 | 14..=25)) {
+            return Err("is neither SQL nor a backup in a known format; if it is encrypted, decrypt it first".into());
+        }
+        Ok(sql(&text))
+    }
+}
+
+fn sql(text: &str) -> Header {
+    let comments =
+        || text.lines().take(200).filter_map(|line| line.strip_prefix("--").or(line.strip_prefix('#'))).map(str::trim);
+    let after = |label: &str| {
+        comments().find_map(|comment| comment.strip_prefix(label)).map(|rest| rest.trim_start_matches([':', ' ', '\t']))
+    };
+    let postgres = after("Dumped from database version")
+        .map(|version| Server { flavour: Flavour::Postgres, version: Version::parse(version) });
+    // The first line names the dump program, which may be the other flavour's.
+    let mysql = after("Server version").map(|version| match version.to_lowercase().contains("mariadb") {
+        true => Server { flavour: Flavour::Mariadb, version: Version::parse(version.trim_start_matches("5.5.5-")) },
+        false => Server { flavour: Flavour::Mysql, version: Version::parse(version) },
+    });
+    let origin = postgres.or(mysql);
+    let database = after("Host:").and_then(|rest| rest.split_once("Database:")).map(|(_, name)| name.trim().to_owned());
+    Header {
+        format: Format::Sql,
+        origin,
+        dialect: origin.map_or_else(|| dialect(text), |origin| origin.flavour),
+        database: database.filter(|name| !name.is_empty()),
+        has_closing_comment: comments()
+            .any(|comment| ["PostgreSQL database dump", "PostgreSQL database cluster dump"].contains(&comment))
+            || (mysql.is_some() && (after("MySQL dump").is_some() || after("MariaDB dump").is_some())),
+        any_bytes: text.contains("SET client_encoding = 'SQL_ASCII';"),
+    }
+}
+
+/// For SQL that somebody wrote, with no header.
+fn dialect(text: &str) -> Flavour {
+    let code: Vec<_> = text.lines().filter(|line| !line.trim_start().starts_with("--")).collect();
+    let code = code.join("\n").to_lowercase();
+    let count = |signs: &[&str]| signs.iter().filter(|sign| code.contains(**sign)).count();
+    let mysql = count(&[
+        "auto_increment",
+        "engine=",
+        "engine =",
+        "table `",
+        "charset",
+        "/*!",
+        "delimiter ",
+        " unsigned",
+        "tinyint",
+        "longtext",
+    ]);
+    let postgres = count(&[
+        "serial",
+        "::",
+        "$$",
+        "generate_series",
+        "timestamptz",
+        "from stdin",
+        "pg_catalog",
+        "as identity",
+        "jsonb",
+    ]);
+    match (mysql > postgres, count(&["/*m!", "uca1400", "engine=aria"]) > 0) {
+        (_, true) => Flavour::Mariadb,
+        (true, false) => Flavour::Mysql,
+        (false, false) => Flavour::Postgres,
+    }
+}
+
+/// After the magic: the format's version, the sizes of its numbers, its kind, the compression, the date, and three strings.
+fn archive(bytes: &[u8]) -> Option<Header> {
+    let [1, minor, _, int_size, _, _, rest @ ..] = bytes else { return None };
+    // A number is a sign and then its bytes, the lowest first.
+    let int = usize::from(*int_size) + 1;
+    let mut rest = rest.get(if *minor >= 15 { 1 } else { int } + 7 * int..)?;
+    let mut string = || {
+        let (number, tail) = rest.split_at_checked(int)?;
+        let length = number[1..]
+            .iter()
+            .rev()
+            .try_fold(0usize, |sum, byte| sum.checked_mul(256)?.checked_add(usize::from(*byte)))?;
+        let (text, tail) = tail.split_at_checked(if number[0] == 0 { length } else { 0 })?;
+        rest = tail;
+        Some(String::from_utf8_lossy(text).into_owned())
+    };
+    let (database, dumped_from, dumped_by) = (string()?, string()?, string()?);
+    let reader = match minor {
+        ..=14 => 12,
+        15 => 16,
+        16 => 17,
+        _ => Version::parse(&dumped_by)?.major,
+    };
+    Some(Header {
+        format: Format::Archive { reader },
+        origin: Some(Server { flavour: Flavour::Postgres, version: Version::parse(&dumped_from) }),
+        dialect: Flavour::Postgres,
+        database: Some(database).filter(|name| !name.is_empty()),
+        has_closing_comment: false,
+        any_bytes: false,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn origin(head: &str) -> String {
+        Header::read(head.as_bytes()).unwrap().origin.unwrap().to_string()
+    }
+
+    #[test]
+    fn the_server_is_the_one_dumped_from_not_the_dump_program() {
+        assert_eq!(
+            origin("-- Dumped from database version 15.4 (Debian)\r\n-- Dumped by pg_dump version 17.1\r\n"),
+            "PostgreSQL 15.4"
+        );
+        assert_eq!(origin("-- MariaDB dump 10.19  Distrib 10.11.6-MariaDB\n-- Server version\t8.0.36\n"), "MySQL 8.0");
+        assert_eq!(
+            origin("-- MySQL dump 10.13  Distrib 8.0.36\n-- Server version\t5.5.5-10.6.4-MariaDB\n"),
+            "MariaDB 10.6"
+        );
+    }
+
+    #[test]
+    fn sql_without_a_header_is_told_by_its_words() {
+        assert_eq!(dialect("CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY);"), Flavour::Mysql);
+        assert_eq!(dialect("-- `t` was a tinyint\nCREATE TABLE t (id int);"), Flavour::Postgres);
+    }
+
+    #[test]
+    fn foreign_files_are_named() {
+        for (head, cause) in
+            [(&b" \n"[..], "empty"), (b"<?xml", "XML"), (b"\x01\x02", "neither"), (b"PGDMP\x01\x0e\0\x04", "cut short")]
+        {
+            assert!(Header::read(head).unwrap_err().contains(cause));
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Text as people save it: byte-order marks, UTF-16 and Windows line ends.
+
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::Result;
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::error::bad_input;
+
+/// The encoding that a file's first bytes show: a byte-order mark, or the zeros of unmarked UTF-16.
+pub fn marked_encoding(head: &[u8]) -> Option<&'static Encoding> {
+    match (Encoding::for_bom(head), head) {
+        (Some((encoding, _)), _) => Some(encoding),
+        (None, [1..=127, 0, 1..=127, 0, ..]) => Some(UTF_16LE),
+        (None, [0, 1..=127, 0, 1..=127, ..]) => Some(UTF_16BE),
+        _ => None,
+    }
+}
+
+/// Reads a text file of at most `limit` bytes, with `\n` for line ends.
+pub fn read(path: &Path, limit: u64) -> Result<String> {
+    let bytes = read_bytes(path, limit)?;
+    decode(&bytes).map_err(|problem| bad_input!("{}{problem}", path.display()))
+}
+
+fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+        .map_err(|error| bad_input!("cannot read {}: {error}", path.display()))?;
+    if bytes.len() as u64 > limit {
+        return Err(bad_input!("{} is larger than the limit of {} MiB; split it", path.display(), limit >> 20));
+    }
+    Ok(bytes)
+}
+
+fn decode(bytes: &[u8]) -> Result<String, String> {
+    if bytes.starts_with(&[0xff, 0xfe, 0, 0]) || bytes.starts_with(&[0, 0, 0xfe, 0xff]) {
+        return Err(": this file is UTF-32; save it as UTF-8".into());
+    }
+    let encoding = marked_encoding(bytes).unwrap_or(UTF_8);
+    let (text, malformed) = encoding.decode_with_bom_removal(bytes);
+    let line_of = |mark: char| text.split(mark).next().unwrap_or_default().matches('\n').count() + 1;
+    if malformed {
+        return Err(format!(
+            ":{}: this line is not valid {} (Latin-1 or another code page?); save the file as UTF-8",
+            line_of(char::REPLACEMENT_CHARACTER),
+            encoding.name()
+        ));
+    }
+    if text.contains('\0') {
+        return Err(format!(":{}: this line has a NUL byte, so the file is not text; save it as UTF-8", line_of('\0')));
+    }
+    // A lone `\r` ends lines only in a file that has no `\n`; elsewhere it may be part of a string.
+    let old_line_end = if text.contains('\n') { "\r\n" } else { "\r" };
+    Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace(old_line_end, "\n"))
+}
+
+/// The candidate that a mistyped word most likely stands for.
+pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let word = word.to_lowercase();
+    let scored = candidates.into_iter().map(|candidate| (strsim::jaro_winkler(&word, candidate), candidate));
+    scored.filter(|(score, _)| *score > 0.7).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, candidate)| candidate)
+}
+
+/// `3 files`, `1 file`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// The first few of a list, and how many were left out.
+pub fn abridged(items: &[String]) -> String {
+    const SHOWN: usize = 5;
+    match items.split_at_checked(SHOWN) {
+        Some((shown, rest)) if !rest.is_empty() => format!("{} and {} more", shown.join(", "), rest.len()),
+        _ => items.join(", "),
+    }
+}
+
+/// Replaces control characters, so that a name cannot move a terminal's cursor or forge a line of a log.
+pub fn printable(text: &str) -> String {
+    text.replace('\t', " ").replace(char::is_control, "\u{fffd}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn saved_forms_give_the_clean_text() {
+        let clean = "SELECT 'é';\nSELECT 2;\n";
+        let windows = clean.replace('\n', "\r\n");
+        let marked = format!("\u{feff}{windows}");
+        let forms: [Vec<u8>; 6] = [
+            windows.clone().into(),
+            clean.replace('\n', "\r").into(),
+            marked.clone().into(),
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        ];
+        for form in forms {
+            assert_eq!(decode(&form).as_deref(), Ok(clean));
+        }
+    }
+
+    #[test]
+    fn latin_1_is_refused_with_its_line() {
+        let problem = decode(b"SELECT 1;\nSELECT 'caf\xe9';").unwrap_err();
+        assert!(problem.starts_with(":2:") && problem.contains("Latin-1"), "{problem}");
+    }
+}
