@@ -1,0 +1,24 @@
+.PHONY: demo test lint bench
+
+# Shows an unsafe migration being killed and its safe rewrite passing. ENGINE may be mysql or mariadb.
+ENGINE ?= postgres
+demo:
+	scripts/setup demo $(ENGINE)
+	cargo build --release --locked
+	target/release/migration-gate demo --engine $(ENGINE)
+
+# The tests mostly wait for locks, so a few run side by side even on two cores.
+test:
+	scripts/setup test
+	cargo test --locked --no-fail-fast -- --test-threads=3
+
+lint:
+	scripts/setup lint
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	shellcheck .ci/run docker/build-image scripts/setup
+
+# Measures how exact the waits and the kill are. Run it on a quiet machine.
+bench:
+	scripts/setup test
+	cargo bench --locked --bench accuracy

@@ -1,0 +1,84 @@
+//! Runs each file under `tests/cases` as a migration on the shop in `tests/snapshots`. A new case is a new file, with
+//! these lines at its top:
+//!
+//! - `-- expect: pass`, `failed SQLSTATE LINE`, or `offline TABLE read|write LINE`, where the line is the one to blame
+//! - `-- expect on ENGINE: ...` where a flavour differs
+//! - `-- warnings: ID ...`, exactly those that the run gives; `ID?` is one that depends on timing
+//! - `-- long-transaction: 3s`, or `3s write`
+//!
+//! The labels are model-labelled. Lines are counted from the first below these.
+
+mod support;
+
+use std::fs;
+
+use libtest_mimic::{Arguments, Trial};
+use support::*;
+
+fn main() -> std::process::ExitCode {
+    let mut trials = Vec::new();
+    for server in [POSTGRES, POSTGRES_18, MYSQL_9, MARIADB_10, MARIADB_11] {
+        for entry in fs::read_dir(repository("tests/cases").join(server.family())).unwrap() {
+            let path = entry.unwrap().path();
+            trials.push(Trial::test(
+                format!("{}::{}", server.name(), path.file_stem().unwrap().display()),
+                move || {
+                    check(server, &fs::read_to_string(path)?);
+                    Ok(())
+                },
+            ));
+        }
+    }
+    trials.sort_by(|a, b| a.name().cmp(b.name()));
+    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+}
+
+fn check(server: Server, case: &str) {
+    let (header, sql): (Vec<_>, Vec<_>) = case.lines().partition(|line| {
+        ["-- expect", "-- warnings:", "-- long-transaction:", "-- why:"].iter().any(|label| line.starts_with(label))
+    });
+    let label = |name: &str| header.iter().find_map(|line| line.strip_prefix(&format!("-- {name}: ")));
+    let long_transaction = label("long-transaction").map_or_else(String::new, |rule| {
+        let (duration, access) = rule.split_once(' ').unwrap_or((rule, "read"));
+        format!("workload: {{ long_transaction: {{ duration: {duration}, access: {access} }} }}")
+    });
+    let run = Project::on(server)
+        .migration("change.sql", sql.join("\n"))
+        .file("gate.yaml", long_transaction)
+        .run(&["gate.yaml"]);
+
+    let expected = label(&format!("expect on {}", server.engine)).or(label("expect")).unwrap();
+    let error = match expected.split(' ').collect::<Vec<_>>()[..] {
+        ["pass"] => {
+            assert_eq!(run.exits(0).has_statuses(&["applied"]).report["availability"], "online");
+            None
+        }
+        ["failed", sqlstate, line] => {
+            run.exits(1)
+                .has_statuses(&["failed"])
+                .says(&format!("change.sql:{line}:"))
+                .says(&format!("SQLSTATE {sqlstate}"));
+            Some("migration-failed")
+        }
+        ["offline", ref table @ .., access, line] => {
+            assert_eq!(run.exits(1).has_statuses(&["killed"]).report["availability"], "offline");
+            let block = run.block(&table.join(" "), access);
+            assert!(
+                block["duration_ms"].as_u64() >= Some(1000) && block["line"] == line.parse::<u64>().unwrap(),
+                "{block}\n{}",
+                run.output
+            );
+            Some("blocked-over-budget")
+        }
+        _ => panic!("unknown label `{expected}`"),
+    };
+    let warnings: Vec<_> = label("warnings").unwrap_or_default().split_whitespace().collect();
+    let mut found = run.each("findings", "id");
+    found.retain(|id| !warnings.contains(&format!("{id}?").as_str()));
+    assert_eq!(
+        found,
+        warnings.into_iter().filter(|id| !id.ends_with('?')).chain(error).collect::<Vec<_>>(),
+        "{}",
+        run.output
+    );
+}

@@ -1,0 +1,3 @@
+-- expect: pass
+-- warnings: empty-table
+ALTER TABLE drafts ADD COLUMN title TEXT;

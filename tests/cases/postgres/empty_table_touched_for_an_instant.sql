@@ -1,0 +1,3 @@
+-- expect: pass
+-- warnings: empty-table
+CREATE INDEX CONCURRENTLY ON drafts (id);

@@ -1,0 +1,8 @@
+-- expect: pass
+BEGIN;
+ALTER TABLE orders ADD CONSTRAINT positive CHECK (total > 0) NOT VALID;
+COMMIT;
+BEGIN;
+ALTER TABLE orders VALIDATE CONSTRAINT positive;
+SELECT pg_sleep(3);
+COMMIT;

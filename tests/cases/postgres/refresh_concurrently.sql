@@ -1,0 +1,4 @@
+-- expect: pass
+-- migration-gate: no-transaction
+UPDATE pace SET seconds = 3;
+REFRESH MATERIALIZED VIEW CONCURRENTLY revenue;

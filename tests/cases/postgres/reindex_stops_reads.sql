@@ -1,0 +1,3 @@
+-- expect: offline orders read 1
+REINDEX INDEX orders_total;
+SELECT pg_sleep(60);

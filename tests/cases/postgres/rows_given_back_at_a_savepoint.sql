@@ -1,0 +1,6 @@
+-- expect: pass
+UPDATE orders SET total = 1 WHERE id < 0;
+SAVEPOINT attempt;
+UPDATE orders SET total = 1 WHERE id = 5;
+ROLLBACK TO attempt;
+SELECT pg_sleep(3);

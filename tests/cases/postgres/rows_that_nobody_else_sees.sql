@@ -1,0 +1,6 @@
+-- expect: pass
+-- why: its own new rows, a foreign key's check, and no row at all
+INSERT INTO orders (id, customer_id, total) VALUES (9999, 7, 1);
+UPDATE orders SET total = 2 WHERE id = 9999;
+DELETE FROM clicks WHERE id < 0;
+SELECT pg_sleep(3);

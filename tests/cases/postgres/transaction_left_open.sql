@@ -1,0 +1,4 @@
+-- expect: pass
+-- warnings: open-transaction
+BEGIN;
+ALTER TABLE orders ADD COLUMN source text;

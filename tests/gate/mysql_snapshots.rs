@@ -1,0 +1,87 @@
+//! Dumps made by the real `mysqldump` and `mariadb-dump`.
+
+use crate::support::*;
+
+const STORED_CODE: &str = "
+    CREATE USER keeper@'10.%'; GRANT ALL ON *.* TO keeper@'10.%';
+    CREATE TABLE blobs (id INT PRIMARY KEY, bytes BLOB); INSERT INTO blobs VALUES (1, X'00ff275c0d0a3b80');
+    CREATE DEFINER = keeper@'10.%' VIEW names AS SELECT name FROM customers;
+    DELIMITER //
+    CREATE DEFINER = keeper@'10.%' TRIGGER stamp BEFORE INSERT ON blobs FOR EACH ROW BEGIN SET NEW.bytes = 'stamped;'; END //
+    CREATE DEFINER = keeper@'10.%' FUNCTION twice(n INT) RETURNS INT DETERMINISTIC BEGIN RETURN n * 2; END //
+    CREATE EVENT wipe ON SCHEDULE EVERY 1 SECOND DO DELETE FROM blobs //";
+
+/// Fails unless all of the above works and the event has not run.
+const USE_OF_IT: &str = "
+    INSERT INTO blobs VALUES (2, NULL); DO SLEEP(1.2);
+    CREATE TABLE proof (holds BOOLEAN NOT NULL CHECK (holds = 1));
+    INSERT INTO proof SELECT twice(2) = 4 AND (SELECT COUNT(*) FROM names) = 2000
+        AND (SELECT COUNT(*) FROM blobs WHERE bytes IN (X'00ff275c0d0a3b80', 'stamped;')) = 2;";
+
+const TIES: &str = "SET @@GLOBAL.GTID_PURGED=/*!80000 '+'*/ '3E11FA47-71CA-11E1-9E33-C80AA9429562:1-5,\n4E11FA47-71CA-11E1-9E33-C80AA9429562:1';\n\
+    CHANGE MASTER TO MASTER_HOST='127.0.0.1', MASTER_PORT=1;\nSTART SLAVE;\n";
+
+fn dumps(server: Server, forms: &[&[&str]]) -> Vec<Vec<u8>> {
+    let project = Project::on(server).migration("1.sql", STORED_CODE);
+    let (_, production) = project.keep(&[]);
+    let dump = |form: &&[&str]| match form {
+        ["--all-databases"] => production.client("mariadb-dump", &["--routines", "--events", "--all-databases"]),
+        _ => production.dump(&[&["--routines", "--events"], *form].concat()),
+    };
+    forms.iter().map(dump).collect()
+}
+
+#[test]
+fn mysqldump_restores_with_its_definers_and_without_its_ties() {
+    let dump = [TIES.as_bytes(), &dumps(MYSQL_9, &[&["--databases"]])[0]].concat();
+    let project = Project::on(MYSQL_9).snapshot(dump).migration("1.sql", USE_OF_IT);
+    let run = project.gate(&[
+        "run",
+        "--snapshot",
+        "snapshot",
+        "--migrations",
+        "migrations",
+        "--pull",
+        "never",
+        "--no-cache",
+        "--json",
+        "report.json",
+    ]);
+    run.exits(0).says("server: MySQL 9").finds(&[]);
+}
+
+#[test]
+fn mariadb_dump_restores_in_each_form() {
+    for dump in dumps(MARIADB_10, &[&[], &["--databases", "--add-drop-database"], &["--all-databases"]]) {
+        Project::on(MARIADB_10).snapshot(dump).migration("1.sql", USE_OF_IT).run(&["--no-cache"]).exits(0).finds(&[]);
+    }
+}
+
+#[test]
+fn another_flavour_is_a_warning_and_a_cut_dump_is_no_verdict() {
+    let dump = "/*M!999999\\- enable the sandbox mode */ \n-- MariaDB dump 10.19\n-- Server version\t10.6.4-MariaDB\nCREATE TABLE t AS SELECT 1 AS a;\n";
+    let whole = Project::on(MYSQL_9).snapshot(format!("{dump}-- Dump completed\n")).migration("1.sql", "DO 1");
+    whole.run(&["--no-cache"]).exits(0).finds(&["server-mismatch"]).says("--image mariadb:10.6");
+    Project::on(MARIADB).snapshot(dump).migration("1.sql", "DO 1").run(&[]).exits(3).says("cut short");
+}
+
+#[test]
+fn an_error_in_the_restore_has_its_line_and_no_value() {
+    let dump = "CREATE TABLE t (a VARCHAR(9) PRIMARY KEY);\n\nINSERT INTO t VALUES ('hunter2'), ('hunter2');";
+    Project::on(MARIADB)
+        .snapshot(dump)
+        .migration("1.sql", "DO 1")
+        .run(&[])
+        .exits(3)
+        .says("snapshot:3:")
+        .says("Duplicate entry")
+        .never_says("hunter2");
+}
+
+#[test]
+fn of_several_databases_one_must_be_named() {
+    let dump = "CREATE DATABASE a; CREATE DATABASE b; CREATE TABLE a.t (x INT); CREATE TABLE b.u AS SELECT 1 AS x;";
+    let project = Project::on(MARIADB).snapshot(dump).migration("1.sql", "ALTER TABLE u ADD y INT");
+    project.run(&[]).exits(2).says("--database with one of: a, b");
+    project.run(&["--database", "b"]).exits(0);
+}

@@ -1,0 +1,244 @@
+//! Runs the real binary against real servers.
+#![allow(dead_code, reason = "each test program uses its own part of this")]
+
+mod kept;
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub use kept::Kept;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Server {
+    pub engine: &'static str,
+    /// The image's tag; none for the installed server.
+    pub version: Option<&'static str>,
+}
+
+pub const POSTGRES: Server = Server { engine: "postgres", version: None };
+pub const POSTGRES_15: Server = Server { engine: "postgres", version: Some("15") };
+pub const POSTGRES_17: Server = Server { engine: "postgres", version: Some("17") };
+pub const POSTGRES_18: Server = Server { engine: "postgres", version: Some("18") };
+pub const MYSQL_9: Server = Server { engine: "mysql", version: Some("9") };
+pub const MARIADB: Server = Server { engine: "mariadb", version: None };
+pub const MARIADB_10: Server = Server { engine: "mariadb", version: Some("10.11") };
+pub const MARIADB_11: Server = Server { engine: "mariadb", version: Some("11.8") };
+
+impl Server {
+    pub fn name(self) -> String {
+        format!("{}-{}", self.engine, self.version.unwrap_or("local"))
+    }
+
+    /// The image from `docker/build-image`, or else the official one.
+    pub fn image(self) -> Option<String> {
+        let official = format!("{}:{}", self.engine, self.version?);
+        let built = format!("migration-gate/{official}");
+        Some(if docker(&["images", "--quiet", &built]).is_empty() { official } else { built })
+    }
+
+    pub fn flags(self) -> Vec<String> {
+        let place = self.image().map_or(["--provider".into(), "local".into()], |image| ["--image".into(), image]);
+        ["--engine", self.engine, "--pull", "never"].map(String::from).into_iter().chain(place).collect()
+    }
+
+    pub fn family(self) -> &'static str {
+        if self.engine == "postgres" { "postgres" } else { "mysql" }
+    }
+
+    pub fn sleep(self, seconds: f64) -> String {
+        if self.engine == "postgres" { format!("SELECT pg_sleep({seconds});") } else { format!("DO SLEEP({seconds});") }
+    }
+}
+
+pub fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+pub fn docker(arguments: &[&str]) -> String {
+    succeed(Command::new("docker").args(arguments))
+}
+
+pub fn succeed(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    let text = String::from_utf8_lossy(&output.stdout).trim().to_owned();
+    assert!(output.status.success(), "{command:?} failed: {text}\n{}", String::from_utf8_lossy(&output.stderr));
+    text
+}
+
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !holds() {
+        assert!(began.elapsed() < Duration::from_secs(90), "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+/// A team's folder, with `snapshot`, `migrations/`, and `tmp/` for the gate's scratch files.
+pub struct Project {
+    folder: TempDir,
+    pub server: Server,
+}
+
+impl Project {
+    /// With the shop of `tests/snapshots` as its snapshot.
+    pub fn on(server: Server) -> Self {
+        // The server's own account must be able to reach `tmp/`.
+        let folder =
+            tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o755)).tempdir_in("/tmp").unwrap();
+        let project = Self { folder, server };
+        for inner in ["migrations", "tmp"] {
+            fs::create_dir(project.path(inner)).unwrap();
+        }
+        project.snapshot(fs::read(repository(&format!("tests/snapshots/{}.sql", server.family()))).unwrap())
+    }
+
+    pub fn path(&self, relative: &str) -> PathBuf {
+        self.folder.path().join(relative)
+    }
+
+    pub fn file(self, relative: &str, content: impl AsRef<[u8]>) -> Self {
+        let path = self.path(relative);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, content).unwrap();
+        self
+    }
+
+    pub fn snapshot(self, content: impl AsRef<[u8]>) -> Self {
+        self.file("snapshot", content)
+    }
+
+    pub fn migration(self, name: &str, sql: impl AsRef<[u8]>) -> Self {
+        self.file(&format!("migrations/{name}"), sql)
+    }
+
+    /// The bare binary, in this folder. Tests share one cache, which spares each of them a restore.
+    pub fn binary(&self) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_migration-gate"));
+        command
+            .current_dir(self.folder.path())
+            .env("TMPDIR", self.path("tmp"))
+            .env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"));
+        command.env_remove("GITHUB_ACTIONS").stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+    }
+
+    /// `run` with a budget of 2 s, far above the machine's noise. Later flags override earlier ones.
+    pub fn command(&self, flags: &[&str]) -> Command {
+        let mut command = self.binary();
+        command.args([
+            "run",
+            "--snapshot",
+            "snapshot",
+            "--migrations",
+            "migrations",
+            "--json",
+            "report.json",
+            "--budget",
+            "2s",
+        ]);
+        command.args(self.server.flags()).args(flags);
+        command
+    }
+
+    pub fn run(&self, flags: &[&str]) -> Run {
+        self.finish(self.command(flags).spawn().unwrap())
+    }
+
+    /// Runs the binary with these arguments alone.
+    pub fn gate(&self, arguments: &[&str]) -> Run {
+        self.finish(self.binary().args(arguments).spawn().unwrap())
+    }
+
+    /// Starts a run, and returns when it has printed a line with this in it.
+    pub fn start_until(&self, flags: &[&str], words: &str) -> Child {
+        let mut child = self.command(flags).spawn().unwrap();
+        let mut lines = BufReader::new(child.stderr.as_mut().unwrap()).lines().map(Result::unwrap);
+        assert!(lines.any(|line| line.contains(words)), "the gate never said `{words}`");
+        child
+    }
+
+    pub fn finish(&self, child: Child) -> Run {
+        let pid = child.id();
+        let Output { status, stdout, stderr } = child.wait_with_output().unwrap();
+        let report =
+            fs::read(self.path("report.json")).map_or(Value::Null, |json| serde_json::from_slice(&json).unwrap());
+        Run {
+            pid,
+            code: status.code(),
+            output: String::from_utf8_lossy(&[stderr, stdout].concat()).into_owned(),
+            report,
+        }
+    }
+
+    /// Runs, and keeps the clone until the result is dropped.
+    pub fn keep(&self, flags: &[&str]) -> (Run, Kept) {
+        let run = self.run(&[&["--keep"], flags].concat());
+        let kept = Kept::told_by(&run.output, self.server);
+        (run, kept)
+    }
+}
+
+pub struct Run {
+    pub pid: u32,
+    pub code: Option<i32>,
+    pub output: String,
+    pub report: Value,
+}
+
+impl Run {
+    #[track_caller]
+    pub fn exits(&self, code: i32) -> &Self {
+        assert_eq!(self.code, Some(code), "{}", self.output);
+        self
+    }
+
+    #[track_caller]
+    pub fn says(&self, words: &str) -> &Self {
+        assert!(self.output.contains(words), "`{words}` is not in:\n{}", self.output);
+        self
+    }
+
+    #[track_caller]
+    pub fn never_says(&self, words: &str) -> &Self {
+        assert!(
+            !self.output.contains(words) && !self.report.to_string().contains(words),
+            "`{words}` is in:\n{}",
+            self.output
+        );
+        self
+    }
+
+    /// One field of each item in one of the report's lists.
+    pub fn each(&self, list: &str, field: &str) -> Vec<String> {
+        let items = self.report[list].as_array().unwrap_or_else(|| panic!("no {list} in the report:\n{}", self.output));
+        items.iter().map(|item| item[field].as_str().map_or_else(|| item[field].to_string(), str::to_owned)).collect()
+    }
+
+    #[track_caller]
+    pub fn has_statuses(&self, statuses: &[&str]) -> &Self {
+        assert_eq!(self.each("migrations", "status"), statuses, "{}", self.output);
+        self
+    }
+
+    /// Exactly these, so that a false alarm fails too.
+    #[track_caller]
+    pub fn finds(&self, ids: &[&str]) -> &Self {
+        assert_eq!(self.each("findings", "id"), ids, "{}", self.output);
+        self
+    }
+
+    /// The longest wait of this access to this table.
+    #[track_caller]
+    pub fn block(&self, table: &str, access: &str) -> &Value {
+        let blocks = self.report["blocks"].as_array().unwrap();
+        let found = blocks.iter().find(|block| block["table"] == table && block["access"] == access);
+        found.unwrap_or_else(|| panic!("no blocked {access} on {table} in {blocks:#?}\n{}", self.output))
+    }
+}
