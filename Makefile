@@ -1,4 +1,4 @@
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench compare
 
 # Shows an unsafe migration being killed and its safe rewrite passing. ENGINE may be mysql or mariadb.
 ENGINE ?= postgres
@@ -22,3 +22,9 @@ lint:
 bench:
 	scripts/setup test
 	cargo bench --locked --bench accuracy
+
+# Sets the gate beside the real dbmate, sqlx and diesel. The last two are built first, which takes some minutes.
+compare:
+	scripts/setup test
+	scripts/setup compare
+	cargo test --locked --test compare

@@ -15,8 +15,7 @@ pub enum Event {
     /// A choice or a fact that the user should see.
     Note(String),
     Statement {
-        file: String,
-        line: usize,
+        at: String,
         summary: String,
     },
     FileEnded {

@@ -6,6 +6,7 @@ mod engine;
 mod error;
 mod event;
 mod gate;
+mod janitor;
 mod migrations;
 mod rehearsal;
 mod report;
@@ -13,6 +14,7 @@ mod sandbox;
 mod server;
 mod snapshot;
 mod text;
+mod tree;
 mod verdict;
 
 #[doc(hidden)]

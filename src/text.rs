@@ -24,7 +24,7 @@ pub fn read(path: &Path, limit: u64) -> Result<String> {
     decode(&bytes).map_err(|problem| bad_input!("{}{problem}", path.display()))
 }
 
-fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>> {
+pub fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
@@ -55,6 +55,58 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     // A lone `\r` ends lines only in a file that has no `\n`; elsewhere it may be part of a string.
     let old_line_end = if text.contains('\n') { "\r\n" } else { "\r" };
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace(old_line_end, "\n"))
+}
+
+/// Replaces `${NAME}` and `${NAME:-default}`; `$${` stands for `${`.
+pub fn expand(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<String, String> {
+    let mut expanded = String::new();
+    let mut rest = text;
+    while let Some((before, after)) = rest.split_once("${") {
+        if let Some(before) = before.strip_suffix('$') {
+            expanded += &format!("{before}${{");
+            rest = after;
+            continue;
+        }
+        let (reference, after) = after.split_once('}').ok_or("`${` is never closed; write `${NAME}`")?;
+        let value = match reference.split_once(":-") {
+            Some((name, default)) => {
+                variable(name).filter(|value| !value.is_empty()).unwrap_or_else(|| default.to_owned())
+            }
+            None => variable(reference).ok_or_else(|| {
+                format!("the environment variable {reference} is not set; set it, or write ${{{reference}:-default}}")
+            })?,
+        };
+        expanded += &format!("{before}{value}");
+        rest = after;
+    }
+    Ok(expanded + rest)
+}
+
+/// The `key = value` lines of a properties file or a simple TOML one, where `[a]` puts `a.` before each key.
+pub fn properties(text: &str) -> impl Iterator<Item = (String, String)> {
+    let mut section = String::new();
+    text.lines().map(str::trim).filter(|line| !line.starts_with('#')).filter_map(move |line| {
+        if let Some(name) = line.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+            section = format!("{name}.");
+        }
+        let (key, value) = line.split_once('=')?;
+        let value = value.split(" #").next().unwrap_or_default();
+        Some((format!("{section}{}", key.trim()), value.trim().trim_matches('"').to_owned()))
+    })
+}
+
+/// Sorts numbers by value, whatever their padding, and letters in either case alike.
+pub fn natural_key(name: &str) -> Vec<(String, usize, String)> {
+    let mut key = Vec::new();
+    let mut rest = name;
+    while !rest.is_empty() {
+        let (text, tail) = rest.split_at(rest.find(|c: char| c.is_ascii_digit()).unwrap_or(rest.len()));
+        let (digits, tail) = tail.split_at(tail.find(|c: char| !c.is_ascii_digit()).unwrap_or(tail.len()));
+        let number = digits.trim_start_matches('0');
+        key.push((text.to_lowercase(), number.len(), number.to_owned()));
+        rest = tail;
+    }
+    key
 }
 
 /// The candidate that a mistyped word most likely stands for.
@@ -103,6 +155,21 @@ mod tests {
         for form in forms {
             assert_eq!(decode(&form).as_deref(), Ok(clean));
         }
+    }
+
+    #[test]
+    fn variables_are_replaced_once() {
+        let expand = |text| expand(text, |name| (name == "A").then(|| "${B}: x".to_owned()));
+        assert_eq!(expand("<${A}|${B:-b}|$${A}|$A>").as_deref(), Ok("<${B}: x|b|${A}|$A>"));
+        assert!(expand("${B}").unwrap_err().contains("B is not set"));
+        assert!(expand("${A").is_err());
+    }
+
+    #[test]
+    fn numbers_sort_by_value() {
+        let mut names = ["10_b", "9_A2", "011_c", "9_a"];
+        names.sort_by_key(|name| natural_key(name));
+        assert_eq!(names, ["9_a", "9_A2", "10_b", "011_c"]);
     }
 
     #[test]

@@ -3,11 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ArgAction, Args, Parser, Subcommand};
+use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
 
 use crate::duration;
-use crate::gate::Gate;
-use crate::sandbox::{Provider, Pull};
+use crate::gate::{Gate, Size, USUAL_NAME};
+use crate::migrations::Tool;
+use crate::sandbox::{External, Provider, Pull};
 use crate::server::Flavour;
 
 const EXIT_CODES: &str = "Exit codes:
@@ -33,14 +34,79 @@ pub enum Command {
     Run(Box<RunFlags>),
     /// Watch an unsafe migration being killed, and its safe rewrite pass
     Demo(ServerFlags),
+    /// Look at this repository, and write a gate file for it
+    Init(InitFlags),
+    /// List the pending migrations, and how each will be sent
+    #[command(args_override_self = true)]
+    Plan(Box<RunFlags>),
+    /// List or prune the restored snapshots that are kept for later runs
+    Cache(CacheCommand),
+}
+
+#[derive(Args)]
+pub struct InitFlags {
+    /// The file to write
+    #[arg(value_name = "GATE.yaml", default_value = USUAL_NAME)]
+    pub file: PathBuf,
+    /// The backup to rehearse on [default: one found here]
+    #[arg(long, value_name = "PATH")]
+    pub snapshot: Option<PathBuf>,
+    /// The folder of migrations [default: the one found here]
+    #[arg(long, value_name = "PATH")]
+    pub migrations: Option<PathBuf>,
+    /// Replace the file if it exists
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Args)]
+pub struct CacheCommand {
+    #[arg(default_value = "list")]
+    pub action: CacheAction,
+    /// Prune every entry
+    #[arg(long)]
+    pub all: bool,
+    #[command(flatten)]
+    pub cache: CacheFlags,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum CacheAction {
+    /// Show the entries
+    List,
+    /// Remove the entries that are over the limits
+    Prune,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Cache")]
+pub struct CacheFlags {
+    /// Where restored snapshots are kept [default: ~/.cache/migration-gate]
+    #[arg(long, value_name = "DIR")]
+    cache_dir: Option<PathBuf>,
+    /// The most that the cache holds [default: 50GB]
+    #[arg(long, alias = "max-size", value_name = "SIZE")]
+    cache_max_size: Option<Size>,
+    /// How long after its restore an entry is removed [default: 7d]
+    #[arg(long, alias = "max-age", value_name = "TIME", value_parser = duration::parse)]
+    cache_max_age: Option<Duration>,
+}
+
+impl CacheFlags {
+    pub fn override_in(self, gate: &mut Gate) {
+        let sandbox = &mut gate.sandbox;
+        sandbox.cache = self.cache_dir.or(sandbox.cache.take());
+        sandbox.cache_limits.bytes = self.cache_max_size.map_or(sandbox.cache_limits.bytes, |size| size.0);
+        sandbox.cache_limits.age = self.cache_max_age.unwrap_or(sandbox.cache_limits.age);
+    }
 }
 
 #[derive(Args)]
 pub struct RunFlags {
-    /// A gate file; flags override it, and none is needed
+    /// A gate file; flags override it, and none is needed [default: migration-gate.yaml, if it is there]
     #[arg(value_name = "GATE.yaml")]
-    pub file: Option<PathBuf>,
-    /// A dump, or a glob whose newest match is taken
+    file: Option<PathBuf>,
+    /// A dump, a backup folder, or a glob whose newest match is taken
     #[arg(long, value_name = "PATH")]
     snapshot: Option<PathBuf>,
     /// The database to rehearse on, where the snapshot has several
@@ -49,6 +115,15 @@ pub struct RunFlags {
     /// A folder of migrations, or one file
     #[arg(long, value_name = "PATH")]
     migrations: Option<PathBuf>,
+    /// The tool that owns the migrations [default: told from the files and the snapshot]
+    #[arg(long, ignore_case = true)]
+    tool: Option<Tool>,
+    /// Stop after this version
+    #[arg(long, value_name = "VERSION")]
+    to: Option<String>,
+    /// Run your own migrator, which gets the clone as DATABASE_URL
+    #[arg(long, value_name = "SHELL")]
+    command: Option<String>,
     /// The longest that one query may wait [default: 90s]
     #[arg(long, value_name = "TIME", value_parser = duration::parse)]
     budget: Option<Duration>,
@@ -66,9 +141,14 @@ pub struct RunFlags {
     /// Leave the clone running, and print how to connect to it
     #[arg(long)]
     keep: bool,
-    /// Where restored snapshots are kept [default: ~/.cache/migration-gate]
-    #[arg(long, value_name = "DIR")]
-    cache_dir: Option<PathBuf>,
+    /// The URL of a clone that something else made, in place of a snapshot
+    #[arg(long, value_name = "URL")]
+    url: Option<String>,
+    /// Your word that the database at --url is not production, and may be ruined
+    #[arg(long)]
+    disposable: bool,
+    #[command(flatten)]
+    cache: CacheFlags,
     /// Restore the snapshot afresh, and keep no copy
     #[arg(long)]
     no_cache: bool,
@@ -92,17 +172,38 @@ pub struct ServerFlags {
 }
 
 impl RunFlags {
+    /// The gate file that is named, or else the usual one, unless the flags give a whole run by themselves.
+    pub fn gate_file(&self) -> Option<PathBuf> {
+        let is_whole =
+            (self.snapshot.is_some() || self.url.is_some()) && (self.migrations.is_some() || self.command.is_some());
+        self.file.clone().or_else(|| Some(PathBuf::from(USUAL_NAME)).filter(|usual| !is_whole && usual.is_file()))
+    }
+
     pub fn override_in(self, gate: &mut Gate) {
         self.server.override_in(gate);
         gate.snapshot = self.snapshot.or(gate.snapshot.take());
-        gate.migrations = self.migrations.or(gate.migrations.take());
+        let migrations = &mut gate.migrations;
+        if self.command.is_some() || self.migrations.is_some() {
+            migrations.command_folder.take_if(|_| self.command.is_some());
+            migrations.command = self.command;
+        }
+        migrations.path = self.migrations.or(migrations.path.take());
+        migrations.tool = self.tool.unwrap_or(migrations.tool);
+        migrations.to = self.to.or(migrations.to.take());
+        let external = &mut gate.sandbox.external;
+        // The file's word and commands are for the file's own clone.
+        if self.url.is_some() {
+            *external = External { url: self.url, ..External::default() };
+        }
+        external.is_disposable |= self.disposable;
         gate.budget = self.budget.unwrap_or(gate.budget);
         gate.long_transaction = self.long_transaction.or(gate.long_transaction);
         gate.json = self.json.or(gate.json.take());
         gate.keep |= self.keep;
         gate.sandbox.database = self.database.or(gate.sandbox.database.take());
         gate.sandbox.show_values |= self.show_values;
-        gate.sandbox.cache = self.cache_dir.or(gate.sandbox.cache.take()).filter(|_| !self.no_cache);
+        self.cache.override_in(gate);
+        gate.sandbox.cache.take_if(|_| self.no_cache);
     }
 }
 

@@ -1,8 +1,12 @@
 //! Flags, commands and exit codes.
 
+mod cache;
 mod demo;
 mod exit;
 mod flags;
+mod init;
+mod job;
+mod plan;
 mod run;
 mod signals;
 
@@ -43,6 +47,9 @@ fn in_runtime(command: Command) -> Result<Exit> {
         let mut signals = Signals::listen()?;
         match command {
             Command::Run(flags) => run::command(*flags, &mut signals).await,
+            Command::Plan(flags) => plan::command(*flags, &mut signals).await,
+            Command::Init(flags) => init::command(&flags),
+            Command::Cache(flags) => cache::command(flags),
             Command::Demo(flags) => demo::command(flags, &mut signals).await,
         }
     });

@@ -11,6 +11,11 @@ impl ObjectId {
     pub fn new(id: impl fmt::Display) -> Self {
         Self(id.to_string().into())
     }
+
+    /// For a lock on everything.
+    pub fn server() -> Self {
+        Self::new("the server")
+    }
 }
 
 impl fmt::Display for ObjectId {

@@ -26,6 +26,14 @@ impl Access {
     }
 }
 
+#[derive(Debug)]
+pub struct Activity {
+    pub session: SessionId,
+    /// Empty where the server does not say.
+    pub query: String,
+    pub is_running: bool,
+}
+
 #[derive(Debug, Default)]
 pub struct Sample {
     /// The migration's locks on tables and their parts, held or asked for.

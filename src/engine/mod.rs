@@ -1,6 +1,8 @@
 //! The seam between the rehearsal and a database. All SQL and all driver types stay below this module.
 
 mod catalog;
+mod dialect;
+mod endpoint;
 mod lines;
 mod locks;
 pub mod mysql;
@@ -9,34 +11,50 @@ mod rejection;
 mod statement;
 mod tokens;
 
+use std::collections::HashMap;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
 use async_trait::async_trait;
 
 pub use catalog::{ObjectId, Part, Table, TableKind, TableName};
-pub use locks::{Access, Lock, Sample, SessionId, Waiter, WaitsFor};
+pub use dialect::Dialect;
+pub use endpoint::{Endpoint, Tls, TlsMode};
+pub use locks::{Access, Activity, Lock, Sample, SessionId, Waiter, WaitsFor};
 pub use rejection::{Cause, Rejection};
 pub use statement::{Effect, RowFilter, ScriptError, Statement};
 
-use crate::server::Flavour;
+use crate::server::{Flavour, Server};
 
-/// Where a server listens, and how to log in to it.
-#[derive(Clone)]
-pub struct Endpoint {
-    pub host: String,
-    pub port: u16,
-    pub user: String,
-    pub password: String,
-    pub database: String,
+/// What reads a script on its way to the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reader {
+    /// `psql` or `mysql`, with their own commands, such as `DELIMITER`.
+    Client,
+    /// Nothing: a driver hands the text over, and the server finds the statements in it.
+    Server,
 }
 
-/// Splits a migration into statements as the engine's own client would.
-pub fn split(flavour: Flavour, script: &str) -> Result<Vec<Statement>, ScriptError> {
+pub fn split(flavour: Flavour, script: &str, reader: Reader) -> Result<Vec<Statement>, ScriptError> {
     match flavour {
-        Flavour::Postgres => postgres::statements(script),
-        Flavour::Mysql | Flavour::Mariadb => mysql::statements(script),
+        Flavour::Postgres => postgres::statements(script, reader),
+        Flavour::Mysql | Flavour::Mariadb => mysql::statements(script, reader),
     }
+}
+
+/// One statement for a whole query that a program sent. Its strings may be rows' values, so its excerpt has none.
+pub fn overheard(flavour: Flavour, query: &str) -> Option<Statement> {
+    let mut parts = split(flavour, query.get(..1 << 16).unwrap_or(query), Reader::Server).ok()?.into_iter();
+    let mut whole = parts.next()?;
+    for part in parts.take(5) {
+        whole.excerpt += &format!(";\n{}", part.excerpt);
+        whole.sql += &format!(";\n{}", part.sql);
+        whole.mentions.extend(part.mentions);
+        whole.filters.extend(part.filters);
+    }
+    whole.sql.truncate(whole.sql.floor_char_boundary(2000));
+    Some(Statement { line: 1, indent: 0, excerpt: rejection::hide_quoted(&whole.excerpt, '\''), ..whole })
 }
 
 /// What to write instead of a statement whose lock made queries wait.
@@ -80,9 +98,33 @@ pub trait Engine: Send + Sync {
     async fn librarian(&self) -> Result<Box<dyn Librarian>>;
     async fn prober(&self) -> Result<Box<dyn Prober>>;
     async fn holder(&self) -> Result<Box<dyn Holder>>;
+    async fn clerk(&self) -> Result<Box<dyn Clerk>>;
+    /// The variables that lead the engine's own clients here. `folder` is private, and may take a file of options.
+    fn client_environment(&self, folder: &Path) -> Result<Vec<(&'static str, String)>>;
     /// Creates the roles that the statements name, that they do not create and that the snapshot lacks.
     async fn stub_roles(&self, statements: &[&Statement]) -> Result<Vec<String>>;
 }
+
+/// Looks things up before the rehearsal.
+#[async_trait]
+pub trait Clerk: Send {
+    async fn server(&mut self) -> Result<Server>;
+    async fn login(&mut self) -> Result<Login>;
+    /// The tables with one of these names, in every schema that a migration tool might use, each with its columns.
+    async fn find(&mut self, names: &[&str]) -> Result<Vec<(TableName, Vec<String>)>>;
+    async fn records(&mut self, table: &TableName) -> Result<Vec<Record>>;
+    async fn close(self: Box<Self>);
+}
+
+pub struct Login {
+    /// Where a name without a schema is created.
+    pub schema: String,
+    pub database: String,
+    pub user: String,
+}
+
+/// A row's values as text, by column, without its NULLs. Bytes are written `\x0a1b`.
+pub type Record = HashMap<String, String>;
 
 /// Sends the migration's statements.
 #[async_trait]
@@ -126,6 +168,10 @@ pub trait Monitor: Send {
     fn session(&self) -> SessionId;
     /// Every client session that is not among `ours` counts as the migration.
     async fn sample(&mut self, ours: &[SessionId]) -> Result<Sample>;
+    /// The client sessions that are not among `ours`, with what each runs or ran last.
+    async fn activity(&mut self, ours: &[SessionId]) -> Result<Vec<Activity>>;
+    /// How many connections the server has taken so far, where it counts them.
+    async fn connections(&mut self) -> Result<Option<u64>>;
     /// Ends a session's query and leaves its connection.
     async fn cancel(&mut self, session: SessionId) -> Result<()>;
     /// Cancels the migration and ends its connections.

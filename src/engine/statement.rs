@@ -2,7 +2,7 @@
 //! transaction, tells probes where to look first, and breaks ties in blame.
 
 use super::lines::RawStatement;
-use super::tokens::{Token, Tokens};
+use super::tokens::{Kind, Token, Tokens};
 
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 #[error("line {line}: {problem}")]
@@ -27,6 +27,10 @@ pub struct Statement {
     /// The rows that follow `COPY ... FROM stdin`.
     pub input: Option<Vec<u8>>,
     pub effect: Effect,
+    /// Its first bare words, in upper case.
+    pub keywords: String,
+    /// It goes to the server in one query with the statement before it.
+    pub joined: bool,
     /// The names that stand where a table's would, without their schemas.
     pub mentions: Vec<String>,
     /// The rows that it updates, deletes or locks, its blocks of code included.
@@ -74,6 +78,14 @@ impl Statement {
             line: raw.line,
             indent: raw.indent,
             input: None,
+            keywords: tokens
+                .iter()
+                .take(12)
+                .filter(|token| matches!(token.kind, Kind::Word(_)))
+                .map(|token| token.text.to_uppercase())
+                .collect::<Vec<_>>()
+                .join(" "),
+            joined: false,
             effect,
             mentions: mentions(tokens),
             filters: tokens.statements().flat_map(filters).take(8).collect(),
@@ -249,11 +261,11 @@ fn bounds(condition: &[Token]) -> Vec<(String, String)> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::split;
+    use crate::engine::{Reader, split};
     use crate::server::Flavour;
 
     fn read(sql: &str) -> Statement {
-        split(Flavour::Postgres, sql).unwrap().remove(0)
+        split(Flavour::Postgres, sql, Reader::Client).unwrap().remove(0)
     }
 
     fn conditions(sql: &str) -> Vec<(String, Option<String>)> {

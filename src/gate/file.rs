@@ -8,10 +8,11 @@ use anyhow::Result;
 use serde::Deserialize;
 
 use super::Gate;
-use super::value::{HasMainValue, Scalar, Section, Value, Word, unknown};
+use super::value::{HasMainValue, Scalar, Section, Size, Value, Word, unknown};
 use crate::engine::Access;
 use crate::error::bad_input;
-use crate::sandbox::{Provider, Pull};
+use crate::migrations::Tool;
+use crate::sandbox::{CacheLimits, External, Provider, Pull};
 use crate::server::Flavour;
 use crate::text;
 
@@ -20,6 +21,9 @@ const LARGEST_FILE: u64 = 1 << 20;
 const DEEPEST_NESTING: usize = 64;
 
 type Key<T> = Option<Value<T>>;
+type Map = BTreeMap<String, Value<String>>;
+/// Its variables are left to the shell. Replaced here, `${DATABASE_URL}` would be the gate's own, which may be production's.
+type Shell = Option<String>;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "keys such as `snapshot:` and `migrations:`")]
@@ -59,16 +63,30 @@ struct Sandbox {
     engine: Key<Word<Flavour>>,
     image: Key<String>,
     pull: Key<Word<Pull>>,
-    settings: BTreeMap<String, Value<String>>,
+    settings: Map,
     cache: Key<bool>,
     cache_dir: Key<PathBuf>,
+    cache_max_size: Key<Size>,
+    cache_max_age: Key<Duration>,
     keep: Key<bool>,
+    url: Key<String>,
+    disposable: Key<bool>,
+    create: Shell,
+    destroy: Shell,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Migrations {
     path: Key<PathBuf>,
+    tool: Key<Word<Tool>>,
+    to: Key<String>,
+    table: Key<String>,
+    schema: Key<String>,
+    settings: Map,
+    placeholders: Map,
+    command: Shell,
+    env: Map,
 }
 
 #[derive(Default, Deserialize)]
@@ -183,15 +201,42 @@ impl File {
         let (sandbox, reports) = (self.sandbox.unwrap_or_default(), self.reports.unwrap_or_default());
         let long_transaction = self.workload.unwrap_or_default().long_transaction.0;
         let default = Gate::default();
+        let texts = |map: Map, prefix: &'static str| {
+            map.into_iter().map(move |(name, value)| (format!("{prefix}{name}"), value.0))
+        };
+        let (migrations, own_folder) = (self.migrations.0, Some(folder.join(".")));
         Gate {
             snapshot: path(self.snapshot.0.path),
-            migrations: path(self.migrations.0.path),
+            migrations: crate::migrations::Options {
+                path: path(migrations.path),
+                tool: word(migrations.tool).unwrap_or_default(),
+                to: given(migrations.to),
+                table: given(migrations.table),
+                schema: given(migrations.schema),
+                settings: texts(migrations.settings, "")
+                    .chain(texts(migrations.placeholders, "placeholders."))
+                    .collect(),
+                command: migrations.command,
+                command_folder: own_folder.clone(),
+                command_environment: texts(migrations.env, "").collect(),
+            },
             engine: word(sandbox.engine),
             sandbox: crate::sandbox::Options {
                 provider: word(sandbox.provider).unwrap_or_default(),
                 image: given(sandbox.image),
                 pull: word(sandbox.pull).unwrap_or_default(),
-                settings: sandbox.settings.into_iter().map(|(name, value)| (name, value.0)).collect(),
+                settings: texts(sandbox.settings, "").collect(),
+                cache_limits: CacheLimits {
+                    bytes: given(sandbox.cache_max_size).map_or(default.sandbox.cache_limits.bytes, |size| size.0),
+                    age: given(sandbox.cache_max_age).unwrap_or(default.sandbox.cache_limits.age),
+                },
+                external: External {
+                    url: given(sandbox.url),
+                    is_disposable: given(sandbox.disposable).unwrap_or(false),
+                    create: sandbox.create,
+                    destroy: sandbox.destroy,
+                    folder: own_folder,
+                },
                 database: given(self.snapshot.0.database),
                 cache: path(sandbox.cache_dir)
                     .or(default.sandbox.cache)

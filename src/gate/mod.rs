@@ -7,17 +7,21 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use file::read;
+pub use value::Size;
 
 use crate::engine::Access;
 use crate::rehearsal::{LongTransaction, Rules};
-use crate::sandbox;
 use crate::server::Flavour;
+use crate::{migrations, sandbox};
+
+/// What `init` writes, and what `run` reads when it is told nothing else.
+pub const USUAL_NAME: &str = "migration-gate.yaml";
 
 /// A run's settings, with defaults for all that neither the file nor a flag gives.
 #[derive(Clone, Debug)]
 pub struct Gate {
     pub snapshot: Option<PathBuf>,
-    pub migrations: Option<PathBuf>,
+    pub migrations: migrations::Options,
     pub engine: Option<Flavour>,
     pub sandbox: sandbox::Options,
     pub keep: bool,
@@ -31,7 +35,7 @@ impl Default for Gate {
     fn default() -> Self {
         Self {
             snapshot: None,
-            migrations: None,
+            migrations: migrations::Options::default(),
             engine: None,
             sandbox: sandbox::Options { cache: sandbox::default_cache_folder(), ..Default::default() },
             keep: false,

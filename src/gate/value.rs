@@ -9,7 +9,7 @@ use clap::ValueEnum;
 use serde::de::value::{MapAccessDeserializer, StrDeserializer};
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
 
-use crate::text::nearest;
+use crate::text::{expand, nearest};
 
 /// A value that is written as one scalar.
 pub trait Scalar: Sized {
@@ -43,31 +43,6 @@ impl<'de, T: Scalar> Deserialize<'de> for Value<T> {
     }
 }
 
-/// Replaces `${NAME}` and `${NAME:-default}`; `$${` stands for `${`.
-fn expand(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<String, String> {
-    let mut expanded = String::new();
-    let mut rest = text;
-    while let Some((before, after)) = rest.split_once("${") {
-        if let Some(before) = before.strip_suffix('$') {
-            expanded += &format!("{before}${{");
-            rest = after;
-            continue;
-        }
-        let (reference, after) = after.split_once('}').ok_or("`${` is never closed; write `${NAME}`")?;
-        let value = match reference.split_once(":-") {
-            Some((name, default)) => {
-                variable(name).filter(|value| !value.is_empty()).unwrap_or_else(|| default.to_owned())
-            }
-            None => variable(reference).ok_or_else(|| {
-                format!("the environment variable {reference} is not set; set it, or write ${{{reference}:-default}}")
-            })?,
-        };
-        expanded += &format!("{before}{value}");
-        rest = after;
-    }
-    Ok(expanded + rest)
-}
-
 impl Scalar for String {
     fn read(text: &str) -> Result<Self, String> {
         Ok(text.to_owned())
@@ -93,6 +68,38 @@ impl Scalar for bool {
             "false" | "no" | "off" => Ok(false),
             _ => Err(format!("`{text}` is neither true nor false")),
         }
+    }
+}
+
+/// A number of bytes: `500MB`, `20 GiB`.
+#[derive(Clone, Copy, Debug)]
+pub struct Size(pub u64);
+
+impl std::str::FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+        let unit = unit.trim().to_uppercase();
+        let power = ["", "K", "M", "G", "T"]
+            .iter()
+            .position(|prefix| *prefix == unit.trim_end_matches('B').trim_end_matches('I'));
+        let bytes = number
+            .trim()
+            .parse::<f64>()
+            .ok()
+            .zip(power)
+            .map(|(number, power)| number * if unit.contains('I') { 1024f64 } else { 1000f64 }.powi(power as i32));
+        bytes
+            .filter(|bytes| *bytes >= 0.0)
+            .map(|bytes| Self(bytes as u64))
+            .ok_or_else(|| format!("`{text}` is not a size; write it like 500MB or 20GB"))
+    }
+}
+
+impl Scalar for Size {
+    fn read(text: &str) -> Result<Self, String> {
+        text.parse()
     }
 }
 
@@ -157,18 +164,5 @@ impl<'de, T: HasMainValue + Deserialize<'de>> Deserialize<'de> for Section<T> {
         }
 
         deserializer.deserialize_any(Reader(PhantomData)).map(Section)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn variables_are_replaced_once() {
-        let expand = |text| expand(text, |name| (name == "A").then(|| "${B}: x".to_owned()));
-        assert_eq!(expand("<${A}|${B:-b}|$${A}|$A>").as_deref(), Ok("<${B}: x|b|${A}|$A>"));
-        assert!(expand("${B}").unwrap_err().contains("B is not set"));
-        assert!(expand("${A").is_err());
     }
 }

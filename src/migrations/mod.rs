@@ -1,46 +1,213 @@
 //! Which migrations are pending, and in which transactions they are sent.
 
-mod plain;
+mod context;
+mod detect;
+mod history;
+mod listing;
+mod tools;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
-pub use plain::read;
+pub use detect::candidates_in;
+pub use history::is_history_table;
 
-use crate::engine::{self, Statement};
+use self::context::Context;
+use self::history::History;
+use self::listing::Listing;
+use crate::engine::{Clerk, Dialect, Statement};
 use crate::error::bad_input;
 use crate::server::Flavour;
-use crate::text;
 
-const LARGEST_FILE: u64 = 256 << 20;
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Tool {
+    #[default]
+    Auto,
+    Plain,
+    Flyway,
+    #[value(alias = "migrate")]
+    GolangMigrate,
+    Goose,
+    Dbmate,
+    Sqlx,
+    Diesel,
+    Prisma,
+    Drizzle,
+}
 
-#[derive(Clone, Debug)]
+impl std::fmt::Display for Tool {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        clap::ValueEnum::to_possible_value(self).map_or(Ok(()), |value| f.write_str(value.get_name()))
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub path: Option<PathBuf>,
+    pub tool: Tool,
+    /// The last version to run.
+    pub to: Option<String>,
+    /// The history table's name and schema, where they are not the tool's usual ones.
+    pub table: Option<String>,
+    pub schema: Option<String>,
+    /// The tool's own settings, by its own names.
+    pub settings: BTreeMap<String, String>,
+    pub command: Option<String>,
+    pub command_folder: Option<PathBuf>,
+    pub command_environment: BTreeMap<String, String>,
+}
+
+/// The team's own migrator.
+#[derive(Clone, Debug, Default)]
+pub struct Command {
+    pub shell: String,
+    pub folder: Option<PathBuf>,
+    /// Further variables, in which `{host}` and the like stand for the clone's.
+    pub environment: BTreeMap<String, String>,
+}
+
+/// What a deploy would send.
+#[derive(Debug, Default)]
+pub struct Plan {
+    pub tool: Tool,
+    /// Runs once beforehand, to create the history table.
+    pub setup: Vec<Statement>,
+    /// Runs at the start of each session.
+    pub session: Vec<Statement>,
+    pub migrations: Vec<Migration>,
+    /// Runs in place of the one migration's statements.
+    pub command: Option<Command>,
+    /// The tool's table, which the application does not use.
+    pub history_table: Option<String>,
+    /// Files that look like migrations and are not run, each with the reason.
+    pub skipped: Vec<String>,
+    pub notes: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default)]
 pub struct Migration {
     pub name: String,
     pub path: PathBuf,
     pub statements: Vec<Statement>,
     pub wrapping: Wrapping,
+    pub bookkeeping: Bookkeeping,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What the tool sends around a file: before its transaction, first and last in it, and after it.
+#[derive(Clone, Debug, Default)]
+pub struct Bookkeeping {
+    pub before: Vec<Statement>,
+    pub first: Vec<Statement>,
+    pub last: Vec<Statement>,
+    pub after: Vec<Statement>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Wrapping {
-    /// Statement by statement, with only the file's own transactions.
+    /// Only the file's own transactions, and the one that PostgreSQL puts around a query of several statements.
+    #[default]
     None,
+    Transaction,
     /// One transaction; if the server refuses a statement in it, the file is run again with none.
     TransactionUnlessRefused,
+    /// One transaction for all files.
+    Shared,
 }
 
-#[derive(Debug, Default)]
-pub struct Folder {
-    pub migrations: Vec<Migration>,
-    /// Files that look like migrations and are not run, each with the reason.
-    pub skipped: Vec<String>,
+impl Migration {
+    /// How it is sent, in words.
+    pub fn manner(&self, flavour: Flavour) -> String {
+        let manner = match self.wrapping {
+            Wrapping::None if self.statements.iter().any(|statement| statement.joined) => {
+                "sent whole, which makes one implicit transaction"
+            }
+            Wrapping::None => return "statement by statement, in no transaction but its own".into(),
+            Wrapping::Transaction | Wrapping::TransactionUnlessRefused => "in one transaction",
+            Wrapping::Shared => "in one transaction with all the others",
+        };
+        format!(
+            "{manner}{}",
+            if crate::engine::has_transactional_ddl(flavour) { "" } else { ", which each schema change commits" }
+        )
+    }
 }
 
-fn read_script(path: &Path, flavour: Flavour) -> Result<(String, Vec<Statement>)> {
-    let source = text::read(path, LARGEST_FILE)?;
-    let statements = engine::split(flavour, &source)
-        .map_err(|error| bad_input!("{}:{}: {}", path.display(), error.line, error.problem))?;
-    Ok((source, statements))
+impl Plan {
+    /// Tools keep one session for all files. Plain files are each given to a new client.
+    pub fn shares_session(&self) -> bool {
+        self.tool != Tool::Plain
+    }
+}
+
+/// The migrations, as far as they can be read without the database.
+pub enum Source {
+    Files { listing: Listing, candidates: Vec<Tool>, options: Box<Options> },
+    Command(Command),
+}
+
+impl Source {
+    pub fn open(options: &Options) -> Result<Self> {
+        match (&options.command, options.path.as_deref()) {
+            (Some(_), _) if options.to.is_some() || options.tool != Tool::Auto => Err(bad_input!(
+                "a command picks its own migrations, so --tool and --to have no effect on it; put them in the command"
+            )),
+            (Some(command), _) if command.trim().is_empty() => Err(bad_input!("the migration command is empty")),
+            (Some(command), _) => Ok(Self::Command(Command {
+                shell: command.clone(),
+                folder: options.command_folder.clone(),
+                environment: options.command_environment.clone(),
+            })),
+            (None, Some(path)) => Self::files(path, options),
+            (None, None) => Err(bad_input!(
+                "no migrations are given; pass --migrations PATH or --command SHELL, or a gate file with `migrations: {{ path: PATH }}`"
+            )),
+        }
+    }
+
+    fn files(path: &Path, options: &Options) -> Result<Self> {
+        let listing = Listing::read(path)?;
+        let candidates = if options.tool == Tool::Auto { detect::by_files(&listing)? } else { vec![options.tool] };
+        if let [only] = candidates[..] {
+            tools::list(only, &listing)?;
+        }
+        Ok(Self::Files { listing, candidates, options: Box::new(options.clone()) })
+    }
+
+    /// The plan where it does not depend on the database, so that a mistake in it is found before the restore.
+    pub fn foreseen(&self, flavour: Flavour) -> Result<Option<Plan>> {
+        match self {
+            Self::Command(command) => Ok(Some(command_plan(command))),
+            Self::Files { listing, candidates, options } if candidates[..] == [Tool::Plain] => {
+                Context::new(Dialect(flavour), listing, options, History::absent(Tool::Plain, "", options))
+                    .plan(Tool::Plain)
+                    .map(Some)
+            }
+            Self::Files { .. } => Ok(None),
+        }
+    }
+
+    /// Without a clerk, the database is taken to have no history.
+    pub async fn plan(&self, flavour: Flavour, clerk: Option<&mut dyn Clerk>) -> Result<Plan> {
+        let (listing, candidates, options) = match self {
+            Self::Command(command) => return Ok(command_plan(command)),
+            Self::Files { listing, candidates, options } => (listing, candidates, options),
+        };
+        let options = &tools::with_project_settings(candidates, listing, options);
+        let mut histories = match clerk {
+            Some(clerk) => History::read(clerk, candidates, options).await?,
+            None => candidates.iter().map(|tool| History::absent(*tool, "public", options)).collect(),
+        };
+        let history = histories.swap_remove(detect::by_history(listing, &histories)?);
+        let tool = history.tool;
+        Context::new(Dialect(flavour), listing, options, history).plan(tool)
+    }
+}
+
+fn command_plan(command: &Command) -> Plan {
+    let migration = Migration { name: "command".into(), path: "the command's SQL".into(), ..Migration::default() };
+    Plan { migrations: vec![migration], command: Some(command.clone()), ..Plan::default() }
 }

@@ -1,7 +1,7 @@
 //! Finds the rows that the migration holds, and sends a write to one. No lock view lists them, and a write to a random
 //! row would hardly ever meet three among millions.
 
-use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,7 +29,7 @@ pub struct Hunts {
     /// The tables that the open transaction inserted into; rows that it holds there may be its own.
     inserted: HashSet<String>,
     claims: Vec<Claim>,
-    pub unsearched: BTreeSet<TableName>,
+    pub unsearched: BTreeMap<TableName, Option<String>>,
 }
 
 /// A statement reported that it changed or locked rows, so they are held from its end at the latest.
@@ -49,6 +49,8 @@ struct Hunt {
     claim: Option<Claim>,
     aims: VecDeque<Aim>,
     has_row: bool,
+    /// Why the server would not let the last search run.
+    refusal: Option<String>,
     likely_due: Instant,
     round: Round,
     /// When the whole table was last known to be searched, or a held row met.
@@ -87,7 +89,7 @@ impl Hunts {
             filters: VecDeque::new(),
             inserted: HashSet::new(),
             claims: Vec::new(),
-            unsearched: BTreeSet::new(),
+            unsearched: BTreeMap::new(),
         }
     }
 
@@ -130,7 +132,7 @@ impl Hunts {
             };
             // A lock that is gone by the next sample is not worth a search.
             let due = sampled + Duration::from_millis(5);
-            self.hunts.entry(table.id.clone()).or_insert_with(|| Hunt {
+            let hunt = self.hunts.entry(table.id.clone()).or_insert_with(|| Hunt {
                 table: table.clone(),
                 lock: entry.reference.clone(),
                 taken_by: entry.taken_by,
@@ -138,10 +140,12 @@ impl Hunts {
                 claim: None,
                 aims: VecDeque::new(),
                 has_row: false,
+                refusal: None,
                 likely_due: due,
                 round: Round::Due(due),
                 settled: sampled,
             });
+            hunt.table = table.clone();
         }
         for claim in self.claims.extract_if(.., |claim| claim.at <= sampled) {
             for hunt in
@@ -172,7 +176,7 @@ impl Hunts {
             } else if now - hunt.settled > self.budget.max(Duration::from_secs(1))
                 && !deduced.has(id, Access::Write, Basis::HeldRows)
             {
-                self.unsearched.insert(hunt.table.name.clone());
+                self.unsearched.insert(hunt.table.name.clone(), hunt.refusal.clone());
             }
             if table_is_locked || flight.is_some() {
                 continue;
@@ -196,9 +200,13 @@ impl Hunts {
         };
         let now = Instant::now();
         let Outcome::Done(finds) = outcome else {
+            if let Outcome::Refused(reason) = outcome {
+                hunt.refusal = Some(reason);
+            }
             hunt.round = Round::Due(now + LIKELY_EVERY);
             return;
         };
+        hunt.refusal.take_if(|_| matches!(stretch, Stretch::After(_)));
         hunt.has_row = finds.row.is_some();
         hunt.aims.extend(finds.row);
         hunt.aims.extend(finds.gaps.into_iter().filter(|_| now - hunt.since >= INSERTS_AFTER));

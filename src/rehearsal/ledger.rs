@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::reach::Reach;
 use super::{Blame, Place};
-use crate::engine::{Access, Lock, ObjectId, Statement};
+use crate::engine::{Access, Lock, ObjectId};
 use crate::migrations::Migration;
 
 /// Stands for one lock from when it is asked for until it goes.
@@ -26,8 +26,11 @@ pub struct Entry {
 
 impl Entry {
     pub fn blame(&self, reach: &Reach) -> Blame {
-        let object =
-            reach.target(&self.lock.object).map_or_else(|| "a new table".to_owned(), |target| target.name().to_owned());
+        let object = match reach.target(&self.lock.object) {
+            Some(target) => target.name().to_owned(),
+            None if self.lock.object == ObjectId::server() => self.lock.object.to_string(),
+            None => "a new table".to_owned(),
+        };
         Blame { place: self.taken_by, lock: self.lock.mode.clone(), object, on_rows: false, queued: !self.lock.granted }
     }
 }
@@ -58,6 +61,12 @@ impl<'a> Ledger<'a> {
     pub fn started(&mut self, place: Place) {
         self.current = place;
         self.recent.push((place, None));
+    }
+
+    /// All that is known of a command's statement is that it is the latest.
+    pub fn overheard(&mut self, place: Place, at: Instant) {
+        self.current = place;
+        self.recent = vec![(place, Some(at))];
     }
 
     pub fn finished(&mut self, at: Instant) {
@@ -93,18 +102,18 @@ impl<'a> Ledger<'a> {
     }
 
     /// As a rule one statement ran since the last sample. Of several, the last that names the table is taken, and for
-    /// a lock that stops queries, one that changes the schema.
+    /// a lock that stops queries, one that changes the schema. If none names it, the first that may hide a name is.
     fn taker(&self, lock: &Lock, reach: &Reach) -> Place {
         if let [(only, _)] = self.recent[..] {
             return only;
         }
-        let target = reach.target(&lock.object);
-        let fitness = |statement: &Statement| {
-            let names_it = target.as_ref().is_some_and(|target| statement.mentions.contains(&target.table.name.table));
-            (names_it, statement.effect.may_change_schema() == lock.stops.is_some())
-        };
-        let places = self.recent.iter().map(|(place, _)| *place);
-        places.max_by_key(|place| place.statement(self.migrations).map(fitness)).unwrap_or(self.current)
+        let name = reach.target(&lock.object).map(|target| &target.table.name.table);
+        let candidates = self.recent.iter().filter_map(|(place, _)| Some((*place, place.statement(self.migrations)?)));
+        let naming =
+            candidates.clone().filter(|(_, statement)| name.is_some_and(|name| statement.mentions.contains(name)));
+        let best = naming.max_by_key(|(_, statement)| statement.effect.may_change_schema() == lock.stops.is_some());
+        let first = || candidates.clone().find(|(_, statement)| statement.effect.may_change_schema());
+        best.or_else(first).map_or(self.current, |(place, _)| place)
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {

@@ -1,5 +1,6 @@
 //! The rehearsal: the runner sends the migration, probes stand for the application, and the watchdog judges their waits.
 
+mod command;
 mod deduced;
 mod hunts;
 mod ledger;
@@ -13,19 +14,23 @@ mod traffic;
 mod waits;
 mod watchdog;
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
-pub use observations::{Blame, Block, FileRun, Observations, Place, Status, Stop, Tally, Witness};
+pub use observations::{Blame, Block, FileRun, Observations, Place, Rejected, Status, Stop, Tally, Witness};
 
 use self::long_transaction::Holders;
-use self::runner::Runner;
+use self::runner::{Runner, Signal};
 use self::watchdog::{Ending, Watchdog};
-use crate::engine::{Access, Engine};
+use crate::engine::{Access, Endpoint, Engine, Migrator, Statement};
 use crate::event::Events;
-use crate::migrations::Migration;
+use crate::migrations::Plan;
+use crate::server::Flavour;
 
 #[derive(Clone, Debug)]
 pub struct Rules {
@@ -40,50 +45,84 @@ pub struct LongTransaction {
     pub access: Access,
 }
 
-/// Writes what it sees into `seen` as it goes, so that a run that ends in an error still tells how far it came.
-pub async fn rehearse(
-    engine: &dyn Engine,
-    migrations: &[Migration],
-    rules: &Rules,
-    events: &Events,
-    seen: &mut Observations,
-) -> Result<()> {
-    let statements: Vec<_> = migrations.iter().flat_map(|migration| &migration.statements).collect();
-    seen.stub_roles = engine.stub_roles(&statements).await?;
+/// What is rehearsed, and where.
+pub struct Stage {
+    pub engine: Arc<dyn Engine>,
+    pub endpoint: Endpoint,
+    pub flavour: Flavour,
+    pub plan: Arc<Plan>,
+    pub rules: Rules,
+    pub events: Events,
+}
 
-    let holders = Holders::open(engine, rules.long_transaction).await?;
-    let (signals, inbox) = mpsc::unbounded_channel();
-    let mut watchdog = Watchdog::open(engine, migrations, rules, events, holders.as_ref(), inbox).await?;
-    let mut runner = Runner::new(engine, migrations, events, signals, holders.as_ref());
-
-    let outcome = async {
-        watchdog.warm_up().await?;
-        let migrating = async {
-            runner.run().await?;
-            std::future::pending().await
-        };
-        let holding = async {
-            match &holders {
-                Some(holders) => holders.release_when_due().await,
-                None => std::future::pending().await,
-            }
-        };
-        // Leaving this drops the runner's future, so no statement follows a kill.
-        let ending = tokio::select! {
-            biased;
-            ending = watchdog.watch() => ending?,
-            lost = migrating => return lost,
-            lost = holding => return lost,
-        };
-        if ending == Ending::OverBudget {
-            runner.killed();
-            watchdog.kill().await?;
-        }
-        Ok(())
+async fn open_session(engine: &dyn Engine, first: &[Statement]) -> Result<Box<dyn Migrator>> {
+    let mut migrator = engine.migrator().await?;
+    for statement in first {
+        migrator
+            .execute(statement)
+            .await?
+            .with_context(|| format!("the migration tool's own `{}` failed", statement.summary()))?;
     }
-    .await;
+    Ok(migrator)
+}
 
-    seen.files = runner.into_runs();
+/// Writes what it sees into `seen` as it goes, so that a run that ends in an error still tells how far it came.
+pub async fn rehearse(stage: Stage, seen: &mut Observations) -> Result<()> {
+    let stage = Arc::new(stage);
+    if !stage.plan.setup.is_empty() {
+        open_session(stage.engine.as_ref(), &stage.plan.setup).await?.close().await;
+    }
+    let holders = Holders::open(stage.engine.as_ref(), stage.rules.long_transaction).await?.map(Arc::new);
+    let (signals, inbox) = mpsc::unbounded_channel();
+    let mut watchdog = Watchdog::open(&stage, holders.as_deref(), inbox).await?;
+    watchdog.warm_up().await?;
+
+    // In a task of its own, the migration never holds its locks while it waits for the watchdog to think.
+    let (stop, lost) = (CancellationToken::new(), CancellationToken::new());
+    let migration = AbortOnDropHandle::new(tokio::spawn(migrate(
+        stage.clone(),
+        holders.clone(),
+        signals,
+        stop.clone(),
+        lost.clone(),
+    )));
+    let ending = lost.run_until_cancelled(watchdog.watch()).await.transpose();
+    // The runner stops first, so that no statement follows a kill.
+    stop.cancel();
+    let (runs, sent) = migration.await?;
+    let killed = match ending {
+        Ok(Some(Ending::OverBudget)) => watchdog.kill().await,
+        other => other.map(drop),
+    };
+    seen.files = runs;
     watchdog.write_into(seen);
-    outcome
+    killed.and(sent)
+}
+
+async fn migrate(
+    stage: Arc<Stage>,
+    holders: Option<Arc<Holders>>,
+    signals: mpsc::UnboundedSender<Signal>,
+    stop: CancellationToken,
+    lost: CancellationToken,
+) -> (Vec<FileRun>, Result<()>) {
+    // Also on a panic.
+    let lost = lost.drop_guard();
+    let mut runner = Runner::new(&stage, signals, holders.as_deref());
+    let holding = async {
+        match &holders {
+            Some(holders) => holders.release_when_due().await,
+            None => std::future::pending().await,
+        }
+    };
+    let outcome = tokio::select! {
+        biased;
+        () = stop.cancelled() => Ok(()),
+        outcome = runner.run() => outcome,
+        outcome = holding => outcome,
+    };
+    if outcome.is_ok() {
+        lost.disarm();
+    }
+    (runner.into_runs(), outcome)
 }

@@ -32,12 +32,17 @@ pub struct Observations {
     pub deadlocks: BTreeMap<TableName, Place>,
     /// Tables that the migration locked and that no probe could query, with the reason.
     pub unreached: BTreeMap<TableName, String>,
-    /// Tables in which the migration may have held rows for longer than the budget, too large to search in that time.
-    pub unsearched: BTreeSet<TableName>,
+    /// Tables in which the migration may have held rows for longer than the budget, and that were not searched in that
+    /// time: because the server refused, or else for their size.
+    pub unsearched: BTreeMap<TableName, Option<String>>,
     /// Tables that the migration touched and that have no rows in the snapshot.
     pub empty: BTreeSet<TableName>,
     /// The longest stretch in which a wait could have passed unseen, with the waits that it joins.
     pub blind: Duration,
+    /// No table of the application's has a row.
+    pub has_no_rows: bool,
+    /// A command's statements, as the server's views showed them.
+    pub overheard: Vec<Statement>,
     pub stub_roles: Vec<String>,
     pub reads: Tally,
     pub writes: Tally,
@@ -51,12 +56,13 @@ pub struct Tally {
     pub after: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Status {
     Applied,
     Killed,
     Failed,
+    #[default]
     NotRun,
 }
 
@@ -71,7 +77,7 @@ impl Status {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct FileRun {
     pub status: Status,
     pub took: Duration,
@@ -82,12 +88,34 @@ pub struct FileRun {
     pub left_open: bool,
 }
 
-/// The statement that the server rejected.
+/// Why a migration failed.
 #[derive(Debug)]
-pub struct Stop {
-    pub statement: usize,
-    pub at_commit: bool,
-    pub rejection: Rejection,
+pub enum Stop {
+    Rejected {
+        statement: usize,
+        what: Rejected,
+        rejection: Rejection,
+    },
+    /// How the team's own command ended.
+    Exited(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rejected {
+    Statement,
+    /// The commit after the statement.
+    Commit,
+    /// What the tool sends around the file.
+    Bookkeeping,
+}
+
+impl Stop {
+    pub fn rejection(&self) -> Option<&Rejection> {
+        match self {
+            Self::Rejected { rejection, .. } => Some(rejection),
+            Self::Exited(_) => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use tokio::task::JoinSet;
@@ -125,7 +125,7 @@ impl Pool {
                 Errand::Probe { access, aim } => {
                     prober.probe(&id, *access, aim.as_ref()).await.map(|done| done.map(|()| Finds::default()))
                 }
-                Errand::Search(stretch) => prober.search(&id, stretch).await,
+                Errand::Search(stretch) => search(prober.as_mut(), &id, stretch.clone()).await,
             };
             Landing { prober, outcome, at: Instant::now() }
         });
@@ -154,5 +154,18 @@ impl Pool {
         flight.wait.ended_at(landing.at);
         self.idle.push_back(landing.prober);
         Ok((flight, landing.outcome.context("a probe was lost")?))
+    }
+}
+
+/// Goes on from stretch to stretch for a while, so that a search does not have to wait for a sample after each.
+async fn search(prober: &mut dyn Prober, table: &ObjectId, mut stretch: Stretch) -> Result<Outcome<Finds>> {
+    let began = Instant::now();
+    loop {
+        match prober.search(table, &stretch).await? {
+            Outcome::Done(Finds { row: None, next: Some(next), .. }) if began.elapsed() < Duration::from_millis(50) => {
+                stretch = Stretch::After(Some(next))
+            }
+            outcome => return Ok(outcome),
+        }
     }
 }

@@ -5,10 +5,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use tokio::sync::{mpsc, oneshot};
 
+use super::command;
 use super::long_transaction::Holders;
-use super::{FileRun, Place, Status, Stop};
-use crate::engine::{Cause, Engine, Migrator, Rejection, TransactionStep};
-use crate::event::{Event, Events};
+use super::observations::{Rejected, Stop};
+use super::{FileRun, Place, Stage, Status};
+use crate::engine::{self, Cause, Effect, Migrator, Rejection, Statement, TransactionStep};
+use crate::event::Event;
 use crate::migrations::{Migration, Wrapping};
 
 #[derive(Debug)]
@@ -23,56 +25,83 @@ pub enum Signal {
     Unlocked(Instant),
     /// Asks for a sample now, between two statements.
     Inspect(oneshot::Sender<()>),
+    /// Asks what the server has seen of a command's connections.
+    Connections(oneshot::Sender<command::Connections>),
     /// This file is run again in another way, so its waits so far do not count.
     Again(usize),
     Done,
 }
 
 pub struct Runner<'a> {
-    engine: &'a dyn Engine,
-    migrations: &'a [Migration],
-    events: &'a Events,
+    stage: &'a Stage,
     signals: mpsc::UnboundedSender<Signal>,
     holders: Option<&'a Holders>,
     runs: Vec<FileRun>,
     /// When the file that is running began.
     began: Option<Instant>,
+    looks: Looks,
 }
 
-/// A look at the locks after a statement shows which statement took each, but the locks are held meanwhile. So the looks
-/// in one transaction may add this much to it, and a fiftieth of its length.
-const ALLOWANCE: Duration = Duration::from_millis(10);
-
+/// A look at the locks after a statement shows which statement took each, but the locks are held meanwhile. So after the
+/// first few, the looks in one transaction may add only a fiftieth to its length.
 struct Looks {
     since: Instant,
+    taken: u32,
     spent: Duration,
 }
 
 impl Looks {
     fn new() -> Self {
-        Self { since: Instant::now(), spent: Duration::ZERO }
+        Self { since: Instant::now(), taken: 0, spent: Duration::ZERO }
     }
 
     fn allow_another(&self) -> bool {
-        self.spent < ALLOWANCE + self.since.elapsed() / 50
+        self.taken < 6 || self.spent < Duration::from_millis(10) + self.since.elapsed() / 50
     }
 }
 
+/// Why a file was not sent to its end.
+enum Halt {
+    Lost(anyhow::Error),
+    Stopped(Stop),
+}
+
+fn checked<T>(outcome: Result<Result<T, Rejection>>, statement: usize, what: Rejected) -> Result<T, Halt> {
+    outcome.map_err(Halt::Lost)?.map_err(|rejection| Halt::Stopped(Stop::Rejected { statement, what, rejection }))
+}
+
+async fn keep_books(migrator: &mut dyn Migrator, statements: &[Statement], beside: usize) -> Result<(), Halt> {
+    for statement in statements {
+        checked(migrator.execute(statement).await, beside, Rejected::Bookkeeping)?;
+    }
+    Ok(())
+}
+
 impl<'a> Runner<'a> {
-    pub fn new(
-        engine: &'a dyn Engine,
-        migrations: &'a [Migration],
-        events: &'a Events,
-        signals: mpsc::UnboundedSender<Signal>,
-        holders: Option<&'a Holders>,
-    ) -> Self {
-        Self { engine, migrations, events, signals, holders, runs: Vec::new(), began: None }
+    pub fn new(stage: &'a Stage, signals: mpsc::UnboundedSender<Signal>, holders: Option<&'a Holders>) -> Self {
+        Self { stage, signals, holders, runs: Vec::new(), began: None, looks: Looks::new() }
     }
 
     pub async fn run(&mut self) -> Result<()> {
-        for (file, migration) in self.migrations.iter().enumerate() {
-            self.run_file(file, migration).await.with_context(|| format!("{} did not finish", migration.name))?;
-            if self.runs.last().is_some_and(|run| run.status != Status::Applied) {
+        let plan = &self.stage.plan;
+        let mut session = None;
+        for (file, migration) in plan.migrations.iter().enumerate() {
+            self.runs.push(FileRun::default());
+            let stop = match &plan.command {
+                Some(command) => {
+                    self.prepare_for(migration, false).await?;
+                    self.began = Some(Instant::now());
+                    command::run(command, self.stage, &self.signals).await?
+                }
+                None => self
+                    .run_file(&mut session, file, migration)
+                    .await
+                    .with_context(|| format!("{} did not finish", migration.name))?,
+            };
+            let failed = stop.is_some();
+            self.update(|run| run.stop = stop);
+            self.end_file(if failed { Status::Failed } else { Status::Applied });
+            if failed {
                 break;
             }
         }
@@ -80,58 +109,57 @@ impl<'a> Runner<'a> {
         Ok(())
     }
 
-    pub fn killed(&mut self) {
-        self.end_file(Status::Killed);
-    }
-
     pub fn into_runs(mut self) -> Vec<FileRun> {
-        // A file that is still running was cut off by a lost connection.
+        // A file that is still running was cut off, by the kill or by a lost connection.
         self.end_file(Status::Killed);
         self.runs
     }
 
-    /// Each file has a session of its own, so that its settings do not reach the next.
-    async fn run_file(&mut self, file: usize, migration: &Migration) -> Result<()> {
+    async fn run_file(
+        &mut self,
+        session: &mut Option<Box<dyn Migrator>>,
+        file: usize,
+        migration: &Migration,
+    ) -> Result<Option<Stop>> {
+        let plan = &self.stage.plan;
         let mut wrapping = migration.wrapping;
-        self.runs.push(FileRun {
-            status: Status::NotRun,
-            took: Duration::ZERO,
-            committed: 0,
-            stop: None,
-            left_open: false,
-        });
-        let (stop, left_open) = loop {
-            let mut migrator = self.engine.migrator().await?;
+        loop {
+            let mut migrator = match session.take() {
+                Some(migrator) => migrator,
+                None => super::open_session(self.stage.engine.as_ref(), &plan.session).await?,
+            };
             self.began = Some(Instant::now());
-            let stop = self.send(migrator.as_mut(), file, migration, wrapping).await?;
-            let left_open = stop.is_none() && migrator.in_transaction();
+            let stop = match self.send(migrator.as_mut(), file, migration, wrapping).await {
+                Ok(()) => None,
+                Err(Halt::Stopped(stop)) => Some(stop),
+                Err(Halt::Lost(error)) => return Err(error),
+            };
+            if stop.is_none() && plan.shares_session() && file + 1 < plan.migrations.len() {
+                *session = Some(migrator);
+                return Ok(None);
+            }
             if migrator.in_transaction() {
+                self.update(|run| run.left_open = stop.is_none());
                 migrator.transaction(TransactionStep::Rollback).await?.ok();
             }
             migrator.close().await;
             self.signal(Signal::Unlocked(Instant::now()));
-            match stop.as_ref().map(|stop| &stop.rejection) {
+            match stop.as_ref().and_then(Stop::rejection) {
                 Some(rejection) if rejection.cause == Cause::Resources => bail!("the clone gave out: {rejection}"),
                 Some(rejection)
                     if rejection.cause == Cause::NeedsNoTransaction
                         && wrapping == Wrapping::TransactionUnlessRefused =>
                 {
-                    self.events.note(format!(
+                    self.stage.events.note(format!(
                         "{}: {}, so the file runs statement by statement",
                         migration.name, rejection.message
                     ));
                     self.signal(Signal::Again(file));
                     wrapping = Wrapping::None;
                 }
-                _ => break (stop, left_open),
+                _ => return Ok(stop),
             }
-        };
-        let status = if stop.is_some() { Status::Failed } else { Status::Applied };
-        if let Some(run) = self.runs.last_mut() {
-            (run.stop, run.left_open) = (stop, left_open);
         }
-        self.end_file(status);
-        Ok(())
     }
 
     async fn send(
@@ -140,70 +168,108 @@ impl<'a> Runner<'a> {
         file: usize,
         migration: &Migration,
         wrapping: Wrapping,
-    ) -> Result<Option<Stop>> {
-        let stopped = |statement, at_commit, rejection: Rejection| Ok(Some(Stop { statement, at_commit, rejection }));
-        let mut looks = Looks::new();
-        for (index, statement) in migration.statements.iter().enumerate() {
-            let place = Place { file, statement: index };
-            if let Some(holders) = self.holders {
-                if !migrator.holds_locks() {
-                    self.inspect().await;
-                }
-                holders.arm(migration.statements.iter().any(|statement| statement.never_queues)).await?;
+    ) -> Result<(), Halt> {
+        let (statements, books) = (&migration.statements, &migration.bookkeeping);
+        let last = statements.len().saturating_sub(1);
+        keep_books(migrator, &books.before, 0).await?;
+        self.prepare_for(migration, migrator.holds_locks()).await.map_err(Halt::Lost)?;
+        if wrapping != Wrapping::None && !migrator.in_transaction() && (wrapping != Wrapping::Shared || file == 0) {
+            checked(migrator.transaction(TransactionStep::Begin).await, 0, Rejected::Bookkeeping)?;
+        }
+        keep_books(migrator, &books.first, 0).await?;
+
+        // PostgreSQL runs a query of several statements as one transaction. Sending them one by one between BEGIN and
+        // COMMIT takes the same locks for the same time, and shows which statement took each.
+        let mut is_implicit = false;
+        for (index, statement) in statements.iter().enumerate() {
+            if index > 0 {
+                self.prepare_for(migration, migrator.holds_locks()).await.map_err(Halt::Lost)?;
             }
-            if !migrator.holds_locks() {
-                looks = Looks::new();
+            let query_goes_on = statements.get(index + 1).is_some_and(|next| next.joined);
+            let is_among_several =
+                (statement.joined || query_goes_on) && engine::has_transactional_ddl(self.stage.flavour);
+            is_implicit &= !matches!(statement.effect, Effect::Begins | Effect::Ends);
+            if is_among_several
+                && !migrator.in_transaction()
+                && !matches!(statement.effect, Effect::Begins | Effect::Ends)
+            {
+                checked(migrator.transaction(TransactionStep::Begin).await, index, Rejected::Statement)?;
+                is_implicit = true;
             }
-            if wrapping != Wrapping::None && index == 0 {
-                migrator.transaction(TransactionStep::Begin).await??;
-            }
-            if migrator.commits_before(statement) {
-                self.committed(index);
-            }
-            self.events.send(Event::Statement {
-                file: migration.name.clone(),
-                line: statement.line,
-                summary: statement.summary(),
-            });
-            self.signal(Signal::Started(place));
-            let rows = match migrator.execute(statement).await? {
-                Ok(rows) => rows,
-                Err(rejection) => return stopped(index, false, rejection),
-            };
-            self.signal(Signal::Finished { place, rows, at: Instant::now() });
-            if !migrator.in_transaction() {
-                self.committed(index + 1);
-            }
-            if !migrator.holds_locks() {
-                self.signal(Signal::Unlocked(Instant::now()));
-            } else if looks.allow_another() {
-                let began = Instant::now();
-                self.inspect().await;
-                looks.spent += began.elapsed();
+            self.execute(migrator, Place { file, statement: index }, migration).await?;
+            if !query_goes_on && std::mem::take(&mut is_implicit) {
+                self.commit(migrator, index).await?;
             }
         }
-        if wrapping != Wrapping::None && migrator.in_transaction() {
-            if let Err(rejection) = migrator.transaction(TransactionStep::Commit).await? {
-                return stopped(migration.statements.len().saturating_sub(1), true, rejection);
-            }
-            self.committed(migration.statements.len());
+
+        keep_books(migrator, &books.last, last).await?;
+        let goes_on = wrapping == Wrapping::Shared && file + 1 < self.stage.plan.migrations.len();
+        if wrapping != Wrapping::None && !goes_on && migrator.in_transaction() {
+            self.commit(migrator, last).await?;
         }
-        Ok(None)
+        keep_books(migrator, &books.after, last).await
     }
 
-    fn committed(&mut self, statements: usize) {
-        if let Some(run) = self.runs.last_mut() {
-            run.committed = statements;
+    /// Makes sure that the long transaction is there when the next statement comes.
+    async fn prepare_for(&mut self, migration: &Migration, holds_locks: bool) -> Result<()> {
+        if let Some(holders) = self.holders {
+            if !holds_locks {
+                self.inspect().await;
+            }
+            holders.arm(migration.statements.iter().any(|statement| statement.never_queues)).await?;
         }
+        if !holds_locks {
+            self.looks = Looks::new();
+        }
+        Ok(())
+    }
+
+    async fn execute(&mut self, migrator: &mut dyn Migrator, place: Place, migration: &Migration) -> Result<(), Halt> {
+        let (index, statement) = (place.statement, &migration.statements[place.statement]);
+        if migrator.commits_before(statement) {
+            self.update(|run| run.committed = index);
+        }
+        self.stage.events.send(Event::Statement {
+            at: format!("{}:{}", migration.name, statement.line),
+            summary: statement.summary(),
+        });
+        self.signal(Signal::Started(place));
+        let rows = checked(migrator.execute(statement).await, index, Rejected::Statement)?;
+        self.signal(Signal::Finished { place, rows, at: Instant::now() });
+        if !migrator.in_transaction() {
+            self.update(|run| run.committed = index + 1);
+        }
+        if !migrator.holds_locks() {
+            self.signal(Signal::Unlocked(Instant::now()));
+        } else if self.looks.allow_another() {
+            let began = Instant::now();
+            self.inspect().await;
+            self.looks.spent += began.elapsed();
+            self.looks.taken += 1;
+        }
+        Ok(())
+    }
+
+    async fn commit(&mut self, migrator: &mut dyn Migrator, after: usize) -> Result<(), Halt> {
+        checked(migrator.transaction(TransactionStep::Commit).await, after, Rejected::Commit)?;
+        self.update(|run| run.committed = after + 1);
+        self.signal(Signal::Unlocked(Instant::now()));
+        Ok(())
+    }
+
+    fn update(&mut self, change: impl FnOnce(&mut FileRun)) {
+        self.runs.last_mut().map(change);
     }
 
     fn end_file(&mut self, status: Status) {
-        let file = self.runs.len().saturating_sub(1);
-        if let (Some(began), Some(run), Some(migration)) =
-            (self.began.take(), self.runs.last_mut(), self.migrations.get(file))
-        {
+        let migration = self.stage.plan.migrations.get(self.runs.len().saturating_sub(1));
+        if let (Some(began), Some(run), Some(migration)) = (self.began.take(), self.runs.last_mut(), migration) {
             (run.status, run.took) = (status, began.elapsed());
-            self.events.send(Event::FileEnded { file: migration.name.clone(), status: status.name(), took: run.took });
+            self.stage.events.send(Event::FileEnded {
+                file: migration.name.clone(),
+                status: status.name(),
+                took: run.took,
+            });
         }
     }
 

@@ -18,7 +18,10 @@ pub struct Report {
     pub compatibility: Compatibility,
     pub budget_ms: u64,
     pub longest_block_ms: u64,
-    pub snapshot: SnapshotFacts,
+    /// Absent for an external clone.
+    pub snapshot: Option<SnapshotFacts>,
+    /// `plain`, a tool's name, or `command`; absent where the run ended before that was known.
+    pub tool: Option<String>,
     /// Absent where no server was started.
     pub server: Option<ServerFacts>,
     pub migrations: Vec<MigrationResult>,
@@ -96,6 +99,7 @@ pub struct Block {
     /// Where the lock was taken.
     pub file: String,
     pub line: usize,
+    pub statement: String,
     /// The statement that ran for most of the wait.
     pub running_file: String,
     pub running_line: usize,

@@ -96,7 +96,7 @@ impl View {
             }
             Event::Progress { done, total } => self.done = Some((done as f64 / total.max(1) as f64).min(1.0)),
             Event::Note(note) => self.line(&note),
-            Event::Statement { file, line, summary } => self.statement = Some(format!("{file}:{line}: {summary}")),
+            Event::Statement { at, summary } => self.statement = Some(format!("{at}: {summary}")),
             Event::FileEnded { file, status, took } => {
                 self.line(&format!("{file}: {status} after {}", measured(millis(took))))
             }

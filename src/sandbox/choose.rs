@@ -46,7 +46,7 @@ pub async fn host(
         (Provider::Local, None) => Err(anyhow!("the provider is local")),
         (_, Some(image)) => return container(recipe, &image::connect().await?, image, options.pull, events).await,
         (Provider::Docker, None) => Ok(image::connect().await?),
-        (Provider::Auto, None) => image::connect().await,
+        (Provider::Auto | Provider::External, None) => image::connect().await,
     };
 
     let mut candidates = Vec::new();

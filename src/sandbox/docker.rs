@@ -1,9 +1,7 @@
 //! Runs the server in a container. Everything is streamed through the API, so the daemon need not share our disk.
 
 use std::collections::HashMap;
-use std::io::Read;
 use std::path::Path;
-use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -19,13 +17,12 @@ use bollard::query_parameters::{
     UploadToContainerOptions,
 };
 use futures_util::TryStreamExt;
-use tokio::io::{AsyncWrite, AsyncWriteExt};
-use tokio::sync::Mutex;
-use tokio_util::io::{ReaderStream, StreamReader, SyncIoBridge};
+use tokio::io::AsyncWriteExt;
+use tokio::sync::{Mutex, OnceCell};
+use tokio_util::io::{ReaderStream, StreamReader};
 
-use super::host::{Address, Finished, Host, Log, Program};
-use crate::event::Events;
-use crate::snapshot::Snapshot;
+use super::host::{Address, Finished, Host, Log, Program, feed};
+use super::tunnel::Tunnel;
 
 /// A volume, since the image's own layers copy a whole file when it is first opened for writing.
 const ROOT: &str = "/migration-gate";
@@ -42,14 +39,25 @@ pub struct Container {
     port: u16,
     account: &'static str,
     user: OnceLock<String>,
+    tunnel: OnceCell<Tunnel>,
     /// The container's standard input. It is locked while the container is being made, so that `remove` comes after.
     lifeline: Arc<Mutex<Option<AttachContainerResults>>>,
 }
 
 impl Container {
     pub fn new(docker: Docker, image: String, image_id: String, port: u16, account: &'static str) -> Result<Self> {
-        let name = format!("migration-gate-{}", super::random_word(6)?);
-        Ok(Self { docker, name, image, image_id, port, account, user: OnceLock::new(), lifeline: Arc::default() })
+        let name = format!("migration-gate-{}", crate::janitor::random_word(6)?);
+        Ok(Self {
+            docker,
+            name,
+            image,
+            image_id,
+            port,
+            account,
+            user: OnceLock::new(),
+            tunnel: OnceCell::new(),
+            lifeline: Arc::default(),
+        })
     }
 
     fn exposed(&self) -> String {
@@ -80,7 +88,7 @@ impl Container {
         }
     }
 
-    async fn exec(&self, program: Program, user: &str, input: Option<Box<dyn Read + Send>>) -> Result<Finished> {
+    async fn exec(&self, program: Program, user: &str) -> Result<Finished> {
         let environment = program.environment.iter().map(|(name, value)| format!("{name}={value}"));
         let config = ExecConfig {
             cmd: Some(program.arguments),
@@ -89,7 +97,7 @@ impl Container {
             ),
             user: Some(user.to_owned()),
             working_dir: Some(ROOT.into()),
-            attach_stdin: Some(input.is_some()),
+            attach_stdin: Some(program.input.is_some()),
             attach_stdout: Some(true),
             attach_stderr: Some(true),
             ..Default::default()
@@ -108,35 +116,20 @@ impl Container {
             }
             anyhow::Ok(())
         };
-        let (fed, captured_all) = tokio::join!(feed(input, pipe), capture);
-        captured_all?;
+        let (fed, captured_all) = tokio::join!(feed(program.input, pipe), capture);
+        captured_all.and(fed)?;
         let succeeded = loop {
             match self.docker.inspect_exec(&id).await? {
                 state if state.running == Some(true) => tokio::time::sleep(Duration::from_millis(10)).await,
                 state => break state.exit_code == Some(0),
             }
         };
-        // A program that stopped reading says why itself.
-        if succeeded {
-            fed?;
-        }
         Ok(Finished { succeeded, output: captured, log: log.into_text() })
     }
 
     fn user(&self) -> &str {
         self.user.get().map_or("0", String::as_str)
     }
-}
-
-async fn feed(input: Option<Box<dyn Read + Send>>, pipe: Pin<Box<dyn AsyncWrite + Send>>) -> Result<()> {
-    let Some(input) = input else { return Ok(()) };
-    let mut pipe = SyncIoBridge::new(pipe);
-    tokio::task::spawn_blocking(move || {
-        let copied = std::io::copy(&mut std::io::BufReader::with_capacity(1 << 18, input), &mut pipe);
-        pipe.shutdown()?;
-        Ok(copied.map(drop)?)
-    })
-    .await?
 }
 
 #[async_trait]
@@ -160,8 +153,7 @@ impl Host for Container {
         let script = r#"for name in "$1" nobody; do
             if owner="$(id -u "$name" 2>/dev/null):$(id -g "$name" 2>/dev/null)"; then chown "$owner" . && chmod 700 . && echo "$owner"; exit; fi
         done; echo "the image has no user $1 or nobody" >&2; exit 1"#;
-        let owner =
-            self.exec(Program::shell(script, [self.account]), "0", None).await?.success("prepare the container")?;
+        let owner = self.exec(Program::shell(script, [self.account]), "0").await?.success("prepare the container")?;
         self.user.get_or_init(|| owner.trim().to_owned());
         Ok(())
     }
@@ -179,23 +171,31 @@ impl Host for Container {
             self.docker.inspect_container(&self.name, None).await?.network_settings.and_then(|settings| settings.ports);
         let bindings = ports.and_then(|mut ports| ports.remove(&self.exposed())).flatten().unwrap_or_default();
         let published = bindings.iter().find_map(|binding| binding.host_port.as_ref()?.parse().ok());
-        Ok(Address {
+        let published = published.context("Docker published no port for the container")?;
+        // That port is on the daemon's loopback, which is not ours when it is remote or we are in a container ourselves.
+        let is_remote = std::env::var("DOCKER_HOST").is_ok_and(|host| !host.is_empty() && !host.starts_with("unix://"));
+        let mut address = Address {
             listen: ("0.0.0.0".into(), self.port),
-            connect: ("127.0.0.1".into(), published.context("Docker published no port for the container")?),
-        })
+            connect: ("127.0.0.1".into(), published),
+            client_prefix: None,
+        };
+        if is_remote || tokio::net::TcpStream::connect(("127.0.0.1", published)).await.is_err() {
+            self.run(Program::new(["bash", "-c", "true"]))
+                .await?
+                .success("reach a remote container whose image has no bash")?;
+            let open = || Tunnel::open(self.docker.clone(), self.name.clone(), self.user().to_owned(), self.port);
+            address.connect.1 = self.tunnel.get_or_try_init(open).await?.port;
+            address.client_prefix = Some(format!("docker exec -it {} env", self.name));
+        }
+        Ok(address)
     }
 
-    async fn run(&self, mut program: Program) -> Result<Finished> {
-        let input = Some(std::mem::take(&mut program.input)).filter(|input| !input.is_empty());
-        self.exec(program, self.user(), input.map(|input| Box::new(std::io::Cursor::new(input)) as _)).await
+    async fn run(&self, program: Program) -> Result<Finished> {
+        self.exec(program, self.user()).await
     }
 
-    async fn stage(&self, snapshot: &Snapshot, events: &Events) -> Result<String> {
-        let receive = Program::shell("cat >snapshot", [""; 0]);
-        self.exec(receive, self.user(), Some(Box::new(snapshot.bytes(events)?)))
-            .await?
-            .success("copy the snapshot into the container")?;
-        Ok(format!("{ROOT}/snapshot"))
+    fn shares_files(&self) -> bool {
+        false
     }
 
     async fn save(&self, to: &Path) -> Result<()> {

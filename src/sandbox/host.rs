@@ -1,12 +1,12 @@
 //! "Run this program there, with this input": all that a recipe needs of a container or of this machine.
 
+use std::io::{Read, Write};
 use std::path::Path;
 
 use anyhow::{Result, bail};
 use async_trait::async_trait;
-
-use crate::event::Events;
-use crate::snapshot::Snapshot;
+use tokio::io::AsyncWrite;
+use tokio_util::io::SyncIoBridge;
 
 #[async_trait]
 pub trait Host: Send + Sync {
@@ -18,8 +18,8 @@ pub trait Host: Send + Sync {
     fn root(&self) -> String;
     async fn address(&self) -> Result<Address>;
     async fn run(&self, program: Program) -> Result<Finished>;
-    /// Makes the snapshot readable for a program that runs `as_caller`, and gives its path there.
-    async fn stage(&self, snapshot: &Snapshot, events: &Events) -> Result<String>;
+    /// Whether a program that runs `as_caller` can read the gate's own files.
+    fn shares_files(&self) -> bool;
     /// Copies the stopped server's data to a path that does not exist yet.
     async fn save(&self, to: &Path) -> Result<()>;
     /// Copies back what `save` wrote. No file of the copy is one that a first write would have to copy.
@@ -35,6 +35,8 @@ pub struct Address {
     pub listen: (String, u16),
     /// Where the gate reaches it.
     pub connect: (String, u16),
+    /// Where only the gate can reach it there: the words that run a client on the server's own host instead.
+    pub client_prefix: Option<String>,
 }
 
 /// Runs as the server's account, in the scratch folder, with none of the gate's environment.
@@ -43,7 +45,7 @@ pub struct Program {
     pub arguments: Vec<String>,
     /// Secrets go here or in the input, never in the arguments, which every user can list.
     pub environment: Vec<(&'static str, String)>,
-    pub input: Vec<u8>,
+    pub input: Option<Box<dyn Read + Send + Sync>>,
     /// Runs as the user who started the gate, who can read the snapshot.
     pub as_caller: bool,
     /// Ends it and its children at once and leaves nothing behind, where SIGKILL would not.
@@ -59,10 +61,35 @@ impl Program {
         Self { arguments: arguments.into_iter().map(Into::into).collect(), ..Self::default() }
     }
 
+    pub fn reading(self, input: impl Read + Send + Sync + 'static) -> Self {
+        Self { input: Some(Box::new(input)), ..self }
+    }
+
     /// `arguments` are `$1` and on, so that they stay text.
     pub fn shell<S: Into<String>>(script: &str, arguments: impl IntoIterator<Item = S>) -> Self {
         Self::new(["sh", "-c", script, "sh"].map(String::from).into_iter().chain(arguments.into_iter().map(Into::into)))
     }
+}
+
+/// An error in reading the input counts; one in writing it does not, since a program that stops reading says why itself.
+pub async fn feed(
+    input: Option<Box<dyn Read + Send + Sync>>,
+    pipe: impl AsyncWrite + Unpin + Send + 'static,
+) -> Result<()> {
+    let Some(mut input) = input else { return Ok(()) };
+    let mut pipe = SyncIoBridge::new(pipe);
+    tokio::task::spawn_blocking(move || {
+        let mut buffer = vec![0; 1 << 18];
+        let outcome = loop {
+            match input.read(&mut buffer) {
+                Ok(read) if read > 0 && pipe.write_all(&buffer[..read]).is_ok() => {}
+                ended => break ended,
+            }
+        };
+        let _ = pipe.shutdown();
+        Ok(outcome.map(drop)?)
+    })
+    .await?
 }
 
 pub struct Finished {

@@ -9,14 +9,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 use nix::unistd::{Uid, User};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncReadExt;
 use tokio::process::{Child, Command};
 
-use super::host::{Address, Finished, Host, Log, Program, shell_word};
-use super::janitor::Janitor;
-use super::tree::{self, Owner};
-use crate::event::Events;
-use crate::snapshot::Snapshot;
+use super::host::{Address, Finished, Host, Log, Program, feed, shell_word};
+use crate::janitor::Janitor;
+use crate::tree::{self, Owner};
 
 pub struct Local {
     programs: PathBuf,
@@ -31,7 +29,7 @@ pub struct Local {
 impl Local {
     pub fn new(programs: &Path, account: &str) -> Result<Self> {
         let account = Uid::effective().is_root().then(|| unprivileged(account)).transpose()?;
-        let root = scratch_parent(account)?.join(format!("migration-gate-{}", super::random_word(6)?));
+        let root = scratch_parent(account)?.join(format!("migration-gate-{}", crate::janitor::random_word(6)?));
         let janitor = Arc::new(Janitor::new(&root)?);
         Ok(Self { programs: programs.to_owned(), root, account, janitor, stop_command: Mutex::default() })
     }
@@ -77,15 +75,9 @@ fn scratch_parent(account: Option<Owner>) -> Result<PathBuf> {
 }
 
 async fn attend(mut child: Child, program: Program) -> Result<Finished> {
-    let (mut input, mut output, mut errors) = (child.stdin.take(), child.stdout.take(), child.stderr.take());
+    let (input, mut output, mut errors) =
+        (child.stdin.take().context("a program has no input")?, child.stdout.take(), child.stderr.take());
     let (mut captured, mut log) = (Vec::new(), Log::new(program.on_log_line));
-    let feed = async {
-        if let Some(mut pipe) = input.take() {
-            // A program that stops reading says why itself.
-            let _ = pipe.write_all(&program.input).await;
-        }
-        Ok(())
-    };
     let capture = async { output.as_mut().ok_or(std::io::ErrorKind::BrokenPipe)?.read_to_end(&mut captured).await };
     let listen = async {
         let mut buffer = [0; 8192];
@@ -96,7 +88,9 @@ async fn attend(mut child: Child, program: Program) -> Result<Finished> {
         }
         Ok(())
     };
-    let (_, _, _, status) = tokio::try_join!(feed, capture, listen, child.wait())?;
+    let (fed, ran) =
+        tokio::join!(feed(program.input, input), async { tokio::try_join!(capture, listen, child.wait()) });
+    let ((), (_, (), status)) = (fed?, ran?);
     Ok(Finished { succeeded: status.success(), output: captured, log: log.into_text() })
 }
 
@@ -124,7 +118,7 @@ impl Host for Local {
 
     async fn address(&self) -> Result<Address> {
         let free = ("127.0.0.1".to_owned(), TcpListener::bind("127.0.0.1:0")?.local_addr()?.port());
-        Ok(Address { listen: free.clone(), connect: free })
+        Ok(Address { listen: free.clone(), connect: free, client_prefix: None })
     }
 
     async fn run(&self, program: Program) -> Result<Finished> {
@@ -148,8 +142,8 @@ impl Host for Local {
         .await?
     }
 
-    async fn stage(&self, snapshot: &Snapshot, _: &Events) -> Result<String> {
-        Ok(std::path::absolute(&snapshot.path)?.to_string_lossy().into_owned())
+    fn shares_files(&self) -> bool {
+        true
     }
 
     async fn save(&self, to: &Path) -> Result<()> {

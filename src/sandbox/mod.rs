@@ -3,13 +3,13 @@
 mod cache;
 mod choose;
 mod docker;
+mod external;
 mod host;
 mod image;
 mod installed;
-mod janitor;
 mod local;
 mod recipe;
-mod tree;
+mod tunnel;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -18,15 +18,17 @@ use std::sync::{Arc, Mutex, PoisonError};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use self::cache::{Cache, Entry};
+use self::cache::Entry;
 use self::host::Host;
 use self::recipe::{Pace, Recipe, Site};
 use crate::engine::Endpoint;
 use crate::event::Events;
+use crate::janitor::Janitor;
 use crate::server::{Flavour, Server};
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Format, Snapshot};
 
-pub use cache::default_folder as default_cache_folder;
+pub use cache::{Cache, Limits as CacheLimits, default_folder as default_cache_folder};
+pub use external::External;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -38,6 +40,8 @@ pub enum Provider {
     Docker,
     /// A server that is installed on this machine
     Local,
+    /// A throwaway clone that something else makes; see --url
+    External,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -57,6 +61,8 @@ pub struct Options {
     pub database: Option<String>,
     /// None turns the cache off.
     pub cache: Option<PathBuf>,
+    pub cache_limits: CacheLimits,
+    pub external: External,
     pub show_values: bool,
 }
 
@@ -73,7 +79,13 @@ pub struct Replica {
 /// Owns what a run starts. It outlives the run's future, so that an interrupt or a panic cleans up like any other end.
 #[derive(Default)]
 pub struct Sandbox {
-    host: Mutex<Option<Arc<dyn Host>>>,
+    owned: Mutex<Option<Owned>>,
+}
+
+enum Owned {
+    Host(Arc<dyn Host>),
+    /// It runs the `destroy` command.
+    External(Arc<Janitor>),
 }
 
 impl Sandbox {
@@ -87,7 +99,7 @@ impl Sandbox {
         let recipe = recipe::of(flavour);
         let choice = choose::host(recipe, snapshot, flavour, options, events).await?;
         let host = choice.host;
-        *self.host.lock().unwrap_or_else(PoisonError::into_inner) = Some(host.clone());
+        self.own(Owned::Host(host.clone()));
 
         events.phase("preparing the server");
         let digest = async {
@@ -108,21 +120,21 @@ impl Sandbox {
         let mut site = Site::new(host.clone(), identity.server, database, options, events)?;
         let key =
             digest.map(|digest| cache::key(&digest, &format!("{}\n{}", identity.banner, host.identity()), options));
-        let entry = options
-            .cache
-            .as_deref()
-            .zip(key)
-            .map(|(folder, key)| Cache::open(folder).map(|cache| cache.entry(&key)))
-            .transpose()?;
+        let cache = options.cache.as_deref().map(Cache::open).transpose()?;
+        cache.iter().for_each(|cache| drop(cache.prune(options.cache_limits)));
+        let entry = cache.as_ref().zip(key).map(|(cache, key)| cache.entry(&key));
         let from_cache = match &entry {
             Some(entry) => start_from_cache(recipe, &mut site, entry).await?,
             None => false,
         };
         if !from_cache {
             restore(recipe, &mut site, snapshot, entry.as_ref()).await?;
+            if cache.is_some_and(|cache| !cache.prune(options.cache_limits).is_empty()) {
+                events.note("the cache is over its size limit, so its oldest entries are removed");
+            }
         }
         Ok(Replica {
-            connect_command: recipe.connect_command(&site),
+            connect_command: site.connect_command(recipe),
             endpoint: site.endpoint,
             server: identity.server,
             provider: choice.provider,
@@ -131,10 +143,30 @@ impl Sandbox {
         })
     }
 
+    /// Takes a clone that something else makes.
+    pub async fn borrow(&self, external: &External, events: &Events) -> Result<Replica> {
+        let janitor = Arc::new(external.janitor()?);
+        self.own(Owned::External(janitor.clone()));
+        let (flavour, endpoint) = external.create(&janitor, events).await?;
+        let mut clerk = crate::engine::open(flavour, endpoint.clone()).clerk().await?;
+        let server = clerk.server().await?;
+        clerk.close().await;
+        events.note(format!("server: {server}, the clone at {}:{}", endpoint.host, endpoint.port));
+        // The password is the user's own, and is not printed.
+        let connect_command =
+            recipe::of(flavour).connect_command(server, &Endpoint { password: "…".into(), ..endpoint.clone() });
+        Ok(Replica { endpoint, server, provider: Provider::External, image: None, from_cache: false, connect_command })
+    }
+
     /// Leaves the clone running, and says how to use and remove it.
     pub async fn keep(&self, clone: &Replica) -> Result<String> {
-        let host = self.take().context("there is no clone to keep")?;
-        let remove = host.keep().await?;
+        let remove = match self.take().context("there is no clone to keep")? {
+            Owned::Host(host) => host.keep().await?,
+            Owned::External(janitor) => {
+                janitor.dismiss();
+                "with whatever made it".to_owned()
+            }
+        };
         Ok(format!(
             "The clone is kept, with production's data in it.\n  connect: {}\n  remove:  {remove}",
             clone.connect_command
@@ -143,13 +175,20 @@ impl Sandbox {
 
     pub async fn remove(&self) -> Result<()> {
         match self.take() {
-            Some(host) => host.remove().await,
+            Some(Owned::Host(host)) => host.remove().await,
+            Some(Owned::External(janitor)) => {
+                janitor.clean_up().await.context("the destroy command failed, so the clone may still exist")
+            }
             None => Ok(()),
         }
     }
 
-    fn take(&self) -> Option<Arc<dyn Host>> {
-        self.host.lock().unwrap_or_else(PoisonError::into_inner).take()
+    fn own(&self, owned: Owned) {
+        *self.owned.lock().unwrap_or_else(PoisonError::into_inner) = Some(owned);
+    }
+
+    fn take(&self) -> Option<Owned> {
+        self.owned.lock().unwrap_or_else(PoisonError::into_inner).take()
     }
 }
 
@@ -174,11 +213,22 @@ async fn start_from_cache(recipe: &dyn Recipe, site: &mut Site, entry: &Entry) -
 
 /// Restores with unsafe, fast settings, and then starts the server again without them.
 async fn restore(recipe: &dyn Recipe, site: &mut Site, snapshot: &Snapshot, entry: Option<&Entry>) -> Result<()> {
-    site.events.phase("initialising the server");
-    recipe.initialise(site).await?;
-    let running = recipe.start(site, Pace::Restore).await?;
-    site.events.phase(format!("restoring {}", snapshot.path.display()));
-    recipe.restore(site, snapshot).await.map_err(|error| snapshot.blamed(error))?;
+    let restoring = format!("restoring {}", snapshot.path.display());
+    let running = if snapshot.header.format == Format::DataFolder {
+        site.events.phase(restoring);
+        let adopted = async {
+            recipe.adopt(site, snapshot).await?;
+            recipe.start(site, Pace::Restore).await
+        };
+        adopted.await.map_err(|error| snapshot.blamed(error))?
+    } else {
+        site.events.phase("initialising the server");
+        recipe.initialise(site).await?;
+        let running = recipe.start(site, Pace::Restore).await?;
+        site.events.phase(restoring);
+        running
+    };
+    recipe.restore(site, snapshot).await?;
     site.endpoint.database = site.choose_database(recipe.databases(site).await?, snapshot)?;
     site.events.phase("gathering statistics");
     recipe.gather_statistics(site).await?;
@@ -192,11 +242,4 @@ async fn restore(recipe: &dyn Recipe, site: &mut Site, snapshot: &Snapshot, entr
     }
     site.events.phase("starting the server");
     recipe.start(site, Pace::Production).await.map(drop)
-}
-
-/// Letters and digits, so that it needs no quoting anywhere.
-fn random_word(bytes: usize) -> Result<String> {
-    let mut random = vec![0; bytes];
-    getrandom::fill(&mut random).map_err(|error| anyhow::anyhow!("the system gives no random numbers: {error}"))?;
-    Ok(random.iter().map(|byte| format!("{byte:02x}")).collect())
 }

@@ -9,6 +9,8 @@ pub enum Format {
     Archive {
         reader: u32,
     },
+    /// A copy of a server's own files.
+    DataFolder,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,7 +27,46 @@ pub struct Header {
     pub any_bytes: bool,
 }
 
+/// The files that tell what a folder or a tar archive holds.
+pub const MARKERS: &[&str] = &[
+    "toc.dat",
+    "PG_VERSION",
+    "xtrabackup_checkpoints",
+    "mariadb_backup_checkpoints",
+    "xtrabackup_info",
+    "mariadb_backup_info",
+];
+
 impl Header {
+    /// `marker` gives the beginning of one of the [`MARKERS`], if it is there.
+    pub fn of_files(marker: impl Fn(&str) -> Option<Vec<u8>>) -> Option<Result<Self, String>> {
+        if let Some(contents) = marker("toc.dat") {
+            return Some(Self::read(&contents));
+        }
+        let text = |name: &str| marker(name).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        let value = |file: &str, key: &str| {
+            let text = text(&format!("xtrabackup_{file}")).or_else(|| text(&format!("mariadb_backup_{file}")))?;
+            crate::text::properties(&text).find(|(name, _)| name == key).map(|(_, value)| value)
+        };
+        let origin = match text("PG_VERSION") {
+            Some(version) => Server { flavour: Flavour::Postgres, version: Version::parse(version.trim()) },
+            None if !["log-applied", "full-prepared"].contains(&value("checkpoints", "backup_type")?.as_str()) => {
+                return Some(Err(
+                    "is a backup that is not prepared; run `mariadb-backup --prepare` on a copy of it first".into(),
+                ));
+            }
+            None => mysql_server(&value("info", "server_version")?),
+        };
+        Some(Ok(Self {
+            format: Format::DataFolder,
+            origin: Some(origin),
+            dialect: origin.flavour,
+            database: None,
+            has_closing_comment: false,
+            any_bytes: false,
+        }))
+    }
+
     /// The error completes the sentence "the snapshot FILE ...".
     pub fn read(head: &[u8]) -> Result<Self, String> {
         if let Some(rest) = head.strip_prefix(b"PGDMP") {
@@ -37,6 +78,9 @@ impl Header {
         if start.is_empty() {
             return Err("is empty; check the job that made it".into());
         }
+        if head.starts_with(b"PK\x03\x04") || head.starts_with(b"\x04\x22\x4d\x18") {
+            return Err("is a zip or lz4 file; unpack it first, or use gzip, zstd, xz or bzip2".into());
+        }
         if start.starts_with(['<', '{']) {
             return Err("is XML, HTML or JSON, not a dump; a failed download often saves the error page".into());
         }
@@ -45,6 +89,11 @@ impl Header {
         }
         Ok(sql(&text))
     }
+}
+
+fn mysql_server(version: &str) -> Server {
+    let flavour = if version.to_lowercase().contains("mariadb") { Flavour::Mariadb } else { Flavour::Mysql };
+    Server { flavour, version: Version::parse(version.trim_start_matches("5.5.5-")) }
 }
 
 fn sql(text: &str) -> Header {
@@ -56,10 +105,7 @@ fn sql(text: &str) -> Header {
     let postgres = after("Dumped from database version")
         .map(|version| Server { flavour: Flavour::Postgres, version: Version::parse(version) });
     // The first line names the dump program, which may be the other flavour's.
-    let mysql = after("Server version").map(|version| match version.to_lowercase().contains("mariadb") {
-        true => Server { flavour: Flavour::Mariadb, version: Version::parse(version.trim_start_matches("5.5.5-")) },
-        false => Server { flavour: Flavour::Mysql, version: Version::parse(version) },
-    });
+    let mysql = after("Server version").map(mysql_server);
     let origin = postgres.or(mysql);
     let database = after("Host:").and_then(|rest| rest.split_once("Database:")).map(|(_, name)| name.trim().to_owned());
     Header {

@@ -1,6 +1,10 @@
 //! A snapshot's bytes on their way to the server.
 
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use encoding_rs::UTF_8;
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -9,9 +13,52 @@ use crate::event::Events;
 use crate::text::marked_encoding;
 
 const BUFFER: usize = 1 << 18;
+/// What a decompressor may keep of the past: all that `zstd --long` and `xz -9` ask for.
+const LARGEST_WINDOW_BITS: u32 = 31;
+
+pub type Source = Box<dyn Read + Send + Sync>;
+
+/// Undoes gzip, zstd, xz or bzip2, and tells whether it did.
+pub fn decompressed(source: impl Read + Send + Sync + 'static) -> io::Result<(Source, bool)> {
+    let mut source = BufReader::with_capacity(BUFFER, source);
+    let (format, decoder): (_, Box<dyn Read + Send>) = match source.fill_buf()? {
+        [0x1f, 0x8b, ..] => ("gzip", Box::new(flate2::bufread::MultiGzDecoder::new(source))),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            let mut decoder = zstd::Decoder::with_buffer(source)?;
+            decoder.window_log_max(LARGEST_WINDOW_BITS)?;
+            ("zstd", Box::new(decoder))
+        }
+        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
+            let stream =
+                liblzma::stream::Stream::new_stream_decoder(1 << LARGEST_WINDOW_BITS, liblzma::stream::CONCATENATED)?;
+            ("xz", Box::new(liblzma::bufread::XzDecoder::new_stream(source, stream)))
+        }
+        [b'B', b'Z', b'h', b'1'..=b'9', ..] => ("bzip2", Box::new(bzip2::bufread::MultiBzDecoder::new(source))),
+        _ => return Ok((Box::new(source), false)),
+    };
+    Ok((Box::new(Decoder { format, inner: Mutex::new(decoder) }), true))
+}
+
+/// Names the cause when a decompressor fails.
+struct Decoder {
+    format: &'static str,
+    inner: Mutex<Box<dyn Read + Send>>,
+}
+
+impl Read for Decoder {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.inner.get_mut().unwrap_or_else(PoisonError::into_inner).read(buffer);
+        read.map_err(|error| {
+            io::Error::other(format!(
+                "its {} stream is cut short or damaged ({error}); take or download it again",
+                self.format
+            ))
+        })
+    }
+}
 
 /// Takes off a byte-order mark and decodes UTF-16. All other bytes pass as they are.
-pub fn text(source: impl Read + Send + 'static) -> io::Result<Box<dyn BufRead + Send>> {
+pub fn text(source: Source) -> io::Result<Box<dyn BufRead + Send>> {
     let mut source = BufReader::with_capacity(BUFFER, source);
     Ok(match marked_encoding(source.fill_buf()?) {
         None => Box::new(source),
@@ -26,28 +73,35 @@ pub fn text(source: impl Read + Send + 'static) -> io::Result<Box<dyn BufRead + 
     })
 }
 
-/// Tells how far it has been read.
-pub struct Counted<R> {
-    source: R,
-    done: u64,
-    told: u64,
+/// Tells how much of some files has been read.
+#[derive(Clone)]
+pub struct Meter {
+    done: Arc<AtomicU64>,
     total: u64,
     events: Events,
 }
 
-impl<R> Counted<R> {
-    pub fn new(source: R, total: u64, events: Events) -> Self {
-        Self { source, done: 0, told: 0, total, events }
+impl Meter {
+    pub fn new(total: u64, events: &Events) -> Self {
+        Self { done: Arc::default(), total, events: events.clone() }
+    }
+
+    pub fn open(&self, path: &Path) -> io::Result<Metered> {
+        let file = File::open(path)
+            .map_err(|error| io::Error::new(error.kind(), format!("cannot read {}: {error}", path.display())))?;
+        Ok(Metered(file, self.clone()))
     }
 }
 
-impl<R: Read> Read for Counted<R> {
+pub struct Metered(File, Meter);
+
+impl Read for Metered {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = self.source.read(buffer)?;
-        self.done += read as u64;
-        if self.done - self.told > self.total / 500 {
-            self.told = self.done;
-            self.events.progress(self.done, self.total);
+        let (read, Meter { done, total, events }) = (self.0.read(buffer)?, &self.1);
+        let before = done.fetch_add(read as u64, Ordering::Relaxed);
+        let (after, step) = (before + read as u64, total / 500 + 1);
+        if before / step != after / step {
+            events.progress(after, *total);
         }
         Ok(read)
     }

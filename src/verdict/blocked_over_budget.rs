@@ -7,14 +7,10 @@ use crate::rehearsal::{Block, Status};
 use crate::report::{Finding, Severity};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let Evidence { seen, rules, folder, .. } = evidence;
+    let Evidence { seen, rules, .. } = evidence;
     // One lock often stops several tables; the one that the statement names is the one that its author knows.
     let is_named = |block: &Block| {
-        block
-            .blame
-            .place
-            .statement(&folder.migrations)
-            .is_some_and(|it| it.mentions.first() == Some(&block.table.table))
+        evidence.statement(block.blame.place).is_some_and(|it| it.mentions.first() == Some(&block.table.table))
     };
     let Some(block) = seen
         .blocks
@@ -39,10 +35,11 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         () if block.during != blame.place => Harm::KeptLock,
         () => Harm::SlowStatement,
     };
-    let fix = blame
-        .place
-        .statement(&folder.migrations)
-        .map_or("", |statement| engine::advice(evidence.flavour, statement, harm));
+    let advice = evidence
+        .statement(blame.place)
+        .zip(evidence.clone)
+        .map(|(statement, clone)| engine::advice(clone.server.flavour, statement, harm));
+    let fix = advice.unwrap_or("commit before slow work, and change large tables in small steps");
     let mut finding = finding("blocked-over-budget", Severity::Error, message, fix);
 
     let size = if blame.object == block.table.table && block.rows > 0 {
@@ -61,6 +58,10 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     finding.locations.extend(evidence.location(blame.place, label));
     if block.during != blame.place {
         finding.locations.extend(evidence.location(block.during, "the lock is still held while this runs"));
+    }
+
+    if evidence.plan.command.is_some() {
+        finding.notes.push("this is what the server showed when the lock was first seen; a quicker statement just before it, in the same transaction, may have taken the lock".into());
     }
 
     let others: Vec<_> = seen

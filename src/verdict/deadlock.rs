@@ -8,7 +8,12 @@ const FIX: &str = "take the strongest lock first, or commit between the two step
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let seen = evidence.seen;
-    if seen.files.iter().filter_map(|run| run.stop.as_ref()).any(|stop| stop.rejection.cause == Cause::Deadlock) {
+    if seen
+        .files
+        .iter()
+        .filter_map(|run| run.stop.as_ref()?.rejection())
+        .any(|rejection| rejection.cause == Cause::Deadlock)
+    {
         return vec![finding(
             "deadlock",
             Severity::Error,

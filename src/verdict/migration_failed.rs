@@ -1,16 +1,32 @@
-//! The server rejected a statement.
+//! The server rejected a statement, or the team's own command failed.
 
 use super::{Evidence, finding};
 use crate::engine::Cause;
-use crate::rehearsal::Place;
+use crate::rehearsal::{Place, Rejected, Stop};
 use crate::report::{Finding, Severity};
+
+const ID: &str = "migration-failed";
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let stops = evidence.seen.files.iter().enumerate().filter_map(|(file, run)| Some((file, run.stop.as_ref()?)));
     let found = stops.map(|(file, stop)| {
-        let rejection = &stop.rejection;
-        let label = if stop.at_commit { "the commit after this was rejected" } else { "the server rejected this" };
-        let location = evidence.location(Place { file, statement: stop.statement }, label);
+        let (statement, what, rejection) = match stop {
+            Stop::Rejected { statement, what, rejection } => (*statement, what, rejection),
+            Stop::Exited(status) => {
+                return finding(
+                    ID,
+                    Severity::Error,
+                    format!("the migration command failed ({status})"),
+                    "its own output, above, says why",
+                );
+            }
+        };
+        let label = match what {
+            Rejected::Statement => "the server rejected this",
+            Rejected::Commit => "the commit after this was rejected",
+            Rejected::Bookkeeping => "what the tool sends beside this, its history or a callback, was rejected",
+        };
+        let location = evidence.location(Place { file, statement }, label);
         let at = location.as_ref().map(|location| format!("{}:{}: ", location.file, location.line)).unwrap_or_default();
         let message = format!("{at}{} (SQLSTATE {})", rejection.text(evidence.show_values), rejection.sqlstate);
         let fix = match rejection.cause {
@@ -22,7 +38,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             Cause::NeedsNoTransaction => "move this statement out of the transaction",
             _ => "mend the statement; it would fail in production too",
         };
-        let mut finding = finding("migration-failed", Severity::Error, message, fix);
+        let mut finding = finding(ID, Severity::Error, message, fix);
         finding.sqlstate = Some(rejection.sqlstate.clone());
         finding.notes.extend(
             location

@@ -2,6 +2,7 @@
 
 mod blocked_over_budget;
 mod deadlock;
+mod empty_snapshot;
 mod empty_table;
 mod migration_failed;
 mod no_verdict;
@@ -12,7 +13,8 @@ mod stub_role;
 mod unprobed_table;
 
 use crate::duration::millis;
-use crate::migrations::Folder;
+use crate::engine::Statement;
+use crate::migrations::{Plan, Tool};
 use crate::rehearsal::{self, Observations, Place, Rules, Status};
 use crate::report::{
     Availability, Block, Compatibility, Finding, Kill, Location, MigrationResult, Probes, Report, SCHEMA_VERSION,
@@ -25,10 +27,11 @@ use crate::text::abridged;
 
 /// All that is known of a run.
 pub struct Evidence<'a> {
-    pub snapshot: &'a Snapshot,
-    pub flavour: Flavour,
+    pub snapshot: Option<&'a Snapshot>,
+    /// What the user or the snapshot asked for.
+    pub flavour: Option<Flavour>,
     pub clone: Option<&'a Replica>,
-    pub folder: &'a Folder,
+    pub plan: &'a Plan,
     pub rules: &'a Rules,
     pub seen: &'a Observations,
     /// What ended the run before its time.
@@ -40,6 +43,7 @@ pub struct Evidence<'a> {
 /// last, next to the verdict.
 const RULES: &[fn(&Evidence) -> Vec<Finding>] = &[
     server_mismatch::find,
+    empty_snapshot::find,
     skipped_file::find,
     stub_role::find,
     empty_table::find,
@@ -65,7 +69,7 @@ pub fn judge(evidence: &Evidence) -> Report {
         _ if seen.files.iter().all(|run| run.status == Status::Applied) => Availability::Online,
         _ => Availability::Unknown,
     };
-    let origin = snapshot.header.origin;
+    let origin = snapshot.and_then(|snapshot| snapshot.header.origin);
     Report {
         schema_version: SCHEMA_VERSION,
         gate_version: env!("CARGO_PKG_VERSION").into(),
@@ -74,12 +78,16 @@ pub fn judge(evidence: &Evidence) -> Report {
         compatibility: Compatibility::Unknown,
         budget_ms: millis(evidence.rules.budget),
         longest_block_ms: seen.blocks.first().map_or(0, |block| millis(block.waited)),
-        snapshot: SnapshotFacts {
+        tool: match (&evidence.plan.command, evidence.plan.tool) {
+            (Some(_), _) => Some("command".into()),
+            (None, tool) => (tool != Tool::Auto).then(|| tool.to_string()),
+        },
+        snapshot: snapshot.map(|snapshot| SnapshotFacts {
             path: snapshot.path.display().to_string(),
             bytes: snapshot.size,
             engine: origin.map(|origin| origin.flavour),
             version: origin.and_then(|origin| origin.version).map(|version| version.to_string()),
-        },
+        }),
         server: evidence.clone.map(|clone| ServerFacts {
             engine: clone.server.flavour,
             version: clone.server.version.map(|version| version.to_string()),
@@ -88,7 +96,7 @@ pub fn judge(evidence: &Evidence) -> Report {
             database: clone.endpoint.database.clone(),
             from_cache: clone.from_cache,
         }),
-        migrations: (0..evidence.folder.migrations.len()).map(|file| evidence.result_of(file)).collect(),
+        migrations: (0..evidence.plan.migrations.len()).map(|file| evidence.result_of(file)).collect(),
         blocks: seen.blocks.iter().map(|block| evidence.block(block)).collect(),
         kill: seen.kill.map(|kill| Kill {
             locks_released_ms: kill.locks_gone_after.map(millis),
@@ -120,9 +128,12 @@ impl Evidence<'_> {
         self.seen.blocks.first().filter(|block| block.waited >= self.rules.budget)
     }
 
+    fn statement(&self, place: Place) -> Option<&Statement> {
+        place.statement(&self.plan.migrations).or(self.seen.overheard.get(place.statement))
+    }
+
     fn location(&self, place: Place, label: impl Into<String>) -> Option<Location> {
-        let (migration, statement) =
-            (self.folder.migrations.get(place.file)?, place.statement(&self.folder.migrations)?);
+        let (migration, statement) = (self.plan.migrations.get(place.file)?, self.statement(place)?);
         Some(Location {
             file: migration.name.clone(),
             path: migration.path.display().to_string(),
@@ -134,7 +145,7 @@ impl Evidence<'_> {
     }
 
     fn result_of(&self, file: usize) -> MigrationResult {
-        let (migration, run) = (&self.folder.migrations[file], self.seen.files.get(file));
+        let (migration, run) = (&self.plan.migrations[file], self.seen.files.get(file));
         let committed = run.filter(|run| run.status != Status::Applied).map_or(0, |run| run.committed);
         MigrationResult {
             name: migration.name.clone(),
@@ -162,7 +173,11 @@ impl Evidence<'_> {
     }
 
     fn block(&self, block: &rehearsal::Block) -> Block {
-        let at = |place| self.location(place, "").map(|location| (location.file, location.line)).unwrap_or_default();
+        let at = |place| {
+            self.location(place, "")
+                .map(|location| (location.file, location.line))
+                .unwrap_or_else(|| ("command".into(), 1))
+        };
         let ((file, line), (running_file, running_line)) = (at(block.blame.place), at(block.during));
         Block {
             schema: block.table.schema.clone(),
@@ -174,6 +189,7 @@ impl Evidence<'_> {
             queued: block.blame.queued,
             file,
             line,
+            statement: self.statement(block.blame.place).map(Statement::summary).unwrap_or_default(),
             running_file,
             running_line,
             witness: block.witness,

@@ -5,7 +5,7 @@ use crate::rehearsal::Place;
 use crate::report::{Finding, Severity};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let files = evidence.seen.files.iter().zip(&evidence.folder.migrations).enumerate();
+    let files = evidence.seen.files.iter().zip(&evidence.plan.migrations).enumerate();
     let found = files.filter(|(_, (run, _))| run.left_open).map(|(file, (run, migration))| {
         let message = format!("{} ends inside a transaction, so its last statements were rolled back", migration.name);
         let mut finding = finding("open-transaction", Severity::Warning, message, "end the file with COMMIT");

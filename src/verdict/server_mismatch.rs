@@ -5,8 +5,10 @@ use crate::report::{Finding, Severity};
 use crate::server::Server;
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let origin = evidence.snapshot.header.origin;
-    let expected = origin.unwrap_or(Server { flavour: evidence.flavour, version: None });
+    let origin = evidence.snapshot.and_then(|snapshot| snapshot.header.origin);
+    let Some(expected) = origin.or(evidence.flavour.map(|flavour| Server { flavour, version: None })) else {
+        return Vec::new();
+    };
     let Some(clone) = evidence.clone.filter(|clone| !clone.server.fits(expected)) else { return Vec::new() };
     let source = if origin.is_some() { "comes from" } else { "is for" };
     let message = format!(

@@ -4,7 +4,7 @@ use super::{Evidence, finding, listed};
 use crate::report::{Finding, Severity};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let skipped = &evidence.folder.skipped;
+    let skipped = &evidence.plan.skipped;
     if skipped.is_empty() {
         return Vec::new();
     }

@@ -20,10 +20,11 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         ));
     }
     if !seen.unsearched.is_empty() {
-        let message = format!(
-            "the migration may have held rows of {} for longer than the budget; the search for them took longer than that",
-            listed(&seen.unsearched)
-        );
+        let tables = listed(seen.unsearched.iter().map(|(table, refusal)| {
+            format!("{table} ({})", refusal.as_deref().unwrap_or("the search took longer than the budget"))
+        }));
+        let message =
+            format!("the migration may have held rows for longer than the budget, and they were not found: {tables}");
         findings.push(finding(
             ID,
             Severity::Warning,

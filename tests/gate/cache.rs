@@ -64,3 +64,18 @@ fn three_runs_may_fill_a_cold_cache_at_once() {
     }
     assert_eq!(entries(&project).len(), 1);
 }
+
+#[test]
+fn the_cache_is_listed_and_kept_within_its_limits() {
+    let project = project(POSTGRES).file("cache/notes/mine.txt", "not the gate's");
+    let cache = |arguments: &[&str]| project.gate(&[&["cache", "--cache-dir", "cache"], arguments].concat());
+    was_cached(&project, OWN_CACHE);
+    cache(&["prune"]).exits(0).says("rid of 0");
+    cache(&["list"]).exits(0).says("holds 1 restored snapshot").says("/snapshot");
+    assert!(!was_cached(&project, &["--cache-dir", "cache", "--cache-max-age", "1ms"]));
+    assert!(!was_cached(&project, &["--cache-dir", "cache", "--cache-max-size", "1MB"]));
+    cache(&[]).says("holds 0");
+    was_cached(&project, OWN_CACHE);
+    cache(&["prune", "--all"]).exits(0).says("rid of 1");
+    assert_eq!(entries(&project), [project.path("cache/notes")]);
+}

@@ -22,6 +22,7 @@ fn bad_input_is_exit_2_and_names_the_cause() {
     project.run(&["--json", "snapshot"]).exits(2).says("would overwrite");
     project.run(&["--json", "snapshot/report.json"]).exits(2).says("cannot write the report").never_says("restoring");
     project.gate(&["run", "--migrations", "migrations"]).exits(2).says("--snapshot");
+    project.gate(&["run", "--snapshot", "snapshot"]).exits(2).says("--migrations");
 }
 
 #[test]

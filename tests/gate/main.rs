@@ -2,11 +2,15 @@
 
 mod cache;
 mod cleanup;
+mod command;
 mod examples;
+mod external;
 mod faults;
+mod init;
 mod input;
 mod migrations;
 mod mysql_snapshots;
 mod postgres_snapshots;
 #[path = "../support/mod.rs"]
 mod support;
+mod tools;

@@ -85,3 +85,30 @@ fn of_several_databases_one_must_be_named() {
     project.run(&[]).exits(2).says("--database with one of: a, b");
     project.run(&["--database", "b"]).exits(0);
 }
+
+#[test]
+fn a_folder_of_dump_files_and_a_prepared_backup_restore_to_the_same_data() {
+    let (_, production) = Project::on(MARIADB).migration("1.sql", STORED_CODE).keep(&[]);
+    let checksum = "SELECT SUM(CRC32(CONCAT(id, email, name))) FROM customers";
+    let check = format!("{USE_OF_IT} INSERT INTO proof SELECT ({checksum}) = {};", production.query(checksum));
+    let mut project = Project::on(MARIADB).migration("1.sql", check);
+    // The view sorts before its table, and an order before its customer.
+    for (file, part) in [("a", &["names"][..]), ("b", &["orders", "blobs"]), ("c", &["customers", "--routines"])] {
+        project = project.file(
+            &format!("files/{file}.sql"),
+            production.client("mariadb-dump", &[&[production.database()], part].concat()),
+        );
+    }
+    project.shell("gzip files/c.sql");
+    project.run(&["--no-cache", "--snapshot", "files"]).exits(0).finds(&[]);
+
+    let login = format!(
+        "--host=127.0.0.1 --port={} --user=migration_gate --password={}",
+        production.port(),
+        production.password()
+    );
+    project.shell(&format!("mariadb-backup --no-defaults --backup --target-dir=backup {login}"));
+    project.run(&["--no-cache", "--snapshot", "backup"]).exits(2).says("not prepared");
+    project.shell("mariadb-backup --no-defaults --prepare --target-dir=backup");
+    project.run(&["--no-cache", "--snapshot", "backup"]).exits(0).finds(&[]);
+}

@@ -1,5 +1,7 @@
 //! Dumps made by the real `pg_dump`.
 
+use std::net::TcpListener;
+
 use crate::support::*;
 
 const ROLES_AND_TEXT: &str = r#"
@@ -12,34 +14,129 @@ const ROLES_AND_TEXT: &str = r#"
 
 const CHECKSUM: &str = "SELECT md5(string_agg(c::text, '' ORDER BY id)) FROM customers c";
 
-fn production(server: Server) -> (Project, Kept) {
-    let project = Project::on(server).migration("1.sql", ROLES_AND_TEXT);
-    let (_, kept) = project.keep(&[]);
-    (project, kept)
+fn production(server: Server) -> Kept {
+    Project::on(server).migration("1.sql", ROLES_AND_TEXT).keep(&[]).1
+}
+
+/// A project whose migration fails unless the snapshot has production's data.
+fn checking(production: &Kept, server: Server) -> Project {
+    let check = format!(
+        "DO $$ BEGIN ASSERT ({CHECKSUM}) = '{}'; END $$; GRANT SELECT ON customers TO reader",
+        production.query(CHECKSUM)
+    );
+    Project::on(server).migration("1.sql", check)
+}
+
+fn restores(project: &Project, snapshot: &str) {
+    project.run(&["--no-cache", "--snapshot", snapshot]).exits(0).finds(&[]);
 }
 
 #[test]
 fn each_form_of_dump_restores_to_the_same_data() {
-    for server in [POSTGRES, POSTGRES_18] {
-        let (_folder, production) = production(server);
-        let check = format!(
-            "DO $$ BEGIN ASSERT ({CHECKSUM}) = '{}'; END $$; GRANT SELECT ON customers TO reader",
-            production.query(CHECKSUM)
-        );
-        for options in [&["--format=plain"][..], &["--format=custom"], &["--encoding=LATIN1"]] {
-            Project::on(server)
-                .snapshot(production.dump(options))
-                .migration("1.sql", &check)
-                .run(&["--no-cache"])
-                .exits(0)
-                .finds(&[]);
-        }
+    let production = production(POSTGRES);
+    let mut project = checking(&production, POSTGRES);
+    let forms = [
+        "-Fp",
+        "-Fc",
+        "-Ft",
+        "--encoding=LATIN1",
+        "--create",
+        "--clean",
+        "--clean --create --if-exists",
+        "--inserts --exclude-table-data=clicks",
+    ];
+    for form in forms {
+        project = project.snapshot(production.dump(&form.split(' ').collect::<Vec<_>>()));
+        restores(&project, "snapshot");
+    }
+    production.dump(&["-Fd", "--file", project.path("folder").to_str().unwrap()]);
+    restores(&project, "folder");
+    restores(&project.snapshot(production.client("pg_dumpall", &["--clean"])), "snapshot");
+}
+
+#[test]
+fn archives_reach_a_container() {
+    let production = production(POSTGRES_18);
+    for form in ["-Fp", "-Fc", "-Ft"] {
+        restores(&checking(&production, POSTGRES_18).snapshot(production.dump(&[form])), "snapshot");
     }
 }
 
 #[test]
+fn compression_is_told_by_content() {
+    let production = production(POSTGRES);
+    for (program, form) in [("gzip", "-Fp"), ("zstd", "-Fc"), ("xz", "-Ft"), ("bzip2", "-Fp")] {
+        let project =
+            checking(&production, POSTGRES).file("bare", production.dump(&[form, "--exclude-table-data=clicks"]));
+        project.shell(&format!("{program} <bare >snapshot; head -c 9000 snapshot >cut"));
+        restores(&project, "snapshot");
+        let cut = project.run(&["--snapshot", "cut"]);
+        assert!(matches!(cut.says("cut short").code, Some(2 | 3)));
+    }
+}
+
+#[test]
+fn a_base_backup_restores_and_never_calls_its_primary() {
+    let production = production(POSTGRES_15);
+    production.query("COPY (SELECT 'host replication all all scram-sha-256') TO PROGRAM 'cat >>pg_hba.conf'; SELECT pg_reload_conf()");
+    production.query("COPY (SELECT) TO PROGRAM 'mkdir /migration-gate/space'");
+    production.query("CREATE TABLESPACE space LOCATION '/migration-gate/space'");
+    production.query("ALTER TABLE customers SET TABLESPACE space");
+    production.client(
+        "pg_basebackup",
+        &["--checkpoint=fast", "--no-sync", "-R", "-D", "/tmp/plain", "-T", "/migration-gate/space=/tmp/space"],
+    );
+    production.client("pg_basebackup", &["--checkpoint=fast", "--no-sync", "-Ft", "-Z1", "-D", "/tmp/packed"]);
+    let project = checking(&production, POSTGRES_15);
+    let primary = TcpListener::bind("127.0.0.1:0").unwrap();
+    project.shell(&format!(
+        "docker exec {} tar -chf - -C /tmp plain packed | tar -xf -; echo \"primary_conninfo = 'host=127.0.0.1 port={}'\" >>plain/postgresql.auto.conf",
+        production.container().unwrap(),
+        primary.local_addr().unwrap().port()
+    ));
+    let listing = || project.shell("find plain packed -type f -exec cksum {} + | sort");
+    let before = listing();
+    for snapshot in ["plain", "packed", "packed/base.tar.gz"] {
+        restores(&project, snapshot);
+    }
+    assert_eq!(listing(), before);
+    primary.set_nonblocking(true).unwrap();
+    assert!(primary.accept().is_err());
+    project
+        .run(&["--snapshot", "plain", "--image", &POSTGRES_17.image().unwrap()])
+        .exits(3)
+        .says("--image postgres:15");
+}
+
+#[test]
+fn an_archive_cannot_write_outside_its_folder() {
+    let project = Project::on(POSTGRES)
+        .migration("1.sql", "SELECT 1")
+        .file("data/PG_VERSION", "15")
+        .file("data/backup_label", "")
+        .file("escape", "x");
+    project.shell("cd data && tar -cPf ../snapshot backup_label PG_VERSION ../escape");
+    project
+        .run(&["--provider", "docker", "--image", &POSTGRES_15.image().unwrap()])
+        .exits(3)
+        .says("leads outside its own folder");
+}
+
+#[test]
+fn a_dump_with_no_rows_is_a_loud_warning() {
+    let dump = production(POSTGRES).dump(&["--schema-only"]);
+    Project::on(POSTGRES)
+        .snapshot(dump)
+        .migration("1.sql", "SELECT 1")
+        .run(&["--no-cache"])
+        .exits(0)
+        .finds(&["empty-snapshot"])
+        .says("proves little");
+}
+
+#[test]
 fn a_dump_that_is_cut_short_is_never_rehearsed() {
-    let (_folder, production) = production(POSTGRES);
+    let production = production(POSTGRES);
     let (plain, custom) = (production.dump(&[]), production.dump(&["--format=custom"]));
     let between_statements = String::from_utf8_lossy(&plain).find("\nCREATE INDEX").unwrap();
     for cut in [&plain[..plain.len() / 2], &plain[..between_statements], &custom[..custom.len() / 2]] {

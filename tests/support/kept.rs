@@ -1,6 +1,9 @@
 //! A clone that `--keep` left running. It also stands for production, where a test needs a server to dump.
 
 use std::process::Command;
+use std::sync::Arc;
+
+use tempfile::TempDir;
 
 use super::{Server, succeed};
 
@@ -8,15 +11,17 @@ pub struct Kept {
     server: Server,
     connect: String,
     remove: String,
+    /// A local server's files are in it.
+    _folder: Arc<TempDir>,
 }
 
 impl Kept {
-    pub fn told_by(output: &str, server: Server) -> Self {
+    pub fn told_by(output: &str, server: Server, folder: Arc<TempDir>) -> Self {
         let after = |label: &str| {
             let line = output.lines().find_map(|line| line.trim().strip_prefix(label));
             line.unwrap_or_else(|| panic!("no `{label}` in:\n{output}")).trim().to_owned()
         };
-        Self { server, connect: after("connect:"), remove: after("remove:") }
+        Self { server, connect: after("connect:"), remove: after("remove:"), _folder: folder }
     }
 
     fn word_after(&self, flag: &str) -> &str {
@@ -45,6 +50,11 @@ impl Kept {
         )
     }
 
+    /// As PostgreSQL's tools are told to use no TLS.
+    pub fn plain_url(&self) -> String {
+        format!("{}{}", self.url(), if self.server.engine == "postgres" { "?sslmode=disable" } else { "" })
+    }
+
     pub fn container(&self) -> Option<&str> {
         self.remove.strip_prefix("docker ")?.rsplit(' ').next()
     }
@@ -56,7 +66,7 @@ impl Kept {
         output.stdout
     }
 
-    fn client_command(&self, program: &str) -> Command {
+    pub fn client_command(&self, program: &str) -> Command {
         let is_postgres = self.server.engine == "postgres";
         let secret = if is_postgres { "PGPASSWORD" } else { "MYSQL_PWD" };
         let mut command = Command::new(if self.container().is_some() { "docker" } else { program });

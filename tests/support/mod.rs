@@ -2,18 +2,22 @@
 #![allow(dead_code, reason = "each test program uses its own part of this")]
 
 mod kept;
+mod layout;
 
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use tempfile::TempDir;
 
 pub use kept::Kept;
+#[allow(unused_imports, reason = "each test program uses its own part of this")]
+pub use layout::TOOLS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Server {
@@ -61,6 +65,13 @@ pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
+/// A program from the Python packages that `make test` installs.
+pub fn python_tool(name: &str) -> String {
+    let program = repository("target/venv/bin").join(name);
+    assert!(program.exists(), "{} is missing; run `make test`", program.display());
+    program.display().to_string()
+}
+
 pub fn docker(arguments: &[&str]) -> String {
     succeed(Command::new("docker").args(arguments))
 }
@@ -82,7 +93,7 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 
 /// A team's folder, with `snapshot`, `migrations/`, and `tmp/` for the gate's scratch files.
 pub struct Project {
-    folder: TempDir,
+    folder: Arc<TempDir>,
     pub server: Server,
 }
 
@@ -92,7 +103,7 @@ impl Project {
         // The server's own account must be able to reach `tmp/`.
         let folder =
             tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o755)).tempdir_in("/tmp").unwrap();
-        let project = Self { folder, server };
+        let project = Self { folder: Arc::new(folder), server };
         for inner in ["migrations", "tmp"] {
             fs::create_dir(project.path(inner)).unwrap();
         }
@@ -116,6 +127,10 @@ impl Project {
 
     pub fn migration(self, name: &str, sql: impl AsRef<[u8]>) -> Self {
         self.file(&format!("migrations/{name}"), sql)
+    }
+
+    pub fn shell(&self, script: &str) -> String {
+        succeed(Command::new("sh").args(["-ec", script]).current_dir(self.folder.path()))
     }
 
     /// The bare binary, in this folder. Tests share one cache, which spares each of them a restore.
@@ -180,7 +195,7 @@ impl Project {
     /// Runs, and keeps the clone until the result is dropped.
     pub fn keep(&self, flags: &[&str]) -> (Run, Kept) {
         let run = self.run(&[&["--keep"], flags].concat());
-        let kept = Kept::told_by(&run.output, self.server);
+        let kept = Kept::told_by(&run.output, self.server, self.folder.clone());
         (run, kept)
     }
 }

@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use mysql_async::consts::StatusFlags;
 use mysql_async::prelude::Queryable;
-use mysql_async::{Conn, OptsBuilder, ServerError, Value};
+use mysql_async::{Conn, DriverError, OptsBuilder, ServerError, SslOpts, Value};
 
 use crate::engine::rejection::hide_quoted;
-use crate::engine::{Cause, Endpoint, ObjectId, Rejection, SessionId, TableName};
+use crate::engine::{Cause, Endpoint, ObjectId, Rejection, SessionId, TableName, Tls, TlsMode};
 
 /// No timeout ends a wait early: InnoDB's own is 50 s. `READ COMMITTED` takes no gap locks, and with the foreign keys
 /// unchecked a probe locks nothing in other tables.
@@ -41,7 +41,7 @@ impl Connection {
             // Or the driver may move to the socket of another server on this machine.
             .prefer_socket(false)
             .max_allowed_packet(Some(1 << 30));
-        let conn = tokio::time::timeout(Duration::from_secs(30), Conn::new(options))
+        let conn = tokio::time::timeout(Duration::from_secs(30), connect(options, &endpoint.tls))
             .await
             .map_err(|_| anyhow!("no answer in 30s"))
             .and_then(|connected| Ok(connected?))
@@ -117,6 +117,32 @@ impl Connection {
 
     pub async fn close(self) {
         let _ = self.conn.disconnect().await;
+    }
+}
+
+async fn connect(options: OptsBuilder, tls: &Tls) -> mysql_async::Result<Conn> {
+    let secure = SslOpts::default()
+        .with_danger_accept_invalid_certs(tls.mode < TlsMode::CheckIssuer)
+        .with_disable_built_in_roots(tls.authority.is_some())
+        .with_root_certs(tls.authority.iter().map(|file| file.clone().into()).collect());
+    let error =
+        match Conn::new(options.clone().ssl_opts(Some(secure.clone()).filter(|_| tls.mode != TlsMode::Off))).await {
+            Err(error) => error,
+            connected => return connected,
+        };
+    // The driver's own switch for skipping the name does not work with rustls, so a name that the certificate has is asked for.
+    let own_name = error
+        .to_string()
+        .split_once("valid for DnsName(\"")
+        .and_then(|(_, rest)| Some(rest.split('"').next()?.replace('*', "any")));
+    match (tls.mode, &error, own_name) {
+        (TlsMode::IfOffered, mysql_async::Error::Driver(DriverError::NoClientSslFlagFromServer), _) => {
+            Conn::new(options).await
+        }
+        (TlsMode::CheckIssuer, _, Some(name)) => {
+            Conn::new(options.ssl_opts(secure.with_danger_tls_hostname_override(Some(name)))).await
+        }
+        _ => Err(error),
     }
 }
 

@@ -3,6 +3,7 @@
 mod accounts;
 mod advice;
 mod catalog;
+mod clerk;
 mod connection;
 mod holder;
 mod loader;
@@ -14,15 +15,18 @@ mod script;
 mod shape;
 mod splitter;
 
+use std::path::Path;
+
 use anyhow::Result;
 use async_trait::async_trait;
 
 pub use advice::advice;
+pub(super) use connection::{literal, quote};
 pub use script::statements;
 
 use self::catalog::Shapes;
 use self::connection::Connection;
-use super::{Endpoint, Engine, Holder, Librarian, Migrator, Monitor, Prober, Statement};
+use super::{Clerk, Endpoint, Engine, Holder, Librarian, Migrator, Monitor, Prober, Statement};
 
 pub struct Mysql {
     endpoint: Endpoint,
@@ -55,6 +59,41 @@ impl Engine for Mysql {
 
     async fn holder(&self) -> Result<Box<dyn Holder>> {
         Ok(Box::new(holder::MysqlHolder::new(Connection::ours(&self.endpoint).await?).await?))
+    }
+
+    async fn clerk(&self) -> Result<Box<dyn Clerk>> {
+        Ok(Box::new(clerk::MysqlClerk(Connection::ours(&self.endpoint).await?)))
+    }
+
+    /// The clients read no user from the environment, but they do read `$MYSQL_HOME/my.cnf`.
+    fn client_environment(&self, folder: &Path) -> Result<Vec<(&'static str, String)>> {
+        let Endpoint { host, port, user, password, database, tls, .. } = self.endpoint.clone();
+        let line = |name: &str, value: &str| {
+            format!("{name}=\"{}\"\n", value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
+        };
+        let authority = tls.authority.map(|file| line("ssl-ca", &file.to_string_lossy())).unwrap_or_default();
+        let login = [
+            line("host", &host),
+            line("port", &port.to_string()),
+            line("user", &user),
+            line("password", &password),
+            authority,
+        ]
+        .concat();
+        std::fs::write(
+            folder.join("my.cnf"),
+            format!("[client]\nprotocol=tcp\n{login}[mysql]\n{}", line("database", &database)),
+        )?;
+        Ok(vec![
+            ("MYSQL_HOME", folder.display().to_string()),
+            ("MYSQL_HOST", host),
+            ("MYSQL_TCP_PORT", port.to_string()),
+            ("MYSQL_PORT", port.to_string()),
+            ("MYSQL_USER", user),
+            ("MYSQL_PWD", password.clone()),
+            ("MYSQL_PASSWORD", password),
+            ("MYSQL_DATABASE", database),
+        ])
     }
 
     async fn stub_roles(&self, statements: &[&Statement]) -> Result<Vec<String>> {

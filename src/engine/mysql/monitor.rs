@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
 
 use super::connection::Connection;
-use crate::engine::{Access, Lock, Monitor, ObjectId, Sample, SessionId, TableName, Waiter, WaitsFor};
+use crate::engine::{Access, Activity, Lock, Monitor, ObjectId, Sample, SessionId, TableName, Waiter, WaitsFor};
 
 /// `innodb_trx` is a cache that is refreshed only after 100 ms without a reader. Read more often, it never changes.
 const INNODB_REST: Duration = Duration::from_millis(115);
@@ -41,16 +41,21 @@ impl MetadataLock<'_> {
         self.object[0] == "TABLE"
     }
 
+    fn is_global_read_lock(&self) -> bool {
+        matches!((self.object[0], self.mode), ("GLOBAL" | "COMMIT", "SHARED")) || self.mode.starts_with("BACKUP_FTWRL")
+    }
+
     fn stops(&self) -> Option<Access> {
         match self.mode {
             "EXCLUSIVE" | "SHARED_NO_READ_WRITE" => Some(Access::Read),
             "SHARED_NO_WRITE" | "SHARED_READ_ONLY" => Some(Access::Write),
+            _ if self.is_global_read_lock() => Some(Access::Write),
             _ => None,
         }
     }
 
     fn access(&self) -> Access {
-        if self.mode.starts_with("SHARED_WRITE") { Access::Write } else { Access::Read }
+        if self.mode.starts_with("SHARED_WRITE") || !self.is_on_table() { Access::Write } else { Access::Read }
     }
 
     /// Whether this keeps a pending lock on the same object waiting. Strong requests go ahead of queries in the queue.
@@ -62,13 +67,23 @@ impl MetadataLock<'_> {
 
 impl MysqlMonitor {
     pub async fn new(mut connection: Connection) -> Result<Self> {
-        let instrument = "SELECT 1 FROM performance_schema.setup_instruments WHERE name = 'wait/lock/metadata/sql/mdl' AND enabled = 'YES'";
-        let enabled =
-            !connection.rows(instrument).await?.context("the monitor needs SELECT on performance_schema")?.is_empty();
-        ensure!(
-            enabled,
-            "the server hides its metadata locks; turn on performance_schema and its instrument wait/lock/metadata/sql/mdl"
+        let instrument = "name = 'wait/lock/metadata/sql/mdl'";
+        // A clone that something else made may let us switch it on.
+        connection
+            .run(format!("UPDATE performance_schema.setup_instruments SET enabled = 'YES' WHERE {instrument}"))
+            .await?
+            .ok();
+        let missing = |privilege: &str| {
+            format!("the monitor would be blind without the privilege {privilege}; grant it to this user")
+        };
+        let enabled = format!(
+            "{THREADS} LIMIT 0; {METADATA_LOCKS} LIMIT 0; SELECT 1 FROM performance_schema.setup_instruments WHERE {instrument} AND enabled = 'YES'"
         );
+        ensure!(
+            !connection.rows(&enabled).await?.with_context(|| missing("SELECT ON performance_schema.*"))?.is_empty(),
+            "the server hides its metadata locks; start it with performance_schema=ON and performance_schema_instrument='wait/lock/metadata/sql/mdl=ON'"
+        );
+        connection.rows(TRANSACTIONS).await?.with_context(|| missing("PROCESS ON *.*"))?;
         Ok(Self { connection, innodb_read: None })
     }
 
@@ -79,13 +94,14 @@ impl MysqlMonitor {
     fn metadata_waiter(&self, pending: &MetadataLock, locks: &[MetadataLock]) -> Waiter {
         let rivals = || locks.iter().filter(|lock| lock.object == pending.object && lock.session != pending.session);
         let mut blockers: Vec<_> = rivals().filter(|lock| lock.holds_up(pending)).map(|lock| lock.session).collect();
-        // It does wait, so where the modes do not explain that, as with the global read lock, any other mode may.
+        // It does wait, so where the modes do not explain that, any holder may.
         if blockers.is_empty() {
-            blockers.extend(rivals().filter(|lock| lock.mode != pending.mode || lock.granted).map(|lock| lock.session));
+            blockers.extend(rivals().filter(|lock| lock.granted).map(|lock| lock.session));
         }
-        let waits_for = match pending.is_on_table() {
-            true => WaitsFor::Object(self.table_of(pending)),
-            false => WaitsFor::Other(format!("{} lock", pending.object[0].to_lowercase())),
+        let waits_for = match pending.object[0] {
+            "TABLE" => WaitsFor::Object(self.table_of(pending)),
+            _ if rivals().any(MetadataLock::is_global_read_lock) => WaitsFor::Object(ObjectId::server()),
+            other => WaitsFor::Other(format!("{} lock", other.to_lowercase())),
         };
         Waiter { session: pending.session, blockers, waits_for }
     }
@@ -178,10 +194,13 @@ impl Monitor for MysqlMonitor {
 
         let mut sample =
             Sample { partial: self.innodb_read.is_some_and(|read| read.elapsed() < INNODB_REST), ..Sample::default() };
-        for lock in locks.iter().filter(|lock| lock.is_on_table() && !ours.contains(&lock.session)) {
+        for lock in locks
+            .iter()
+            .filter(|lock| (lock.is_on_table() || lock.is_global_read_lock()) && !ours.contains(&lock.session))
+        {
             sample.locks.push(Lock {
-                object: self.table_of(lock),
-                mode: lock.mode.to_owned(),
+                object: if lock.is_on_table() { self.table_of(lock) } else { ObjectId::server() },
+                mode: if lock.is_on_table() { lock.mode } else { "the global read lock" }.to_owned(),
                 tenure: format!("{}/{}", lock.session.0, lock.event),
                 granted: lock.granted,
                 stops: lock.stops(),
@@ -196,6 +215,28 @@ impl Monitor for MysqlMonitor {
             sample.waiters.extend(self.row_waiters().await?);
         }
         Ok(sample)
+    }
+
+    async fn activity(&mut self, ours: &[SessionId]) -> Result<Vec<Activity>> {
+        let rows = self.connection.rows(&THREADS.replacen("processlist_state", "processlist_info", 1)).await??;
+        let read = |row: &Vec<String>| {
+            Some(Activity {
+                session: session(row.get(1)?)?,
+                query: row.get(2)?.clone(),
+                is_running: !row.get(2)?.is_empty(),
+            })
+        };
+        Ok(rows.iter().filter_map(read).filter(|activity| !ours.contains(&activity.session)).collect())
+    }
+
+    /// Logins that failed are not counted.
+    async fn connections(&mut self) -> Result<Option<u64>> {
+        let rows = self
+            .connection
+            .rows("SHOW GLOBAL STATUS LIKE 'Connections'; SHOW GLOBAL STATUS LIKE 'Aborted_connects'")
+            .await??;
+        let counts: Vec<u64> = rows.iter().filter_map(|row| row.get(1)?.parse().ok()).collect();
+        Ok(counts.first().zip(counts.get(1)).map(|(all, failed)| all.saturating_sub(*failed)))
     }
 
     async fn cancel(&mut self, session: SessionId) -> Result<()> {

@@ -43,7 +43,8 @@ pub async fn load(
     });
     let mut connection = open(endpoint).await?;
     set_redo_log(&mut connection, "DISABLE").await?;
-    let create = format!("CREATE DATABASE IF NOT EXISTS {0}; USE {0}", quote(&endpoint.database));
+    let create =
+        format!("CREATE DATABASE IF NOT EXISTS {0}; USE {0}; SET foreign_key_checks = 0", quote(&endpoint.database));
     connection.run(create).await?.with_context(|| format!("cannot create the database {}", endpoint.database))?;
     while let Some(step) = steps.recv().await {
         match step {
@@ -92,6 +93,21 @@ fn explained(rejection: &Rejection, is_rows: bool, show_values: bool) -> String 
         _ => "",
     };
     format!("{text} (SQLSTATE {}){advice}", rejection.sqlstate)
+}
+
+/// A data folder brings production's accounts, whose passwords others know.
+pub async fn close_doors(endpoint: &Endpoint) -> Result<()> {
+    let mut connection = open(endpoint).await?;
+    for account in connection.rows("SELECT user, host FROM mysql.user WHERE host <> ''").await?? {
+        if let [user, host] = &account[..]
+            && *user != endpoint.user
+        {
+            // An account of a plugin that this server lacks cannot be altered, nor can it log in.
+            connection.run(format!("ALTER USER {}@{} ACCOUNT LOCK", quote(user), quote(host))).await?.ok();
+        }
+    }
+    connection.run(format!("CREATE DATABASE IF NOT EXISTS {}", quote(&endpoint.database))).await??;
+    Ok(())
 }
 
 /// The databases that have tables.

@@ -4,22 +4,54 @@ use super::splitter::Splitter;
 use crate::engine::lines::{Piece, is_word_byte};
 use crate::engine::statement::common_effect;
 use crate::engine::tokens::{Kind, MOST_TOKENS, Token, Tokens, unquote};
-use crate::engine::{Effect, ScriptError, Statement};
+use crate::engine::{Effect, Reader, ScriptError, Statement};
 
-pub fn statements(script: &str) -> Result<Vec<Statement>, ScriptError> {
+pub fn statements(script: &str, reader: Reader) -> Result<Vec<Statement>, ScriptError> {
     let mut splitter = Splitter::new(script.as_bytes());
+    splitter.has_client_commands = reader == Reader::Client;
     let mut statements = Vec::new();
     while let Some(piece) = splitter.next_piece()? {
-        let raw = match piece {
+        let mut raw = match piece {
             Piece::Sql(raw) => raw,
             Piece::Command { text, line } => return Err(unsupported_command(&text, line)),
         };
+        while reader == Reader::Server
+            && is_inside_a_body(&tokens(&String::from_utf8_lossy(&raw.bytes)))
+            && let Some(Piece::Sql(more)) = splitter.next_piece()?
+        {
+            raw.extend(b";\n")?;
+            raw.extend(&more.bytes)?;
+        }
         let sql = String::from_utf8_lossy(&raw.bytes);
         let tokens = tokens(&sql);
         splitter.backslash_escapes = sets_backslash_escapes(&tokens).unwrap_or(splitter.backslash_escapes);
         statements.push(Statement::new(&raw, &sql, &tokens, effect(&tokens)));
     }
     Ok(statements)
+}
+
+/// With no `DELIMITER`, a routine's own semicolons do not end it. Where in doubt this says yes: the server takes several
+/// statements in one query, so joining too many only makes the blame coarser.
+fn is_inside_a_body(tokens: &Tokens) -> bool {
+    let head = tokens.iter().take(12).take_while(|token| !token.is_any(&["table", "view", "index"]));
+    let defines_code = tokens.first().is_some_and(|first| first.is_any(&["create", "alter"]))
+        && head.into_iter().any(|token| token.is_any(&["procedure", "function", "trigger", "event"]));
+    if !defines_code && !tokens.starts_with(&["begin", "not", "atomic"]) {
+        return false;
+    }
+    let Some(first) = tokens.iter().position(|token| token.is_any(&["begin", "then", "loop", "repeat", "while"]))
+    else {
+        return false;
+    };
+    let ends_a_block = |at: usize| {
+        tokens[at].is("end")
+            && tokens[at - 1].is_any(&[";", "begin"])
+            && !tokens.get(at + 1).is_some_and(|next| next.is_any(&["if", "loop", "while", "repeat", "case", "for"]))
+    };
+    let opened = tokens.iter().filter(|token| token.is("begin")).count();
+    !tokens[first].is("begin")
+        || tokens.len() == MOST_TOKENS
+        || (1..tokens.len()).filter(|at| ends_a_block(*at)).count() < opened
 }
 
 pub fn unsupported_command(command: &str, line: usize) -> ScriptError {
@@ -110,6 +142,10 @@ mod tests {
     use super::*;
     use crate::engine::seeded;
 
+    fn statements(script: &str) -> Result<Vec<Statement>, ScriptError> {
+        super::statements(script, Reader::Client)
+    }
+
     fn texts(script: &str) -> Vec<String> {
         statements(script).unwrap().into_iter().map(|statement| statement.sql).collect()
     }
@@ -145,6 +181,16 @@ mod tests {
     fn a_delimiter_keeps_a_procedure_whole() {
         let script = "delimiter $$\nCREATE PROCEDURE p() BEGIN SELECT 1; END$$\n  DELIMITER ;\nuse shop\nCALL p();";
         assert_eq!(texts(script), ["CREATE PROCEDURE p() BEGIN SELECT 1; END", "use shop", "CALL p()"]);
+    }
+
+    #[test]
+    fn a_driver_needs_no_delimiter() {
+        let body = "CREATE PROCEDURE p() BEGIN IF a THEN SELECT CASE WHEN b THEN end END; END IF; BEGIN END; END";
+        let found = super::statements(&format!("SELECT 1; {body}; CALL p()"), Reader::Server).unwrap();
+        assert_eq!(
+            found.iter().map(|it| it.sql.replace('\n', " ")).collect::<Vec<_>>(),
+            ["SELECT 1", body, "CALL p()"]
+        );
     }
 
     #[test]

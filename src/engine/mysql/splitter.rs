@@ -10,6 +10,7 @@ pub struct Splitter<R> {
     line: Vec<u8>,
     at: usize,
     delimiter: Vec<u8>,
+    pub has_client_commands: bool,
     /// Cleared by `NO_BACKSLASH_ESCAPES`.
     pub backslash_escapes: bool,
     /// The dump programs say in a comment that a dump is whole.
@@ -32,6 +33,7 @@ impl<R: BufRead> Splitter<R> {
             line: Vec::new(),
             at: 0,
             delimiter: b";".to_vec(),
+            has_client_commands: true,
             backslash_escapes: true,
             saw_closing_comment: false,
             ran_out: false,
@@ -129,7 +131,9 @@ impl<R: BufRead> Splitter<R> {
         let mut words = rest.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
         let first = words.next().unwrap_or_default();
         let is = |name: &str| first.eq_ignore_ascii_case(name.as_bytes());
-        let found = if is("delimiter") || is("\\d") {
+        let found = if !self.has_client_commands {
+            return Ok(Client::NoCommand);
+        } else if is("delimiter") || is("\\d") {
             let word = words.next().unwrap_or_default();
             let unquoted = match word {
                 [b'\'' | b'"' | b'`', inner @ .., last] if *last == word[0] => inner,

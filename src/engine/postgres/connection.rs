@@ -5,16 +5,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use tokio::task::JoinHandle;
+use tokio_postgres::config::SslMode;
 use tokio_postgres::error::{DbError, ErrorPosition, Severity};
-use tokio_postgres::{Client, Config, NoTls, SimpleQueryMessage};
+use tokio_postgres::{Client, Config, SimpleQueryMessage};
 
 use crate::engine::rejection::hide_quoted;
-use crate::engine::{Cause, Endpoint, Rejection, SessionId};
+use crate::engine::{Cause, Endpoint, Rejection, SessionId, TlsMode};
 
 /// Settings sent at login outrank those that a snapshot puts on roles and databases, so no timeout ends a wait early.
 const OUR_SETTINGS: &str = "-c statement_timeout=0 -c lock_timeout=0 -c idle_in_transaction_session_timeout=0 \
     -c default_transaction_read_only=off -c default_transaction_isolation=read\\ committed \
-    -c standard_conforming_strings=on -c max_parallel_workers_per_gather=0 -c jit=off";
+    -c standard_conforming_strings=on -c max_parallel_workers_per_gather=0 -c jit=off -c row_security=off";
 
 pub struct Connection {
     client: Client,
@@ -35,13 +36,12 @@ impl Deref for Connection {
 impl Connection {
     /// A session as the deploy would have it.
     pub async fn plain(endpoint: &Endpoint) -> Result<Self> {
-        Self::open(endpoint, Config::new().application_name("migration-gate migration")).await
+        Self::open(endpoint, "migration", "").await
     }
 
     /// A session for the gate's own work.
     pub async fn ours(endpoint: &Endpoint, job: &str) -> Result<Self> {
-        let name = format!("migration-gate {job}");
-        let connection = Self::open(endpoint, Config::new().application_name(name).options(OUR_SETTINGS)).await?;
+        let connection = Self::open(endpoint, job, OUR_SETTINGS).await?;
         let newer = [(140_000, "SET idle_session_timeout = 0;"), (170_000, "SET transaction_timeout = 0;")];
         let settings: String =
             newer.iter().filter(|(since, _)| connection.version >= *since).map(|(_, sql)| *sql).collect();
@@ -49,14 +49,23 @@ impl Connection {
         Ok(connection)
     }
 
-    async fn open(endpoint: &Endpoint, config: &mut Config) -> Result<Self> {
+    async fn open(endpoint: &Endpoint, job: &str, settings: &str) -> Result<Self> {
+        let mut config = Config::new();
+        config.application_name(format!("migration-gate {job}"));
+        config.options(format!("{} {settings}", endpoint.options.as_deref().unwrap_or_default()).trim());
+        config.ssl_mode(match endpoint.tls.mode {
+            TlsMode::Off => SslMode::Disable,
+            TlsMode::IfOffered => SslMode::Prefer,
+            _ => SslMode::Require,
+        });
         config.host(&endpoint.host).port(endpoint.port).dbname(&endpoint.database);
         config.user(&endpoint.user).password(&endpoint.password);
-        let (client, driver) = tokio::time::timeout(Duration::from_secs(30), config.connect(NoTls))
-            .await
-            .map_err(|_| anyhow!("no answer in 30s"))
-            .and_then(|connected| Ok(connected?))
-            .with_context(|| format!("cannot connect to the clone at {}:{}", endpoint.host, endpoint.port))?;
+        let (client, driver) =
+            tokio::time::timeout(Duration::from_secs(30), config.connect(super::tls::connector(&endpoint.tls)?))
+                .await
+                .map_err(|_| anyhow!("no answer in 30s"))
+                .and_then(|connected| Ok(connected?))
+                .with_context(|| format!("cannot connect to the clone at {}:{}", endpoint.host, endpoint.port))?;
         let driver = tokio::spawn(async move {
             if let Err(error) = driver.await {
                 tracing::debug!(%error, "a connection ended");

@@ -25,6 +25,13 @@ pub enum Step {
         sql: String,
         line: usize,
     },
+    /// It may fail on a server that is not production's, and then the next, if any, is tried.
+    Attempt {
+        sql: String,
+        fallback: Option<String>,
+    },
+    /// Each with its line. They are sent without waiting for each other's answers.
+    Inserts(Vec<(String, usize)>),
     /// The rows follow, in the encoding that is named, up to an empty batch.
     Copy {
         sql: String,
@@ -39,20 +46,35 @@ struct Loader<R, F> {
     emit: F,
     roles: Roles,
     encoding: String,
+    /// `pg_dump --clean` begins by dropping what a new server does not have.
+    is_cleaning: bool,
+    is_by_pg_dump: bool,
+    inserts: Vec<(String, usize)>,
 }
 
 /// Hands each step to `emit` until that returns false. `closed_by_comment` is for pg_dump's own files, which say so
 /// when they are whole.
 pub fn steps(dump: impl BufRead, closed_by_comment: bool, emit: impl FnMut(Step) -> bool) -> Result<(), ScriptError> {
-    let mut loader = Loader { splitter: Splitter::new(dump), emit, roles: Roles::default(), encoding: "UTF8".into() };
+    let mut loader = Loader {
+        splitter: Splitter::new(dump),
+        emit,
+        roles: Roles::default(),
+        encoding: "UTF8".into(),
+        is_cleaning: closed_by_comment,
+        is_by_pg_dump: closed_by_comment,
+        inserts: Vec::new(),
+    };
     while let Some(piece) = loader.splitter.next_piece()? {
+        if closed_by_comment && loader.splitter.ran_out {
+            break;
+        }
         let wanted = match piece {
             Piece::Sql(raw) => loader.statement(raw)?,
             Piece::Command { text, .. } if is_harmless_command(&text) || text.starts_with("\\encoding") => true,
             Piece::Command { text, line } => match connect_target(&text) {
                 Some(database) => {
                     loader.splitter.saw_closing_comment = false;
-                    (loader.emit)(Step::Connect { database, line })
+                    loader.flush() && (loader.emit)(Step::Connect { database, line })
                 }
                 None => return Err(unsupported_command(&text, line)),
             },
@@ -61,7 +83,7 @@ pub fn steps(dump: impl BufRead, closed_by_comment: bool, emit: impl FnMut(Step)
             return Ok(());
         }
     }
-    if closed_by_comment && !loader.splitter.saw_closing_comment {
+    if loader.flush() && closed_by_comment && !loader.splitter.saw_closing_comment {
         return Err(loader.cut_short("pg_dump's closing line is missing"));
     }
     Ok(())
@@ -72,23 +94,48 @@ impl<R: BufRead, F: FnMut(Step) -> bool> Loader<R, F> {
         let line = raw.line;
         let sql = self.decoded(raw)?;
         if sql.starts_with("INSERT INTO ") {
-            return Ok((self.emit)(Step::Sql { sql, line }));
+            let is_large = sql.len() > 4096;
+            self.inserts.push((sql, line));
+            return Ok((self.inserts.len() < 200 && !is_large) || self.flush());
+        } else if !self.flush() {
+            return Ok(false);
         }
         let tokens = tokens(&sql);
+        self.is_cleaning &=
+            !tokens.starts_with(&["create"]) || tokens.starts_with(&["create", "or", "replace", "view"]);
+        let cleans = tokens.starts_with(&["drop"])
+            || (self.is_cleaning
+                && tokens.first().is_some_and(|first| first.is_any(&["alter", "create", "update"]))
+                && (tokens.contains(&["drop"]) || !tokens.starts_with(&["alter"])));
         self.splitter.backslash_escapes = sets_backslash_escapes(&tokens).unwrap_or(self.splitter.backslash_escapes);
         // The driver speaks UTF-8 only, so statements are decoded here and only rows go in the dump's encoding.
         if let Some(encoding) = setting(&tokens, "client_encoding") {
             self.encoding = encoding.replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "").to_uppercase();
             return Ok(true);
         }
-        if is_left_out(&tokens) {
+        if is_left_out(&tokens)
+            || (self.is_by_pg_dump
+                && (cleans || tokens.contains(&["pg_catalog", ".", "lo_unlink"]) && tokens.starts_with(&["select"])))
+        {
             return Ok(true);
         }
         if copies_from_stdin(&tokens) {
             return Ok((self.emit)(Step::Copy { sql, line, encoding: self.encoding.clone() }) && self.rows()?);
         }
         let roles = self.roles.needed_by(&sql);
-        Ok((roles.is_empty() || (self.emit)(Step::NeedRoles(roles))) && (self.emit)(Step::Sql { sql, line }))
+        let is_of_cluster = tokens.get(1).is_some_and(|kind| kind.is("role"))
+            || (tokens.starts_with(&["grant"]) && !tokens.contains(&["on"]))
+            || tokens.contains(&["on", "tablespace"]);
+        let step = match tokens.get(2).filter(|_| tokens.starts_with(&["create", "database"])) {
+            Some(name) => Step::Attempt { fallback: Some(format!("CREATE DATABASE {}", name.text)), sql: sql.clone() },
+            None if self.is_by_pg_dump && is_of_cluster => Step::Attempt { sql: sql.clone(), fallback: None },
+            None => Step::Sql { sql: sql.clone(), line },
+        };
+        Ok((roles.is_empty() || (self.emit)(Step::NeedRoles(roles))) && (self.emit)(step))
+    }
+
+    fn flush(&mut self) -> bool {
+        self.inserts.is_empty() || (self.emit)(Step::Inserts(std::mem::take(&mut self.inserts)))
     }
 
     fn rows(&mut self) -> Result<bool, ScriptError> {
@@ -149,6 +196,8 @@ fn is_left_out(tokens: &Tokens) -> bool {
         &["alter", "subscription"],
         &["comment", "on", "subscription"],
         &["alter", "system"],
+        // In a dump of a kept clone, this would set our own password.
+        &["alter", "role", "migration_gate"],
     ];
     LEFT_OUT.iter().any(|words| tokens.starts_with(words))
         || (tokens.len() == 3 && tokens.starts_with(&["create", "schema"]) && tokens[2].name() == Some("public"))

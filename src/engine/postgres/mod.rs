@@ -2,6 +2,7 @@
 
 mod advice;
 mod catalog;
+mod clerk;
 mod connection;
 mod holder;
 mod loader;
@@ -12,16 +13,20 @@ pub mod restore;
 mod roles;
 mod script;
 mod splitter;
+mod tls;
+
+use std::path::Path;
 
 use anyhow::Result;
 use async_trait::async_trait;
 
 pub use advice::advice;
+pub(super) use connection::quote;
 pub use script::statements;
 
 use self::catalog::Shapes;
 use self::connection::Connection;
-use super::{Endpoint, Engine, Holder, Librarian, Migrator, Monitor, Prober, Statement};
+use super::{Clerk, Endpoint, Engine, Holder, Librarian, Migrator, Monitor, Prober, Statement};
 
 pub struct Postgres {
     endpoint: Endpoint,
@@ -57,6 +62,25 @@ impl Engine for Postgres {
 
     async fn holder(&self) -> Result<Box<dyn Holder>> {
         Ok(Box::new(holder::PostgresHolder::new(Connection::ours(&self.endpoint, "long transaction").await?)))
+    }
+
+    async fn clerk(&self) -> Result<Box<dyn Clerk>> {
+        Ok(Box::new(clerk::PostgresClerk(Connection::ours(&self.endpoint, "history").await?)))
+    }
+
+    fn client_environment(&self, _: &Path) -> Result<Vec<(&'static str, String)>> {
+        let Endpoint { host, port, user, password, database, tls, options } = self.endpoint.clone();
+        let mut variables = vec![
+            ("PGHOST", host),
+            ("PGPORT", port.to_string()),
+            ("PGUSER", user),
+            ("PGPASSWORD", password),
+            ("PGDATABASE", database),
+        ];
+        variables.push(("PGSSLMODE", tls.mode.libpq_name().into()));
+        variables.extend(tls.authority.map(|file| ("PGSSLROOTCERT", file.display().to_string())));
+        variables.extend(options.map(|options| ("PGOPTIONS", options)));
+        Ok(variables)
     }
 
     async fn stub_roles(&self, statements: &[&Statement]) -> Result<Vec<String>> {

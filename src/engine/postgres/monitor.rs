@@ -1,19 +1,21 @@
 //! Samples `pg_locks`, `pg_stat_activity` and `pg_blocking_pids`.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use async_trait::async_trait;
 use tokio_postgres::{Row, Statement};
 
 use super::connection::{Connection, pid, session};
-use crate::engine::{Access, Lock, Monitor, ObjectId, Sample, SessionId, Waiter, WaitsFor};
+use crate::engine::{Access, Activity, Lock, Monitor, ObjectId, Sample, SessionId, Waiter, WaitsFor};
 
-/// The migration is known by not being ours, so changing its role or `application_name` does not hide it.
-const MIGRATION: &str = "SELECT pid FROM pg_catalog.pg_stat_activity
-    WHERE backend_type = 'client backend' AND datname = pg_catalog.current_database() AND pid <> ALL ($1)";
+/// The migration is known by not being ours, so changing its role or `application_name` does not hide it. Without
+/// `pg_read_all_stats`, another user's session shows no type.
+const MIGRATION: &str = "SELECT pid, query, state FROM pg_catalog.pg_stat_activity
+    WHERE coalesce(backend_type = 'client backend', usesysid IS NOT NULL) AND datname = pg_catalog.current_database() AND pid <> ALL ($1)";
 
 pub struct PostgresMonitor {
     connection: Connection,
     sample: Statement,
+    activity: Statement,
     kill: Statement,
 }
 
@@ -32,7 +34,12 @@ impl PostgresMonitor {
             "/* migration-gate */ SELECT pg_catalog.pg_cancel_backend(pid), pg_catalog.pg_terminate_backend(pid) FROM ({MIGRATION}) m"
         );
         connection.batch_execute("SET plan_cache_mode = force_generic_plan").await?;
-        Ok(Self { sample: connection.prepare(&sample).await?, kill: connection.prepare(&kill).await?, connection })
+        Ok(Self {
+            sample: connection.prepare(&sample).await?,
+            activity: connection.prepare(MIGRATION).await?,
+            kill: connection.prepare(&kill).await?,
+            connection,
+        })
     }
 }
 
@@ -65,12 +72,35 @@ impl Monitor for PostgresMonitor {
         Ok(sample)
     }
 
+    async fn activity(&mut self, ours: &[SessionId]) -> Result<Vec<Activity>> {
+        let read = |row: &Row| {
+            let (query, state): (Option<String>, Option<&str>) = (row.try_get(1).unwrap_or_default(), row.try_get(2)?);
+            Ok(Activity {
+                session: session(row.try_get(0)?),
+                query: query.unwrap_or_default(),
+                is_running: state == Some("active"),
+            })
+        };
+        self.connection.query(&self.activity, &[&pids(ours)]).await?.iter().map(read).collect()
+    }
+
+    async fn connections(&mut self) -> Result<Option<u64>> {
+        if self.connection.version < 140_000 {
+            return Ok(None);
+        }
+        let sql = "SELECT sessions FROM pg_catalog.pg_stat_database WHERE datname = pg_catalog.current_database()";
+        Ok(self.connection.query_typed_one(sql, &[]).await?.try_get::<_, i64>(0)?.try_into().ok())
+    }
+
     async fn cancel(&mut self, session: SessionId) -> Result<()> {
         Ok(self.connection.batch_execute(&format!("SELECT pg_catalog.pg_cancel_backend({})", pid(session))).await?)
     }
 
     async fn kill(&mut self, ours: &[SessionId]) -> Result<()> {
-        self.connection.execute(&self.kill, &[&pids(ours)]).await?;
+        self.connection
+            .execute(&self.kill, &[&pids(ours)])
+            .await
+            .context("ending another user's session takes the role pg_signal_backend")?;
         Ok(())
     }
 }

@@ -75,7 +75,7 @@ fn held_row(shape: &Shape, condition: &str) -> String {
     format!(
         "SELECT ctid FROM ONLY {name} AS seen WHERE ({condition}) AND NOT xmax = 0
            AND (age(xmax) <= (SELECT age((txid_snapshot_xmin(txid_current_snapshot()) % 4294967296)::text::xid))
-                OR mxid_age(xmax) BETWEEN 0 AND (SELECT mxid_age(next_multixact_id) + 100000 FROM pg_control_checkpoint()))
+                OR mxid_age(xmax) BETWEEN 0 AND 10000000)
            AND NOT EXISTS (SELECT FROM ONLY {name} AS free WHERE free.ctid = seen.ctid FOR NO KEY UPDATE SKIP LOCKED)
          LIMIT 1"
     )

@@ -5,6 +5,7 @@ use std::pin::pin;
 
 use anyhow::{Context, Result, anyhow};
 use futures_util::SinkExt;
+use futures_util::future::join_all;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
@@ -12,7 +13,8 @@ use super::connection::{Connection, copy_line, hide_values, judged, quote};
 use super::loader::{self, Step};
 use super::roles::{Roles, create_missing};
 use super::script::{statements, tokens};
-use crate::engine::{Endpoint, Rejection, ScriptError};
+use crate::engine::{Endpoint, Reader, Rejection, ScriptError};
+use crate::event::Events;
 
 /// The statement, for single-user mode, that lets the gate in. `user` and `password` are the gate's own plain words.
 pub fn admit(user: &str, password: &str) -> String {
@@ -33,12 +35,12 @@ async fn open(endpoint: &Endpoint, database: &str) -> Result<Connection> {
 
 /// Creates the endpoint's database. One that takes any bytes is needed where production's does.
 pub async fn create_database(endpoint: &Endpoint, any_bytes: bool) -> Result<()> {
-    if ["postgres", "template1"].contains(&endpoint.database.as_str()) {
-        return Ok(());
-    }
-    let options = if any_bytes { "TEMPLATE template0 ENCODING 'SQL_ASCII' LOCALE 'C'" } else { "" };
+    let options = if any_bytes { "TEMPLATE template0 ENCODING 'SQL_ASCII' LOCALE 'C'" } else { "TEMPLATE template0" };
     let sql = format!("CREATE DATABASE {} {options}", quote(&endpoint.database));
-    Ok(open(endpoint, "postgres").await?.batch_execute(&sql).await?)
+    match judged(open(endpoint, "template1").await?.batch_execute(&sql).await, &sql)? {
+        Err(rejection) if rejection.sqlstate != "42P04" => Err(rejection).context("cannot create the database"),
+        _ => Ok(()),
+    }
 }
 
 /// Loads a plain dump and stops at its first error, which is a [`ScriptError`].
@@ -47,13 +49,14 @@ pub async fn load(
     dump: impl BufRead + Send + 'static,
     closed_by_comment: bool,
     show_values: bool,
+    events: &Events,
 ) -> Result<()> {
     let (sender, steps) = mpsc::channel(8);
     let reader = tokio::task::spawn_blocking(move || {
         loader::steps(dump, closed_by_comment, |step| sender.blocking_send(step).is_ok())
     });
     let connection = open(endpoint, &endpoint.database).await?;
-    Load { endpoint, connection, steps, show_values }.run(reader).await
+    Load { endpoint, connection, steps, show_values, events }.run(reader).await
 }
 
 struct Load<'a> {
@@ -61,6 +64,7 @@ struct Load<'a> {
     connection: Connection,
     steps: mpsc::Receiver<Step>,
     show_values: bool,
+    events: &'a Events,
 }
 
 impl Load<'_> {
@@ -79,6 +83,19 @@ impl Load<'_> {
                 }
                 Step::Sql { sql, line } => (line, judged(self.connection.batch_execute(&sql).await, &sql)?),
                 Step::Copy { sql, line, encoding } => (line, judged(self.copy(&sql, &encoding).await, &sql)?),
+                Step::Attempt { sql, fallback } => {
+                    self.attempt(&sql, fallback.as_deref()).await?;
+                    continue;
+                }
+                Step::Inserts(inserts) => {
+                    let outcomes = join_all(inserts.iter().map(|(sql, _)| self.connection.batch_execute(sql))).await;
+                    let Some(((sql, line), failed)) =
+                        inserts.iter().zip(outcomes).find(|(_, outcome)| outcome.is_err())
+                    else {
+                        continue;
+                    };
+                    (*line, judged(failed, sql)?)
+                }
                 Step::Rows(_) => continue,
             };
             if let Err(rejection) = outcome {
@@ -93,6 +110,18 @@ impl Load<'_> {
             "the snapshot ends inside a transaction, so it is cut short or lacks a COMMIT"
         );
         Ok(())
+    }
+
+    /// What exists already, such as the first superuser or the database that we made, is no error.
+    async fn attempt(&self, sql: &str, fallback: Option<&str>) -> Result<()> {
+        match (judged(self.connection.batch_execute(sql).await, sql)?, fallback) {
+            (Err(rejection), Some(fallback)) if rejection.sqlstate != "42P04" => {
+                self.events
+                    .note(format!("{}, so the database is created with this server's defaults", rejection.message));
+                Ok(self.connection.batch_execute(fallback).await?)
+            }
+            _ => Ok(()),
+        }
     }
 
     async fn copy(&mut self, sql: &str, encoding: &str) -> Result<(), tokio_postgres::Error> {
@@ -124,7 +153,7 @@ impl Load<'_> {
 
 /// Gets the database ready for an archive whose schema, as SQL, is `schema`.
 pub async fn prepare_for_archive(endpoint: &Endpoint, schema: &str) -> Result<()> {
-    let statements = statements(schema).context("cannot read the archive's schema")?;
+    let statements = statements(schema, Reader::Client).context("cannot read the archive's schema")?;
     create_database(endpoint, statements.iter().any(|statement| statement.sql == "SET client_encoding = 'SQL_ASCII'"))
         .await?;
     let connection = open(endpoint, &endpoint.database).await?;

@@ -6,16 +6,16 @@ use super::splitter::Splitter;
 use crate::engine::lines::Piece;
 use crate::engine::statement::common_effect;
 use crate::engine::tokens::{Kind, MOST_TOKENS, Token, Tokens, unquote};
-use crate::engine::{Effect, ScriptError, Statement};
+use crate::engine::{Effect, Reader, ScriptError, Statement};
 
-pub fn statements(script: &str) -> Result<Vec<Statement>, ScriptError> {
+pub fn statements(script: &str, reader: Reader) -> Result<Vec<Statement>, ScriptError> {
     let mut splitter = Splitter::new(script.as_bytes());
     let mut statements = Vec::new();
     let mut has_committing_procedure = false;
     while let Some(piece) = splitter.next_piece()? {
         let raw = match piece {
             Piece::Sql(raw) => raw,
-            Piece::Command { text, .. } if is_harmless_command(&text) => continue,
+            Piece::Command { text, .. } if reader == Reader::Client && is_harmless_command(&text) => continue,
             Piece::Command { text, line } => return Err(unsupported_command(&text, line)),
         };
         let sql = String::from_utf8_lossy(&raw.bytes);
@@ -27,6 +27,7 @@ pub fn statements(script: &str) -> Result<Vec<Statement>, ScriptError> {
             (commits && own.starts_with(&["do"])) || (has_committing_procedure && own.starts_with(&["call"]));
         let effect = if runs_a_commit { Effect::StandsAlone } else { effect(&own) };
         let mut statement = Statement::new(&raw, &sql, &with_code, effect);
+        statement.joined = reader == Reader::Server && !statements.is_empty();
         if copies_from_stdin(&own) {
             let mut rows = Vec::new();
             splitter.copy_rows(&mut rows, usize::MAX)?;
@@ -168,6 +169,10 @@ mod tests {
 
     use super::*;
     use crate::engine::seeded;
+
+    fn statements(script: &str) -> Result<Vec<Statement>, ScriptError> {
+        super::statements(script, Reader::Client)
+    }
 
     fn texts(script: &str) -> Vec<String> {
         statements(script).unwrap().into_iter().map(|statement| statement.sql).collect()

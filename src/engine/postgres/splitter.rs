@@ -14,6 +14,8 @@ pub struct Splitter<R> {
     pub backslash_escapes: bool,
     /// pg_dump says in a comment that a dump is whole.
     pub saw_closing_comment: bool,
+    /// The last piece ended with the script, not with a semicolon.
+    pub ran_out: bool,
 }
 
 #[derive(Default)]
@@ -79,7 +81,15 @@ impl Nesting {
 impl<R: BufRead> Splitter<R> {
     pub fn new(source: R) -> Self {
         let lines = Lines::new(source);
-        Self { lines, line: Vec::new(), line_number: 0, at: 0, backslash_escapes: false, saw_closing_comment: false }
+        Self {
+            lines,
+            line: Vec::new(),
+            line_number: 0,
+            at: 0,
+            backslash_escapes: false,
+            saw_closing_comment: false,
+            ran_out: false,
+        }
     }
 
     /// A statement whose quote or bracket never closes runs to the end of the script, for the server to reject.
@@ -88,6 +98,7 @@ impl<R: BufRead> Splitter<R> {
         let (mut inside, mut nesting) = (Inside::Code, Nesting::default());
         loop {
             if self.at >= self.line.len() && !self.next_line()? {
+                self.ran_out = true;
                 if let (None, Inside::Comment { line, .. }) = (&statement, inside) {
                     return Err(ScriptError::new(line, "this comment never ends; close it with */"));
                 }

@@ -1,6 +1,7 @@
 //! Samples the lock views, sends probes where the locks are, and says when a wait is over the budget.
 
 mod follow;
+mod overhear;
 mod witness;
 
 use std::collections::{HashMap, HashSet};
@@ -9,21 +10,23 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use tokio::sync::{mpsc, oneshot};
 
+use self::overhear::Overheard;
+use super::command::Connections;
 use super::deduced::Deduced;
 use super::hunts::Hunts;
 use super::ledger::Ledger;
 use super::long_transaction::Holders;
 use super::observations::Kill;
-use super::pool::Pool;
+use super::pool::{Lane, Pool};
 use super::reach::Reach;
 use super::runner::Signal;
 use super::shelf::Shelf;
 use super::traffic::Traffic;
 use super::waits::{Blocks, Wait};
-use super::{Observations, Rules, Witness};
-use crate::engine::{Access, Engine, Monitor, ObjectId, Sample, SessionId, Table, TableName};
-use crate::event::{Event, Events, Waiting};
-use crate::migrations::Migration;
+use super::{Observations, Stage, Witness};
+use crate::engine::{Access, Monitor, ObjectId, Sample, SessionId, Statement, Table, TableKind, TableName};
+use crate::event::{Event, Waiting};
+use crate::migrations::{Plan, is_history_table};
 
 const SAMPLE_EVERY: Duration = Duration::from_millis(10);
 /// Traffic runs for this many samples before the first statement and after the last.
@@ -39,21 +42,19 @@ pub enum Ending {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Stage {
+enum Phase {
     Before,
     During,
     After,
 }
 
 pub struct Watchdog<'a> {
-    migrations: &'a [Migration],
-    rules: &'a Rules,
-    events: &'a Events,
+    stage: &'a Stage,
     holders: Option<&'a Holders>,
     inbox: mpsc::UnboundedReceiver<Signal>,
     monitor: Box<dyn Monitor>,
     ours: Vec<SessionId>,
-    stage: Stage,
+    phase: Phase,
     pool: Pool,
     shelf: Shelf,
     reach: Reach,
@@ -63,7 +64,7 @@ pub struct Watchdog<'a> {
     deduced: Deduced,
     blocks: Blocks,
     empty: Vec<(ObjectId, TableName)>,
-    mentioned: HashSet<&'a str>,
+    mentioned: HashSet<String>,
     /// For each table and access, how often in a row the server has refused a probe.
     refusals: HashMap<(ObjectId, Access), (u32, String)>,
     inspections: Vec<oneshot::Sender<()>>,
@@ -72,22 +73,23 @@ pub struct Watchdog<'a> {
     last_sample: Instant,
     next_sample: Instant,
     next_event: Instant,
+    overheard: Overheard,
+    questions: Vec<oneshot::Sender<Connections>>,
     seen: Observations,
 }
 
 impl<'a> Watchdog<'a> {
     pub async fn open(
-        engine: &dyn Engine,
-        migrations: &'a [Migration],
-        rules: &'a Rules,
-        events: &'a Events,
+        stage: &'a Stage,
         holders: Option<&'a Holders>,
         inbox: mpsc::UnboundedReceiver<Signal>,
     ) -> Result<Self> {
-        let (monitor, mut librarian, pool) =
-            tokio::try_join!(engine.monitor(), engine.librarian(), Pool::open(engine))?;
-        let tables = librarian.tables().await.context("cannot read the catalog")?;
-        let empty = librarian.empty(&tables).await?;
+        let Stage { engine, plan, rules, .. } = stage;
+        let (mut monitor, mut librarian, pool) =
+            tokio::try_join!(engine.monitor(), engine.librarian(), Pool::open(engine.as_ref()))?;
+        let tables = application_tables(librarian.tables().await.context("cannot read the catalog")?, plan);
+        let empty: HashSet<_> = librarian.empty(&tables).await?.into_iter().collect();
+        let has_no_rows = tables.iter().all(|table| table.kind != TableKind::Table || empty.contains(&table.id));
         let empty = tables
             .iter()
             .filter(|table| empty.contains(&table.id))
@@ -95,20 +97,20 @@ impl<'a> Watchdog<'a> {
             .collect();
         let mut ours = vec![monitor.session(), librarian.session()];
         ours.extend(pool.idle_sessions().chain(holders.iter().flat_map(|holders| holders.sessions)));
+        // Whoever is connected already, such as a host's monitoring, is not the migration.
+        ours.extend(monitor.activity(&ours).await?.iter().map(|activity| activity.session).collect::<Vec<_>>());
         let now = Instant::now();
         Ok(Self {
-            migrations,
-            rules,
-            events,
+            stage,
             holders,
             inbox,
             monitor,
             ours,
-            stage: Stage::Before,
+            phase: Phase::Before,
             pool,
             shelf: Shelf::new(librarian),
             reach: Reach::new(tables),
-            ledger: Ledger::new(migrations),
+            ledger: Ledger::new(&plan.migrations),
             traffic: Traffic::default(),
             hunts: Hunts::new(rules.budget),
             deduced: Deduced::default(),
@@ -122,27 +124,41 @@ impl<'a> Watchdog<'a> {
             last_sample: now,
             next_sample: now,
             next_event: now,
-            seen: Observations::default(),
+            overheard: Overheard::default(),
+            questions: Vec::new(),
+            seen: Observations { has_no_rows, ..Observations::default() },
         })
     }
 
     pub async fn warm_up(&mut self) -> Result<()> {
-        for _ in 0..MARGIN {
+        let began = Instant::now();
+        let mut turns = 0;
+        // On a busy machine the first probes take longer than a few samples.
+        while turns < MARGIN
+            || (self.pool.running(Lane::Traffic) > 0
+                && self.seen.writes.before == 0
+                && began.elapsed() < Duration::from_secs(2))
+        {
             self.turn().await?;
+            turns += 1;
         }
+        self.overheard.connections_before = within_time(self.monitor.connections()).await?;
         Ok(())
     }
 
     /// Returns when the migration has finished and no probe waits any more, or as soon as a wait is over the budget.
     pub async fn watch(&mut self) -> Result<Ending> {
-        self.stage = Stage::During;
+        self.phase = Phase::During;
         let mut margin = MARGIN;
         while margin > 0 {
             self.turn().await?;
-            if self.a_wait_ended_over_budget || self.waits().any(|(_, _, wait)| wait.total >= self.rules.budget) {
+            if self.a_wait_ended_over_budget || self.waits().any(|(_, _, wait)| wait.total >= self.stage.rules.budget) {
                 return Ok(Ending::OverBudget);
             }
-            if self.stage == Stage::After && !self.waits().any(|(_, _, wait)| wait.is_waiting) {
+            if self.phase == Phase::After
+                && self.ledger.entries().next().is_none()
+                && !self.waits().any(|(_, _, wait)| wait.is_waiting)
+            {
                 margin -= 1;
             }
         }
@@ -152,7 +168,7 @@ impl<'a> Watchdog<'a> {
     pub async fn kill(&mut self) -> Result<()> {
         let killed = Instant::now();
         self.end_waits(killed);
-        self.events.send(Event::Waiting(None));
+        self.stage.events.send(Event::Waiting(None));
         within_time(self.monitor.kill(&self.ours)).await.context("cannot kill the migration")?;
         let locks_gone_after = loop {
             let sample = self.sample().await?;
@@ -185,7 +201,7 @@ impl<'a> Watchdog<'a> {
 
     /// Handles returning probes and the runner's signals until the next sample is due, and then takes it.
     async fn turn(&mut self) -> Result<()> {
-        while self.inspections.is_empty() {
+        while self.inspections.is_empty() && self.questions.is_empty() {
             tokio::select! {
                 biased;
                 () = tokio::time::sleep_until(self.next_sample.into()) => break,
@@ -198,15 +214,19 @@ impl<'a> Watchdog<'a> {
         }
         self.hear_all();
         let inspections = std::mem::take(&mut self.inspections);
+        let questions = std::mem::take(&mut self.questions);
         let began = Instant::now();
         let is_due = began >= self.next_sample;
         let sample = self.sample().await?;
         self.hear_all();
-        if self.stage != Stage::Before {
+        if self.phase != Phase::Before {
             self.blocks.sampled(self.last_sample, Instant::now());
         }
         self.last_sample = began;
-        if let Some(tables) = self.shelf.newest()? {
+        if self.stage.plan.command.is_some() {
+            self.overhear(sample.locks.iter().any(|lock| lock.stops.is_some())).await?;
+        }
+        if let Some(tables) = self.shelf.newest()?.map(|tables| application_tables(tables, &self.stage.plan)) {
             self.refusals.retain(|(id, _), _| {
                 let name = self.reach.table(id).map(|table| &table.name);
                 tables.iter().any(|table| table.id == *id && Some(&table.name) == name)
@@ -221,6 +241,9 @@ impl<'a> Watchdog<'a> {
             // With thousands of locks a sample is slow, and must not take the whole of a core.
             self.next_sample = began + (began.elapsed() * 2).clamp(SAMPLE_EVERY, SAMPLE_EVERY * 3);
             self.tell_longest_wait();
+        }
+        for question in questions {
+            let _ = question.send(self.connections().await?);
         }
         for inspection in inspections {
             let _ = inspection.send(());
@@ -242,18 +265,14 @@ impl<'a> Watchdog<'a> {
         match signal {
             Signal::Started(place) => {
                 self.ledger.started(place);
-                let Some(statement) = place.statement(self.migrations) else { return };
+                let Some(statement) = place.statement(&self.stage.plan.migrations) else { return };
                 self.hunts.started(statement);
                 self.schema_may_have_changed |= statement.effect.may_change_schema();
-                for name in statement.mentions.iter().filter(|name| self.mentioned.insert(name.as_str())) {
-                    for table in self.reach.tables().iter().filter(|table| table.name.table == *name) {
-                        self.traffic.touch(table);
-                    }
-                }
+                self.mention(statement);
             }
             Signal::Finished { place, rows, at } => {
                 self.ledger.finished(at);
-                if let Some(statement) = place.statement(self.migrations) {
+                if let Some(statement) = place.statement(&self.stage.plan.migrations) {
                     self.hunts.finished(statement, place, rows, at);
                 }
             }
@@ -265,8 +284,18 @@ impl<'a> Watchdog<'a> {
                 }
             }
             Signal::Inspect(done) => self.inspections.push(done),
+            Signal::Connections(answer) => self.questions.push(answer),
             Signal::Again(file) => self.blocks.forget_file(file),
-            Signal::Done => self.stage = Stage::After,
+            Signal::Done => self.phase = Phase::After,
+        }
+    }
+
+    /// Sends traffic to the tables that a statement names, whose locks may be too short for a sample.
+    fn mention(&mut self, statement: &Statement) {
+        for name in statement.mentions.iter().filter(|name| self.mentioned.insert((*name).clone())) {
+            for table in self.reach.tables().iter().filter(|table| table.name.table == *name) {
+                self.traffic.touch(table);
+            }
         }
     }
 
@@ -295,11 +324,19 @@ impl<'a> Watchdog<'a> {
             let waiting = |(table, access, wait): (&Table, Access, &Wait)| Waiting {
                 who: access.on(&table.name),
                 waited: wait.total,
-                budget: self.rules.budget,
+                budget: self.stage.rules.budget,
             };
-            self.events.send(Event::Waiting(longest.map(waiting)));
+            self.stage.events.send(Event::Waiting(longest.map(waiting)));
         }
     }
+}
+
+/// A tool holds locks on its own history table, and no application waits for those.
+fn application_tables(mut tables: Vec<Table>, plan: &Plan) -> Vec<Table> {
+    let is_the_tools =
+        |name: &String| plan.history_table.as_ref() == Some(name) || (plan.command.is_some() && is_history_table(name));
+    tables.retain(|table| !is_the_tools(&table.name.table));
+    tables
 }
 
 async fn within_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {

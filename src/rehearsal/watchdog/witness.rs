@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use super::{Stage, Watchdog, within_time};
+use super::{Phase, Watchdog, within_time};
 use crate::engine::{Access, Outcome, Sample, SessionId, Waiter, WaitsFor};
 use crate::rehearsal::pool::{Flight, Landing, Lane};
 use crate::rehearsal::{Blame, Witness};
@@ -158,15 +158,15 @@ impl Watchdog<'_> {
             Outcome::Done(_) => {
                 self.refusals.remove(&key);
                 let tally = if access == Access::Read { &mut self.seen.reads } else { &mut self.seen.writes };
-                *match self.stage {
-                    Stage::Before => &mut tally.before,
-                    Stage::During => &mut tally.during,
-                    Stage::After => &mut tally.after,
+                *match self.phase {
+                    Phase::Before => &mut tally.before,
+                    Phase::During => &mut tally.during,
+                    Phase::After => &mut tally.after,
                 } += 1;
             }
         }
         if let Some(block) = flight.wait.block(&flight.table, access, Witness::Probe) {
-            self.a_wait_ended_over_budget |= block.waited >= self.rules.budget;
+            self.a_wait_ended_over_budget |= block.waited >= self.stage.rules.budget;
             self.blocks.record(block, Instant::now());
         }
         Ok(())

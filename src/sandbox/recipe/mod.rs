@@ -5,6 +5,7 @@ mod mysql;
 mod postgres;
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -55,9 +56,11 @@ pub trait Recipe: Send + Sync {
     /// Globs for where packages put the server, outside `PATH`.
     fn usual_folders(&self) -> &'static [&'static str];
     fn read_banner(&self, banner: &str) -> Option<Server>;
-    fn connect_command(&self, site: &Site) -> String;
+    fn connect_command(&self, server: Server, endpoint: &Endpoint) -> String;
 
     async fn initialise(&self, site: &Site) -> Result<()>;
+    /// Makes a copy of a data folder the server's own, with none of production's configuration.
+    async fn adopt(&self, site: &Site, snapshot: &Snapshot) -> Result<()>;
     /// Sets the run's password, and gives the server's command line.
     async fn prepare_start(&self, site: &Site, pace: Pace, address: &Address) -> Result<Program>;
     async fn ping(&self, endpoint: &Endpoint) -> Result<()>;
@@ -106,7 +109,7 @@ pub trait Recipe: Send + Sync {
 async fn launch(recipe: &(impl Recipe + ?Sized), site: &mut Site, pace: Pace) -> Result<Running> {
     let address = site.host.address().await?;
     (site.endpoint.host, site.endpoint.port) = address.connect.clone();
-    site.listen_port = address.listen.1;
+    (site.listen_port, site.client_prefix) = (address.listen.1, address.client_prefix.clone());
     let server = recipe.prepare_start(site, pace, &address).await?;
     // Data that is still on its way to the disk would slow a measured commit. A log in a file lets the server outlive us.
     let flush = if pace == Pace::Production { "sync -f . 2>/dev/null || sync;" } else { "" };
@@ -136,6 +139,7 @@ pub struct Site {
     pub events: Events,
     /// The server's port for programs on its own host.
     listen_port: u16,
+    client_prefix: Option<String>,
     settings: BTreeMap<String, String>,
     database_is_chosen: bool,
     show_values: bool,
@@ -150,7 +154,7 @@ impl Site {
         events: &Events,
     ) -> Result<Self> {
         let endpoint =
-            Endpoint { host: String::new(), port: 0, user: USER.into(), password: super::random_word(16)?, database };
+            Endpoint { user: USER.into(), password: crate::janitor::random_word(16)?, database, ..Endpoint::default() };
         let (settings, database_is_chosen) = (options.settings.clone(), options.database.is_some());
         Ok(Self {
             host,
@@ -158,10 +162,31 @@ impl Site {
             endpoint,
             events: events.clone(),
             listen_port: 0,
+            client_prefix: None,
             settings,
             database_is_chosen,
             show_values: options.show_values,
         })
+    }
+
+    pub fn connect_command(&self, recipe: &dyn Recipe) -> String {
+        match &self.client_prefix {
+            Some(prefix) => format!(
+                "{prefix} {}",
+                recipe.connect_command(self.server, &Endpoint { port: self.listen_port, ..self.endpoint.clone() })
+            ),
+            None => recipe.connect_command(self.server, &self.endpoint),
+        }
+    }
+
+    /// Puts those of the snapshot's files that are `wanted` into a new folder.
+    async fn unpack(&self, snapshot: &Snapshot, folder: &str, wanted: fn(&Path) -> bool) -> Result<()> {
+        let script = r#"mkdir -m 700 "$1" && tar -x -f - -C "$1" && cat >/dev/null"#;
+        self.host
+            .run(Program::shell(script, [folder]).reading(snapshot.files(wanted, &self.events)?))
+            .await?
+            .success("unpack it")
+            .map(drop)
     }
 
     fn data(&self) -> String {

@@ -1,6 +1,9 @@
 //! The recipe for MySQL and MariaDB.
 
-use anyhow::Result;
+use std::io::Cursor;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
 use async_trait::async_trait;
 
 use super::{Pace, Recipe, Site};
@@ -56,6 +59,20 @@ fn settings(site: &Site) -> impl Iterator<Item = String> {
     })
 }
 
+/// Not the backup's own notes, nor what tells a replica where its primary is.
+fn is_data(file: &Path) -> bool {
+    const LEFT_OUT: &[&str] = &[
+        "xtrabackup_",
+        "mariadb_backup_",
+        "backup-my.cnf",
+        "master",
+        "multi-master.info",
+        "relay-log",
+        "mysqld-auto.cnf",
+    ];
+    file.components().count() > 1 || !LEFT_OUT.iter().any(|start| file.to_string_lossy().starts_with(start))
+}
+
 #[async_trait]
 impl Recipe for Mysql {
     fn account(&self) -> &'static str {
@@ -87,13 +104,9 @@ impl Recipe for Mysql {
         Some(Server { flavour, version: Some(Version::parse(version)?) })
     }
 
-    fn connect_command(&self, site: &Site) -> String {
-        let Endpoint { host, port, user, password, database } = &site.endpoint;
-        format!(
-            "MYSQL_PWD={password} {} -h {host} -P {port} -u {user} {}",
-            site.server.flavour.id(),
-            shell_word(database)
-        )
+    fn connect_command(&self, server: Server, endpoint: &Endpoint) -> String {
+        let Endpoint { host, port, user, password, database, .. } = endpoint;
+        format!("MYSQL_PWD={password} {} -h {host} -P {port} -u {user} {}", server.flavour.id(), shell_word(database))
     }
 
     async fn initialise(&self, site: &Site) -> Result<()> {
@@ -118,10 +131,20 @@ impl Recipe for Mysql {
         site.host.run(Program::new(arguments)).await?.success("initialise the server").map(drop)
     }
 
+    async fn adopt(&self, site: &Site, snapshot: &Snapshot) -> Result<()> {
+        let origin = snapshot.header.origin.unwrap_or(site.server);
+        ensure!(
+            origin.flavour == site.server.flavour && origin.series() <= site.server.series(),
+            "it is a data folder of {origin}, which {} cannot read; pass --image",
+            site.server
+        );
+        site.unpack(snapshot, "data", is_data).await
+    }
+
     async fn prepare_start(&self, site: &Site, pace: Pace, address: &Address) -> Result<Program> {
-        let input = restore::admit(&site.endpoint.user, &site.endpoint.password).into_bytes();
+        let input = Cursor::new(restore::admit(&site.endpoint.user, &site.endpoint.password));
         site.host
-            .run(Program { input, ..Program::shell("mkdir -p files && cat >admit.sql", [""; 0]) })
+            .run(Program::shell("mkdir -p files && cat >admit.sql", [""; 0]).reading(input))
             .await?
             .success("set the clone's password")?;
 
@@ -146,13 +169,20 @@ impl Recipe for Mysql {
     }
 
     async fn restore(&self, site: &Site, snapshot: &Snapshot) -> Result<()> {
-        restore::load(
-            &site.endpoint,
-            snapshot.text(&site.events)?,
-            snapshot.header.has_closing_comment,
-            site.show_values,
-        )
-        .await
+        for script in snapshot.scripts() {
+            let database = script.header.database.clone().filter(|_| snapshot.is_folder() && !site.database_is_chosen);
+            let endpoint =
+                Endpoint { database: database.unwrap_or(site.endpoint.database.clone()), ..site.endpoint.clone() };
+            let loaded = restore::load(
+                &endpoint,
+                script.text(&site.events)?,
+                script.header.has_closing_comment,
+                site.show_values,
+            )
+            .await;
+            loaded.map_err(|error| script.blamed(error))?;
+        }
+        restore::close_doors(&site.endpoint).await
     }
 
     async fn databases(&self, site: &Site) -> Result<Vec<String>> {

@@ -1,11 +1,15 @@
 //! The recipe for PostgreSQL.
 
-use anyhow::Result;
+use std::io::Cursor;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
 use async_trait::async_trait;
 
 use super::{Pace, Recipe, Site};
 use crate::engine::Endpoint;
 use crate::engine::postgres::restore;
+use crate::error::bad_input;
 use crate::sandbox::host::{Address, Program, shell_word};
 use crate::server::{Flavour, Server, Version};
 use crate::snapshot::{Format, Snapshot};
@@ -17,6 +21,7 @@ const DEFAULTS: &[&str] = &[
     "autovacuum=off",
     "max_locks_per_transaction=256",
     "max_connections=100",
+    "track_activity_query_size=8192",
     "log_min_messages=fatal",
     "log_min_error_statement=panic",
 ];
@@ -43,8 +48,33 @@ for locale in en_US.UTF-8 C.UTF-8 C; do
   initdb -D data -U postgres -E UTF8 --locale="$locale" --lc-messages=C -A reject --no-sync >initdb.log 2>&1 && done=yes && break
 done
 [ -n "$done" ] || { cat initdb.log >&2; exit 1; }
-echo "host all all all scram-sha-256" >data/pg_hba.conf
 "#;
+
+/// A copy of a data folder lacks its configuration, or has production's. Its tablespaces were unpacked in place.
+const CONFIGURE: &str = r#"
+: >data/postgresql.conf && : >data/pg_ident.conf && mkdir -p data/pg_wal/archive_status data/pg_replslot data/pg_tblspc || exit
+[ -z "$(ls data/pg_tblspc)" ] || echo "allow_in_place_tablespaces = on" >data/postgresql.conf
+[ -z "$(ls data/pg_twophase)" ] || echo "max_prepared_transactions = 1000" >>data/postgresql.conf
+"#;
+
+/// Not production's configuration, nor what makes the server a standby.
+fn is_data(file: &Path) -> bool {
+    const LEFT_OUT: &[&str] = &[
+        "postgresql.conf",
+        "postgresql.auto.conf",
+        "pg_hba.conf",
+        "pg_ident.conf",
+        "recovery.conf",
+        "standby.signal",
+        "recovery.signal",
+        "postmaster.pid",
+        "postmaster.opts",
+        "tablespace_map",
+        "pg_replslot",
+        "log",
+    ];
+    !LEFT_OUT.iter().any(|name| file.starts_with(name))
+}
 
 #[async_trait]
 impl Recipe for Postgres {
@@ -77,8 +107,8 @@ impl Recipe for Postgres {
         Some(Server { flavour: Flavour::Postgres, version: Some(version) })
     }
 
-    fn connect_command(&self, site: &Site) -> String {
-        let Endpoint { host, port, user, password, database } = &site.endpoint;
+    fn connect_command(&self, _: Server, endpoint: &Endpoint) -> String {
+        let Endpoint { host, port, user, password, database, .. } = endpoint;
         format!("PGPASSWORD={password} psql -h {host} -p {port} -U {user} -d {}", shell_word(database))
     }
 
@@ -86,11 +116,29 @@ impl Recipe for Postgres {
         site.host.run(Program::shell(INITDB, [""; 0])).await?.success("initialise the server").map(drop)
     }
 
+    async fn adopt(&self, site: &Site, snapshot: &Snapshot) -> Result<()> {
+        let origin = snapshot.header.origin.unwrap_or(site.server);
+        ensure!(
+            origin.fits(site.server),
+            "it is a data folder of {origin}, which {} cannot read; pass --image postgres:{}",
+            site.server,
+            origin.series().map(|it| it.to_string()).unwrap_or_default()
+        );
+        site.unpack(snapshot, "data", is_data).await?;
+        site.host.run(Program::shell(CONFIGURE, [""; 0])).await?.success("configure the server").map(drop)
+    }
+
     async fn prepare_start(&self, site: &Site, pace: Pace, address: &Address) -> Result<Program> {
+        // The snapshot's own roles may have passwords that others know.
+        let script = r#"echo "host all $1 all scram-sha-256" >data/pg_hba.conf && shift && exec "$@""#;
         let single = "postgres --single -D data -F -c exit_on_error=on -c log_min_error_statement=panic -c password_encryption=scram-sha-256 template1";
-        let input = restore::admit(&site.endpoint.user, &site.endpoint.password).into_bytes();
+        let input = Cursor::new(restore::admit(&site.endpoint.user, &site.endpoint.password));
         site.host
-            .run(Program { input, stop_signal: Some("QUIT"), ..Program::new(single.split(' ')) })
+            .run(Program {
+                stop_signal: Some("QUIT"),
+                ..Program::shell(script, [site.endpoint.user.as_str()].into_iter().chain(single.split(' ')))
+                    .reading(input)
+            })
             .await?
             .success("set the clone's password")?;
 
@@ -116,17 +164,26 @@ impl Recipe for Postgres {
     async fn restore(&self, site: &Site, snapshot: &Snapshot) -> Result<()> {
         let header = &snapshot.header;
         match header.format {
+            Format::Sql if snapshot.is_folder() => Err(bad_input!(
+                "{} is a folder of SQL files, which only MySQL dumps are; give one file",
+                snapshot.path.display()
+            )),
             Format::Sql => {
                 restore::create_database(&site.endpoint, header.any_bytes).await?;
-                restore::load(
+                let loaded = restore::load(
                     &site.endpoint,
                     snapshot.text(&site.events)?,
                     header.has_closing_comment,
                     site.show_values,
+                    &site.events,
                 )
-                .await
+                .await;
+                loaded.map_err(|error| snapshot.blamed(error))
             }
-            Format::Archive { .. } => restore_archive(site, snapshot).await,
+            Format::DataFolder => restore::create_database(&site.endpoint, false).await,
+            Format::Archive { reader } => {
+                restore_archive(site, snapshot, reader).await.map_err(|error| snapshot.blamed(error))
+            }
         }
     }
 
@@ -144,8 +201,28 @@ impl Recipe for Postgres {
     }
 }
 
-async fn restore_archive(site: &Site, snapshot: &Snapshot) -> Result<()> {
-    let archive = site.host.stage(snapshot, &site.events).await?;
+/// `pg_restore` works in parallel only on a file or a folder, so it is given one.
+async fn stage(site: &Site, snapshot: &Snapshot) -> Result<String> {
+    if site.host.shares_files() && snapshot.is_bare() {
+        return Ok(std::path::absolute(&snapshot.path)?.to_string_lossy().into_owned());
+    } else if snapshot.has_files() {
+        site.unpack(snapshot, "snapshot", |_| true).await?;
+    } else {
+        site.host
+            .run(Program::shell("cat >snapshot", [""; 0]).reading(snapshot.bytes(&site.events)?))
+            .await?
+            .success("copy it")?;
+    }
+    Ok(format!("{}/snapshot", site.host.root()))
+}
+
+async fn restore_archive(site: &Site, snapshot: &Snapshot, reader: u32) -> Result<()> {
+    ensure!(
+        site.server.version.is_none_or(|it| it.major >= reader),
+        "a newer pg_dump wrote it, which {} cannot read; pass --image postgres:{reader}",
+        site.server
+    );
+    let archive = stage(site, snapshot).await?;
     let pg_restore = async |arguments: &[&str], program: Program| {
         let all = ["pg_restore", "--no-tablespaces", "--no-subscriptions"]
             .iter()

@@ -1,4 +1,5 @@
 -- expect: pass
+-- warnings: unprobed-table?
 BEGIN;
 INSERT INTO clicks (count) VALUES (1);
 INSERT INTO ledger VALUES ('one more');

@@ -1,4 +1,5 @@
 -- expect: pass
+-- warnings: unprobed-table?
 -- why: its own new rows, a foreign key's check, and no row at all
 INSERT INTO orders (id, customer_id, total) VALUES (9999, 7, 1);
 UPDATE orders SET total = 2 WHERE id = 9999;

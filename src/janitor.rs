@@ -1,5 +1,5 @@
-//! A small process that removes a folder, and ends the programs that use it, when its pipe from the gate closes. The
-//! pipe also closes when the gate is killed outright, so every way out takes this one path.
+//! A small process that ends some programs, removes their folder and runs a last command when its pipe from the gate
+//! closes. The pipe also closes when the gate is killed outright, so every way out takes this one path.
 
 use std::io::Write;
 use std::os::unix::process::CommandExt;
@@ -12,11 +12,13 @@ use anyhow::{Context, Result, ensure};
 /// Only process groups that the gate started, and has not seen end, are signalled.
 const SCRIPT: &str = r#"
 trap '' INT TERM HUP
+exec 3>&2 2>/dev/null
 running=
 while read -r word group signal; do
   case $word in
     started) running="$running $group:$signal" ;;
     ended) left=; for one in $running; do [ "${one%:*}" = "$group" ] || left="$left $one"; done; running=$left ;;
+    url) export MIGRATION_GATE_CLONE_URL="$group" ;;
     keep) exit 0 ;;
   esac
 done
@@ -29,7 +31,8 @@ for one in $running; do
     sleep 0.02
   done
 done
-rm -rf -- "$1" || { sleep 1; rm -rf -- "$1"; }
+[ -z "$1" ] || rm -rf -- "$1" || { sleep 1; rm -rf -- "$1"; }
+[ -z "$2" ] || exec sh -c "$2" 2>&3
 "#;
 
 pub struct Janitor {
@@ -41,19 +44,36 @@ pub struct Janitor {
 impl Janitor {
     /// Start it before the folder is made, and there is no moment in which the folder could be left behind.
     pub fn new(folder: &Path) -> Result<Self> {
+        Self::start(folder, Self::command().arg(folder).current_dir("/").stderr(Stdio::null()))
+    }
+
+    /// Runs a shell command last. `prepare` gives it its folder and its environment.
+    pub fn finally(shell: &str, prepare: impl FnOnce(&mut Command) -> &mut Command) -> Result<Self> {
+        Self::start(Path::new(""), prepare(Self::command().args(["", shell])))
+    }
+
+    fn command() -> Command {
         let mut command = Command::new("/bin/sh");
-        command.args(["-c", SCRIPT, "migration-gate-janitor"]).arg(folder).current_dir("/").process_group(0);
-        let mut process = command
+        command
+            .args(["-c", SCRIPT, "migration-gate-janitor"])
+            .process_group(0)
             .stdin(Stdio::piped())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            .spawn()
-            .context("cannot start /bin/sh")?;
+            .stdout(Stdio::null());
+        command
+    }
+
+    fn start(folder: &Path, command: &mut Command) -> Result<Self> {
+        let mut process = command.spawn().context("cannot start /bin/sh")?;
         Ok(Self {
             folder: folder.to_owned(),
             pipe: Mutex::new(process.stdin.take()),
             process: Mutex::new(Some(process)),
         })
+    }
+
+    /// Tells the last command where the clone is.
+    pub fn clone_is_at(&self, url: &str) {
+        self.tell(&format!("url {url}\n"));
     }
 
     pub fn started(&self, group: u32, stop_signal: &str) {
@@ -70,17 +90,25 @@ impl Janitor {
     }
 
     pub async fn clean_up(&self) -> Result<()> {
-        self.pipe.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let process = self.process.lock().unwrap_or_else(PoisonError::into_inner).take();
-        if let Some(mut process) = process {
-            tokio::task::spawn_blocking(move || process.wait()).await??;
-        }
+        let Some(mut process) = self.release() else { return Ok(()) };
+        let status = tokio::task::spawn_blocking(move || process.wait()).await??;
         ensure!(
             !self.folder.exists(),
             "cannot remove {}, which holds production's data; remove it by hand",
             self.folder.display()
         );
+        ensure!(status.success(), "it ended with {status}");
         Ok(())
+    }
+
+    /// For a small folder, where there is no awaiting.
+    pub fn clean_up_now(&self) {
+        self.release().map(|mut process| process.wait());
+    }
+
+    fn release(&self) -> Option<Child> {
+        self.pipe.lock().unwrap_or_else(PoisonError::into_inner).take();
+        self.process.lock().unwrap_or_else(PoisonError::into_inner).take()
     }
 
     fn tell(&self, line: &str) {
@@ -89,4 +117,11 @@ impl Janitor {
             let _ = pipe.write_all(line.as_bytes());
         }
     }
+}
+
+/// A password, or a name that no other run has. Letters and digits, so that it needs no quoting anywhere.
+pub fn random_word(bytes: usize) -> Result<String> {
+    let mut random = vec![0; bytes];
+    getrandom::fill(&mut random).map_err(|error| anyhow::anyhow!("the system gives no random numbers: {error}"))?;
+    Ok(random.iter().map(|byte| format!("{byte:02x}")).collect())
 }

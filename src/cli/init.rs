@@ -1,0 +1,151 @@
+//! `migration-gate init`: looks at a repository, and writes a gate file for it.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::exit::Exit;
+use super::flags::InitFlags;
+use super::say;
+use crate::error::bad_input;
+use crate::migrations::{Tool, candidates_in};
+use crate::snapshot::Snapshot;
+use crate::text::abridged;
+
+/// A file that shows a migrator whose migrations are programs, and its command.
+const MIGRATORS: &[(&str, &str)] = &[
+    ("manage.py", "python manage.py migrate --noinput"),
+    ("alembic.ini", "alembic upgrade head"),
+    ("bin/rails", "bin/rails db:migrate"),
+    ("artisan", "php artisan migrate --force"),
+    ("config/packages/doctrine_migrations.yaml", "php bin/console doctrine:migrations:migrate --no-interaction"),
+    ("knexfile.js", "npx knex migrate:latest"),
+];
+
+pub fn command(flags: &InitFlags) -> Result<Exit> {
+    if flags.file.exists() && !flags.force {
+        return Err(bad_input!("{} exists already; pass --force to replace it", flags.file.display()));
+    }
+    let home = flags.file.parent().unwrap_or(Path::new(""));
+    let all = paths(Path::new("."), 0);
+    let migrations = migrations_section(flags, &all, home)?;
+    let found = flags.snapshot.clone().or_else(|| newest_snapshot(&all));
+    let snapshot = found.as_ref().map_or_else(|| "${SNAPSHOT}".to_owned(), |path| written(path, home));
+    let content = format!(
+        "# Rehearses the pending migrations on a copy of production, under load: migration-gate run\n\
+         version: 1\n\n\
+         snapshot:\n  # Last night's backup. Of a glob such as backups/*.dump, the newest match is taken.\n  path: {snapshot}\n\n\
+         migrations:\n{migrations}\n\
+         budget:\n  # The longest that one query may wait for a migration.\n  block: 90s\n\n\
+         # To catch a quick change that queues behind a slow transaction, and stalls all behind it:\n\
+         # workload: {{ long_transaction: 2m }}\n"
+    );
+    std::fs::write(&flags.file, content)
+        .map_err(|error| bad_input!("cannot write {}: {error}", flags.file.display()))?;
+    let variable = if found.is_some() { "" } else { "SNAPSHOT=path/to/backup " };
+    say(&format!("Wrote {0}. Next:\n\n    {variable}migration-gate run {0}", flags.file.display()));
+    Ok(Exit::Passed)
+}
+
+fn migrations_section(flags: &InitFlags, all: &[PathBuf], home: &Path) -> Result<String> {
+    let mut folders: Vec<(&PathBuf, Vec<Tool>)> = Vec::new();
+    let is_named_so = |folder: &&PathBuf| {
+        let name = folder.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        folder.is_dir()
+            && (folder.to_string_lossy().to_lowercase().contains("migrat")
+                || ["drizzle", "sql", "schema"].contains(&name.as_str()))
+    };
+    for folder in flags.migrations.iter().chain(all.iter().filter(|_| flags.migrations.is_none()).filter(is_named_so)) {
+        if !folders.iter().any(|(outer, _)| folder.starts_with(outer)) {
+            folders.extend(candidates_in(folder).map(|tools| (folder, tools)));
+        }
+    }
+    let migrator = MIGRATORS.iter().find_map(|(sign, command)| {
+        let found = all.iter().find(|path| path.ends_with(sign) && flags.migrations.is_none())?;
+        Some((found.ancestors().nth(sign.split('/').count())?, command))
+    });
+    let owned = folders.iter().any(|(_, tools)| !tools.contains(&Tool::Plain));
+    folders.sort_by_key(|(folder, tools)| (tools.contains(&Tool::Plain), folder.components().count()));
+    match (folders.split_first(), migrator) {
+        (Some(((folder, tools), others)), migrator) if owned || migrator.is_none() => {
+            let others: Vec<_> = others.iter().map(|(folder, _)| written(folder, home)).collect();
+            let also =
+                if others.is_empty() { String::new() } else { format!("  # Also found: {}\n", abridged(&others)) };
+            let tool = match &tools[..] {
+                [tool] => format!("  tool: {tool}\n"),
+                tools => format!(
+                    "  # The snapshot's history tells {}; where it cannot, set `tool:`.\n",
+                    tools.iter().map(Tool::to_string).collect::<Vec<_>>().join(" from ")
+                ),
+            };
+            Ok(format!("{also}  path: {}\n{tool}", written(folder, home)))
+        }
+        (_, Some((folder, command))) => {
+            let folder = relative(folder, home).to_string_lossy().replace('\'', "'\\''");
+            let command = if folder == "." { (*command).to_owned() } else { format!("cd '{folder}' && {command}") };
+            Ok(format!(
+                "  # It gets the clone as DATABASE_URL. Check that it connects there, and not to what its own settings name.\n  command: {}\n",
+                quoted(&command)
+            ))
+        }
+        _ => Err(bad_input!(
+            "found no migrations here; run this at the top of the repository, or pass --migrations FOLDER"
+        )),
+    }
+}
+
+fn newest_snapshot(all: &[PathBuf]) -> Option<PathBuf> {
+    let is_named_so = |path: &&PathBuf| {
+        ["dump", "backup", "snapshot", "prod"].iter().any(|word| path.to_string_lossy().to_lowercase().contains(word))
+    };
+    let is_one = |path: &&PathBuf| {
+        let has_sql_name = path.is_file()
+            && path.extension().is_some_and(|extension| extension == "sql")
+            && !path.to_string_lossy().contains("migrat");
+        Snapshot::open(path).is_ok_and(|snapshot| snapshot.header.origin.is_some() || has_sql_name)
+    };
+    all.iter()
+        .filter(is_named_so)
+        .filter(is_one)
+        .max_by_key(|path| {
+            (!path.with_file_name("toc.dat").exists(), path.metadata().and_then(|it| it.modified()).ok())
+        })
+        .cloned()
+}
+
+/// Outer folders first, without those that hold other people's code.
+fn paths(folder: &Path, depth: usize) -> Vec<PathBuf> {
+    const FOREIGN: &[&str] =
+        &["node_modules", "target", "vendor", "venv", "build", "dist", "__pycache__", "site-packages", "testdata"];
+    let is_own = |entry: &std::fs::DirEntry| {
+        entry.file_name().to_str().is_some_and(|name| !name.starts_with('.') && !FOREIGN.contains(&name))
+    };
+    let mut own: Vec<_> =
+        folder.read_dir().into_iter().flatten().flatten().filter(is_own).map(|entry| entry.path()).collect();
+    own.sort();
+    let inner: Vec<_> =
+        own.iter().filter(|path| depth < 7 && !path.is_symlink()).flat_map(|path| paths(path, depth + 1)).collect();
+    own.into_iter().chain(inner).collect()
+}
+
+/// Paths in a gate file are relative to the file.
+fn relative(path: &Path, home: &Path) -> PathBuf {
+    let [path, home] = [path, home].map(|path| std::path::absolute(Path::new(".").join(path)).unwrap_or_default());
+    let shared = home.ancestors().position(|folder| path.starts_with(folder)).unwrap_or(0);
+    let rest = home.ancestors().nth(shared).and_then(|folder| path.strip_prefix(folder).ok()).unwrap_or(&path);
+    let relative: PathBuf =
+        std::iter::repeat_n(Path::new(".."), shared).chain([rest]).flat_map(Path::components).collect();
+    if relative.as_os_str().is_empty() { ".".into() } else { relative }
+}
+
+fn written(path: &Path, home: &Path) -> String {
+    let path = if path.is_absolute() { path.to_owned() } else { relative(path, home) };
+    quoted(&path.to_string_lossy().replace("${", "$${"))
+}
+
+/// A JSON string is a YAML string.
+fn quoted(text: &str) -> String {
+    let is_plain = text.starts_with(|c: char| c.is_ascii_alphabetic() || "./".contains(c))
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-* ".contains(c));
+    if is_plain && text.trim() == text { text.to_owned() } else { serde_json::Value::from(text).to_string() }
+}

@@ -1,0 +1,120 @@
+//! What `run` and `plan` share: checking the input, getting a clone and its plan, and leaving nothing behind.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use futures_util::FutureExt;
+
+use super::complain;
+use super::exit::Exit;
+use super::signals::Signals;
+use crate::engine;
+use crate::error::bad_input;
+use crate::event::Events;
+use crate::gate::Gate;
+use crate::migrations::{Plan, Source};
+use crate::report::Viewer;
+use crate::sandbox::{Provider, Replica, Sandbox};
+use crate::server::Flavour;
+use crate::snapshot::Snapshot;
+
+/// All that can be checked is checked before any server starts.
+pub struct Job<'a> {
+    pub gate: &'a Gate,
+    /// None for an external clone.
+    pub snapshot: Option<Snapshot>,
+    pub flavour: Option<Flavour>,
+    source: Source,
+    pub plan: Arc<Plan>,
+    pub clone: Option<Replica>,
+}
+
+pub enum Ending {
+    /// With how to use the clone, if it is kept.
+    Ended(Result<()>, Option<String>),
+    Interrupted(Exit),
+}
+
+impl<'a> Job<'a> {
+    pub fn new(gate: &'a Gate) -> Result<Self> {
+        let sandbox = &gate.sandbox;
+        let (snapshot, flavour, dialect) = match sandbox.provider {
+            Provider::Docker | Provider::Local if sandbox.external.url.is_some() => {
+                return Err(bad_input!("a URL is for --provider external; leave out one of them"));
+            }
+            provider
+                if provider == Provider::External || (provider == Provider::Auto && sandbox.external.is_given()) =>
+            {
+                (None, gate.engine, sandbox.external.check()?)
+            }
+            _ => {
+                let missing = || {
+                    bad_input!(
+                        "no snapshot is given; pass --snapshot PATH, or a gate file with `snapshot: {{ path: PATH }}`"
+                    )
+                };
+                let snapshot = Snapshot::open(gate.snapshot.as_deref().ok_or_else(missing)?)?;
+                let flavour = gate.engine.unwrap_or(snapshot.header.dialect);
+                if let Some(origin) = snapshot.header.origin.filter(|origin| !origin.flavour.speaks_like(flavour)) {
+                    return Err(bad_input!(
+                        "the engine is set to {}, but {} comes from {origin}; leave out --engine",
+                        flavour.id(),
+                        snapshot.path.display()
+                    ));
+                }
+                (Some(snapshot), Some(flavour), Some(flavour))
+            }
+        };
+        let source = Source::open(&gate.migrations)?;
+        let plan = dialect.map(|dialect| source.foreseen(dialect)).transpose()?.flatten().unwrap_or_default();
+        Ok(Self { gate, snapshot, flavour, source, plan: Arc::new(plan), clone: None })
+    }
+
+    /// Does `work` on the clone, and then removes or keeps it, however the work ends.
+    pub async fn on_clone(
+        &mut self,
+        signals: &mut Signals,
+        work: impl AsyncFnOnce(&Replica, &Arc<Plan>, &Events) -> Result<()>,
+    ) -> Ending {
+        let (viewer, sandbox) = (Viewer::start(), Sandbox::default());
+        let all = async {
+            self.prepare(&sandbox, &viewer.events).await?;
+            work(self.clone.as_ref().ok_or_else(|| anyhow!("there is no clone"))?, &self.plan, &viewer.events).await
+        };
+        let ending = tokio::select! {
+            outcome = AssertUnwindSafe(all).catch_unwind() => Ok(outcome.unwrap_or_else(|_| Err(anyhow!("migration-gate has a bug, and panicked")))),
+            exit = signals.next() => Err(exit),
+        };
+        let leave = async {
+            match self.clone.as_ref().filter(|_| self.gate.keep && ending.is_ok()) {
+                Some(clone) => sandbox.keep(clone).await.map(Some),
+                None => {
+                    viewer.events.phase("cleaning up");
+                    sandbox.remove().await.map(|()| None)
+                }
+            }
+        };
+        let (hurried, left) = tokio::select! {
+            left = leave => (None, left),
+            exit = signals.next() => (Some(exit), Ok(None)),
+        };
+        viewer.finish();
+        let kept = left.inspect_err(complain).unwrap_or_default();
+        hurried.map_or(ending, Err).map_or_else(Ending::Interrupted, |outcome| Ending::Ended(outcome, kept))
+    }
+
+    async fn prepare(&mut self, sandbox: &Sandbox, events: &Events) -> Result<()> {
+        let clone = self.clone.insert(match self.snapshot.as_ref().zip(self.flavour) {
+            Some((snapshot, flavour)) => sandbox.open(snapshot, flavour, &self.gate.sandbox, events).await?,
+            None => sandbox.borrow(&self.gate.sandbox.external, events).await?,
+        });
+        if self.plan.migrations.is_empty() {
+            let mut clerk = engine::open(clone.server.flavour, clone.endpoint.clone()).clerk().await?;
+            self.plan = Arc::new(self.source.plan(clone.server.flavour, Some(clerk.as_mut())).await?);
+            clerk.close().await;
+        }
+        self.plan.notes.iter().for_each(|note| events.note(note));
+        Ok(())
+    }
+}

@@ -1,0 +1,58 @@
+//! `migration-gate plan`.
+
+use anyhow::Result;
+
+use super::exit::Exit;
+use super::flags::RunFlags;
+use super::job::{Ending, Job};
+use super::say;
+use super::signals::Signals;
+use crate::gate::{self, Gate};
+use crate::migrations::{Plan, Source};
+use crate::server::Flavour;
+use crate::text::{abridged, counted, printable};
+
+pub async fn command(flags: RunFlags, signals: &mut Signals) -> Result<Exit> {
+    let mut gate = flags.gate_file().as_deref().map_or_else(|| Ok(Gate::default()), gate::read)?;
+    flags.override_in(&mut gate);
+    gate.keep = false;
+    if gate.snapshot.is_none() && !gate.sandbox.external.is_given() {
+        let flavour = gate.engine.unwrap_or(Flavour::Postgres);
+        let plan = Source::open(&gate.migrations)?.plan(flavour, None).await?;
+        say(&format!("No snapshot is given, so this is the plan for a {flavour} database with no history."));
+        return show(&plan, flavour);
+    }
+    let mut job = Job::new(&gate)?;
+    // Only a tool's history needs the snapshot restored.
+    if job.plan.migrations.is_empty() {
+        match job.on_clone(signals, async |_, _, _| Ok(())).await {
+            Ending::Ended(outcome, _) => outcome?,
+            Ending::Interrupted(exit) => return Ok(exit),
+        }
+    }
+    show(&job.plan, job.clone.map(|clone| clone.server.flavour).or(job.flavour).unwrap_or(Flavour::Postgres))
+}
+
+fn show(plan: &Plan, flavour: Flavour) -> Result<Exit> {
+    if plan.command.is_some() {
+        say("The migration command runs as one migration. It picks what is pending, and its transactions, by itself.");
+        return Ok(Exit::Passed);
+    }
+    match plan.migrations.len() {
+        0 => say(&format!("{}: nothing is pending", plan.tool)),
+        count => say(&format!("{}: {} pending", plan.tool, counted(count, "migration"))),
+    }
+    let width = plan.migrations.iter().map(|migration| migration.name.chars().count()).max().unwrap_or(0);
+    for migration in &plan.migrations {
+        say(&format!(
+            "  {:width$}  {}, {}",
+            printable(&migration.name),
+            counted(migration.statements.len(), "statement"),
+            migration.manner(flavour)
+        ));
+    }
+    if !plan.skipped.is_empty() {
+        say(&format!("not run: {}", printable(&abridged(&plan.skipped))));
+    }
+    Ok(Exit::Passed)
+}

@@ -1,0 +1,82 @@
+//! dbmate: `1_name.sql` with `-- migrate:up` and `-- migrate:down`. The up section is sent whole, in a transaction.
+
+use std::collections::HashSet;
+
+use anyhow::Result;
+
+use super::{Context, Entry, Listing, Plan, Rules, Signature, leading_digits};
+use crate::engine::Reader;
+use crate::migrations::{Migration, Wrapping};
+
+pub struct Dbmate;
+
+/// The direction, and the options after it.
+pub fn directive(line: &str) -> Option<(&str, &str)> {
+    let rest = line.strip_prefix("--")?.trim_start().strip_prefix("migrate:")?;
+    Some(rest.split_once(char::is_whitespace).unwrap_or((rest, "")))
+        .filter(|(direction, _)| ["up", "down"].contains(direction))
+}
+
+impl Rules for Dbmate {
+    fn signature(&self) -> Signature {
+        Signature { names: &["schema_migrations"], schema: None, has: &["version"], lacks: &["dirty"] }
+    }
+
+    /// In byte order, so `10_` comes before `2_`.
+    fn list(&self, listing: &Listing) -> Result<Vec<Entry>> {
+        let files = listing.top().filter(|file| file.ends_with(".sql") && !leading_digits(file).is_empty());
+        Ok(files.map(|file| Entry::new(file, file, leading_digits(file))).collect())
+    }
+
+    fn plan(&self, context: &Context, entries: &[Entry], plan: &mut Plan) -> Result<()> {
+        let table = &context.table;
+        context.create_history(
+            plan,
+            &format!(
+                "CREATE TABLE {table} (version {} PRIMARY KEY)",
+                context.dialect.either("varchar", "varchar(128)")
+            ),
+        )?;
+        let applied: HashSet<_> = context.history.values("version").collect();
+        for entry in entries.iter().filter(|entry| entry.is_wanted && !applied.contains(entry.version.as_str())) {
+            let mut migration = up_section(context, entry)?;
+            migration.bookkeeping.last =
+                context.sql(&format!("INSERT INTO {table} (version) VALUES ('{}')", entry.version))?;
+            plan.migrations.push(migration);
+        }
+        Ok(())
+    }
+}
+
+fn up_section(context: &Context, entry: &Entry) -> Result<Migration> {
+    let source = context.listing.text(&entry.file)?;
+    let lines: Vec<_> = source.lines().collect();
+    let directives: Vec<_> =
+        lines.iter().enumerate().filter_map(|(index, line)| Some((index, directive(line)?))).collect();
+    let mistake = |index: usize, problem: &str| Err(context.mistake(&entry.file, index + 1, problem));
+    let (up, options, down) = match directives[..] {
+        [(up, ("up", options)), (down, ("down", _))] => (up, options, down),
+        [(_, ("up", _)), (_, ("down", _)), (third, _), ..] => {
+            return mistake(
+                third,
+                "dbmate records the version after each section, so a second one fails; move it to a file of its own",
+            );
+        }
+        _ => {
+            return mistake(
+                directives.first().map_or(0, |(index, _)| *index),
+                "dbmate needs a line `-- migrate:up`, and after it a line `-- migrate:down`",
+            );
+        }
+    };
+    if let Some(index) = lines[..up].iter().position(|line| !line.trim().is_empty() && !line.trim().starts_with("--")) {
+        return mistake(index, "dbmate takes no statement before `-- migrate:up`");
+    }
+    let statements = context.split(&entry.file, &lines[up..down].join("\n"), up + 1, Reader::Server)?;
+    let wrapping = if options.split_whitespace().any(|option| option == "transaction:false") {
+        Wrapping::None
+    } else {
+        Wrapping::Transaction
+    };
+    Ok(Migration { wrapping, ..context.migration(entry, statements) })
+}

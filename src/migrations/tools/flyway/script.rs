@@ -1,0 +1,166 @@
+//! One Flyway script: its settings, placeholders, checksum and transaction.
+
+use std::collections::HashMap;
+use std::time::SystemTime;
+
+use anyhow::Result;
+
+use crate::engine::{Reader, Statement};
+use crate::migrations::context::Context;
+use crate::migrations::listing::{Listing, base_name, is_sql};
+use crate::migrations::tools::Entry;
+use crate::migrations::{Migration, Options, Wrapping};
+use crate::text;
+
+/// Adds the settings of the project's Flyway or Spring Boot configuration, and Flyway's variables for placeholders.
+pub fn configured(listing: &Listing, options: &Options) -> Options {
+    let mut options = options.clone();
+    let variables = std::env::vars_os().filter_map(|(name, value)| {
+        Some((
+            format!("placeholders.{}", name.to_str()?.strip_prefix("FLYWAY_PLACEHOLDERS_")?.to_lowercase()),
+            value.into_string().ok()?,
+        ))
+    });
+    let files = listing.nearby(&[
+        "flyway.toml",
+        "flyway.conf",
+        "conf/flyway.toml",
+        "conf/flyway.conf",
+        "application.properties",
+    ]);
+    let texts: Vec<_> = files.filter_map(|file| text::read(&file, 1 << 20).ok()).collect();
+    let in_files = texts.iter().flat_map(|text| text::properties(text));
+    let in_files = in_files.filter_map(|(key, value)| {
+        Some((key.trim_start_matches("spring.").strip_prefix("flyway.")?.to_owned(), value))
+    });
+    for (key, value) in variables.chain(in_files).filter(|(_, value)| !value.contains("${")) {
+        match key.replace('-', "").to_lowercase().as_str() {
+            "table" => drop(options.table.get_or_insert(value)),
+            "defaultschema" => drop(options.schema.get_or_insert(value)),
+            _ => drop(options.settings.entry(key).or_insert(value)),
+        }
+    }
+    options
+}
+
+pub fn is_callback(name: &str, event: &str) -> bool {
+    is_sql(name) && name.strip_prefix(event).is_some_and(|rest| rest.starts_with("__") || rest.len() == 4)
+}
+
+/// The script's own `.conf`.
+fn own_settings(context: &Context, file: &str) -> Result<HashMap<String, String>> {
+    let conf = format!("{file}.conf");
+    Ok(if context.listing.path(&conf).is_file() {
+        text::properties(&context.listing.text(&conf)?).collect()
+    } else {
+        HashMap::new()
+    })
+}
+
+pub fn should_execute(context: &Context, entry: &Entry) -> Result<bool> {
+    match own_settings(context, &entry.file)?.get("shouldExecute").map(String::as_str) {
+        None | Some("true") => Ok(true),
+        Some("false") => Ok(false),
+        Some(_) => Err(context.mistake(
+            &format!("{}.conf", entry.file),
+            1,
+            "the gate does not work out a shouldExecute expression; run Flyway itself with --command",
+        )),
+    }
+}
+
+/// CRC32 of the lines without their ends.
+pub fn checksum(context: &Context, entry: &Entry, with_placeholders_replaced: bool) -> Result<i32> {
+    let source =
+        if with_placeholders_replaced { source(context, &entry.file)? } else { context.listing.text(&entry.file)? };
+    Ok(crc32fast::hash(source.replace(['\r', '\n'], "").as_bytes()).cast_signed())
+}
+
+fn source(context: &Context, file: &str) -> Result<String> {
+    let source = context.listing.text(file)?;
+    if own_settings(context, file)?
+        .get("placeholderReplacement")
+        .map(String::as_str)
+        .or(context.setting("placeholderReplacement"))
+        == Some("false")
+    {
+        return Ok(source);
+    }
+    let (mut replaced, mut rest) = (String::new(), source.as_str());
+    while let Some((before, (name, after))) =
+        rest.split_once("${").and_then(|(before, rest)| Some((before, rest.split_once('}')?)))
+    {
+        let value = match name.to_lowercase().as_str() {
+            "flyway:defaultschema" => Some(context.history.table.schema.clone()),
+            "flyway:table" => Some(context.history.table.table.clone()),
+            "flyway:database" => Some(context.history.database.clone()),
+            "flyway:user" => Some(context.history.user.clone()),
+            "flyway:filename" => Some(base_name(file).to_owned()),
+            "flyway:environment" => Some("default".to_owned()),
+            "flyway:timestamp" => Some(
+                humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace('T', " ").replace('Z', ""),
+            ),
+            _ => context.setting(&format!("placeholders.{name}")).map(str::to_owned),
+        };
+        let Some(value) = value else {
+            let line = source[..source.len() - rest.len() + before.len()].matches('\n').count() + 1;
+            let fix = format!(
+                "give it in the gate file, as `migrations: {{ placeholders: {{ {name}: VALUE }} }}`, or as FLYWAY_PLACEHOLDERS_{}",
+                name.to_uppercase()
+            );
+            return Err(context.mistake(file, line, &format!("the placeholder ${{{name}}} has no value; {fix}")));
+        };
+        replaced += &format!("{before}{value}");
+        rest = after;
+    }
+    Ok(replaced + rest)
+}
+
+fn statements(context: &Context, file: &str) -> Result<Vec<Statement>> {
+    context.split(file, &source(context, file)?, 1, Reader::Client)
+}
+
+pub fn migration(context: &Context, entry: &Entry) -> Result<Migration> {
+    let mut migration = context.migration(entry, statements(context, &entry.file)?);
+    let alone: Vec<_> = migration
+        .statements
+        .iter()
+        .filter(|statement| context.dialect.either(needs_no_transaction(statement), false))
+        .collect();
+    let is_wrapped = match (own_settings(context, &entry.file)?.get("executeInTransaction"), alone.first()) {
+        (Some(chosen), _) => chosen != "false",
+        (None, _) if context.setting("executeInTransaction") == Some("false") => false,
+        (None, Some(first)) if alone.len() < migration.statements.len() && !context.is_on("mixed") => {
+            let fix = format!("move it to a file of its own, or put executeInTransaction=false in {}.conf", entry.name);
+            return Err(context.mistake(
+                &entry.file,
+                first.line,
+                &format!("Flyway refuses to mix this non-transactional statement with transactional ones; {fix}"),
+            ));
+        }
+        (None, first) => first.is_none(),
+    };
+    migration.wrapping = if is_wrapped { Wrapping::Transaction } else { Wrapping::None };
+    for file in &context.listing.files {
+        if is_callback(base_name(file), "beforeEachMigrate") {
+            migration.bookkeeping.first.extend(statements(context, file)?);
+        } else if is_callback(base_name(file), "afterEachMigrate") {
+            migration.bookkeeping.last.extend(statements(context, file)?);
+        }
+    }
+    Ok(migration)
+}
+
+/// Flyway's own list, which lacks `REINDEX ... CONCURRENTLY` and `DETACH PARTITION ... CONCURRENTLY`.
+fn needs_no_transaction(statement: &Statement) -> bool {
+    let words: Vec<_> = statement.keywords.split(' ').filter(|word| !["UNIQUE", "VERBOSE"].contains(word)).collect();
+    matches!(
+        words[..],
+        ["CREATE" | "DROP", "DATABASE" | "TABLESPACE" | "SUBSCRIPTION", ..]
+            | ["CREATE" | "DROP", "INDEX", "CONCURRENTLY", ..]
+            | ["REINDEX", "SCHEMA" | "DATABASE" | "SYSTEM", ..]
+            | ["ALTER", "SYSTEM", ..]
+            | ["DISCARD", "ALL", ..]
+            | ["VACUUM", ..]
+    )
+}

@@ -1,0 +1,114 @@
+//! Tells what a folder holds: an archive, a data folder, or the files of one MySQL dump.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, anyhow, bail, ensure};
+
+use super::bundle::Bundle;
+use super::{Format, Header, Shape, Snapshot, stream};
+use crate::server::Flavour;
+use crate::text::natural_key;
+
+pub fn identify(folder: &Path) -> Result<(Header, Shape)> {
+    if let Some(header) = Header::of_files(|name| head(&folder.join(name)).ok()) {
+        return Ok((header.map_err(anyhow::Error::msg)?, Shape::Bundle(Bundle::Folder(folder.to_owned()))));
+    }
+    let mut files = folder.read_dir()?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
+    files.retain(|file| file.is_file() && !name_of(file).starts_with('.'));
+    files.sort_by_cached_key(|file| natural_key(&name_of(file)));
+    if let Some(base) = files.iter().find(|file| name_of(file).starts_with("base.tar")) {
+        return Bundle::of_tar(base).map(|(header, bundle)| (header, Shape::Bundle(bundle)));
+    }
+    scripts(folder, &files)
+}
+
+fn name_of(file: &Path) -> String {
+    file.file_name().unwrap_or_default().to_string_lossy().into_owned()
+}
+
+fn head(file: &Path) -> std::io::Result<Vec<u8>> {
+    let mut head = Vec::new();
+    stream::text(stream::decompressed(std::fs::File::open(file)?)?.0)?.take(1 << 16).read_to_end(&mut head)?;
+    Ok(head)
+}
+
+/// What a file needs to be loaded before it comes later.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Holds {
+    Database,
+    Table,
+    Rows,
+    Routines,
+    View,
+    Triggers,
+}
+
+fn scripts(folder: &Path, files: &[PathBuf]) -> Result<(Header, Shape)> {
+    let use_a_glob = format!("to take the newest of several backups, write a glob such as '{}/*'", folder.display());
+    let is_script = |file: &&PathBuf| {
+        name_of(file).to_lowercase().contains(".sql")
+            && ![".md5", ".sha256", ".log"].iter().any(|end| name_of(file).ends_with(end))
+    };
+    ensure!(
+        files.iter().any(|file| is_script(&file)),
+        "is a folder with no pg_dump archive, data folder or .sql files in it; {use_a_glob}"
+    );
+    let holds_rows = |file: &&PathBuf| {
+        [".tsv", ".csv", ".dat"].iter().any(|kind| name_of(file).contains(kind))
+            || (name_of(file).ends_with(".txt") && file.with_extension("sql").exists())
+    };
+    if let Some(rows) = files.iter().find(holds_rows) {
+        bail!(
+            "has rows in {}, which is not SQL; dump them as INSERT statements, or rehearse on a clone with --provider external",
+            name_of(rows)
+        );
+    }
+    let is_by_mydumper = files.iter().any(|file| name_of(file).contains("-schema.sql"));
+    let mut found = Vec::new();
+    for file in files.iter().filter(is_script) {
+        let text = String::from_utf8_lossy(&head(file)?).to_uppercase();
+        if text.trim().is_empty() && is_by_mydumper {
+            continue;
+        }
+        let mut script = Snapshot::identify(file).map_err(|error| anyhow!("holds {}, which {error}", name_of(file)))?;
+        let is_postgres = script.header.format != Format::Sql
+            || script.header.origin.is_some_and(|origin| origin.flavour == Flavour::Postgres);
+        ensure!(!is_postgres, "is a folder of PostgreSQL dumps; {use_a_glob}");
+        // mydumper names the database only in the file's name.
+        if is_by_mydumper {
+            script.header.database =
+                name_of(file).split('.').next().map(|name| name.split("-schema").next().unwrap_or(name).to_owned());
+        }
+        let tables: Vec<_> =
+            text.lines().filter_map(|line| line.strip_prefix("CREATE TABLE ")).map(str::to_owned).collect();
+        let holds = match () {
+            () if text.contains("ALGORITHM=") && text.contains("VIEW `") && tables.is_empty() => Holds::View,
+            () if !tables.is_empty() => Holds::Table,
+            () if text.contains("\nINSERT ") || text.starts_with("INSERT ") || text.contains("\nREPLACE ") => {
+                Holds::Rows
+            }
+            () if text.contains("CREATE DATABASE") => Holds::Database,
+            () if text.contains(" TRIGGER ") => Holds::Triggers,
+            () => Holds::Routines,
+        };
+        if let Some((_, twin, _)) = found.iter().find(|(_, other, its): &&(Holds, Snapshot, Vec<String>)| {
+            other.header.database == script.header.database && !tables.is_empty() && its.first() == tables.first()
+        }) {
+            bail!("has the same table in {} and in {}; {use_a_glob}", name_of(&twin.path), name_of(file));
+        }
+        found.push((holds, script, tables));
+    }
+    found.sort_by_key(|(holds, ..)| *holds);
+    let scripts: Vec<_> = found.into_iter().map(|(_, script, _)| script).collect();
+    let origin = scripts.iter().find_map(|script| script.header.origin);
+    let dialect = origin.map_or(
+        if scripts.iter().any(|it| it.header.dialect == Flavour::Mariadb) { Flavour::Mariadb } else { Flavour::Mysql },
+        |origin| origin.flavour,
+    );
+    let database = scripts.iter().find_map(|script| script.header.database.clone());
+    Ok((
+        Header { format: Format::Sql, origin, dialect, database, has_closing_comment: false, any_bytes: false },
+        Shape::Scripts(scripts),
+    ))
+}
