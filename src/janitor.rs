@@ -32,6 +32,7 @@ for one in $running; do
   done
 done
 [ -z "$1" ] || rm -rf -- "$1" || { sleep 1; rm -rf -- "$1"; }
+trap - INT TERM HUP
 [ -z "$2" ] || exec sh -c "$2" 2>&3
 "#;
 

@@ -1,5 +1,6 @@
 //! `migration-gate cache`.
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -9,12 +10,13 @@ use super::exit::Exit;
 use super::flags::{CacheAction, CacheCommand};
 use super::say;
 use crate::error::bad_input;
-use crate::gate::Gate;
+use crate::gate::{self, Gate};
 use crate::sandbox::{Cache, CacheLimits};
 use crate::text::{counted, printable};
 
 pub fn command(flags: CacheCommand) -> Result<Exit> {
-    let mut gate = Gate::default();
+    let usual = Path::new(gate::USUAL_NAME);
+    let mut gate = if usual.is_file() && !flags.cache.has_folder() { gate::read(usual)? } else { Gate::default() };
     flags.cache.override_in(&mut gate);
     let folder = gate
         .sandbox

@@ -93,6 +93,10 @@ pub struct CacheFlags {
 }
 
 impl CacheFlags {
+    pub fn has_folder(&self) -> bool {
+        self.cache_dir.is_some()
+    }
+
     pub fn override_in(self, gate: &mut Gate) {
         let sandbox = &mut gate.sandbox;
         sandbox.cache = self.cache_dir.or(sandbox.cache.take());
@@ -142,7 +146,7 @@ pub struct RunFlags {
     #[arg(long)]
     keep: bool,
     /// The URL of a clone that something else made, in place of a snapshot
-    #[arg(long, value_name = "URL")]
+    #[arg(long, value_name = "URL", conflicts_with = "snapshot")]
     url: Option<String>,
     /// Your word that the database at --url is not production, and may be ruined
     #[arg(long)]
@@ -176,10 +180,22 @@ impl RunFlags {
     pub fn gate_file(&self) -> Option<PathBuf> {
         let is_whole =
             (self.snapshot.is_some() || self.url.is_some()) && (self.migrations.is_some() || self.command.is_some());
-        self.file.clone().or_else(|| Some(PathBuf::from(USUAL_NAME)).filter(|usual| !is_whole && usual.is_file()))
+        let usual = Some(PathBuf::from(USUAL_NAME)).filter(|usual| self.file.is_none() && usual.is_file());
+        if is_whole && usual.is_some() {
+            super::say(&format!(
+                "note: {USUAL_NAME} is not read, since the flags give a whole run; name it to have it read"
+            ));
+        }
+        self.file.clone().or(usual.filter(|_| !is_whole))
     }
 
     pub fn override_in(self, gate: &mut Gate) {
+        let chose_provider = self.server.provider.is_some();
+        if self.snapshot.is_some() {
+            gate.sandbox.external = External::default();
+            gate.sandbox.provider =
+                Some(gate.sandbox.provider).filter(|provider| *provider != Provider::External).unwrap_or_default();
+        }
         self.server.override_in(gate);
         gate.snapshot = self.snapshot.or(gate.snapshot.take());
         let migrations = &mut gate.migrations;
@@ -193,6 +209,7 @@ impl RunFlags {
         let external = &mut gate.sandbox.external;
         // The file's word and commands are for the file's own clone.
         if self.url.is_some() {
+            gate.sandbox.provider = if chose_provider { gate.sandbox.provider } else { Provider::External };
             *external = External { url: self.url, ..External::default() };
         }
         external.is_disposable |= self.disposable;

@@ -30,7 +30,7 @@ pub fn command(flags: &InitFlags) -> Result<Exit> {
     let all = paths(Path::new("."), 0);
     let migrations = migrations_section(flags, &all, home)?;
     let found = flags.snapshot.clone().or_else(|| newest_snapshot(&all));
-    let snapshot = found.as_ref().map_or_else(|| "${SNAPSHOT}".to_owned(), |path| written(path, home));
+    let snapshot = found.as_ref().map_or_else(|| "${SNAPSHOT:-backups/*}".to_owned(), |path| written(path, home));
     let content = format!(
         "# Rehearses the pending migrations on a copy of production, under load: migration-gate run\n\
          version: 1\n\n\

@@ -100,8 +100,13 @@ impl<'a> Job<'a> {
             exit = signals.next() => (Some(exit), Ok(None)),
         };
         viewer.finish();
-        let kept = left.inspect_err(complain).unwrap_or_default();
-        hurried.map_or(ending, Err).map_or_else(Ending::Interrupted, |outcome| Ending::Ended(outcome, kept))
+        let (kept, left_behind) = left.map_or_else(|error| (None, Some(error)), |kept| (kept, None));
+        left_behind.iter().for_each(complain);
+        // A copy of production that is left behind must not go unnoticed in a green build.
+        let removed = if left_behind.is_some() { Err(anyhow!("the clone could not be removed")) } else { Ok(()) };
+        hurried
+            .map_or(ending, Err)
+            .map_or_else(Ending::Interrupted, |outcome| Ending::Ended(outcome.and(removed), kept))
     }
 
     async fn prepare(&mut self, sandbox: &Sandbox, events: &Events) -> Result<()> {

@@ -61,6 +61,8 @@ pub struct Table {
     pub parts: Vec<Part>,
     /// What a query on this also uses: a table's partitions and children, a view's sources.
     pub sources: Vec<ObjectId>,
+    /// The names of the tables that its triggers use, where the engine can tell.
+    pub feeds: Vec<String>,
 }
 
 /// An index or a sequence, whose locks stop queries on its table.

@@ -38,6 +38,12 @@ pub enum TlsMode {
     CheckIssuerAndName,
 }
 
+impl Tls {
+    pub fn trusts_system(&self) -> bool {
+        self.mode == TlsMode::CheckIssuerAndName && self.authority.is_none()
+    }
+}
+
 impl TlsMode {
     /// Takes either engine's spelling.
     fn parse(text: &str) -> Result<Self, String> {
@@ -138,6 +144,8 @@ impl Endpoint {
             Vec::from_iter((flavour == Flavour::Postgres || self.tls.mode > TlsMode::IfOffered).then_some(mode));
         parameters
             .extend(self.tls.authority.iter().map(|file| format!("{authority}={}", encoded(&file.to_string_lossy()))));
+        parameters
+            .extend((flavour == Flavour::Postgres && self.tls.trusts_system()).then(|| "sslrootcert=system".into()));
         parameters.extend(self.options.iter().map(|options| format!("options={}", encoded(options))));
         let query = if parameters.is_empty() { String::new() } else { format!("?{}", parameters.join("&")) };
         let host = if self.host.contains(':') { format!("[{}]", self.host) } else { self.host.clone() };

@@ -14,6 +14,7 @@ mod tokens;
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use async_trait::async_trait;
@@ -37,10 +38,12 @@ pub enum Reader {
 }
 
 pub fn split(flavour: Flavour, script: &str, reader: Reader) -> Result<Vec<Statement>, ScriptError> {
-    match flavour {
-        Flavour::Postgres => postgres::statements(script, reader),
-        Flavour::Mysql | Flavour::Mariadb => mysql::statements(script, reader),
-    }
+    let mut statements = match flavour {
+        Flavour::Postgres => postgres::statements(script, reader)?,
+        Flavour::Mysql | Flavour::Mariadb => mysql::statements(script, reader)?,
+    };
+    statement::lend_filters_to_calls(&mut statements);
+    Ok(statements)
 }
 
 /// One statement for a whole query that a program sent. Its strings may be rows' values, so its excerpt has none.
@@ -187,6 +190,10 @@ pub trait Librarian: Send {
     /// Which tables have no rows. Only for before the migration, since it reads them.
     async fn empty(&mut self, tables: &[Table]) -> Result<Vec<ObjectId>>;
 }
+
+/// A probe that takes several queries stops after one that took this long. That one has waited, and the application's
+/// single query would not queue a second time.
+const ONE_WAIT: Duration = Duration::from_millis(100);
 
 /// Stands for the application. Its writes roll back.
 #[async_trait]

@@ -35,7 +35,7 @@ pub struct Statement {
     pub mentions: Vec<String>,
     /// The rows that it updates, deletes or locks, its blocks of code included.
     pub filters: Vec<RowFilter>,
-    pub may_insert: bool,
+    pub inserts_into: Vec<String>,
     /// It asks for a lock without queueing for it, so no lock view shows the attempt.
     pub never_queues: bool,
 }
@@ -89,11 +89,23 @@ impl Statement {
             effect,
             mentions: mentions(tokens),
             filters: tokens.statements().flat_map(filters).take(8).collect(),
-            may_insert: tokens.iter().any(|token| token.is_any(&["insert", "replace", "copy", "load"])),
-            never_queues: tokens.contains(&["nowait"])
+            inserts_into: inserted_into(tokens),
+            // Also in a string, which may be executed.
+            never_queues: sql.as_bytes().windows(6).take(1 << 20).any(|word| word.eq_ignore_ascii_case(b"nowait"))
                 || tokens.contains(&["wait", "0"])
                 || tokens.contains(&["lock_wait_timeout", "=", "0"]),
         }
+    }
+
+    pub fn starts_with(&self, keyword: &str) -> bool {
+        self.keywords.split(' ').next() == Some(keyword)
+    }
+
+    /// Whether it may do what its text does not show.
+    pub fn runs_code(&self) -> bool {
+        self.starts_with("CALL")
+            || self.starts_with("EXECUTE")
+            || (self.starts_with("DO") && self.sql.contains(['$', '\'']))
     }
 
     /// The first line, cut to fit in a line of output.
@@ -167,7 +179,7 @@ fn table_at(tokens: &[Token], mut at: usize) -> Option<(String, usize)> {
     Some((tokens.get(at)?.name()?.to_owned(), at + 1))
 }
 
-fn mentions(tokens: &Tokens) -> Vec<String> {
+pub(super) fn mentions(tokens: &Tokens) -> Vec<String> {
     const BEFORE_A_TABLE: &[&str] =
         &["table", "tables", "update", "from", "into", "on", "join", "truncate", "references", "copy", "lock", "view"];
     let mut names = Vec::new();
@@ -177,6 +189,23 @@ fn mentions(tokens: &Tokens) -> Vec<String> {
         }
     }
     names
+}
+
+fn inserted_into(tokens: &Tokens) -> Vec<String> {
+    let targets = tokens.iter().enumerate().filter(|(_, token)| token.is_any(&["into", "insert", "replace", "copy"]));
+    targets.filter_map(|(at, _)| Some(table_at(tokens, at + 1)?.0)).take(32).collect()
+}
+
+/// A call changes the rows that its procedure does, where the same script defines that.
+pub(super) fn lend_filters_to_calls(statements: &mut [Statement]) {
+    let mut latest = Vec::new();
+    for statement in statements {
+        if statement.starts_with("CREATE") && statement.keywords.contains("PROCEDURE") {
+            latest.clone_from(&statement.filters);
+        } else if statement.starts_with("CALL") {
+            statement.filters.clone_from(&latest);
+        }
+    }
 }
 
 fn filters(statement: &[Token]) -> impl Iterator<Item = RowFilter> {

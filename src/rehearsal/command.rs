@@ -22,7 +22,9 @@ use crate::migrations::Command;
 /// Every process of the command inherits this, so one that leaves its process group is still known as ours.
 const MARK: &str = "MIGRATION_GATE_RUN";
 /// How long a child that outlives the shell has to connect.
-const GRACE: Duration = Duration::from_secs(2);
+const GRACE: Duration = Duration::from_secs(30);
+/// The same for one that has left the process group, which is most often a build tool's daemon.
+const DAEMON_GRACE: Duration = Duration::from_secs(2);
 
 /// What the server has seen of the command.
 #[derive(Clone, Copy, Debug)]
@@ -52,8 +54,8 @@ impl Family {
             .collect()
     }
 
-    fn has_members(&self) -> bool {
-        killpg(self.group, None).is_ok() || !self.marked().is_empty()
+    fn may_still_connect(&self, idle: Duration) -> bool {
+        (idle < GRACE && killpg(self.group, None).is_ok()) || (idle < DAEMON_GRACE && !self.marked().is_empty())
     }
 }
 
@@ -113,7 +115,7 @@ pub async fn run(command: &Command, stage: &Stage, signals: &mpsc::UnboundedSend
         signals.send(Signal::Connections(tell))?;
         let connections = told.await?;
         active = if connections.now { Instant::now() } else { active };
-        if !status.success() || !family.has_members() || active.elapsed() > GRACE {
+        if !status.success() || !family.may_still_connect(active.elapsed()) {
             break connections;
         }
         tokio::time::sleep(Duration::from_millis(50)).await;

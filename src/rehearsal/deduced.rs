@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::ledger::{Ledger, LockRef};
+use super::reach::Reach;
 use super::waits::{Blocks, Wait};
 use super::{Blame, Block, Witness};
 use crate::engine::{Access, ObjectId, Table};
@@ -49,9 +50,9 @@ impl Deduced {
     }
 
     /// Lengthens the waits whose locks a sample still shows, and records the others.
-    pub fn advance(&mut self, ledger: &Ledger, sampled: Instant, blocks: &mut Blocks) {
+    pub fn advance(&mut self, ledger: &Ledger, reach: &Reach, sampled: Instant, blocks: &mut Blocks) {
         self.0.retain(|_, open| {
-            let held = ledger.get(&open.lock).is_some();
+            let held = ledger.get(&open.lock).is_some() && reach.table(&open.table.id).is_some();
             if held {
                 open.wait.blocked_at(sampled, open.blame.clone(), ledger.current);
             } else if let Some(block) = open.block() {

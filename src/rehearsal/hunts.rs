@@ -49,9 +49,13 @@ struct Hunt {
     claim: Option<Claim>,
     aims: VecDeque<Aim>,
     has_row: bool,
+    /// No statement since then has had to do with the table, so a row that is held now was held then.
+    left_alone_since: Option<Instant>,
     /// Why the server would not let the last search run.
     refusal: Option<String>,
     likely_due: Instant,
+    /// The last search was of the likely rows.
+    tried_likely: bool,
     round: Round,
     /// When the whole table was last known to be searched, or a held row met.
     settled: Instant,
@@ -98,8 +102,11 @@ impl Hunts {
             self.filters.push_front(filter.clone());
         }
         self.filters.truncate(32);
-        if statement.may_insert {
-            self.inserted.extend(statement.mentions.iter().cloned());
+        self.inserted.extend(statement.inserts_into.iter().cloned());
+        let now = Instant::now();
+        for hunt in self.hunts.values_mut() {
+            let may_lock_more = statement.runs_code() || statement.mentions.contains(&hunt.table.name.table);
+            hunt.left_alone_since = hunt.left_alone_since.or(Some(now)).filter(|_| !may_lock_more);
         }
     }
 
@@ -122,7 +129,7 @@ impl Hunts {
 
     /// Starts and ends hunts after a sample that began at `sampled`.
     pub fn update(&mut self, ledger: &Ledger, reach: &Reach, sampled: Instant, deduced: &mut Deduced) {
-        self.hunts.retain(|_, hunt| ledger.get(&hunt.lock).is_some());
+        self.hunts.retain(|_, hunt| ledger.get(&hunt.lock).is_some() && reach.table(&hunt.table.id).is_some());
         let mut covering: Vec<_> =
             ledger.entries().filter(|entry| entry.lock.covers_rows && entry.lock.granted).collect();
         covering.sort_by_key(|entry| entry.taken_by);
@@ -140,8 +147,10 @@ impl Hunts {
                 claim: None,
                 aims: VecDeque::new(),
                 has_row: false,
+                left_alone_since: None,
                 refusal: None,
                 likely_due: due,
+                tried_likely: false,
                 round: Round::Due(due),
                 settled: sampled,
             });
@@ -178,6 +187,12 @@ impl Hunts {
             {
                 self.unsearched.insert(hunt.table.name.clone(), hunt.refusal.clone());
             }
+            if let Some(since) = hunt
+                .left_alone_since
+                .filter(|_| flight.is_some_and(|flight| flight.access().is_some() && flight.wait.is_waiting))
+            {
+                hunt.deduce(since, deduced);
+            }
             if table_is_locked || flight.is_some() {
                 continue;
             }
@@ -199,6 +214,10 @@ impl Hunts {
             return;
         };
         let now = Instant::now();
+        // A condition that no index serves is slow to try, and must leave most of the time to the full search.
+        if matches!(stretch, Stretch::Likely(_)) {
+            hunt.likely_due = now + LIKELY_EVERY.max((now - flight.sent) * 4);
+        }
         let Outcome::Done(finds) = outcome else {
             if let Outcome::Refused(reason) = outcome {
                 hunt.refusal = Some(reason);
@@ -234,8 +253,9 @@ impl Hunts {
 }
 
 fn next_stretch(hunt: &mut Hunt, filters: &VecDeque<RowFilter>, reach: &Reach, now: Instant) -> Option<Stretch> {
-    if hunt.likely_due <= now {
-        hunt.likely_due = now + LIKELY_EVERY;
+    let is_rounds_turn = std::mem::take(&mut hunt.tried_likely) && !matches!(hunt.round, Round::Due(due) if due > now);
+    if hunt.likely_due <= now && !is_rounds_turn {
+        (hunt.likely_due, hunt.tried_likely) = (now + LIKELY_EVERY, true);
         let tables = reach.with_parents(&hunt.table);
         let own = filters.iter().filter(|filter| tables.iter().any(|table| table.name.table == filter.table));
         return Some(Stretch::Likely(own.take(3).cloned().collect()));

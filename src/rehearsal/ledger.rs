@@ -112,7 +112,12 @@ impl<'a> Ledger<'a> {
         let naming =
             candidates.clone().filter(|(_, statement)| name.is_some_and(|name| statement.mentions.contains(name)));
         let best = naming.max_by_key(|(_, statement)| statement.effect.may_change_schema() == lock.stops.is_some());
-        let first = || candidates.clone().find(|(_, statement)| statement.effect.may_change_schema());
+        let first = || {
+            candidates
+                .clone()
+                .filter(|(_, statement)| statement.effect.may_change_schema())
+                .min_by_key(|(_, statement)| (!statement.runs_code(), !statement.mentions.is_empty()))
+        };
         best.or_else(first).map_or(self.current, |(place, _)| place)
     }
 

@@ -36,6 +36,8 @@ struct Scene {
     free: Vec<ObjectId>,
     /// When the migration first waited, and all that it has waited for since.
     contact: Option<(Instant, HashSet<ObjectId>)>,
+    /// When the wait that is going on began.
+    waiting_since: Option<Instant>,
     /// When a statement began whose attempts no lock view shows.
     unseen_since: Option<Instant>,
 }
@@ -76,7 +78,10 @@ impl Holders {
             .filter(|waiter| waiter.blockers.iter().any(|blocker| self.sessions.contains(blocker)))
             .map(|waiter| {
                 match &waiter.waits_for {
-                    WaitsFor::Object(object) => tables_of(vec![object]),
+                    WaitsFor::Object(object) => {
+                        let family = reach.target(object).map(|target| reach.family(target.table)).unwrap_or_default();
+                        tables_of(family.iter().map(|table| &table.id).collect())
+                    }
                     // It waits for the transaction as a whole, as an index that is built concurrently does.
                     _ => tables_of(ledger.entries().map(|entry| &entry.lock.object).collect()),
                 }
@@ -84,6 +89,7 @@ impl Holders {
         let awaited: Vec<_> = awaited.collect();
         self.scene.send_modify(|scene| {
             scene.free = free;
+            scene.waiting_since = scene.waiting_since.or(Some(Instant::now())).filter(|_| !awaited.is_empty());
             for tables in awaited {
                 scene.contact.get_or_insert_with(|| (Instant::now(), HashSet::new())).1.extend(tables);
             }
@@ -110,7 +116,16 @@ impl Holders {
         let mut scene = self.scene.subscribe();
         loop {
             let since = scene.wait_for(|scene| scene.clock().is_some()).await?.clock().unwrap_or_else(Instant::now);
-            tokio::time::sleep_until((since + self.rule.length).into()).await;
+            // One statement that has sat out the length once need only show that it gives up on a further table.
+            if self.shifts.lock().await.spared.is_empty() {
+                tokio::time::sleep_until((since + self.rule.length).into()).await;
+            }
+            // A wait that began late, perhaps in another statement, gets the whole length too.
+            let waiting_since = scene.borrow().waiting_since;
+            if let Some(began) = waiting_since {
+                let given_up = scene.wait_for(|scene| scene.waiting_since != Some(began));
+                let _ = tokio::time::timeout_at((began + self.rule.length).into(), given_up).await.map(drop);
+            }
             let mut shifts = self.shifts.lock().await;
             if scene.borrow().clock() == Some(since) {
                 self.hand_over(&mut shifts).await.context("the long transaction was lost")?;

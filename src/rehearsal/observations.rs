@@ -81,8 +81,9 @@ impl Status {
 pub struct FileRun {
     pub status: Status,
     pub took: Duration,
-    /// How many of its first statements would stay in effect in production.
+    /// How many of its first statements would stay in effect in production, unless it rolled them back itself.
     pub committed: usize,
+    pub rolled_back: Vec<std::ops::RangeInclusive<usize>>,
     pub stop: Option<Stop>,
     /// It ended inside a transaction, which was rolled back.
     pub left_open: bool,

@@ -50,6 +50,7 @@ pub struct Flight {
     pub table: Arc<Table>,
     pub errand: Errand,
     pub lane: Lane,
+    pub sent: Instant,
     pub wait: Wait,
     /// In how many samples in a row the migration was waiting for it.
     pub in_the_way: u32,
@@ -118,6 +119,7 @@ impl Pool {
             errand: errand.clone(),
             lane,
             wait,
+            sent: Instant::now(),
             in_the_way: 0,
         });
         self.tasks.spawn(async move {

@@ -47,12 +47,16 @@ impl Reach {
         reach
     }
 
-    /// The application reaches what has a name that it knows, all that this is built on, and a renamed table unless
+    /// The application reaches what has a name that it knows, all that this is built on or feeds, and a renamed table unless
     /// another has taken its place.
     pub fn update(&mut self, all: Vec<Table>) {
         let known_names: HashSet<_> = self.original.values().collect();
         let by_id: HashMap<_, _> = all.iter().map(|table| (&table.id, table)).collect();
         let names: HashSet<_> = all.iter().map(|table| &table.name).collect();
+        let mut by_name: HashMap<_, Vec<&Table>> = HashMap::new();
+        for table in &all {
+            by_name.entry(&table.name.table).or_default().push(table);
+        }
         let is_root = |table: &&Table| {
             known_names.contains(&table.name) || self.original.get(&table.id).is_some_and(|name| !names.contains(name))
         };
@@ -60,6 +64,7 @@ impl Reach {
         let mut reached = HashSet::new();
         while let Some(table) = pending.pop() {
             if reached.insert(table.id.clone()) {
+                pending.extend(table.feeds.iter().filter_map(|name| by_name.get(name)).flatten());
                 pending.extend(table.sources.iter().filter_map(|source| by_id.get(source)));
             }
         }
@@ -96,6 +101,21 @@ impl Reach {
         self.with_users(table, |user| user.kind != TableKind::View)
     }
 
+    /// All the partitions and parents that a change to the table may lock along with it.
+    pub fn family(&self, table: &Arc<Table>) -> Vec<Arc<Table>> {
+        let mut family = self.with_parents(table);
+        let mut next = 0;
+        while let Some(member) = family.get(next).cloned() {
+            let children =
+                member.sources.iter().filter(|_| member.kind != TableKind::View).filter_map(|id| self.table(id));
+            family.extend(
+                children.filter(|child| family.iter().all(|known| known.id != child.id)).cloned().collect::<Vec<_>>(),
+            );
+            next += 1;
+        }
+        family
+    }
+
     /// The table, and the views that read it.
     pub fn with_views(&self, table: &Arc<Table>) -> Vec<Arc<Table>> {
         self.with_users(table, |user| user.kind == TableKind::View)
@@ -128,6 +148,7 @@ mod tests {
             rows: 0,
             writable: true,
             parts: Vec::new(),
+            feeds: Vec::new(),
             sources: sources.iter().map(ObjectId::new).collect(),
         }
     }

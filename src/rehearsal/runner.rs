@@ -40,6 +40,8 @@ pub struct Runner<'a> {
     /// When the file that is running began.
     began: Option<Instant>,
     looks: Looks,
+    /// A file so far asks for locks without queueing, perhaps in a routine that a later one calls.
+    never_queues: bool,
 }
 
 /// A look at the locks after a statement shows which statement took each, but the locks are held meanwhile. So after the
@@ -79,7 +81,7 @@ async fn keep_books(migrator: &mut dyn Migrator, statements: &[Statement], besid
 
 impl<'a> Runner<'a> {
     pub fn new(stage: &'a Stage, signals: mpsc::UnboundedSender<Signal>, holders: Option<&'a Holders>) -> Self {
-        Self { stage, signals, holders, runs: Vec::new(), began: None, looks: Looks::new() }
+        Self { stage, signals, holders, runs: Vec::new(), began: None, looks: Looks::new(), never_queues: false }
     }
 
     pub async fn run(&mut self) -> Result<()> {
@@ -87,9 +89,10 @@ impl<'a> Runner<'a> {
         let mut session = None;
         for (file, migration) in plan.migrations.iter().enumerate() {
             self.runs.push(FileRun::default());
+            self.never_queues |= migration.statements.iter().any(|statement| statement.never_queues);
             let stop = match &plan.command {
                 Some(command) => {
-                    self.prepare_for(migration, false).await?;
+                    self.prepare(false).await?;
                     self.began = Some(Instant::now());
                     command::run(command, self.stage, &self.signals).await?
                 }
@@ -172,7 +175,7 @@ impl<'a> Runner<'a> {
         let (statements, books) = (&migration.statements, &migration.bookkeeping);
         let last = statements.len().saturating_sub(1);
         keep_books(migrator, &books.before, 0).await?;
-        self.prepare_for(migration, migrator.holds_locks()).await.map_err(Halt::Lost)?;
+        self.prepare(migrator.holds_locks()).await.map_err(Halt::Lost)?;
         if wrapping != Wrapping::None && !migrator.in_transaction() && (wrapping != Wrapping::Shared || file == 0) {
             checked(migrator.transaction(TransactionStep::Begin).await, 0, Rejected::Bookkeeping)?;
         }
@@ -183,7 +186,7 @@ impl<'a> Runner<'a> {
         let mut is_implicit = false;
         for (index, statement) in statements.iter().enumerate() {
             if index > 0 {
-                self.prepare_for(migration, migrator.holds_locks()).await.map_err(Halt::Lost)?;
+                self.prepare(migrator.holds_locks()).await.map_err(Halt::Lost)?;
             }
             let query_goes_on = statements.get(index + 1).is_some_and(|next| next.joined);
             let is_among_several =
@@ -211,12 +214,12 @@ impl<'a> Runner<'a> {
     }
 
     /// Makes sure that the long transaction is there when the next statement comes.
-    async fn prepare_for(&mut self, migration: &Migration, holds_locks: bool) -> Result<()> {
+    async fn prepare(&mut self, holds_locks: bool) -> Result<()> {
         if let Some(holders) = self.holders {
             if !holds_locks {
                 self.inspect().await;
             }
-            holders.arm(migration.statements.iter().any(|statement| statement.never_queues)).await?;
+            holders.arm(self.never_queues).await?;
         }
         if !holds_locks {
             self.looks = Looks::new();
@@ -236,6 +239,9 @@ impl<'a> Runner<'a> {
         self.signal(Signal::Started(place));
         let rows = checked(migrator.execute(statement).await, index, Rejected::Statement)?;
         self.signal(Signal::Finished { place, rows, at: Instant::now() });
+        if statement.effect == Effect::Ends && (statement.starts_with("ROLLBACK") || statement.starts_with("ABORT")) {
+            self.update(|run| run.rolled_back.push(run.committed..=index));
+        }
         if !migrator.in_transaction() {
             self.update(|run| run.committed = index + 1);
         }

@@ -51,7 +51,8 @@ pub async fn present(docker: &Docker) -> Result<Vec<(Server, String)>> {
 }
 
 fn server_of(image: &str) -> Option<Server> {
-    let (repository, tag) = image.rsplit_once(':')?;
+    // Alpine sorts text as production most likely does not, so it is used only when asked for.
+    let (repository, tag) = image.rsplit_once(':').filter(|(_, tag)| !tag.contains("alpine"))?;
     let flavour = Flavour::from_str(repository.strip_prefix("migration-gate/").unwrap_or(repository), false).ok()?;
     Some(Server { flavour, version: Some(Version::parse(tag)?) })
 }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow, bail, ensure};
 
 use super::bundle::Bundle;
+use super::find::is_sidecar;
 use super::{Format, Header, Shape, Snapshot, stream};
 use crate::server::Flavour;
 use crate::text::natural_key;
@@ -46,18 +47,18 @@ enum Holds {
 
 fn scripts(folder: &Path, files: &[PathBuf]) -> Result<(Header, Shape)> {
     let use_a_glob = format!("to take the newest of several backups, write a glob such as '{}/*'", folder.display());
-    let is_script = |file: &&PathBuf| {
-        name_of(file).to_lowercase().contains(".sql")
-            && ![".md5", ".sha256", ".log"].iter().any(|end| name_of(file).ends_with(end))
-    };
+    let is_script = |file: &&PathBuf| name_of(file).to_lowercase().contains(".sql") && !is_sidecar(file);
     ensure!(
         files.iter().any(|file| is_script(&file)),
         "is a folder with no pg_dump archive, data folder or .sql files in it; {use_a_glob}"
     );
     let holds_rows = |file: &&PathBuf| {
-        [".tsv", ".csv", ".dat"].iter().any(|kind| name_of(file).contains(kind))
-            || (name_of(file).ends_with(".txt") && file.with_extension("sql").exists())
+        let name = name_of(file);
+        let bare = [".gz", ".zst", ".xz", ".bz2"].iter().find_map(|packed| name.strip_suffix(packed)).unwrap_or(&name);
+        [".tsv", ".csv", ".dat"].iter().any(|kind| bare.ends_with(kind))
+            || (name.ends_with(".txt") && file.with_extension("sql").exists())
     };
+    ensure!(!folder.join("metadata.partial").exists(), "is a dump that has not finished: it has metadata.partial");
     if let Some(rows) = files.iter().find(holds_rows) {
         bail!(
             "has rows in {}, which is not SQL; dump them as INSERT statements, or rehearse on a clone with --provider external",
@@ -79,6 +80,14 @@ fn scripts(folder: &Path, files: &[PathBuf]) -> Result<(Header, Shape)> {
         if is_by_mydumper {
             script.header.database =
                 name_of(file).split('.').next().map(|name| name.split("-schema").next().unwrap_or(name).to_owned());
+        }
+        if script
+            .header
+            .database
+            .as_deref()
+            .is_some_and(|name| ["mysql", "sys", "information_schema", "performance_schema"].contains(&name))
+        {
+            continue;
         }
         let tables: Vec<_> =
             text.lines().filter_map(|line| line.strip_prefix("CREATE TABLE ")).map(str::to_owned).collect();

@@ -81,15 +81,17 @@ impl Snapshot {
         Ok(Self { path: path.to_owned(), size: files.iter().map(|(_, size, _)| size).sum(), header, shape, files })
     }
 
-    /// The server to restore into: the one that it came from, unless only a newer one can read it.
+    /// The server to restore into: the one that it came from, unless that is too old for the file or for the gate.
     pub fn server_wanted(&self, flavour: Flavour) -> Server {
         let version = self.header.origin.filter(|origin| origin.flavour == flavour).and_then(|origin| origin.version);
-        match self.header.format {
-            Format::Archive { reader } if version.is_some_and(|version| version.major < reader) => {
-                Server { flavour, version: Some(Version { major: reader, minor: None }) }
-            }
-            _ => Server { flavour, version },
-        }
+        let oldest = match self.header.format {
+            Format::Archive { reader } => reader,
+            Format::Sql if flavour == Flavour::Postgres => 12,
+            Format::Sql if flavour == Flavour::Mysql => 8,
+            _ => 0,
+        };
+        let oldest = Version { major: oldest, minor: (flavour == Flavour::Mysql).then_some(0) };
+        Server { flavour, version: version.map(|version| if version.major < oldest.major { oldest } else { version }) }
     }
 
     pub fn is_folder(&self) -> bool {

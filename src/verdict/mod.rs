@@ -14,7 +14,7 @@ mod unprobed_table;
 
 use crate::duration::millis;
 use crate::engine::Statement;
-use crate::migrations::{Plan, Tool};
+use crate::migrations::{Plan, Tool, Wrapping};
 use crate::rehearsal::{self, Observations, Place, Rules, Status};
 use crate::report::{
     Availability, Block, Compatibility, Finding, Kill, Location, MigrationResult, Probes, Report, SCHEMA_VERSION,
@@ -153,23 +153,38 @@ impl Evidence<'_> {
             status: run.map_or(Status::NotRun, |run| run.status),
             duration_ms: run.map_or(0, |run| millis(run.took)),
             statements: migration.statements.len(),
-            committed_lines: migration.statements.iter().take(committed).map(|statement| statement.line).collect(),
+            committed_lines: (0..committed)
+                .filter(|index| run.is_some_and(|run| !run.rolled_back.iter().any(|range| range.contains(index))))
+                .filter_map(|index| Some(migration.statements.get(index)?.line))
+                .collect(),
         }
     }
 
     /// Says what production would be left with, if part of the file that stopped is committed.
     fn half_applied(&self) -> Option<String> {
-        let MigrationResult { name, committed_lines: lines, .. } =
-            self.result_of(self.seen.files.len().checked_sub(1)?);
+        let file = self.seen.files.len().checked_sub(1)?;
+        let MigrationResult { name, committed_lines: lines, .. } = self.result_of(file);
+        let stopped = self.statement(Place { file, statement: self.seen.files[file].committed });
+        let in_steps = stopped.filter(|it| {
+            it.runs_code()
+                && self.plan.migrations[file].wrapping == Wrapping::None
+                && !it.joined
+                && self.plan.command.is_none()
+        });
+        let partly = in_steps
+            .map(|statement| format!("the code that line {} runs may have committed part of its work", statement.line));
         let which = match lines[..] {
-            [] => return None,
+            [] => return partly.map(|partly| format!("in {name}, {partly}")),
             [only] => format!("the statement on line {only} was"),
             [first, .., last] if lines.len() > 5 => {
                 format!("the {} statements on lines {first} to {last} were", lines.len())
             }
             _ => format!("the statements on lines {} were", listed(lines)),
         };
-        Some(format!("production would be left half migrated: in {name}, {which} already committed"))
+        Some(format!(
+            "production would be left half migrated: in {name}, {which} already committed{}",
+            partly.map(|partly| format!(", and {partly}")).unwrap_or_default()
+        ))
     }
 
     fn block(&self, block: &rehearsal::Block) -> Block {

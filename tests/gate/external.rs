@@ -53,7 +53,7 @@ fn on_postgres_an_owner_needs_no_other_privilege() {
     let clone = clone_of(POSTGRES, sql);
     let run = run_at(
         &as_owner(&clone),
-        "DO $$ BEGIN EXECUTE 'UPDATE clicks SET count = 1 WHERE id = 777'; END $$; SELECT pg_sleep(60)",
+        "DO $$ BEGIN EXECUTE 'UPD' || 'ATE clicks SET count = 1 WHERE id = 777'; END $$; SELECT pg_sleep(60)",
     );
     run.exits(1).finds(&["blocked-over-budget"]).never_says("hunter").block("clicks", "write");
     assert_eq!(clone.query("SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'SELECT pg_sleep%'"), "0");
@@ -101,7 +101,7 @@ fn tls_is_checked_as_the_mode_says() {
 
     let is_secure = [
         "DO $$ BEGIN ASSERT (SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()); END $$",
-        "DO (SELECT 1 UNION SELECT 2 FROM information_schema.session_status WHERE variable_name = 'Ssl_cipher' AND variable_value = '')",
+        "SELECT (SELECT 1 UNION SELECT 2 FROM information_schema.session_status WHERE variable_name = 'Ssl_cipher' AND variable_value = '')",
     ];
     for (clone, sql) in [&postgres, &mariadb].into_iter().zip(is_secure) {
         let run = |host: &str, mode: &str, ca: &str| {

@@ -22,5 +22,5 @@ fn init_knows_a_migrator_by_its_files_and_says_when_it_finds_nothing() {
     let project = project.file("site/manage.py", "").file("site/shop/migrations/0001_initial.py", "");
     project.gate(&["init"]).exits(0).says("SNAPSHOT=");
     assert!(project.shell("cat migration-gate.yaml").contains("cd 'site' && python manage.py migrate"));
-    project.gate(&["plan"]).exits(2).says("SNAPSHOT is not set");
+    project.gate(&["plan"]).exits(2).says("no snapshot matches backups/*");
 }

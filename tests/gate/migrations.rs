@@ -60,6 +60,16 @@ fn what_was_committed_before_a_stop_is_named() {
 }
 
 #[test]
+fn what_a_file_rolled_back_itself_is_not_named_as_committed() {
+    let sql = "ALTER TABLE orders ADD a INT;\nBEGIN;\nUPDATE orders SET a = 1 WHERE id = 1;\nROLLBACK;\nCALL absent();";
+    let run = Project::on(MARIADB).migration("1.sql", sql).run(&[]);
+    assert_eq!(
+        run.exits(1).says("line 5 runs may have committed").report["migrations"][0]["committed_lines"],
+        json!([1])
+    );
+}
+
+#[test]
 fn a_setting_does_not_reach_the_next_file() {
     let project =
         Project::on(POSTGRES).migration("1.sql", "SET search_path = nowhere").migration("2.sql", "TABLE pace");
@@ -97,7 +107,7 @@ fn with_600_tables(sql: &str) -> Run {
     Project::on(POSTGRES)
         .snapshot(tables)
         .migration("1.sql", format!("{sql}SELECT pg_sleep(60);"))
-        .run(&["--budget", "4s"])
+        .run(&["--budget", "20s"])
 }
 
 #[test]

@@ -112,3 +112,16 @@ fn a_folder_of_dump_files_and_a_prepared_backup_restore_to_the_same_data() {
     project.shell("mariadb-backup --no-defaults --prepare --target-dir=backup");
     project.run(&["--no-cache", "--snapshot", "backup"]).exits(0).finds(&[]);
 }
+
+#[test]
+fn a_folder_keeps_its_databases_apart() {
+    let dump = |database: &str, value: u32| {
+        format!("-- Host: db    Database: {database}\nDROP TABLE IF EXISTS t;\nCREATE TABLE t AS SELECT {value} AS a;")
+    };
+    let project = Project::on(MARIADB)
+        .file("files/a.data.sql", dump("a", 1))
+        .file("files/b.sql", dump("b", 2))
+        .file("files/mysql.sql", dump("mysql", 3));
+    let (_, clone) = project.migration("1.sql", "DO 1").keep(&["--snapshot", "files", "--database", "a", "--no-cache"]);
+    assert_eq!(clone.query("SELECT a FROM t; SHOW TABLES FROM mysql LIKE 't'"), "1");
+}

@@ -63,6 +63,17 @@ fn archives_reach_a_container() {
 }
 
 #[test]
+fn an_archive_keeps_the_databases_own_settings() {
+    let production = production(POSTGRES);
+    production.query("ALTER DATABASE rehearsal SET work_mem = '17MB'");
+    let project = Project::on(POSTGRES).snapshot(production.dump(&["-Fc", "--exclude-table-data=clicks"]));
+    restores(
+        &project.migration("1.sql", "DO $$ BEGIN ASSERT current_setting('work_mem') = '17MB'; END $$"),
+        "snapshot",
+    );
+}
+
+#[test]
 fn compression_is_told_by_content() {
     let production = production(POSTGRES);
     for (program, form) in [("gzip", "-Fp"), ("zstd", "-Fc"), ("xz", "-Ft"), ("bzip2", "-Fp")] {

@@ -200,3 +200,18 @@ fn on_mysql_a_driver_sends_a_trigger_without_a_delimiter() {
     assert_eq!(applied(MARIADB, "golang-migrate", &[trigger]).query("SELECT MAX(id) FROM t"), "42");
     project(MARIADB, "dbmate", &["DELIMITER //\nSELECT 1 //"]).run(&[]).exits(1).has_statuses(&["failed"]);
 }
+
+#[test]
+fn flyway_reads_a_spring_project() {
+    let project = Project::on(POSTGRES)
+        .snapshot(SMALL)
+        .file("src/resources/application.yml", "spring:\n  flyway:\n    group: true")
+        .file("src/resources/db/V1__a.sql", "ALTER TABLE t ADD a int")
+        .file("src/resources/db/V2__b.sql", "SELECT pg_sleep(60)");
+    project.run(&["--migrations", "src/resources/db"]).exits(1).has_statuses(&["applied", "killed"]);
+    project
+        .file("src/java/db/V3__Code.java", "")
+        .run(&["--migrations", "src/resources/db"])
+        .exits(2)
+        .says("V3__Code.java is pending");
+}

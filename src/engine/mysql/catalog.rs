@@ -121,6 +121,7 @@ impl MysqlLibrarian {
             writable: true,
             parts: Vec::new(),
             sources: Vec::new(),
+            feeds: Vec::new(),
         };
         if table_type == "VIEW" {
             table.kind = TableKind::View;

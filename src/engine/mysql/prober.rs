@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::Result;
 use async_trait::async_trait;
@@ -10,8 +11,8 @@ use super::catalog::{Shapes, named};
 use super::connection::{Connection, Row};
 use super::shape::{Column, Shape};
 use crate::engine::{
-    Access, Aim, AimAt, Cause, Finds, ObjectId, Outcome, Prober, Rejection, RowFilter, SessionId, Stretch, TableKind,
-    TableName,
+    Access, Aim, AimAt, Cause, Finds, ONE_WAIT, ObjectId, Outcome, Prober, Rejection, RowFilter, SessionId, Stretch,
+    TableKind, TableName,
 };
 
 /// A few milliseconds of reading, so that a search is never long in the migration's way.
@@ -94,17 +95,25 @@ impl MysqlProber {
     }
 
     async fn write(&mut self, table: &ObjectId, name: &TableName, aim: Option<&Aim>) -> Attempt<()> {
+        let began = Instant::now();
+        let has_waited = || aim.is_none() && began.elapsed() > ONE_WAIT;
         // This waits as a write would, so that reading the shape does not delay the start of a wait.
         if self.shapes.get(table).is_err() {
             self.rows(&format!("SELECT 1 FROM {table} LIMIT 0 FOR UPDATE")).await?;
+        }
+        if has_waited() {
+            return Ok(());
         }
         let shape = self.shape(table, name).await?;
         let row = match aim {
             Some(Aim(AimAt::Gap { model, values })) => return self.insert(table, name, &shape, model, values).await,
             Some(Aim(AimAt::Row(condition))) => condition.clone(),
-            None if shape.rolls_back => self.any_row(table, &shape).await?,
+            None if shape.rolls_back && !has_waited() => self.any_row(table, &shape).await?,
             None => "FALSE".into(),
         };
+        if has_waited() {
+            return Ok(());
+        }
         // An update that matches no row takes the table's locks and fires no trigger. An update skips a held row that
         // does not match, so the one with no key must be a locking read.
         let updates = row == "FALSE" || (self.leaves_no_trace(&shape) && row != EVERY_ROW);
@@ -126,9 +135,9 @@ impl MysqlProber {
         let sql = if first.is_integer() {
             let share = fastrand::u32(..1_000_000);
             format!(
-                "SELECT MIN({column}), MAX({column}) INTO @low, @high FROM {table};
+                "BEGIN; SELECT MIN({column}), MAX({column}) INTO @low, @high FROM {table};
                  SET @from = CAST(@low + (@high - @low) / 1000000 * {share} AS DECIMAL(20));
-                 SELECT {literals} FROM {table} WHERE {column} >= @from ORDER BY {order} LIMIT 1"
+                 SELECT {literals} FROM {table} WHERE {column} >= @from ORDER BY {order} LIMIT 1; ROLLBACK"
             )
         } else {
             format!("SELECT {literals} FROM {table} ORDER BY {order} LIMIT 20")
@@ -260,6 +269,8 @@ fn new_value(table: &ObjectId, column: &Column, variable: &str, model: &str) -> 
             "SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED; SELECT COALESCE(MAX({}), 0) + {step} INTO {variable} FROM {table};",
             column.quoted
         )
+    } else if column.is_time() {
+        format!("SET {variable} = NOW() + INTERVAL {} MINUTE;", fastrand::u32(500_000..2_000_000))
     } else if let Some(length) = column.text_length() {
         let sorts_last = if model.contains("DESC") && fastrand::bool() { "zzz" } else { "" };
         format!("SET {variable} = LEFT('{sorts_last}{:032x}', {length});", fastrand::u128(..))

@@ -34,6 +34,10 @@ impl Column {
         self.data_type.ends_with("int") && !self.data_type.ends_with("point")
     }
 
+    pub fn is_time(&self) -> bool {
+        ["date", "datetime", "timestamp"].contains(&self.data_type.as_str())
+    }
+
     /// Ids that rolled-back inserts use up could run out.
     pub fn is_narrow(&self) -> bool {
         ["tinyint", "smallint"].contains(&self.data_type.as_str())

@@ -88,6 +88,9 @@ impl<R: BufRead> Splitter<R> {
                     }
                 }
                 Inside::Code if is_line_comment(rest, is_fresh) => {
+                    // One file may hold one dump after another.
+                    self.saw_closing_comment &=
+                        !rest.starts_with(b"-- MySQL dump") && !rest.starts_with(b"-- MariaDB dump");
                     self.saw_closing_comment |= rest.starts_with(b"-- Dump completed");
                     rest.len()
                 }

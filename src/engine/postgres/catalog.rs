@@ -9,6 +9,8 @@ use async_trait::async_trait;
 use tokio_postgres::Row;
 
 use super::connection::{Connection, quote};
+use super::script::tokens;
+use crate::engine::statement::mentions;
 use crate::engine::{Librarian, ObjectId, Part, SessionId, Table, TableKind, TableName};
 
 /// What a probe needs to know of a table.
@@ -62,6 +64,10 @@ const LINKS: &str = "/* migration-gate */
             WHERE classid = 'pg_class'::regclass AND refclassid = 'pg_class'::regclass AND deptype = 'i'
     ) AS l (owner, link, object) JOIN pg_class c ON c.oid = l.object
     WHERE l.link <> 'sequence' OR c.relkind = 'S'";
+
+const TRIGGERS: &str = "/* migration-gate */
+    SELECT p.prosrc, array_agg(t.tgrelid) FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid
+    WHERE NOT t.tgisinternal AND t.tgenabled IN ('O', 'A') GROUP BY p.prosrc";
 
 pub struct PostgresLibrarian {
     connection: Connection,
@@ -119,7 +125,7 @@ impl PostgresLibrarian {
             _ => true,
         };
         let rows = row.try_get::<_, f64>(4)?.max(0.0) as u64;
-        Ok((Table { id: ObjectId::new(oid), name, kind, rows, writable, parts, sources }, shape))
+        Ok((Table { id: ObjectId::new(oid), name, kind, rows, writable, parts, sources, feeds: Vec::new() }, shape))
     }
 }
 
@@ -134,8 +140,11 @@ impl Librarian for PostgresLibrarian {
             self.connection.batch_execute("SET search_path = pg_catalog").await?;
             self.read_only_views = Some(self.read_only_views().await?);
         }
-        let (rows, link_rows) =
-            tokio::try_join!(self.connection.query_typed(TABLES, &[]), self.connection.query_typed(LINKS, &[]))?;
+        let (rows, link_rows, triggers) = tokio::try_join!(
+            self.connection.query_typed(TABLES, &[]),
+            self.connection.query_typed(LINKS, &[]),
+            self.connection.query_typed(TRIGGERS, &[])
+        )?;
         let mut links: HashMap<u32, Vec<&Row>> = HashMap::new();
         for link in &link_rows {
             links.entry(link.try_get(0)?).or_default().push(link);
@@ -143,6 +152,13 @@ impl Librarian for PostgresLibrarian {
         let mut found = Vec::new();
         for row in &rows {
             found.push(self.table(row, links.get(&row.try_get(0)?).map_or(&[], Vec::as_slice))?);
+        }
+        for trigger in &triggers {
+            let names = mentions(&tokens(trigger.try_get(0)?));
+            let tables: HashSet<_> = trigger.try_get::<_, Vec<u32>>(1)?.into_iter().map(ObjectId::new).collect();
+            for (table, _) in found.iter_mut().filter(|(table, _)| tables.contains(&table.id)) {
+                table.feeds.extend(names.iter().cloned());
+            }
         }
         let parts: HashSet<_> = found.iter().flat_map(|(table, _)| &table.parts).map(|part| part.id.clone()).collect();
         let (tables, shapes): (Vec<_>, Vec<_>) =

@@ -78,6 +78,7 @@ impl Engine for Postgres {
             ("PGDATABASE", database),
         ];
         variables.push(("PGSSLMODE", tls.mode.libpq_name().into()));
+        variables.extend(tls.trusts_system().then(|| ("PGSSLROOTCERT", "system".into())));
         variables.extend(tls.authority.map(|file| ("PGSSLROOTCERT", file.display().to_string())));
         variables.extend(options.map(|options| ("PGOPTIONS", options)));
         Ok(variables)

@@ -3,12 +3,16 @@
 //! Rows are addressed by `ctid`, so a table needs no key and no value leaves the server. Queries are never prepared:
 //! planning is what locks a table's indexes.
 
+use std::time::Instant;
+
 use anyhow::Result;
 use async_trait::async_trait;
 
 use super::catalog::{Shape, Shapes};
 use super::connection::{Connection, first_value, judged};
-use crate::engine::{Access, Aim, AimAt, Finds, ObjectId, Outcome, Prober, RowFilter, SessionId, Stretch, TableKind};
+use crate::engine::{
+    Access, Aim, AimAt, Finds, ONE_WAIT, ObjectId, Outcome, Prober, RowFilter, SessionId, Stretch, TableKind,
+};
 
 /// A few milliseconds of reading, so that a search is never long in the migration's way.
 const PAGES_IN_A_STRETCH: u64 = 1024;
@@ -121,10 +125,10 @@ impl Prober for PostgresProber {
             Some(Aim(AimAt::Row(condition))) => condition.clone(),
             _ => format!("ctid = '({},1)'", fastrand::u32(..shape.pages.max(1))),
         };
-        let mut outcome = Outcome::Cancelled;
+        let (mut outcome, began) = (Outcome::Cancelled, Instant::now());
         for form in forms(&shape, access, &row) {
             outcome = self.try_out(&form).await?.map(drop);
-            if !matches!(outcome, Outcome::Refused(_)) {
+            if !matches!(outcome, Outcome::Refused(_)) || (aim.is_none() && began.elapsed() > ONE_WAIT) {
                 break;
             }
         }

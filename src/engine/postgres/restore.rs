@@ -35,7 +35,11 @@ async fn open(endpoint: &Endpoint, database: &str) -> Result<Connection> {
 
 /// Creates the endpoint's database. One that takes any bytes is needed where production's does.
 pub async fn create_database(endpoint: &Endpoint, any_bytes: bool) -> Result<()> {
-    let options = if any_bytes { "TEMPLATE template0 ENCODING 'SQL_ASCII' LOCALE 'C'" } else { "TEMPLATE template0" };
+    let options = if any_bytes {
+        "TEMPLATE template0 ENCODING 'SQL_ASCII' LC_COLLATE 'C' LC_CTYPE 'C'"
+    } else {
+        "TEMPLATE template0"
+    };
     let sql = format!("CREATE DATABASE {} {options}", quote(&endpoint.database));
     match judged(open(endpoint, "template1").await?.batch_execute(&sql).await, &sql)? {
         Err(rejection) if rejection.sqlstate != "42P04" => Err(rejection).context("cannot create the database"),
@@ -151,8 +155,10 @@ impl Load<'_> {
     }
 }
 
-/// Gets the database ready for an archive whose schema, as SQL, is `schema`.
-pub async fn prepare_for_archive(endpoint: &Endpoint, schema: &str) -> Result<()> {
+/// Gets the database ready for an archive whose schema, as SQL with `--create`, is `schema`. Gives the database's own
+/// settings, which `pg_restore` leaves out, for [`finish_archive`].
+pub async fn prepare_for_archive(endpoint: &Endpoint, schema: &str) -> Result<Vec<String>> {
+    let schema = &schema.replace("\n\\connect ", "\n-- ").replace("\n\\encoding ", "\n-- ");
     let statements = statements(schema, Reader::Client).context("cannot read the archive's schema")?;
     create_database(endpoint, statements.iter().any(|statement| statement.sql == "SET client_encoding = 'SQL_ASCII'"))
         .await?;
@@ -163,6 +169,26 @@ pub async fn prepare_for_archive(endpoint: &Endpoint, schema: &str) -> Result<()
         if tokens(&statement.sql).starts_with(&["create", "schema", "public"]) {
             connection.batch_execute("DROP SCHEMA public").await?;
         }
+    }
+    let setting = |sql: &str| {
+        let tokens = tokens(sql);
+        let name = tokens.get(2).filter(|_| {
+            tokens.starts_with(&["alter", "database"]) && tokens.get(3).is_some_and(|word| word.is("set"))
+        })?;
+        Some(format!(
+            "ALTER DATABASE {}{}",
+            quote(&endpoint.database),
+            sql.strip_prefix("ALTER DATABASE ")?.strip_prefix(name.text)?
+        ))
+    };
+    Ok(statements.iter().filter_map(|statement| setting(&statement.sql)).collect())
+}
+
+pub async fn finish_archive(endpoint: &Endpoint, settings: &[String]) -> Result<()> {
+    let connection = open(endpoint, &endpoint.database).await?;
+    for sql in settings {
+        // It may be of a library that this server has not loaded.
+        judged(connection.batch_execute(sql).await, sql)?.ok();
     }
     Ok(())
 }
@@ -203,9 +229,9 @@ pub fn extension_advice(message: &str) -> String {
         () => return String::new(),
     };
     let image = match extension {
-        name if name.starts_with("postgis") || name.starts_with("address_standardizer") => "postgis/postgis:17-3.5",
-        "vector" => "pgvector/pgvector:pg17",
-        name if name.starts_with("timescaledb") => "timescale/timescaledb:latest-pg17",
+        name if name.starts_with("postgis") || name.starts_with("address_standardizer") => "postgis/postgis",
+        "vector" => "pgvector/pgvector",
+        name if name.starts_with("timescaledb") => "timescale/timescaledb",
         name if name.starts_with("citus") => "citusdata/citus",
         "pgrouting" => "pgrouting/pgrouting",
         "pg_cron" | "pg_net" | "pgsodium" | "pg_graphql" | "pgjwt" | "supabase_vault" | "pgaudit" | "pg_repack" => {
@@ -213,7 +239,9 @@ pub fn extension_advice(message: &str) -> String {
         }
         _ => return format!("; the server lacks the extension {extension}, so pass --image with an image that has it"),
     };
-    format!("; the server lacks the extension {extension}, so pass --image with an image that has it, such as {image}")
+    format!(
+        "; the server lacks the extension {extension}, so pass --image with an image that has it, such as {image} in the snapshot's version"
+    )
 }
 
 /// The databases that have tables.

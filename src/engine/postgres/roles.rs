@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use tokio_postgres::Client;
 
 use super::connection::quote;
-use super::script::{string_body, tokens, tokens_with_code};
+use super::script::{string_body, tokens_with_code};
 use crate::engine::tokens::{Kind, Token, starts_with};
 
 /// Follows a script's statements, and tells which roles each needs that no earlier one created.
@@ -18,11 +18,8 @@ pub struct Roles {
 impl Roles {
     pub fn needed_by(&mut self, sql: &str) -> Vec<String> {
         let all = tokens_with_code(sql);
-        // Code often grants through `EXECUTE '...'`.
-        let executed = all.windows(2).filter(|pair| pair[0].is("execute")).filter_map(|pair| string_body(pair[1].text));
-        let executed: Vec<_> = executed.map(tokens).collect();
         let mut needed = Vec::new();
-        for statement in all.statements().chain(executed.iter().flat_map(|tokens| tokens.statements())) {
+        for statement in all.statements() {
             self.seen.extend(created(statement));
             needed.extend(named(statement).into_iter().filter(|role| self.seen.insert(role.clone())));
         }

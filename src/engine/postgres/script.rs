@@ -138,7 +138,7 @@ pub fn tokens(sql: &str) -> Tokens<'_> {
     Tokens(tokens)
 }
 
-/// The statement's tokens, then, after a semicolon, those of the body of a `DO` or a routine.
+/// The statement's tokens, then, after a semicolon, those of the body of a `DO` or a routine, and of what that executes.
 pub fn tokens_with_code(sql: &str) -> Tokens<'_> {
     let mut all = tokens(sql);
     if all.starts_with(&["do"])
@@ -148,7 +148,17 @@ pub fn tokens_with_code(sql: &str) -> Tokens<'_> {
             all.iter().filter(|token| token.is_literal()).filter_map(|token| string_body(token.text)).collect();
         for body in bodies {
             all.0.push(Token { text: ";", kind: Kind::Mark, follows_space: false });
-            all.0.extend(tokens(body).0);
+            let code = tokens(body);
+            let executed: Vec<_> = code
+                .windows(2)
+                .filter(|pair| pair[0].is("execute"))
+                .filter_map(|pair| string_body(pair[1].text))
+                .collect();
+            all.0.extend(code.0);
+            for sql in executed {
+                all.0.push(Token { text: ";", kind: Kind::Mark, follows_space: false });
+                all.0.extend(tokens(sql).0);
+            }
         }
     }
     all

@@ -111,8 +111,10 @@ impl<R: BufRead> Splitter<R> {
                 match self.line[start..] {
                     [b'-', b'-', ..] => {
                         let comment = self.line[start + 2..].trim_ascii();
-                        self.saw_closing_comment |=
-                            comment.starts_with(b"PostgreSQL database") && comment.ends_with(b"dump complete");
+                        // One file may hold one dump after another, each with an opening and a closing comment.
+                        if comment.starts_with(b"PostgreSQL database ") && statement.is_none() {
+                            self.saw_closing_comment = comment.ends_with(b"dump complete");
+                        }
                         self.at = self.line.len();
                     }
                     [b'/', b'*', ..] => {

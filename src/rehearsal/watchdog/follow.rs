@@ -19,7 +19,11 @@ impl Watchdog<'_> {
         for entry in entries {
             let Some(target) = self.reach.target(&entry.lock.object) else {
                 // One statement can commit many times, so no signal tells that this has a known name by now.
-                if entry.is_new && (entry.lock.stops.is_some() || entry.lock.covers_rows) {
+                if entry.is_new
+                    && (entry.lock.stops.is_some() || entry.lock.covers_rows)
+                    && entry.lock.tenure != self.catalog_asked_in
+                {
+                    self.catalog_asked_in.clone_from(&entry.lock.tenure);
                     self.shelf.refresh();
                 }
                 continue;

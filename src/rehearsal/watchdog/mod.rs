@@ -69,6 +69,8 @@ pub struct Watchdog<'a> {
     refusals: HashMap<(ObjectId, Access), (u32, String)>,
     inspections: Vec<oneshot::Sender<()>>,
     schema_may_have_changed: bool,
+    /// The transaction in which an unknown table last made us read the catalog; it will not change before the next.
+    catalog_asked_in: String,
     a_wait_ended_over_budget: bool,
     last_sample: Instant,
     next_sample: Instant,
@@ -120,6 +122,7 @@ impl<'a> Watchdog<'a> {
             refusals: HashMap::new(),
             inspections: Vec::new(),
             schema_may_have_changed: false,
+            catalog_asked_in: String::new(),
             a_wait_ended_over_budget: false,
             last_sample: now,
             next_sample: now,
@@ -239,7 +242,7 @@ impl<'a> Watchdog<'a> {
         if is_due {
             self.traffic.send(&mut self.pool, &self.reach);
             // With thousands of locks a sample is slow, and must not take the whole of a core.
-            self.next_sample = began + (began.elapsed() * 2).clamp(SAMPLE_EVERY, SAMPLE_EVERY * 3);
+            self.next_sample = began + (began.elapsed() * 3).clamp(SAMPLE_EVERY, SAMPLE_EVERY * 4);
             self.tell_longest_wait();
         }
         for question in questions {

@@ -16,7 +16,7 @@ impl Watchdog<'_> {
     pub(super) async fn take_in(&mut self, sample: Sample, began: Instant) -> Result<()> {
         self.ledger.update(sample.locks, began, &self.reach);
         self.hunts.update(&self.ledger, &self.reach, began, &mut self.deduced);
-        self.deduced.advance(&self.ledger, began, &mut self.blocks);
+        self.deduced.advance(&self.ledger, &self.reach, began, &mut self.blocks);
         if let Some(holders) = self.holders {
             holders.observe(
                 sample.waiters.iter().filter(|waiter| !self.ours.contains(&waiter.session)),

@@ -169,8 +169,13 @@ impl Recipe for Mysql {
     }
 
     async fn restore(&self, site: &Site, snapshot: &Snapshot) -> Result<()> {
-        for script in snapshot.scripts() {
-            let database = script.header.database.clone().filter(|_| snapshot.is_folder() && !site.database_is_chosen);
+        let scripts = snapshot.scripts();
+        // `--database` renames a snapshot's only database, and chooses among several.
+        let are_several = scripts
+            .iter()
+            .any(|script| script.header.database.is_some() && script.header.database != snapshot.header.database);
+        for script in scripts {
+            let database = script.header.database.clone().filter(|_| are_several);
             let endpoint =
                 Endpoint { database: database.unwrap_or(site.endpoint.database.clone()), ..site.endpoint.clone() };
             let loaded = restore::load(

@@ -237,10 +237,10 @@ async fn restore_archive(site: &Site, snapshot: &Snapshot, reader: u32) -> Resul
         finished.success("read the archive")
     };
     let (schema, list) = tokio::try_join!(
-        pg_restore(&["--schema-only", "--file=-"], Program::default()),
+        pg_restore(&["--schema-only", "--create", "--file=-"], Program::default()),
         pg_restore(&["--list"], Program::default())
     )?;
-    restore::prepare_for_archive(&site.endpoint, &schema).await?;
+    let settings = restore::prepare_for_archive(&site.endpoint, &schema).await?;
 
     let (events, total) = (site.events.clone(), list.lines().filter(|line| !line.starts_with(';')).count() as u64);
     let mut done = 0;
@@ -261,7 +261,6 @@ async fn restore_archive(site: &Site, snapshot: &Snapshot, reader: u32) -> Resul
     let jobs = format!("--jobs={}", std::thread::available_parallelism().map_or(2, |cores| cores.get().min(8)));
     // The database's name comes from the environment, where it cannot be taken for a connection string.
     let arguments = ["--verbose", "--exit-on-error", &jobs, "--dbname=application_name=migration-gate"];
-    pg_restore(&arguments, Program { environment, on_log_line: Some(on_log_line), ..Program::default() })
-        .await
-        .map(drop)
+    pg_restore(&arguments, Program { environment, on_log_line: Some(on_log_line), ..Program::default() }).await?;
+    restore::finish_archive(&site.endpoint, &settings).await
 }

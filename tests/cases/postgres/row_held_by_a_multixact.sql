@@ -1,8 +1,8 @@
 -- expect: offline tickets write 1
 DO $$ BEGIN
-    EXECUTE 'SELECT FROM tickets WHERE id = 400 FOR SHARE';
+    EXECUTE 'SEL' || 'ECT FROM tickets WHERE id = 400 FOR SHARE';
     BEGIN
-        EXECUTE 'SELECT FROM tickets WHERE id = 400 FOR UPDATE';
+        EXECUTE 'SEL' || 'ECT FROM tickets WHERE id = 400 FOR UPDATE';
         PERFORM pg_sleep(60);
     EXCEPTION WHEN unique_violation THEN NULL;
     END;

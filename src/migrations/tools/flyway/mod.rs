@@ -10,14 +10,32 @@ pub use script::configured;
 use self::name::{Kind, Name, Version};
 use super::{Context, Entry, Listing, Plan, Rules, Signature, duplicate, not_sql};
 use crate::engine::Record;
-use crate::migrations::Tool;
 use crate::migrations::history::{field, is_true};
 use crate::migrations::listing::{base_name, is_sql};
+use crate::migrations::{Tool, Wrapping};
 
 pub struct Flyway;
 
 pub fn owns(name: &str) -> bool {
     is_sql(name) && name.contains("__") && Name::parse(name).is_some()
+}
+
+/// A project keeps `src/main/resources/db/migration` for SQL, and `src/main/java/db/migration` for programs.
+fn programs_beside(listing: &Listing) -> Vec<String> {
+    let folder = std::path::absolute(&listing.folder).unwrap_or_default().to_string_lossy().into_owned();
+    let Some((sources, package)) = folder.rsplit_once("/resources/").filter(|_| !listing.is_one_file) else {
+        return Vec::new();
+    };
+    let twins = ["java", "kotlin"].map(|language| format!("{sources}/{language}/{package}"));
+    let files = |twin: &String| {
+        Listing::read(twin.as_ref())
+            .map(|listing| listing.files)
+            .unwrap_or_default()
+            .into_iter()
+            .map(|file| format!("{twin}/{file}"))
+            .collect::<Vec<_>>()
+    };
+    twins.iter().flat_map(files).filter(|file| !is_sql(file)).collect()
 }
 
 fn name_of(entry: &Entry) -> Name {
@@ -35,9 +53,11 @@ impl Rules for Flyway {
     }
 
     fn list(&self, listing: &Listing) -> Result<Vec<Entry>> {
+        let programs = programs_beside(listing);
         let mut named: Vec<_> = listing
             .files
             .iter()
+            .chain(&programs)
             .filter_map(|file| Some((Name::parse(base_name(file))?, file)))
             .filter(|(name, _)| name.kind != Kind::Undo)
             .collect();
@@ -95,6 +115,10 @@ impl Rules for Flyway {
                 dialect.either("RESET ROLE;", "")
             ))?);
             plan.migrations.push(migration);
+        }
+        if context.is_on("group") && plan.migrations.iter().all(|migration| migration.wrapping == Wrapping::Transaction)
+        {
+            plan.migrations.iter_mut().for_each(|migration| migration.wrapping = Wrapping::Shared);
         }
         Ok(())
     }

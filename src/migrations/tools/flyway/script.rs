@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::time::SystemTime;
 
 use anyhow::Result;
+use serde::Deserialize;
+use serde_yaml::Value;
 
 use crate::engine::{Reader, Statement};
 use crate::migrations::context::Context;
@@ -29,7 +31,16 @@ pub fn configured(listing: &Listing, options: &Options) -> Options {
         "application.properties",
     ]);
     let texts: Vec<_> = files.filter_map(|file| text::read(&file, 1 << 20).ok()).collect();
-    let in_files = texts.iter().flat_map(|text| text::properties(text));
+    let mut in_yaml = Vec::new();
+    for text in
+        listing.nearby(&["application.yml", "application.yaml"]).filter_map(|file| text::read(&file, 1 << 20).ok())
+    {
+        // Later documents are for particular profiles.
+        let first =
+            serde_yaml::Deserializer::from_str(&text).next().and_then(|document| Value::deserialize(document).ok());
+        flatten("", &first.unwrap_or_default(), &mut in_yaml);
+    }
+    let in_files = texts.iter().flat_map(|text| text::properties(text)).chain(in_yaml);
     let in_files = in_files.filter_map(|(key, value)| {
         Some((key.trim_start_matches("spring.").strip_prefix("flyway.")?.to_owned(), value))
     });
@@ -41,6 +52,22 @@ pub fn configured(listing: &Listing, options: &Options) -> Options {
         }
     }
     options
+}
+
+fn flatten(path: &str, value: &Value, properties: &mut Vec<(String, String)>) {
+    let text = match value {
+        Value::Mapping(map) => {
+            return map
+                .iter()
+                .filter_map(|(key, value)| Some((key.as_str()?, value)))
+                .for_each(|(key, value)| flatten(&format!("{path}{key}."), value, properties));
+        }
+        Value::String(text) => text.clone(),
+        Value::Bool(switch) => switch.to_string(),
+        Value::Number(number) => number.to_string(),
+        _ => return,
+    };
+    properties.push((path.trim_end_matches('.').to_owned(), text));
 }
 
 pub fn is_callback(name: &str, event: &str) -> bool {
@@ -86,9 +113,11 @@ fn source(context: &Context, file: &str) -> Result<String> {
     {
         return Ok(source);
     }
+    let mark = |name, usual| context.setting(name).filter(|mark| !mark.is_empty()).unwrap_or(usual);
+    let (prefix, suffix) = (mark("placeholderPrefix", "${"), mark("placeholderSuffix", "}"));
     let (mut replaced, mut rest) = (String::new(), source.as_str());
     while let Some((before, (name, after))) =
-        rest.split_once("${").and_then(|(before, rest)| Some((before, rest.split_once('}')?)))
+        rest.split_once(prefix).and_then(|(before, rest)| Some((before, rest.split_once(suffix)?)))
     {
         let value = match name.to_lowercase().as_str() {
             "flyway:defaultschema" => Some(context.history.table.schema.clone()),

@@ -1,0 +1,7 @@
+-- expect: pass
+-- why: each query waits for one of them, never for their sum
+LOCK TABLES clicks WRITE; DO SLEEP(0.7); UNLOCK TABLES;
+LOCK TABLES clicks WRITE; DO SLEEP(0.7); UNLOCK TABLES;
+LOCK TABLES clicks WRITE; DO SLEEP(0.7); UNLOCK TABLES;
+LOCK TABLES clicks WRITE; DO SLEEP(0.7); UNLOCK TABLES;
+LOCK TABLES clicks WRITE; DO SLEEP(0.7); UNLOCK TABLES;

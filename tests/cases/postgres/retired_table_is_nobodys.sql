@@ -1,0 +1,10 @@
+-- expect: pass
+BEGIN;
+CREATE TABLE fresh AS TABLE clicks;
+ALTER TABLE clicks RENAME TO retired;
+ALTER TABLE fresh RENAME TO clicks;
+COMMIT;
+BEGIN;
+DELETE FROM retired WHERE id < 100;
+SELECT pg_sleep(3);
+COMMIT;
