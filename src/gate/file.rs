@@ -145,6 +145,17 @@ pub fn read(path: &Path) -> Result<Gate> {
 fn parse(source: &str) -> Result<File, String> {
     let mut depth = 0usize;
     for (index, line) in source.lines().enumerate() {
+        let code = line.split('#').next().unwrap_or_default();
+        if code.starts_with('\t') && !code.trim().is_empty() {
+            return Err(format!(":{}: this line is indented with a tab; YAML takes only spaces", index + 1));
+        } else if code.contains(":\u{a0}") || code.starts_with('\u{a0}') {
+            return Err(format!(
+                ":{}: this line has a no-break space, as text from a web page does; type a plain space",
+                index + 1
+            ));
+        } else if code.starts_with("```") {
+            return Err(format!(":{}: this line is Markdown's code fence; take it out", index + 1));
+        }
         depth += line.matches(['[', '{']).count();
         if depth > DEEPEST_NESTING {
             return Err(format!(
@@ -288,6 +299,8 @@ mod tests {
             problem("version: 1\nbudget:\n  block: soon")
                 .starts_with(":3:10: budget.block: `soon` is not a length of time")
         );
+        assert!(problem("budget:\n\tblock: 1s").starts_with(":2: this line is indented with a tab"));
+        assert!(problem("version:\u{a0}1").contains("no-break space"));
         assert!(problem("version: 2").contains("upgrade"));
         assert!(problem("workload: { long_transaction: { access: write } }").contains("duration"));
         assert!(problem(&"[".repeat(100_000)).contains("nested"));

@@ -7,6 +7,7 @@ mod clerk;
 mod connection;
 mod holder;
 mod loader;
+mod lock_report;
 mod migrator;
 mod monitor;
 mod prober;

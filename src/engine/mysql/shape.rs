@@ -24,6 +24,7 @@ pub struct Column {
     charset: String,
     length: u64,
     pub is_auto_increment: bool,
+    is_unsigned: bool,
     is_indexed: bool,
     /// It ends a unique key, so a new row needs a new value here.
     pub must_differ: bool,
@@ -51,6 +52,16 @@ impl Column {
             .then(|| self.length.min(32))
     }
 
+    /// A literal for a value as InnoDB stores it: an integer with its sign bit turned, or a string's own bytes.
+    pub fn stored_value(&self, hex: &str) -> Option<String> {
+        if self.is_integer() {
+            let bias = if self.is_unsigned { 0 } else { 1 << (4 * hex.len().min(16)).checked_sub(1)? };
+            return Some((i128::from(u64::from_str_radix(hex, 16).ok()?) - bias).to_string());
+        }
+        self.text_length()
+            .map(|_| format!("_{} X'{hex}'", if self.charset.is_empty() { "binary" } else { &self.charset }))
+    }
+
     /// An expression that gives this column's value as a literal.
     fn as_literal(&self) -> String {
         let Self { quoted, charset, .. } = self;
@@ -71,7 +82,7 @@ impl Shape {
     pub fn query(name: &TableName) -> String {
         let table = named(name, "table_schema", "table_name");
         format!(
-            "SELECT 'column', column_name, data_type, character_set_name, character_maximum_length, extra, generation_expression
+            "SELECT 'column', column_name, data_type, character_set_name, character_maximum_length, CONCAT(extra, IF(column_type LIKE '% unsigned%', ' unsigned', '')), generation_expression
                 FROM information_schema.columns WHERE {table} ORDER BY ordinal_position;
             SELECT 'index', index_name, column_name, non_unique, nullable, sub_part
                 FROM information_schema.statistics WHERE {table} ORDER BY index_name <> 'PRIMARY', index_name, seq_in_index;
@@ -97,6 +108,7 @@ impl Shape {
                     charset: charset.clone(),
                     length: length.parse().unwrap_or(0),
                     is_auto_increment: extra.contains("auto_increment"),
+                    is_unsigned: extra.contains("unsigned"),
                     is_indexed: parts.iter().any(|part| part[1] == *name),
                     must_differ: unique.iter().any(|index| index.last().is_some_and(|part| part[1] == *name)),
                 };

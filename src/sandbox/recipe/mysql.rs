@@ -28,11 +28,12 @@ const DEFAULTS: &[&str] = &[
 
 const FOR_RESTORE: &[&str] = &["--innodb-flush-log-at-trx-commit=0", "--innodb-doublewrite=0", "--skip-log-bin"];
 
-/// The monitor needs the metadata lock instrument, which MariaDB ships switched off. The rest keeps the clone from
+/// The monitor needs the metadata lock instrument, which MariaDB ships switched off, and InnoDB's list of locks. The rest keeps the clone from
 /// talking to anybody but the gate.
 const REQUIRED: &[&str] = &[
     "--performance-schema=ON",
     "--performance-schema-instrument=wait/lock/metadata/sql/mdl=ON",
+    "--innodb-status-output-locks=ON",
     "--event-scheduler=OFF",
     "--skip-name-resolve",
     "--local-infile=OFF",
