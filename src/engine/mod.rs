@@ -8,6 +8,7 @@ mod locks;
 pub mod mysql;
 pub mod postgres;
 mod rejection;
+mod row_filter;
 mod statement;
 mod tokens;
 
@@ -24,7 +25,8 @@ pub use dialect::Dialect;
 pub use endpoint::{Endpoint, Tls, TlsMode};
 pub use locks::{Access, Activity, Lock, Sample, SessionId, Waiter, WaitsFor};
 pub use rejection::{Cause, Rejection};
-pub use statement::{Effect, RowFilter, ScriptError, Statement};
+pub use row_filter::RowFilter;
+pub use statement::{Effect, ScriptError, Statement};
 
 use crate::server::{Flavour, Server};
 
@@ -42,7 +44,7 @@ pub fn split(flavour: Flavour, script: &str, reader: Reader) -> Result<Vec<State
         Flavour::Postgres => postgres::statements(script, reader)?,
         Flavour::Mysql | Flavour::Mariadb => mysql::statements(script, reader)?,
     };
-    statement::lend_filters_to_calls(&mut statements);
+    row_filter::lend_filters_to_calls(&mut statements);
     Ok(statements)
 }
 

@@ -49,6 +49,14 @@ impl Deduced {
         self.0.remove(&(table.clone(), Access::Write, Basis::HeldRows));
     }
 
+    pub fn end_rows(&mut self, table: &ObjectId, blocks: &mut Blocks) {
+        if let Some(block) =
+            self.0.remove(&(table.clone(), Access::Write, Basis::HeldRows)).and_then(|open| open.block())
+        {
+            blocks.record(block, Instant::now());
+        }
+    }
+
     /// Lengthens the waits whose locks a sample still shows, and records the others.
     pub fn advance(&mut self, ledger: &Ledger, reach: &Reach, sampled: Instant, blocks: &mut Blocks) {
         self.0.retain(|_, open| {

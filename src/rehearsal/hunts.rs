@@ -187,10 +187,9 @@ impl Hunts {
             {
                 self.unsearched.insert(hunt.table.name.clone(), hunt.refusal.clone());
             }
-            if let Some(since) = hunt
-                .left_alone_since
-                .filter(|_| flight.is_some_and(|flight| flight.access().is_some() && flight.wait.is_waiting))
-            {
+            let has_met_a_lock =
+                !table_is_locked && flight.is_some_and(|flight| flight.access().is_some() && flight.wait.is_waiting);
+            if let Some(since) = hunt.left_alone_since.filter(|_| has_met_a_lock) {
                 hunt.deduce(since, deduced);
             }
             if table_is_locked || flight.is_some() {
@@ -236,7 +235,8 @@ impl Hunts {
         } else if finds.next.is_some() {
             *next = finds.next;
         } else {
-            if hunt.claim.take_if(|claim| claim.at <= began).is_some() {
+            hunt.claim.take_if(|claim| claim.at <= began);
+            if hunt.claim.is_none() {
                 deduced.refute_rows(&hunt.table.id);
             }
             hunt.settled = now;

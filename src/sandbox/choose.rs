@@ -14,7 +14,7 @@ use super::recipe::Recipe;
 use super::{Options, Provider, Pull, image};
 use crate::error::bad_input;
 use crate::event::Events;
-use crate::server::{Flavour, Server, Version};
+use crate::server::{Flavour, Server};
 use crate::snapshot::Snapshot;
 
 pub struct Choice {
@@ -38,7 +38,7 @@ pub async fn host(
     events: &Events,
 ) -> Result<Choice> {
     let wanted = snapshot.server_wanted(flavour);
-    let official = format!("{}:{}", flavour.id(), wanted.series().unwrap_or_else(|| default_series(flavour)));
+    let official = format!("{}:{}", flavour.id(), wanted.series().unwrap_or_else(|| recipe.default_series(flavour)));
     let docker = match (options.provider, &options.image) {
         (Provider::Local, Some(image)) => {
             return Err(bad_input!("the image {image} has no use with the local provider; leave out one of them"));
@@ -90,15 +90,6 @@ pub async fn host(
     }
 }
 
-/// For a snapshot that does not say where it came from.
-fn default_series(flavour: Flavour) -> Version {
-    match flavour {
-        Flavour::Postgres => Version { major: 17, minor: None },
-        Flavour::Mysql => Version { major: 8, minor: Some(4) },
-        Flavour::Mariadb => Version { major: 11, minor: Some(8) },
-    }
-}
-
 /// The same flavour first; then one that fits, the newest; then the oldest that is newer, since it can read the dump.
 fn distance(server: Server, wanted: Server) -> impl Ord {
     let (fits, is_older) = (server.fits(wanted), server.version < wanted.version);
@@ -135,6 +126,7 @@ async fn container(recipe: &dyn Recipe, docker: &Docker, image: &str, pull: Pull
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::server::Version;
 
     #[test]
     fn the_nearest_server_fits_or_is_newer() {

@@ -157,6 +157,10 @@ impl Watchdog<'_> {
             }
             Outcome::Done(_) => {
                 self.refusals.remove(&key);
+                // It waited for a row and got it, so the migration has let go, as at a savepoint.
+                if flight.lane == Lane::Rows && !flight.wait.total.is_zero() {
+                    self.deduced.end_rows(&flight.table.id, &mut self.blocks);
+                }
                 let tally = if access == Access::Read { &mut self.seen.reads } else { &mut self.seen.writes };
                 *match self.phase {
                     Phase::Before => &mut tally.before,

@@ -18,7 +18,7 @@ use super::host::{Address, Finished, Host, Program, last_lines};
 use crate::engine::Endpoint;
 use crate::error::bad_input;
 use crate::event::Events;
-use crate::server::{Flavour, Server};
+use crate::server::{Flavour, Server, Version};
 use crate::snapshot::Snapshot;
 
 /// Not a name that a dump has, so no dump can change its password.
@@ -52,6 +52,8 @@ pub trait Recipe: Send + Sync {
     /// The system account that the server usually has.
     fn account(&self) -> &'static str;
     fn port(&self) -> u16;
+    /// For a snapshot that does not say where it came from.
+    fn default_series(&self, flavour: Flavour) -> Version;
     fn server_programs(&self) -> &'static [&'static str];
     /// Globs for where packages put the server, outside `PATH`.
     fn usual_folders(&self) -> &'static [&'static str];

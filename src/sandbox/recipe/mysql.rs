@@ -84,6 +84,11 @@ impl Recipe for Mysql {
         3306
     }
 
+    fn default_series(&self, flavour: Flavour) -> Version {
+        let (major, minor) = if flavour == Flavour::Mariadb { (11, 8) } else { (8, 4) };
+        Version { major, minor: Some(minor) }
+    }
+
     fn server_programs(&self) -> &'static [&'static str] {
         &["mysqld", "mariadbd"]
     }

@@ -86,6 +86,10 @@ impl Recipe for Postgres {
         5432
     }
 
+    fn default_series(&self, _: Flavour) -> Version {
+        Version { major: 17, minor: None }
+    }
+
     fn server_programs(&self) -> &'static [&'static str] {
         &["postgres"]
     }
