@@ -82,9 +82,10 @@ impl<'a> Ledger<'a> {
     /// Takes in a sample that began at `began`.
     pub fn update(&mut self, locks: Vec<Lock>, began: Instant, reach: &Reach) {
         let mut before = std::mem::take(&mut self.locks);
-        // A lock that looks the same after a commit is another lock.
-        if self.unlocked_at.take_if(|at| *at <= began).is_some() {
+        // A lock that looks the same after a commit is another lock, and no earlier statement took it.
+        if let Some(unlocked) = self.unlocked_at.take_if(|at| *at <= began) {
             before.clear();
+            self.recent.retain(|(_, finished)| finished.is_none_or(|at| at > unlocked));
         }
         for lock in locks {
             let is_same = |entry: &&Entry| entry.lock.mode == lock.mode && entry.lock.tenure == lock.tenure;
