@@ -36,6 +36,12 @@ pub fn any_matches(patterns: &[Pattern], object: &str) -> bool {
     patterns.iter().any(|pattern| pattern.matches(object))
 }
 
+/// A table's own name goes before a pattern, and then the strictest counts.
+pub fn own_budget<T: Copy + Ord>(budgets: &[(Pattern, T)], table: &impl fmt::Display) -> Option<T> {
+    let own = budgets.iter().filter(|(pattern, _)| pattern.matches(&table.to_string()));
+    own.map(|(pattern, budget)| (pattern.0.contains('*'), *budget)).min().map(|(_, budget)| budget)
+}
+
 fn fits(pattern: &str, name: &str) -> bool {
     let Some((head, rest)) = pattern.split_once('*') else { return pattern == name };
     let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));

@@ -1,4 +1,4 @@
-//! Text as people save it: byte-order marks, UTF-16 and Windows line ends.
+//! Text as people save it, with byte-order marks, UTF-16 and Windows line ends, and the small pieces of what they read.
 
 use std::io::Read;
 use std::path::Path;
@@ -117,9 +117,13 @@ pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     scored.filter(|(score, _)| *score > 0.7).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, candidate)| candidate)
 }
 
-/// `3 files`, `1 file`.
+/// `1 file`, `3 files`, `2 queries`.
 pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+    match noun.strip_suffix('y').filter(|stem| !stem.ends_with(['a', 'e', 'o', 'u'])) {
+        _ if count == 1 => format!("1 {noun}"),
+        Some(stem) => format!("{count} {stem}ies"),
+        None => format!("{count} {noun}s"),
+    }
 }
 
 /// The first few of a list, and how many were left out.
@@ -131,9 +135,32 @@ pub fn abridged(items: &[String]) -> String {
     }
 }
 
+/// Its first characters, and a mark where there were more.
+pub fn clipped(text: &str, characters: usize) -> String {
+    text.char_indices().nth(characters).map_or_else(|| text.to_owned(), |(end, _)| format!("{} …", &text[..end]))
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// As a YAML value, also inside `[ ]` and `{ }`. Where it needs quotes, a JSON string is a YAML string.
+pub fn as_yaml(text: &str) -> String {
+    let is_plain = text.starts_with(|c: char| c.is_alphabetic() || "./_".contains(c))
+        && text.chars().all(|c| c.is_alphanumeric() || "/._-* ".contains(c))
+        && !text.ends_with(' ')
+        && !text.eq_ignore_ascii_case("null");
+    if is_plain { text.to_owned() } else { serde_json::Value::from(text).to_string() }
+}
+
 /// Replaces control characters, so that a name cannot move a terminal's cursor or forge a line of a log.
 pub fn printable(text: &str) -> String {
     text.replace('\t', " ").replace(char::is_control, "\u{fffd}")
+}
+
+/// The same, with each line but the first indented, so that none passes for a message of its own.
+pub fn printable_lines(text: &str) -> String {
+    text.lines().map(printable).collect::<Vec<_>>().join("\n  ")
 }
 
 #[cfg(test)]
@@ -164,6 +191,20 @@ mod tests {
         assert_eq!(expand("<${A}|${B:-b}|$${A}|$A>").as_deref(), Ok("<${B}: x|b|${A}|$A>"));
         assert!(expand("${B}").unwrap_err().contains("B is not set"));
         assert!(expand("${A").is_err());
+    }
+
+    #[test]
+    fn nouns_have_their_plurals() {
+        assert_eq!([counted(1, "query"), counted(2, "query"), counted(0, "day")], ["1 query", "2 queries", "0 days"]);
+    }
+
+    #[test]
+    fn a_yaml_value_reads_back_the_same() {
+        for text in ["db/a b", "*.dump", "a: b", "a, b", "a #b", "NULL", "true", ".5", "größe", "a ", "\"", "", "a\nb"]
+        {
+            let read: (Option<String>, u8) = serde_yaml::from_str(&format!("[{}, 1]", as_yaml(text))).unwrap();
+            assert_eq!(read.0.as_deref(), Some(text));
+        }
     }
 
     #[test]

@@ -10,7 +10,7 @@ use crate::error::bad_input;
 use crate::gate::USUAL_NAME;
 use crate::migrations::{Tool, candidates_in};
 use crate::snapshot::Snapshot;
-use crate::text::abridged;
+use crate::text::{abridged, as_yaml};
 
 #[derive(clap::Args)]
 pub struct InitFlags {
@@ -116,7 +116,7 @@ fn migrations_section(flags: &InitFlags, all: &[PathBuf], home: &Path) -> Result
             let command = if folder == "." { (*command).to_owned() } else { format!("cd '{folder}' && {command}") };
             Ok(format!(
                 "  # It gets the clone as DATABASE_URL. Check that it connects there, and not to what its own settings name.\n  command: {}\n",
-                quoted(&command)
+                as_yaml(&command)
             ))
         }
         _ => Err(bad_input!(
@@ -171,12 +171,5 @@ fn relative(path: &Path, home: &Path) -> PathBuf {
 
 fn written(path: &Path, home: &Path) -> String {
     let path = if path.is_absolute() { path.to_owned() } else { relative(path, home) };
-    quoted(&path.to_string_lossy().replace("${", "$${"))
-}
-
-/// A JSON string is a YAML string.
-fn quoted(text: &str) -> String {
-    let is_plain = text.starts_with(|c: char| c.is_ascii_alphabetic() || "./".contains(c))
-        && text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-* ".contains(c));
-    if is_plain && text.trim() == text { text.to_owned() } else { serde_json::Value::from(text).to_string() }
+    as_yaml(&path.to_string_lossy().replace("${", "$${"))
 }

@@ -31,7 +31,7 @@ use self::exit::Exit;
 use self::flags::{Arguments, Command};
 use self::signals::Signals;
 use crate::report::{github, logs};
-use crate::text::printable;
+use crate::text::printable_lines;
 
 pub fn main() -> ExitCode {
     if let Some(exit) = crate::sandbox::sweep_if_asked() {
@@ -104,5 +104,5 @@ fn complain(error: &anyhow::Error) {
 }
 
 fn for_a_log(text: &str) -> String {
-    github::inert(&text.lines().map(printable).collect::<Vec<_>>().join("\n  "))
+    github::inert(&printable_lines(text))
 }

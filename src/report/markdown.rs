@@ -1,12 +1,9 @@
 //! Markdown that fits in a pull request's comment: what matters most comes first, and the rest is counted.
 
-use std::cmp::Reverse;
-
-use super::words::{self, clipped};
-use super::{Finding, MigrationResult, Report, RollbackStatus, Severity, Verdict};
+use super::{Finding, Report, RollbackStatus, Severity, Verdict, words};
 use crate::duration::measured;
 use crate::rehearsal::Status;
-use crate::text::counted;
+use crate::text::{clipped, counted};
 
 /// GitHub takes 65,536 characters. This leaves room for what a workflow puts around it.
 const MOST_BYTES: usize = 60_000;
@@ -58,7 +55,7 @@ pub fn render(report: &Report) -> String {
 }
 
 fn finding(finding: &Finding) -> String {
-    let kind = if finding.accepted.is_some() { "accepted" } else { words::severity(finding) };
+    let kind = words::kind(finding);
     let mut body = String::new();
     for location in finding.locations.iter().take(2) {
         let place = text(&format!("{}:{}", location.path, location.line), 200);
@@ -83,18 +80,12 @@ fn migrations(report: &Report) -> String {
     if report.migrations.is_empty() {
         return String::new();
     }
-    let wait = |it: &MigrationResult| report.longest_block_of(&it.name).map(|block| block.duration_ms);
-    let mut shown: Vec<_> = report.migrations.iter().enumerate().collect();
-    shown.sort_by_cached_key(|(_, it)| {
-        Reverse((matches!(it.status, Status::Killed | Status::Failed), wait(it), it.duration_ms))
-    });
-    shown.truncate(MOST_MIGRATIONS);
-    shown.sort_by_key(|(index, _)| *index);
+    let shown = words::weightiest(&report.migrations, MOST_MIGRATIONS, |it| words::weight_of(report, it));
 
     let mut table = "| Migration | Status | Run time | Longest wait |\n| --- | --- | ---: | ---: |\n".to_owned();
-    for (_, it) in &shown {
+    for it in &shown {
         let took = if it.status == Status::NotRun { String::new() } else { measured(it.duration_ms) };
-        let waited = wait(it).map(measured).unwrap_or_default();
+        let waited = report.longest_wait_of(&it.name).map(measured).unwrap_or_default();
         table += &format!("| {} | {} | {took} | {waited} |\n", text(&it.name, 120), words::status(it.status));
     }
     if shown.len() < report.migrations.len() {

@@ -1,5 +1,6 @@
 //! One model of a run's result, and one file for each way to show it.
 
+mod figures;
 mod file;
 mod format;
 pub mod github;
@@ -19,6 +20,7 @@ mod schema;
 mod terminal;
 pub mod words;
 
+pub use figures::{moment, timestamp};
 pub use file::ReportFile;
 pub use format::Format;
 pub use model::*;

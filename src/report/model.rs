@@ -1,5 +1,5 @@
 //! The JSON report. Fields may be added; none is ever renamed or taken away.
-//! A field that the first release did not write has a default, so that its reports still open.
+//! A field that is added needs a default, so that earlier reports still open.
 
 use std::collections::BTreeMap;
 

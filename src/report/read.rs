@@ -77,7 +77,7 @@ impl Baseline {
         if report.verdict == Verdict::Error || is_copy {
             return;
         }
-        // The first release did not write the time.
+        // A report need not have the time.
         let at = report.started().or_else(|| file.metadata().ok()?.modified().ok()).unwrap_or(SystemTime::UNIX_EPOCH);
         let lean = Report { timeline: Timeline::default(), findings: Vec::new(), baseline: None, ..report };
         self.runs.insert(self.runs.partition_point(|(other, _)| *other <= at), (at, lean));

@@ -3,20 +3,19 @@
 use annotate_snippets::renderer::{AnsiColor, Style};
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 
-use super::{Availability, Checked, Finding, Location, Report, Rollback, RollbackStatus, Severity, Verdict};
+use super::{Availability, Checked, Finding, Location, Report, Rollback, RollbackStatus, Severity, Verdict, words};
 use crate::duration::{configured, measured};
-use crate::rehearsal::Status;
-use crate::text::{abridged, counted, printable};
+use crate::text::{abridged, printable, printable_lines};
 
 pub fn render(report: &Report) -> String {
     let mut text: String = report.findings.iter().map(|finding| format!("\n{}\n", diagnostic(finding))).collect();
-    let (word, colour) = match report.verdict {
-        Verdict::Pass => ("PASS", AnsiColor::Green),
-        Verdict::Fail => ("FAIL", AnsiColor::Red),
-        Verdict::Error => ("NO VERDICT", AnsiColor::Yellow),
+    let colour = match report.verdict {
+        Verdict::Pass => AnsiColor::Green,
+        Verdict::Fail => AnsiColor::Red,
+        Verdict::Error => AnsiColor::Yellow,
     };
     let style = Style::new().bold().fg_color(Some(colour.into()));
-    text += &format!("\n{style}{word}{style:#}: {}\n", summary(report));
+    text += &format!("\n{style}{}{style:#}: {}\n", words::verdict(report.verdict), summary(report));
     text.extend(report.quadrant.map(|quadrant| format!("{}: {}\n", quadrant.name(), quadrant.meaning())));
     text.extend(report.rollback.as_ref().map(rollback));
     text.extend(report.checked.as_ref().map(checked));
@@ -49,26 +48,15 @@ fn checked(checked: &Checked) -> String {
 }
 
 fn summary(report: &Report) -> String {
-    if report.migrations.is_empty() {
-        return if report.verdict == Verdict::Pass { "nothing is pending" } else { "no migration was run" }.into();
-    }
-    let tally = [Status::Applied, Status::Killed, Status::Failed, Status::NotRun].into_iter().filter_map(|status| {
-        let count = report.migrations.iter().filter(|migration| migration.status == status).count();
-        (count > 0).then(|| format!("{count} {}", status.name().replace('-', " ")))
-    });
-    let migrations =
-        format!("{}: {}", counted(report.migrations.len(), "migration"), tally.collect::<Vec<_>>().join(", "));
-    let wait = match report.blocks.first() {
-        Some(block) => format!(
-            "longest wait {} ({})",
-            measured(block.duration_ms),
-            printable(&block.access.on(format!("{}.{}", block.schema, block.table)))
-        ),
+    let migrations = words::tally(report);
+    let wait = match report.longest_block() {
+        Some(block) => format!("longest wait {} ({})", measured(block.duration_ms), printable(&words::waiters(block))),
         None => "no query waited".into(),
     };
     let own = if report.budgets.tables_ms.is_empty() { "" } else { " where a table has none of its own" };
     let budget = format!("{}{own}", configured(report.budget_ms));
     match report.availability {
+        _ if report.migrations.is_empty() => migrations,
         Availability::Online => format!("online; {wait}, budget {budget}; {migrations}"),
         Availability::Offline => format!("offline; {wait}, budget {budget}; {migrations}"),
         Availability::Unknown => migrations,
@@ -102,8 +90,4 @@ fn snippet(location: &Location, kind: AnnotationKind) -> Snippet<'_, annotate_sn
     let source = format!("{:indent$}{}", "", location.sql);
     let label = kind.span(indent..source.len()).label(printable(&location.label));
     Snippet::source(source).line_start(location.line).path(printable(&location.path)).annotation(label)
-}
-
-fn printable_lines(text: &str) -> String {
-    text.lines().map(printable).collect::<Vec<_>>().join("\n  ")
 }

@@ -1,6 +1,6 @@
 //! The wording that the formats share. All of it is plain text, which each format escapes in its own way.
 
-use super::{Availability, Block, Estimate, Finding, Report, Severity, Trend, Verdict, moment};
+use super::{Availability, Block, Estimate, Finding, MigrationResult, Report, Severity, Trend, Verdict, moment};
 use crate::duration::{configured, measured};
 use crate::rehearsal::Status;
 use crate::text::{counted, printable};
@@ -17,6 +17,26 @@ pub fn severity(finding: &Finding) -> &'static str {
     if finding.severity == Severity::Error { "error" } else { "warning" }
 }
 
+/// The severity, unless it is accepted.
+pub fn kind(finding: &Finding) -> &'static str {
+    if finding.accepted.is_some() { "accepted" } else { severity(finding) }
+}
+
+/// The rows that weigh most, in their own order.
+pub fn weightiest<T, K: Ord>(all: &[T], most: usize, weight: impl Fn(&T) -> K) -> Vec<&T> {
+    let mut rows: Vec<_> = all.iter().enumerate().collect();
+    rows.sort_by_cached_key(|(_, row)| std::cmp::Reverse(weight(row)));
+    rows.truncate(most);
+    rows.sort_by_key(|(index, _)| *index);
+    rows.into_iter().map(|(_, row)| row).collect()
+}
+
+/// One that stopped weighs most, then one that made queries wait, then a slow one.
+pub fn weight_of(report: &Report, migration: &MigrationResult) -> (bool, Option<u64>, u64) {
+    let has_stopped = matches!(migration.status, Status::Killed | Status::Failed);
+    (has_stopped, report.longest_wait_of(&migration.name), migration.duration_ms)
+}
+
 /// The errors, the last of which is what ended the run; then the warnings, and then what is accepted.
 pub fn by_weight(report: &Report) -> Vec<&Finding> {
     let mut findings: Vec<_> = report.findings.iter().collect();
@@ -26,16 +46,9 @@ pub fn by_weight(report: &Report) -> Vec<&Finding> {
 
 /// `3 migrations: 2 applied, 1 killed; longest wait 2.0s (writes to public.orders), budget 2s`.
 pub fn summary(report: &Report) -> String {
-    if report.migrations.is_empty() {
-        return if report.verdict == Verdict::Pass { "nothing is pending" } else { "no migration was run" }.into();
-    }
-    let tally = [Status::Applied, Status::Killed, Status::Failed, Status::NotRun].into_iter().filter_map(|it| {
-        let count = report.migrations.iter().filter(|migration| migration.status == it).count();
-        (count > 0).then(|| format!("{count} {}", status(it)))
-    });
-    let migrations =
-        format!("{}: {}", counted(report.migrations.len(), "migration"), tally.collect::<Vec<_>>().join(", "));
-    match report.blocks.iter().rev().max_by_key(|block| block.duration_ms) {
+    let migrations = tally(report);
+    match report.longest_block() {
+        _ if report.migrations.is_empty() => migrations,
         Some(block) => format!(
             "{migrations}; longest wait {} ({}), budget {}",
             measured(block.duration_ms),
@@ -45,6 +58,18 @@ pub fn summary(report: &Report) -> String {
         None if report.availability == Availability::Unknown => migrations,
         None => format!("{migrations}; no query waited, budget {}", configured(report.budget_ms)),
     }
+}
+
+/// `3 migrations: 2 applied, 1 killed`.
+pub fn tally(report: &Report) -> String {
+    if report.migrations.is_empty() {
+        return if report.verdict == Verdict::Pass { "nothing is pending" } else { "no migration was run" }.into();
+    }
+    let counts = [Status::Applied, Status::Killed, Status::Failed, Status::NotRun].into_iter().filter_map(|it| {
+        let count = report.migrations.iter().filter(|migration| migration.status == it).count();
+        (count > 0).then(|| format!("{count} {}", status(it)))
+    });
+    format!("{}: {}", counted(report.migrations.len(), "migration"), counts.collect::<Vec<_>>().join(", "))
 }
 
 pub fn status(status: Status) -> String {
@@ -173,8 +198,4 @@ pub fn line(text: &str) -> String {
 
 pub fn lines(text: &str) -> String {
     text.lines().map(line).collect::<Vec<_>>().join("\n")
-}
-
-pub fn clipped(text: &str, characters: usize) -> String {
-    text.char_indices().nth(characters).map_or_else(|| text.to_owned(), |(end, _)| format!("{} …", &text[..end]))
 }

@@ -1,9 +1,10 @@
 //! A query waited for the migration for as long as the budget allows.
 
-use super::{Evidence, against, distinct, finding, listed, rows};
+use super::{Evidence, against, distinct, finding, listed};
 use crate::duration::{measured, millis};
 use crate::engine::Harm;
 use crate::rehearsal::{Block, Place};
+use crate::report::words::rows;
 use crate::report::{Finding, Severity};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {

@@ -6,10 +6,11 @@ use super::{Evidence, finding, listed};
 use crate::duration::{measured, millis};
 use crate::examination::{Break, Broken, Cause, Spell};
 use crate::report::{Finding, Release, Severity};
-use crate::text::counted;
+use crate::text::{as_yaml, clipped, counted};
 use crate::workload::{Failure, Streak};
 
 pub const ID: &str = "breaking";
+pub const NEXT_ID: &str = "next-version-fails";
 /// Failures that last this long, with no success between them, are an outage and not a hiccup.
 const LASTING: (Duration, u64) = (Duration::from_secs(1), 3);
 const KEEP_WORKING: &str = "keep what this query uses until no running version sends it: add the new beside the old, move the application over, and remove the old in a later release";
@@ -74,8 +75,12 @@ fn derived(evidence: &Evidence, Spell { what: Broken { name, breaks }, files, me
     Finding { objects, sqlstate: first.sqlstate.clone(), ..found }
 }
 
+fn names_in(broken: &Break) -> String {
+    listed(if broken.names.is_empty() { &broken.objects } else { &broken.names })
+}
+
 fn label(broken: &Break) -> String {
-    let objects = listed(if broken.names.is_empty() { &broken.objects } else { &broken.names });
+    let objects = names_in(broken);
     match broken.cause {
         Cause::Gone | Cause::SignatureGone => format!("takes {objects} away"),
         Cause::KeyGone => format!("takes the unique key {objects} away"),
@@ -89,16 +94,16 @@ fn fix(breaks: &[Break]) -> String {
     let broken = &breaks[0];
     let objects: &Vec<_> =
         &breaks.iter().filter(|it| is_gone(it) == is_gone(broken)).flat_map(|it| it.objects.clone()).collect();
-    let names = listed(if broken.names.is_empty() { &broken.objects } else { &broken.names });
+    let names = names_in(broken);
     let retire = format!(
-        "if no running version uses it, add this to the gate file: compatibility: {{ retired: {} }}",
-        yaml_list(objects)
+        "if no running version uses it, add this to the gate file: compatibility: {{ retired: [{}] }}",
+        objects.iter().map(|object| as_yaml(object)).collect::<Vec<_>>().join(", ")
     );
     let accept = format!(
         "if no running version writes such rows, add this to the gate file: accept: [{}]",
         objects
             .iter()
-            .map(|object| format!("{{ id: breaking, object: {}, reason: WHY }}", yaml_text(object)))
+            .map(|object| format!("{{ id: breaking, object: {}, reason: WHY }}", as_yaml(object)))
             .collect::<Vec<_>>()
             .join(", ")
     );
@@ -119,18 +124,8 @@ fn fix(breaks: &[Break]) -> String {
     }
 }
 
-fn yaml_text(text: &str) -> String {
-    let is_plain = text.chars().all(|c| c.is_alphanumeric() || c == '_' || c == '.');
-    if is_plain { text.to_owned() } else { serde_json::Value::from(text).to_string() }
-}
-
-fn yaml_list(texts: &[String]) -> String {
-    format!("[{}]", texts.iter().map(|text| yaml_text(text)).collect::<Vec<_>>().join(", "))
-}
-
 fn shortened(query: &str) -> String {
-    let query = query.split_whitespace().collect::<Vec<_>>().join(" ");
-    query.char_indices().nth(400).map_or(query.clone(), |(end, _)| format!("{} …", &query[..end]))
+    clipped(&query.split_whitespace().collect::<Vec<_>>().join(" "), 400)
 }
 
 fn given(evidence: &Evidence, Spell { what: failure, files, mended_by }: &Spell<Failure>) -> Finding {
@@ -138,12 +133,7 @@ fn given(evidence: &Evidence, Spell { what: failure, files, mended_by }: &Spell<
     if failure.release == Release::Next {
         let message = format!("the next version's query `{}` fails on the new schema: {error}", failure.name);
         return of_query(
-            finding(
-                "next-version-fails",
-                Severity::Error,
-                message,
-                "add the migration that it needs, or mend the query",
-            ),
+            finding(NEXT_ID, Severity::Error, message, "add the migration that it needs, or mend the query"),
             failure,
         );
     }
@@ -184,10 +174,8 @@ fn lasting_streak(evidence: &Evidence, failure: &Failure, streak: &Streak) -> Fi
 fn brief_streaks(evidence: &Evidence, streaks: &[&(Failure, Streak)]) -> Option<Finding> {
     let (first, streak) = streaks.first()?;
     let names = listed(streaks.iter().map(|(failure, _)| format!("`{}`", failure.name)));
-    let message = format!(
-        "while the migrations ran, {} failed for a moment: {names}",
-        counted(streaks.len(), "workload query").replace("querys", "queries")
-    );
+    let message =
+        format!("while the migrations ran, {} failed for a moment: {names}", counted(streaks.len(), "workload query"));
     let mut found = finding(
         "workload-errors",
         Severity::Warning,

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use super::{Evidence, distinct, finding, listed, rows};
+use super::{Evidence, distinct, finding, listed};
 use crate::duration::{configured, measured, millis};
 use crate::engine::{self, Dialect, Harm, Statement, TableName};
 use crate::names::Words;
 use crate::rehearsal::Place;
+use crate::report::words::rows;
 use crate::report::{Finding, Severity};
 
 /// A smaller table is rewritten in the blink of an eye, however it grows in a year.

@@ -4,7 +4,7 @@ use super::{Evidence, finding};
 use crate::report::{Finding, Severity};
 use crate::text::counted;
 
-const ID: &str = "lost-writes";
+pub const ID: &str = "lost-writes";
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let found = evidence.results.losses.iter().filter_map(|losses| {

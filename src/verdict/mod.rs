@@ -120,7 +120,7 @@ fn report(evidence: &Evidence) -> Report {
     };
     let breaks = findings
         .iter()
-        .any(|finding| [breaking::ID, "next-version-fails", "lost-writes"].contains(&finding.id.as_str()));
+        .any(|finding| [breaking::ID, breaking::NEXT_ID, lost_writes::ID].contains(&finding.id.as_str()));
     let compatibility = match verdict {
         _ if evidence.was_killed() => Compatibility::Unknown,
         _ if breaks => Compatibility::Breaking,
@@ -199,14 +199,6 @@ fn finding(id: &str, severity: Severity, message: String, fix: impl Into<String>
         objects: Vec::new(),
         accepted: None,
         fix_sql: None,
-    }
-}
-
-fn rows(count: u64) -> String {
-    match count {
-        0..10_000 => crate::text::counted(count as usize, "row"),
-        10_000..999_500 => format!("{:.0}k rows", count as f64 / 1e3),
-        _ => format!("{:.1}M rows", count as f64 / 1e6),
     }
 }
 

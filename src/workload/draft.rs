@@ -10,7 +10,7 @@ use crate::engine::Dialect;
 use crate::engine::digest::{Drafted, drafted};
 use crate::error::bad_input;
 use crate::server::Flavour;
-use crate::text;
+use crate::text::{self, as_yaml};
 
 const LARGEST_EXPORT: u64 = 256 << 20;
 const MOST_QUERIES: usize = 50;
@@ -25,13 +25,13 @@ pub fn draft(export: &Path) -> Result<String> {
     }
     queries.sort_by_key(|(calls, _)| std::cmp::Reverse(*calls));
     queries.truncate(MOST_QUERIES);
-    let quoted = |text: &str| serde_json::Value::from(text).to_string();
+
     let mut file = String::from(
         "# The most frequent queries. Each value is drawn from the column that it meets, and writes are rolled back.\n# An insert needs `:unique` in its unique columns.\nversion: 1\nrate: 20/s\nparameters:\n",
     );
     let parameters: BTreeMap<_, _> = queries.iter().flat_map(|(_, query)| &query.parameters).collect();
     for (name, sql) in parameters {
-        writeln!(file, "  {}: {}", quoted(name), quoted(sql))?;
+        writeln!(file, "  {}: {}", as_yaml(name), as_yaml(sql))?;
     }
     file += "queries:\n";
     for (number, (calls, query)) in (1..).zip(&queries) {
@@ -45,8 +45,8 @@ pub fn draft(export: &Path) -> Result<String> {
         writeln!(
             file,
             "  - name: {}\n    weight: {calls}\n    sql: {}",
-            quoted(&format!("{number} {}", query.name)),
-            quoted(&query.sql)
+            as_yaml(&format!("{number} {}", query.name)),
+            as_yaml(&query.sql)
         )?;
     }
     Ok(file)

@@ -140,5 +140,5 @@ fn not_sql(file: &str) -> anyhow::Error {
 }
 
 fn hex_digest<D: Digest>(bytes: &[u8]) -> String {
-    D::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
+    crate::text::hex(&D::digest(bytes))
 }

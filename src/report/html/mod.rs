@@ -46,15 +46,12 @@ struct Cell {
 }
 
 pub fn render(report: &Report) -> Result<String> {
-    let wait = |it: &MigrationResult| report.longest_block_of(&it.name).map(|block| block.duration_ms);
     let page = Page {
         report,
         findings: words::by_weight(report),
         chart: Chart::of(report),
         plots: report.baseline.iter().flat_map(|it| &it.trends).filter_map(Plot::of).collect(),
-        migrations: tables(&report.migrations, "migration", |it| {
-            (matches!(it.status, Status::Killed | Status::Failed), wait(it), it.duration_ms)
-        }),
+        migrations: tables(&report.migrations, "migration", |it| words::weight_of(report, it)),
         blocks: tables(&report.blocks, "wait", |it| it.duration_ms),
         latency: tables(&report.latency, "row", |it| (it.after.errors, it.during.p99_ms.map(|ms| ms as u64))),
     };
@@ -62,11 +59,7 @@ pub fn render(report: &Report) -> Result<String> {
 }
 
 fn tables<'a, T, K: Ord>(all: &'a [T], noun: &str, weight: impl Fn(&T) -> K) -> Vec<Table<'a, T>> {
-    let mut notable: Vec<_> = all.iter().enumerate().collect();
-    notable.sort_by_cached_key(|(_, row)| std::cmp::Reverse(weight(row)));
-    notable.truncate(MOST_ROWS);
-    notable.sort_by_key(|(index, _)| *index);
-    let first = Table { fold: None, rows: notable.into_iter().map(|(_, row)| row).collect() };
+    let first = Table { fold: None, rows: words::weightiest(all, MOST_ROWS, weight) };
     let whole = Table { fold: Some(format!("All {}", counted(all.len(), noun))), rows: all.iter().collect() };
     [(!all.is_empty()).then_some(first), (all.len() > MOST_ROWS).then_some(whole)].into_iter().flatten().collect()
 }
@@ -141,19 +134,19 @@ impl Page<'_> {
             Some(budget) => format!("{} of {}", measured(ms), configured(budget)),
             None => measured(ms),
         };
-        let longest = self.report.blocks.iter().rev().max_by_key(|block| block.duration_ms);
+        let longest = self.report.longest_block();
         let budget = longest.map_or(self.report.budget_ms, |it| self.report.budget_for(&it.schema, &it.table));
-        let ran = migrations.iter().fold(0u64, |sum, it| sum.saturating_add(it.duration_ms));
+
         let blocked = self.report.total_block_ms;
         let mut figures = vec![("Longest wait".into(), of(self.report.longest_block_ms, Some(budget)))];
         figures.extend((blocked > 0).then(|| ("Blocked in all".into(), of(blocked, budgets.total_ms))));
-        figures.push(("Run time".into(), of(ran, budgets.runtime_ms)));
+        figures.push(("Run time".into(), of(self.report.run_time_ms(), budgets.runtime_ms)));
         figures.retain(|_| migrations.iter().any(|it| it.status != Status::NotRun));
         figures
     }
 
     fn kind(&self, finding: &Finding) -> &'static str {
-        if finding.accepted.is_some() { "accepted" } else { words::severity(finding) }
+        words::kind(finding)
     }
 
     fn time(&self, ms: &u64) -> String {
@@ -199,7 +192,7 @@ impl Page<'_> {
     }
 
     fn waited(&self, migration: &MigrationResult) -> String {
-        self.report.longest_block_of(&migration.name).map_or("–".into(), |block| measured(block.duration_ms))
+        self.report.longest_wait_of(&migration.name).map_or("–".into(), measured)
     }
 
     fn source(&self, latency: &Latency) -> String {

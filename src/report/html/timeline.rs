@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use super::percent;
 use crate::duration::{configured, measured};
 use crate::report::{Report, words};
-use crate::text::counted;
+use crate::text::{clipped, counted};
 
 /// In each of the three groups. What is left over shares one lane.
 const MOST_LANES: usize = 6;
@@ -136,7 +136,7 @@ impl Lane {
             bars.push(bar("budget", longest.start, budget, format!("the budget, {}", configured(budget))));
             time += &format!(" of {}", configured(budget));
         }
-        Some(Self { y, time, label: words::clipped(&words::line(label), 130), bars })
+        Some(Self { y, time, label: clipped(&words::line(label), 130), bars })
     }
 }
 

@@ -14,7 +14,8 @@ use hyper_util::rt::TokioExecutor;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::report::{Report, words};
+use crate::report::Report;
+use crate::text::clipped;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -88,7 +89,7 @@ impl Pushgateway {
         let status = response.status();
         if !status.is_success() {
             let answer = Limited::new(response.into_body(), 1 << 16).collect().await.unwrap_or_default().to_bytes();
-            bail!("it answered {status}: {}", words::clipped(String::from_utf8_lossy(&answer).trim(), 300));
+            bail!("it answered {status}: {}", clipped(String::from_utf8_lossy(&answer).trim(), 300));
         }
         Ok(())
     }

@@ -33,6 +33,6 @@ fn spread(values: &[f64]) -> f64 {
 /// A migration's longest wait and its run time.
 fn measures(report: &Report, name: &str) -> Option<(crate::rehearsal::Status, [u64; 2])> {
     let migration = report.migrations.iter().find(|migration| migration.name == name)?;
-    let wait = report.longest_block_of(name).map_or(0, |block| block.duration_ms);
+    let wait = report.longest_wait_of(name).unwrap_or(0);
     Some((migration.status, [wait, migration.duration_ms]))
 }

@@ -35,7 +35,7 @@ pub fn all(report: &Report, runs: &[&(SystemTime, Report)]) -> Vec<Trend> {
     let run_time = series(&|run| {
         let is_same = run.migrations.iter().map(|it| &it.name).eq(report.migrations.iter().map(|it| &it.name));
         let is_whole = !run.migrations.is_empty() && run.migrations.iter().all(|it| it.status == Status::Applied);
-        (is_same && is_whole).then(|| run.migrations.iter().fold(0u64, |sum, it| sum.saturating_add(it.duration_ms)))
+        (is_same && is_whole).then(|| run.run_time_ms())
     });
     let run_time = run_time.map(|points| trend(None, report.budgets.runtime_ms, &points));
     waits.into_iter().take(MOST_WAITS).map(|(_, trend)| trend).chain(run_time).collect()
