@@ -26,10 +26,6 @@ impl Pattern {
             || (pattern.contains('.') && fits_a_holder(&object))
             || within_schema.is_some_and(|name| fits(name) || fits_a_holder(name))
     }
-
-    pub fn is_exact(&self) -> bool {
-        !self.0.contains('*')
-    }
 }
 
 pub fn any_matches(patterns: &[Pattern], object: &str) -> bool {

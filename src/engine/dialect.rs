@@ -34,7 +34,7 @@ impl Dialect {
             Cell::Null => "NULL".into(),
             Cell::Text(text) => self.text(text),
             Cell::Number(number) => number.clone(),
-            Cell::Bytes(bytes) => self.bytes(&bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>()),
+            Cell::Bytes(bytes) => self.bytes(&crate::text::hex(bytes)),
         }
     }
 

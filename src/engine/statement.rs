@@ -4,6 +4,7 @@
 use super::lines::RawStatement;
 use super::row_filter::{RowFilter, filter_at, filters};
 use super::tokens::{Kind, Token, Tokens};
+use crate::text::clipped;
 
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 #[error("line {line}: {problem}")]
@@ -103,12 +104,8 @@ impl Statement {
     /// The first line, cut to fit in a line of output.
     pub fn summary(&self) -> String {
         let first = self.excerpt.lines().next().unwrap_or_default();
-        cut(&self.excerpt, first.chars().count().min(100))
+        clipped(&self.excerpt, first.chars().count().min(100))
     }
-}
-
-fn cut(text: &str, characters: usize) -> String {
-    text.char_indices().nth(characters).map_or_else(|| text.to_owned(), |(end, _)| format!("{} …", &text[..end]))
 }
 
 fn excerpt(sql: &str, tokens: &Tokens) -> String {
@@ -128,7 +125,7 @@ fn excerpt(sql: &str, tokens: &Tokens) -> String {
     };
     let secrets = tokens.iter().enumerate().filter(is_secret).take(100);
     let text = secrets.fold(sql.to_owned(), |text, (_, secret)| text.replace(secret.text, "'…'"));
-    let lines: Vec<_> = text.lines().take(7).map(|line| cut(line, 200)).collect();
+    let lines: Vec<_> = text.lines().take(7).map(|line| clipped(line, 200)).collect();
     if lines.len() > 6 { format!("{} …", lines[..6].join("\n")) } else { lines.join("\n") }
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::engine::{Access, TableName};
-use crate::names::{Pattern, any_matches};
+use crate::names::{Pattern, any_matches, own_budget};
 
 #[derive(Clone, Debug)]
 pub struct Rules {
@@ -33,10 +33,8 @@ pub struct LongTransaction {
 }
 
 impl Rules {
-    /// A table's own name goes before a pattern, and then the strictest counts.
     pub fn budget_for(&self, table: &TableName) -> Duration {
-        let own = self.limits.tables.iter().filter(|(pattern, _)| pattern.matches(&table.to_string()));
-        own.min_by_key(|(pattern, budget)| (!pattern.is_exact(), *budget)).map_or(self.budget, |(_, budget)| *budget)
+        own_budget(&self.limits.tables, table).unwrap_or(self.budget)
     }
 
     /// The shortest wait that can fail the gate.
