@@ -9,13 +9,13 @@ use super::exit::Exit;
 use super::flags::{CacheAction, CacheCommand};
 use super::{project, say};
 use crate::error::bad_input;
-use crate::gate::{self, Gate};
+use crate::gate;
 use crate::sandbox::{Cache, CacheLimits};
 use crate::text::{counted, printable};
 
 pub fn command(flags: CacheCommand) -> Result<Exit> {
     let file = project::gate_file(true).filter(|_| !flags.cache.has_folder());
-    let mut gate = file.as_deref().map_or_else(|| Ok(Gate::default()), gate::read)?;
+    let mut gate = gate::read(file.as_deref())?;
     flags.cache.override_in(&mut gate);
     let folder = gate
         .sandbox

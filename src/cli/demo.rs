@@ -78,7 +78,7 @@ async fn act(story: &str, name: &str, flags: &ServerFlags, signals: &mut Signals
     let source = std::fs::read_to_string(&file)?;
     let comment: Vec<_> = source.lines().map_while(|line| line.strip_prefix("# ")).collect();
     say(&format!("\n\x1b[1m{}\x1b[0m", comment.join("\n")));
-    let mut gate = gate::read(&file)?;
+    let mut gate = gate::read(Some(&file))?;
     flags.clone().override_in(&mut gate);
     gate.sandbox.cache = Some("cache".into());
     run::run(&gate, &run::Surroundings::default(), signals).await

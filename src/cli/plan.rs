@@ -7,13 +7,13 @@ use super::flags::RunFlags;
 use super::job::{Ending, Job};
 use super::say;
 use super::signals::Signals;
-use crate::gate::{self, Gate};
+use crate::gate;
 use crate::migrations::{Plan, Source};
 use crate::server::Flavour;
 use crate::text::{abridged, counted, printable};
 
 pub async fn command(flags: RunFlags, signals: &mut Signals) -> Result<Exit> {
-    let mut gate = flags.gate_file().as_deref().map_or_else(|| Ok(Gate::default()), gate::read)?;
+    let mut gate = gate::read(flags.gate_file().as_deref())?;
     flags.override_in(&mut gate)?;
     gate.keep = false;
     if gate.snapshot.path.is_none() && gate.snapshot.fetch.is_none() && !gate.sandbox.external.is_given() {

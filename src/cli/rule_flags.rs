@@ -3,10 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::report::Release;
-
 use crate::duration;
 use crate::gate::Gate;
+use crate::report::Release;
 
 #[derive(clap::Args)]
 pub struct RuleFlags {

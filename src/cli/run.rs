@@ -54,13 +54,12 @@ pub async fn command(flags: RunFlags, signals: &mut Signals) -> Result<Exit> {
 impl Request {
     pub fn of(flags: RunFlags) -> Self {
         let file = flags.gate_file();
-        let (mut gate, readable) = match file.as_deref().map(gate::read) {
-            Some(Ok(gate)) => (gate, Ok(())),
-            Some(Err(error)) => {
+        let (mut gate, readable) = match gate::read(file.as_deref()) {
+            Ok(gate) => (gate, Ok(())),
+            Err(error) => {
                 refused::withdraw_reports(file.as_deref());
                 (Gate::default(), Err(error))
             }
-            None => (Gate::default(), Ok(())),
         };
         let readable = readable.and(flags.override_in(&mut gate));
         Self { file, gate, readable }
@@ -97,23 +96,21 @@ pub fn read_baseline(settings: &Settings) -> Result<Option<Baseline>> {
 pub async fn run(gate: &Gate, around: &Surroundings, signals: &mut Signals) -> Result<Exit> {
     let Surroundings { outputs, board, .. } = around;
     board.iter().for_each(|board| board.begin(&gate.reports.labels, gate.budget));
-    let (judged, kept) = match rehearse(gate, around, signals).await {
-        Ok(Rehearsed::Interrupted(exit)) => (Err(Ok(exit)), None),
-        Ok(Rehearsed::Ended(judged, kept)) => (judged.map_err(Err), kept),
-        Err(error) => (Err(Err(error)), None),
+    let (outcome, kept) = rehearse(gate, around, signals).await.unwrap_or_else(|error| (Outcome::Refused(error), None));
+    // Last night's pass must not go on standing in Prometheus.
+    let no_verdict = || {
+        let (labels, started_at) = (gate.reports.labels.clone(), Some(timestamp(SystemTime::now())));
+        Report { labels, started_at, budget_ms: millis(gate.budget), ..Report::default() }
     };
-    let (report, exit) = match judged {
-        Ok(report) => {
+    let (report, exit) = match outcome {
+        Outcome::Judged(report) => {
             logs::record_verdict(&report);
             outputs::show(&report);
             let exit = outputs.write(&report).map(|()| report.verdict.into());
             (*report, exit)
         }
-        // Interrupted, or with no backup to be found: last night's pass must not go on standing in Prometheus.
-        Err(exit) => {
-            let (labels, started_at) = (gate.reports.labels.clone(), Some(timestamp(SystemTime::now())));
-            (Report { labels, started_at, budget_ms: millis(gate.budget), ..Report::default() }, exit)
-        }
+        Outcome::Refused(error) => (no_verdict(), Err(error)),
+        Outcome::Interrupted(exit) => (no_verdict(), Ok(exit)),
     };
     kept.inspect(|kept| say(&format!("\n{kept}")));
     board.iter().for_each(|board| board.end(&report));
@@ -125,21 +122,23 @@ pub async fn run(gate: &Gate, around: &Surroundings, signals: &mut Signals) -> R
     exit
 }
 
-enum Rehearsed {
-    /// With how to use the clone, if it is kept.
-    Ended(Result<Box<Report>>, Option<String>),
+enum Outcome {
+    Judged(Box<Report>),
+    /// For its input, such as a backup that is not to be found.
+    Refused(anyhow::Error),
     Interrupted(Exit),
 }
 
-async fn rehearse(gate: &Gate, around: &Surroundings, signals: &mut Signals) -> Result<Rehearsed> {
+/// Also gives how to use the clone, if it is kept.
+async fn rehearse(gate: &Gate, around: &Surroundings, signals: &mut Signals) -> Result<(Outcome, Option<String>)> {
     let (started, clock) = (SystemTime::now(), Instant::now());
     let mut job = Job::new(gate)?;
     job.board = around.board.clone();
     let mut trial = Trial::new(gate)?;
     let ending = job.on_clone(signals, async |clone, plan, events| trial.run(clone, plan, events).await);
     Ok(match ending.await {
-        Ending::Interrupted(exit) => Rehearsed::Interrupted(exit),
-        Ending::Ended(Err(error), kept) if is_bad_input(&error) => Rehearsed::Ended(Err(error), kept),
+        Ending::Interrupted(exit) => (Outcome::Interrupted(exit), None),
+        Ending::Ended(Err(error), kept) if is_bad_input(&error) => (Outcome::Refused(error), kept),
         Ending::Ended(outcome, kept) => {
             let mut report = trial.judge(&job, outcome.err(), |report| {
                 (report.started_at, report.duration_ms) = (Some(timestamp(started)), millis(clock.elapsed()));
@@ -147,7 +146,7 @@ async fn rehearse(gate: &Gate, around: &Surroundings, signals: &mut Signals) -> 
                 look_further(report, &job, around.baseline.as_ref(), started);
             });
             report.repository = Repository::of(&report, around.gate_file.as_deref());
-            Rehearsed::Ended(Ok(Box::new(report)), kept)
+            (Outcome::Judged(Box::new(report)), kept)
         }
     })
 }

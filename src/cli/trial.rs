@@ -13,7 +13,6 @@ use crate::migrations::Plan;
 use crate::rehearsal::{Observations, Rules, Stage};
 use crate::report::Report;
 use crate::sandbox::{Provider, Replica};
-
 use crate::verdict::{self, Evidence};
 use crate::workload::Workload;
 

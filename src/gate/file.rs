@@ -9,13 +9,11 @@ use serde::Deserialize;
 use super::budget::Budget;
 use super::compatibility::{Accept, Check, Compatibility, Rollback, Track};
 use super::list::List;
-use super::value::required;
-use crate::report::Release;
-
-use super::value::{Key, Map, Section, Shell, Size, Value, Version, Word, given, main_values, path_in, word};
+use super::value::{Key, Map, Section, Shell, Size, Value, Version, Word, given, main_values, path_in, required, word};
 use super::{Gate, reports, snapshot, yaml};
 use crate::engine::Access;
 use crate::migrations::Tool;
+use crate::report::Release;
 use crate::sandbox::{CacheLimits, External, Provider, Pull};
 use crate::server::Flavour;
 
@@ -85,9 +83,11 @@ struct LongTransaction {
     access: Key<Word<Access>>,
 }
 
-main_values!(Migrations => path: PathBuf,  LongTransaction => duration: Duration);
+main_values!(Migrations => path: PathBuf, LongTransaction => duration: Duration);
 
-pub fn read(path: &Path) -> Result<Gate> {
+/// With no file, the defaults.
+pub fn read(path: Option<&Path>) -> Result<Gate> {
+    let Some(path) = path else { return Ok(Gate::default()) };
     Ok(yaml::read::<File>(path)?.into_gate(path.parent().unwrap_or(Path::new(""))))
 }
 

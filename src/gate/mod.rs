@@ -13,19 +13,16 @@ mod yaml;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::examination;
-use crate::names::Pattern;
-use crate::rehearsal::Limits;
-use crate::report::Release;
-use crate::verdict::Acceptance;
-
 pub use file::read;
 pub use value::Size;
 
 use crate::engine::Access;
-use crate::rehearsal::{LongTransaction, Rules};
+use crate::names::Pattern;
+use crate::rehearsal::{Limits, LongTransaction, Rules};
+use crate::report::Release;
 use crate::server::Flavour;
-use crate::{migrations, sandbox};
+use crate::verdict::Acceptance;
+use crate::{examination, migrations, sandbox};
 
 /// What `init` writes, and what `run` reads when it is told nothing else.
 pub const USUAL_NAME: &str = "migration-gate.yaml";

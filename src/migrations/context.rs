@@ -129,9 +129,9 @@ impl<'a> Context<'a> {
     }
 
     /// Looks for a line such as `-- migration-gate: no-transaction`.
-    pub fn has_directive(&self, file: &str, directive: &str) -> Result<bool> {
+    pub fn has_directive(&self, file: &str, text: &str, directive: &str) -> Result<bool> {
         let mut found = false;
-        for (number, line) in (1..).zip(self.listing.text(file)?.lines()) {
+        for (number, line) in (1..).zip(text.lines()) {
             let comment = line.trim().strip_prefix("--").unwrap_or_default().trim().to_lowercase();
             match comment.strip_prefix("migration-gate:").map(str::trim) {
                 Some(word) if word == directive => found = true,

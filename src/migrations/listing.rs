@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::error::bad_input;
 use crate::text;
 
-pub const LARGEST_FILE: u64 = 256 << 20;
+const LARGEST_FILE: u64 = 256 << 20;
 const DEEPEST: usize = 6;
 const MOST_FILES: usize = 200_000;
 

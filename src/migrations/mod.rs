@@ -98,7 +98,7 @@ pub struct Plan {
     pub command: Option<Command>,
     /// The tool's table, which the application does not use.
     pub history_table: Option<String>,
-    /// Files that look like migrations and are not run, each with the reason.
+    /// Files that look like migrations and are not run, with the reason where it is not their name.
     pub skipped: Vec<String>,
     pub notes: Vec<String>,
     pub rollback: Option<Box<Rollback>>,
@@ -153,6 +153,12 @@ impl Migration {
 }
 
 impl Plan {
+    /// A command counts as one migration, whose statements are in no file.
+    fn of_command(command: &Command, name: &str, source: &str) -> Self {
+        let migration = Migration { name: name.into(), path: source.into(), ..Migration::default() };
+        Self { migrations: vec![migration], command: Some(command.clone()), ..Self::default() }
+    }
+
     /// Tools keep one session for all files. Plain files are each given to a new client.
     pub fn shares_session(&self) -> bool {
         self.tool != Tool::Plain
@@ -226,7 +232,6 @@ impl Source {
 }
 
 fn command_plan(command: &Command, undo: Option<&Command>) -> Plan {
-    let migration = Migration { name: "command".into(), path: "the command's SQL".into(), ..Migration::default() };
     let rollback = undo.map(|undo| Box::new(Rollback::by_command(undo)));
-    Plan { migrations: vec![migration], command: Some(command.clone()), rollback, ..Plan::default() }
+    Plan { rollback, ..Plan::of_command(command, "command", "the command's SQL") }
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::context::Context;
 use super::tools::{self, Entry};
-use super::{Command, Migration, Options, Plan};
+use super::{Command, Options, Plan};
 
 #[derive(Debug, Default)]
 pub struct Rollback {
@@ -22,9 +22,7 @@ pub(super) fn command(options: &Options) -> Option<Command> {
 }
 
 fn command_plan(command: &Command) -> Plan {
-    let migration =
-        Migration { name: "rollback command".into(), path: "the rollback's SQL".into(), ..Migration::default() };
-    Plan { migrations: vec![migration], command: Some(command.clone()), ..Plan::default() }
+    Plan::of_command(command, "rollback command", "the rollback's SQL")
 }
 
 impl Rollback {
@@ -43,7 +41,7 @@ impl Rollback {
             let Some(at) = entries.iter().position(|entry| entry.name == migration.name) else { continue };
             let entry = &entries[at];
             let is_repeatable = entry.version.is_empty();
-            if is_repeatable || context.has_directive(&entry.file, "standalone")? {
+            if is_repeatable || context.has_directive(&entry.file, &context.listing.text(&entry.file)?, "standalone")? {
                 rollback.standalone.insert(0, place);
             } else if plan.command.is_none() {
                 match tools::of(release.tool).down(context, entry, &entries[..at])? {

@@ -29,8 +29,7 @@ impl Rules for Diesel {
 
     fn down(&self, context: &Context, entry: &Entry, _: &[Entry]) -> Result<Option<Migration>> {
         let Some(down) = context.beside(entry, &format!("{}/down.sql", entry.name)) else { return Ok(None) };
-        let wrapping =
-            if runs_in_transaction(context.listing, entry)? { Wrapping::Transaction } else { Wrapping::None };
+        let wrapping = wrapping(context.listing, entry)?;
         let mut down = Migration { wrapping, ..context.sent_whole(&down)? };
         let version = context.dialect.text(&entry.version);
         down.bookkeeping.last = context.sql(&format!("DELETE FROM {} WHERE version = {version}", context.table))?;
@@ -50,8 +49,7 @@ impl Rules for Diesel {
                     "diesel refuses an empty migration; write a statement such as `SELECT 1;`",
                 ));
             }
-            let wrapping =
-                if runs_in_transaction(context.listing, entry)? { Wrapping::Transaction } else { Wrapping::None };
+            let wrapping = wrapping(context.listing, entry)?;
             let mut migration = Migration { wrapping, ..context.sent_whole(entry)? };
             migration.bookkeeping.last = context
                 .sql(&format!("INSERT INTO {table} (version) VALUES ({})", context.dialect.text(&entry.version)))?;
@@ -62,9 +60,10 @@ impl Rules for Diesel {
 }
 
 /// A `metadata.toml` that does not set the key means no transaction.
-fn runs_in_transaction(listing: &Listing, entry: &Entry) -> Result<bool> {
+fn wrapping(listing: &Listing, entry: &Entry) -> Result<Wrapping> {
     let file = format!("{}/metadata.toml", entry.name);
-    Ok(!listing.has(&file)
+    let is_wrapped = !listing.has(&file)
         || crate::text::properties(&listing.text(&file)?)
-            .any(|(key, value)| key == "run_in_transaction" && value == "true"))
+            .any(|(key, value)| key == "run_in_transaction" && value == "true");
+    Ok(if is_wrapped { Wrapping::Transaction } else { Wrapping::None })
 }

@@ -1,9 +1,9 @@
 //! golang-migrate: `1_name.up.sql`, sent whole, between two writes of its one history row.
 
-use crate::migrations::Migration;
 use anyhow::Result;
 
 use super::{Context, Entry, Listing, Plan, Rules, Signature};
+use crate::migrations::Migration;
 use crate::migrations::history::{field, is_true};
 
 pub struct GolangMigrate;

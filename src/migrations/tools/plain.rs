@@ -37,11 +37,12 @@ impl Rules for Plain {
 }
 
 pub fn migration(context: &Context, entry: &Entry) -> Result<Migration> {
-    let statements = context.split(&entry.file, &context.listing.text(&entry.file)?, 1, Reader::Client)?;
+    let text = context.listing.text(&entry.file)?;
+    let statements = context.split(&entry.file, &text, 1, Reader::Client)?;
     let on_its_own = statements
         .iter()
         .any(|statement| matches!(statement.effect, Effect::Begins | Effect::Ends | Effect::StandsAlone));
-    let wrapped = !context.has_directive(&entry.file, "no-transaction")?
+    let wrapped = !context.has_directive(&entry.file, &text, "no-transaction")?
         && !on_its_own
         && engine::has_transactional_ddl(context.dialect.0);
     let wrapping = if wrapped { Wrapping::TransactionUnlessRefused } else { Wrapping::None };

@@ -3,7 +3,6 @@
 mod name;
 mod script;
 
-use crate::migrations::Migration;
 use anyhow::Result;
 
 pub use script::configured;
@@ -13,7 +12,7 @@ use super::{Context, Entry, Listing, Plan, Rules, Signature, duplicate, not_sql}
 use crate::engine::Record;
 use crate::migrations::history::{field, is_true};
 use crate::migrations::listing::{base_name, is_sql};
-use crate::migrations::{Tool, Wrapping};
+use crate::migrations::{Migration, Tool, Wrapping};
 
 pub struct Flyway;
 
