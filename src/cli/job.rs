@@ -108,6 +108,7 @@ impl<'a> Job<'a> {
         signals: &mut Signals,
         work: impl AsyncFnOnce(&Replica, &Arc<Plan>, &Events) -> Result<()>,
     ) -> Ending {
+        let _deferred = signals.defer();
         let (viewer, sandbox) = (Viewer::start(self.board.clone()), Sandbox::default());
         let all = async {
             self.prepare(&sandbox, &viewer.events).await?;

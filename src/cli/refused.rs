@@ -1,4 +1,4 @@
-//! A run that is refused for its flags or its gate file leaves no earlier report standing for it.
+//! A run that ends before its flags and its gate file are read leaves no earlier report standing for it.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;

@@ -70,7 +70,11 @@ impl Keys {
 
 /// Where a gate file that has a mistake would have put its reports, as far as that can be told.
 pub fn files_of_unreadable(path: &Path) -> BTreeMap<Format, PathBuf> {
-    let source = crate::text::read(path, 1 << 20).unwrap_or_default();
+    // A pipe has given all that it had, and would wait for another writer.
+    if !path.is_file() {
+        return BTreeMap::new();
+    }
+    let source = crate::text::read(path, yaml::LARGEST_FILE).unwrap_or_default();
     let mut lines = source.lines().skip_while(|line| !line.starts_with("reports:"));
     let first = lines.next();
     let inner = lines.take_while(|line| line.is_empty() || line.starts_with([' ', '#', '}']));

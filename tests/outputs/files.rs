@@ -3,6 +3,7 @@
 use std::fs;
 
 use crate::sample::*;
+use crate::support::eventually;
 
 const FLAGS: [&str; 6] = ["--json", "--junit", "--markdown", "--sarif", "--html", "--metrics-file"];
 const GATE: &str = "snapshot: snapshot\nmigrations: migrations\nsandbox: { provider: local }\nreports:\n  json: out/1\n  \
@@ -89,4 +90,29 @@ fn a_link_stays_a_link_and_standard_output_takes_a_report() {
         .exits(0)
         .says("<testsuites");
     assert!(project.path("link.md").is_symlink() && project.read("site/gate.md").contains("FAIL"));
+}
+
+#[test]
+fn a_pipe_that_never_delivers_does_not_outlast_a_signal() {
+    let project = passing();
+    project.shell("mkfifo pipe");
+    for flags in [&["pipe"][..], &["--workload", "pipe"], &["--baseline", "pipe"]] {
+        fs::write(project.path("report.json"), r#"{"verdict": "pass"}"#).unwrap();
+        let mut gate = project.command(flags).spawn().unwrap();
+        // This returns once the gate has opened the other end.
+        let _writer = fs::File::create(project.path("pipe")).unwrap();
+        project.shell(&format!("kill -INT {}", gate.id()));
+        eventually("the gate has ended", || gate.try_wait().unwrap().is_some());
+        assert!(project.finish(gate).exits(130).report.is_null(), "{flags:?}");
+    }
+}
+
+#[test]
+fn a_mistake_in_a_gate_file_that_is_a_pipe_is_named() {
+    let project = passing();
+    project.shell("mkfifo pipe");
+    let mut gate = project.command(&["pipe"]).spawn().unwrap();
+    fs::write(project.path("pipe"), "budgte: 1s").unwrap();
+    eventually("the gate has ended", || gate.try_wait().unwrap().is_some());
+    project.finish(gate).exits(2).says("did you mean `budget`?");
 }

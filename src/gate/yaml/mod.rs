@@ -11,7 +11,7 @@ use super::value::unknown;
 use crate::error::bad_input;
 use crate::text;
 
-const LARGEST_FILE: u64 = 1 << 20;
+pub const LARGEST_FILE: u64 = 1 << 20;
 
 pub fn read<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
     parse(&text::read(path, LARGEST_FILE)?).map_err(|problem| bad_input!("{}{problem}", path.display()))
