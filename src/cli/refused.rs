@@ -1,7 +1,7 @@
 //! A run that ends before its flags and its gate file are read leaves no earlier report standing for it.
 
 use std::collections::BTreeMap;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -28,7 +28,11 @@ pub fn withdraw_reports(gate_file: Option<&Path>) {
     let (has_database, has_migrations) =
         (has(&["--snapshot", "--fetch", "--url"]), has(&["--migrations", "--command"]));
     let is_yaml = |path: &&Path| path.extension().is_some_and(|it| it == "yaml" || it == "yml");
-    let named = gate_file.or_else(|| words.iter().map(Path::new).find(is_yaml)).map(Path::to_owned);
+    let is_no_gate_file = |pair: &&[OsString]| {
+        ["--workload", "--next-workload"].iter().any(|flag| pair[0] == *flag) || pair[1].as_bytes().starts_with(b"--")
+    };
+    let mut others = words.windows(2).filter(|pair| !is_no_gate_file(pair)).map(|pair| Path::new(&pair[1]));
+    let named = gate_file.or_else(|| others.find(is_yaml)).map(Path::to_owned);
     let usual = || project::gate_file(!has_database && !has_migrations).filter(|_| !has_database || !has_migrations);
 
     let mut files: BTreeMap<_, _> = named.or_else(usual).iter().flat_map(|file| files_of_unreadable(file)).collect();

@@ -34,12 +34,14 @@ fn an_older_pass_survives_no_kind_of_failure() {
         .file("syntax.yaml", format!("budget: [1s\n{GATE}"))
         .file("inner.yaml", format!("{GATE}  htlm: out/7"))
         .file("slow.sql", blocking(300.0));
-    let refused: [&[&str]; 8] = [
+    let refused: [&[&str]; 10] = [
         &["key.yaml"],
         &["syntax.yaml"],
         &["inner.yaml"],
         &["gate.yaml", "--budget", "soon"],
         &["gate.yaml", "--no-such-flag"],
+        &["--workload", "app.yaml", "gate.yaml", "--no-such-flag"],
+        &["--next-workload=app.yaml", "gate.yaml", "--no-such-flag"],
         &["gate.yaml", "--snapshot", "absent"],
         &["gate.yaml", "--baseline", "absent"],
         &["gate.yaml", "--history", "snapshot/history"],
