@@ -161,7 +161,9 @@ fn paths(folder: &Path, depth: usize) -> Vec<PathBuf> {
 
 /// Paths in a gate file are relative to the file.
 fn relative(path: &Path, home: &Path) -> PathBuf {
-    let [path, home] = [path, home].map(|path| std::path::absolute(Path::new(".").join(path)).unwrap_or_default());
+    let path = std::path::absolute(Path::new(".").join(path)).unwrap_or_default();
+    // Each `..` that is written leads out of the real folder.
+    let home = Path::new(".").join(home).canonicalize().unwrap_or_default();
     let shared = home.ancestors().position(|folder| path.starts_with(folder)).unwrap_or(0);
     let rest = home.ancestors().nth(shared).and_then(|folder| path.strip_prefix(folder).ok()).unwrap_or(&path);
     let relative: PathBuf =

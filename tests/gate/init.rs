@@ -24,3 +24,12 @@ fn init_knows_a_migrator_by_its_files_and_says_when_it_finds_nothing() {
     assert!(project.shell("cat migration-gate.yaml").contains("cd 'site' && python manage.py migrate"));
     project.gate(&["plan"]).exits(2).says("no snapshot matches backups/*");
 }
+
+#[test]
+fn a_gate_file_above_the_current_folder_leads_to_the_migrations() {
+    let project = Project::on(POSTGRES).file("api/db/migrations/1.sql", "SELECT 1");
+    let mut init = project.binary();
+    init.current_dir(project.path("api")).args(["init", "../gate.yaml", "--snapshot", "../snapshot"]);
+    project.finish(init.spawn().unwrap()).exits(0);
+    project.gate(&["plan", "gate.yaml"]).exits(0).says("1 migration pending");
+}
