@@ -24,16 +24,21 @@ INSERT INTO items SELECT seq * 100, seq, 'item' FROM seq_1_to_2000;
 CREATE TABLE events (id INT PRIMARY KEY, n INT, code CHAR(32));
 INSERT INTO events SELECT seq, seq, MD5(seq) FROM seq_1_to_1000000;";
 
-/// Gives the script.
-fn proven(server: Server, id: &str, sql: &str, flags: &[&str]) -> String {
+/// The script that the failing run prints, and the project with that in the migration's place.
+fn rewritten(server: Server, id: &str, sql: &str, flags: &[&str]) -> (String, Project) {
     let project = Project::on(server)
         .snapshot(if server == POSTGRES { POSTGRES_DATA } else { MYSQL_DATA })
         .migration("1.sql", sql);
     let bad = project.run(flags);
-    let script =
-        bad.exits(1).finding(id)["fix_sql"].as_str().unwrap_or_else(|| panic!("no script:\n{}", bad.output)).to_owned();
+    let script = bad.exits(1).finding(id)["fix_sql"].as_str().unwrap_or_else(|| panic!("no script:\n{}", bad.output));
     bad.says(script.lines().last().unwrap());
-    project.migration("1.sql", &script).run(flags).exits(0).has_statuses(&["applied"]);
+    (script.to_owned(), project.migration("1.sql", script))
+}
+
+/// Gives the script.
+fn proven(server: Server, id: &str, sql: &str, flags: &[&str]) -> String {
+    let (script, project) = rewritten(server, id, sql, flags);
+    project.run(flags).exits(0).has_statuses(&["applied"]);
     script
 }
 
@@ -44,15 +49,8 @@ fn unblocks(server: Server, sql: &str) -> String {
 /// For a scan that no pause can slow down. It fails a tiny budget, which is too near the machine's noise for the script,
 /// so the script must let queries through for most of its own scan.
 fn unblocks_a_scan(server: Server, sql: &str) -> String {
-    let project = Project::on(server)
-        .snapshot(if server == POSTGRES { POSTGRES_DATA } else { MYSQL_DATA })
-        .migration("1.sql", sql);
-    let bad = project.run(&["--budget", "30ms"]);
-    let script = bad.exits(1).finding("blocked-over-budget")["fix_sql"]
-        .as_str()
-        .unwrap_or_else(|| panic!("no script:\n{}", bad.output))
-        .to_owned();
-    let good = project.migration("1.sql", &script).run(&[]);
+    let (script, project) = rewritten(server, "blocked-over-budget", sql, &["--budget", "30ms"]);
+    let good = project.run(&[]);
     let spans = good.exits(0).has_statuses(&["applied"]).report["timeline"]["statements"].as_array().unwrap();
     let scans = |span: &&serde_json::Value| {
         ["VALIDATE", "CONCURRENTLY", "LOCK=NONE", "CALL"]

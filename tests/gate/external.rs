@@ -12,20 +12,7 @@ fn clone_of(server: Server, sql: &str) -> Kept {
 
 fn run_at(url: &str, sql: &str) -> Run {
     let project = Project::on(POSTGRES).migration("1.sql", sql);
-    project.gate(&[
-        "run",
-        "--migrations",
-        "migrations",
-        "--json",
-        "report.json",
-        "--budget",
-        "2s",
-        "--provider",
-        "external",
-        "--url",
-        url,
-        "--disposable",
-    ])
+    project.run_bare(&["--budget", "2s", "--provider", "external", "--url", url, "--disposable"])
 }
 
 fn as_owner(clone: &Kept) -> String {
@@ -37,11 +24,7 @@ fn a_url_is_refused_without_the_users_word() {
     let production = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("postgres://app:hunter2@{}/shop", production.local_addr().unwrap());
     let project = Project::on(POSTGRES).migration("1.sql", "SELECT 1");
-    project
-        .gate(&["run", "--migrations", "migrations", "--url", &url])
-        .exits(2)
-        .says("--disposable")
-        .never_says("hunter2");
+    project.run_bare(&["--url", &url]).exits(2).says("--disposable").never_says("hunter2");
     production.set_nonblocking(true).unwrap();
     assert!(production.accept().is_err());
 }

@@ -73,17 +73,7 @@ fn files_saved_on_windows_give_the_same_verdict() {
 #[test]
 fn auto_says_what_it_chose() {
     let project = project().snapshot("-- Dumped from database version 17.2\nCREATE TABLE t AS SELECT 1;");
-    let run = project.gate(&[
-        "run",
-        "--snapshot",
-        "snapshot",
-        "--migrations",
-        "migrations",
-        "--pull",
-        "never",
-        "--json",
-        "report.json",
-    ]);
+    let run = project.run_bare(&["--snapshot", "snapshot", "--pull", "never"]);
     run.exits(0).says("server: PostgreSQL 17").says("in Docker").finds(&[]);
     assert_eq!(run.report["budget_ms"], 90_000);
 }

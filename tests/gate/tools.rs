@@ -27,13 +27,7 @@ fn applied(server: Server, tool: &str, scripts: &[&str]) -> Kept {
 
 /// Rehearses on that database itself, which spares a restore.
 fn run_on(production: &Kept, project: &Project, flags: &[&str]) -> Run {
-    project.gate(
-        &[
-            &["run", "--migrations", "migrations", "--json", "report.json", "--url", &production.url(), "--disposable"],
-            flags,
-        ]
-        .concat(),
-    )
+    project.run_bare(&[&["--url", &production.url(), "--disposable"], flags].concat())
 }
 
 #[test]

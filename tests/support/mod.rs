@@ -144,20 +144,20 @@ impl Project {
         command
     }
 
+    /// `run` on `migrations/`, with a report, and nothing else but these flags.
+    fn bare_command(&self, flags: &[&str]) -> Command {
+        let mut command = self.binary();
+        command.args(["run", "--migrations", "migrations", "--json", "report.json"]).args(flags);
+        command
+    }
+
+    pub fn run_bare(&self, flags: &[&str]) -> Run {
+        self.finish(self.bare_command(flags).spawn().unwrap())
+    }
+
     /// `run` with a budget of 2 s, far above the machine's noise. Later flags override earlier ones.
     pub fn command(&self, flags: &[&str]) -> Command {
-        let mut command = self.binary();
-        command.args([
-            "run",
-            "--snapshot",
-            "snapshot",
-            "--migrations",
-            "migrations",
-            "--json",
-            "report.json",
-            "--budget",
-            "2s",
-        ]);
+        let mut command = self.bare_command(&["--snapshot", "snapshot", "--budget", "2s"]);
         command.args(self.server.flags()).args(flags);
         command
     }
