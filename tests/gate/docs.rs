@@ -84,9 +84,8 @@ fn the_schemas_have_exactly_the_keys_that_the_gate_reads() {
 }
 
 #[test]
-fn every_finding_is_in_the_docs() {
-    let docs: String =
-        files_in(&repository("docs"), "md").iter().map(|page| fs::read_to_string(page).unwrap()).collect();
+fn every_finding_has_its_section() {
+    let docs = fs::read_to_string(repository("docs/findings.md")).unwrap();
     let code: String =
         files_in(&repository("src/verdict"), "rs").iter().map(|file| fs::read_to_string(file).unwrap()).collect();
     let code: String = code.split_whitespace().collect();
@@ -95,8 +94,30 @@ fn every_finding_is_in_the_docs() {
         .flat_map(|start| code.split(start).skip(1))
         .map(|rest| rest.split_once('"').unwrap().0)
         .collect();
-    let missing: Vec<_> = ids.iter().filter(|id| !docs.contains(&format!("`{id}`"))).collect();
+    let missing: Vec<_> = ids.iter().filter(|id| !docs.contains(&format!("### `{id}`"))).collect();
     assert!(ids.len() > 30 && missing.is_empty(), "{missing:?}");
+}
+
+#[test]
+fn every_link_leads_to_a_file_and_a_heading() {
+    let anchor = |heading: &str| {
+        heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-").replace(['`', ',', '\''], "")
+    };
+    for page in files_in(&repository("docs"), "md").into_iter().chain([repository("README.md")]) {
+        let text = fs::read_to_string(&page).unwrap();
+        let links = text.split("](").skip(1).map(|rest| rest.split_once(')').unwrap().0);
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, heading) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.parent().unwrap().join(file) };
+            let has_heading = || {
+                fs::read_to_string(&target)
+                    .unwrap()
+                    .lines()
+                    .any(|line| line.starts_with('#') && anchor(line) == heading)
+            };
+            assert!(target.exists() && (heading.is_empty() || has_heading()), "{link} in {}", page.display());
+        }
+    }
 }
 
 #[test]
