@@ -112,6 +112,14 @@ pub enum Piece {
     },
 }
 
+/// The error for a [`Piece::Command`] of this client program.
+pub fn unsupported_command(client: &str, command: &str, line: usize) -> ScriptError {
+    let name: String = command.chars().take_while(|c| !c.is_whitespace()).take(20).collect();
+    let problem =
+        format!("`{name}` is a {client} command, which the gate does not run; write it as SQL or take it out");
+    ScriptError::new(line, problem)
+}
+
 pub fn is_word_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$' | 0x80..)
 }

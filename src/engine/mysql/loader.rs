@@ -3,10 +3,10 @@
 use std::io::BufRead;
 
 use super::accounts::{Account, Accounts};
-use super::script::{sets_backslash_escapes, tokens, unsupported_command};
+use super::script::{sets_backslash_escapes, tokens};
 use super::splitter::Splitter;
 use crate::engine::ScriptError;
-use crate::engine::lines::{Piece, RawStatement};
+use crate::engine::lines::{Piece, RawStatement, unsupported_command};
 use crate::engine::tokens::Tokens;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -28,7 +28,7 @@ pub fn steps(
     while let Some(piece) = splitter.next_piece()? {
         let raw = match piece {
             Piece::Sql(raw) => raw,
-            Piece::Command { text, line } => return Err(unsupported_command(&text, line)),
+            Piece::Command { text, line } => return Err(unsupported_command("mysql client", &text, line)),
         };
         if closed_by_comment && splitter.ran_out && !splitter.saw_closing_comment {
             break;

@@ -111,8 +111,11 @@ impl Engine for Mysql {
 
     async fn stub_roles(&self, statements: &[&Statement]) -> Result<Vec<String>> {
         let mut accounts = accounts::Accounts::default();
-        let needed: Vec<_> =
-            statements.iter().flat_map(|statement| accounts.needed_by(&script::tokens(&statement.sql))).collect();
+        let needed: Vec<_> = statements
+            .iter()
+            .filter(|statement| statement.effect.may_change_schema())
+            .flat_map(|statement| accounts.needed_by(&tokens(&statement.sql)))
+            .collect();
         if needed.is_empty() {
             return Ok(Vec::new());
         }

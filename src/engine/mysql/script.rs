@@ -1,7 +1,7 @@
 //! Reads a migration's statements: their tokens, and how each stands to transactions.
 
 use super::splitter::Splitter;
-use crate::engine::lines::{Piece, check_room, is_word_byte};
+use crate::engine::lines::{Piece, check_room, is_word_byte, unsupported_command};
 use crate::engine::statement::common_effect;
 use crate::engine::tokens::{Kind, MOST_TOKENS, Token, Tokens, unquote};
 use crate::engine::{Effect, Reader, ScriptError, Statement};
@@ -15,7 +15,7 @@ pub fn statements(script: &str, reader: Reader) -> Result<Vec<Statement>, Script
     while let Some(piece) = splitter.next_piece()? {
         let mut raw = match piece {
             Piece::Sql(raw) => raw,
-            Piece::Command { text, line } => return Err(unsupported_command(&text, line)),
+            Piece::Command { text, line } => return Err(unsupported_command("mysql client", &text, line)),
         };
         check_room(statements.len(), &raw)?;
         // Each part has the whole read again, so a body that seems to have no end just takes the rest of the file.
@@ -58,16 +58,6 @@ fn is_inside_a_body(tokens: &Tokens) -> bool {
     !tokens[first].is("begin")
         || tokens.len() == MOST_TOKENS
         || (1..tokens.len()).filter(|at| ends_a_block(*at)).count() < opened
-}
-
-pub fn unsupported_command(command: &str, line: usize) -> ScriptError {
-    let name: String = command.chars().take_while(|c| !c.is_whitespace()).take(20).collect();
-    ScriptError::new(
-        line,
-        format!(
-            "`{name}` is a command of the mysql client, which the gate does not run; write it as SQL or take it out"
-        ),
-    )
 }
 
 pub fn sets_backslash_escapes(tokens: &Tokens) -> Option<bool> {

@@ -1,6 +1,6 @@
 //! What to write instead.
 
-use super::script::tokens_with_code;
+use super::script::{tokens, with_code};
 use crate::engine::Fill;
 use crate::engine::advice::{Advice, BATCH, Harm, Reading, outer, without};
 use crate::engine::tokens::{Token, starts_with};
@@ -80,7 +80,7 @@ pub(in crate::engine) fn advice(it: &Reading, harm: Harm) -> Advice {
             None,
         ),
         Harm::SlowStatement => {
-            let tokens = tokens_with_code(&it.statement.sql);
+            let tokens = with_code(tokens(&it.statement.sql));
             let rewrites = REWRITES.iter().filter(|(words, ..)| tokens.contains(words));
             // A word such as `type` may be a column's name, so a rewrite that fits goes first.
             let fitting = rewrites.clone().find_map(|(_, words, rewrite)| Some((*words, Some(rewrite(it)?))));

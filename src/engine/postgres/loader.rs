@@ -6,12 +6,10 @@ use bytes::Bytes;
 use encoding_rs::Encoding;
 
 use super::roles::Roles;
-use super::script::{
-    copies_from_stdin, is_harmless_command, sets_backslash_escapes, setting, tokens, unsupported_command,
-};
+use super::script::{copies_from_stdin, is_harmless_command, sets_backslash_escapes, setting, tokens, with_code};
 use super::splitter::{Rows, Splitter};
 use crate::engine::ScriptError;
-use crate::engine::lines::{Piece, RawStatement};
+use crate::engine::lines::{Piece, RawStatement, unsupported_command};
 use crate::engine::tokens::{Tokens, unquote};
 
 #[derive(Debug, PartialEq, Eq)]
@@ -76,7 +74,7 @@ pub fn steps(dump: impl BufRead, closed_by_comment: bool, emit: impl FnMut(Step)
                     loader.splitter.saw_closing_comment = false;
                     loader.flush() && (loader.emit)(Step::Connect { database, line })
                 }
-                None => return Err(unsupported_command(&text, line)),
+                None => return Err(unsupported_command("psql", &text, line)),
             },
         };
         if !wanted {
@@ -122,7 +120,6 @@ impl<R: BufRead, F: FnMut(Step) -> bool> Loader<R, F> {
         if copies_from_stdin(&tokens) {
             return Ok((self.emit)(Step::Copy { sql, line, encoding: self.encoding.clone() }) && self.rows()?);
         }
-        let roles = self.roles.needed_by(&sql);
         let is_of_cluster = tokens.get(1).is_some_and(|kind| kind.is("role"))
             || (tokens.starts_with(&["grant"]) && !tokens.contains(&["on"]))
             || tokens.contains(&["on", "tablespace"]);
@@ -131,6 +128,7 @@ impl<R: BufRead, F: FnMut(Step) -> bool> Loader<R, F> {
             None if self.is_by_pg_dump && is_of_cluster => Step::Attempt { sql: sql.clone(), fallback: None },
             None => Step::Sql { sql: sql.clone(), line },
         };
+        let roles = self.roles.needed_by(&with_code(tokens));
         Ok((roles.is_empty() || (self.emit)(Step::NeedRoles(roles))) && (self.emit)(step))
     }
 

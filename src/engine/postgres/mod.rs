@@ -99,7 +99,11 @@ impl Engine for Postgres {
 
     async fn stub_roles(&self, statements: &[&Statement]) -> Result<Vec<String>> {
         let mut roles = roles::Roles::default();
-        let needed: Vec<_> = statements.iter().flat_map(|statement| roles.needed_by(&statement.sql)).collect();
+        let needed: Vec<_> = statements
+            .iter()
+            .filter(|statement| statement.effect.may_change_schema() || statement.starts_with("SET"))
+            .flat_map(|statement| roles.needed_by(&script::with_code(tokens(&statement.sql))))
+            .collect();
         if needed.is_empty() {
             return Ok(needed);
         }

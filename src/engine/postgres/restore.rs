@@ -13,7 +13,7 @@ use super::connection::{Connection, copy_line, hide_values, judged, quote};
 use super::cut_off;
 use super::loader::{self, Step};
 use super::roles::{Roles, create_missing};
-use super::script::{statements, tokens};
+use super::script::{statements, tokens, with_code};
 use crate::engine::{Endpoint, Reader, Rejection, ScriptError};
 use crate::event::Events;
 
@@ -186,8 +186,9 @@ pub async fn prepare_for_archive(endpoint: &Endpoint, schema: &str) -> Result<Ve
     let connection = open(endpoint, &endpoint.database).await?;
     let mut roles = Roles::default();
     for statement in &statements {
-        create_missing(&connection, roles.needed_by(&statement.sql)).await?;
-        if tokens(&statement.sql).starts_with(&["create", "schema", "public"]) {
+        let tokens = with_code(tokens(&statement.sql));
+        create_missing(&connection, roles.needed_by(&tokens)).await?;
+        if tokens.starts_with(&["create", "schema", "public"]) {
             connection.batch_execute("DROP SCHEMA public").await?;
         }
     }

@@ -6,8 +6,8 @@ use anyhow::{Context, Result};
 use tokio_postgres::Client;
 
 use super::connection::quote;
-use super::script::{string_body, tokens_with_code};
-use crate::engine::tokens::{Kind, Token, starts_with};
+use super::script::string_body;
+use crate::engine::tokens::{Kind, Token, Tokens, starts_with};
 
 /// Follows a script's statements, and tells which roles each needs that no earlier one created.
 #[derive(Default)]
@@ -16,8 +16,8 @@ pub struct Roles {
 }
 
 impl Roles {
-    pub fn needed_by(&mut self, sql: &str) -> Vec<String> {
-        let all = tokens_with_code(sql);
+    /// `all` are a statement's tokens with those of its code.
+    pub fn needed_by(&mut self, all: &Tokens) -> Vec<String> {
         let mut needed = Vec::new();
         for statement in all.statements() {
             self.seen.extend(created(statement));
@@ -129,6 +129,7 @@ fn list(tokens: &[Token]) -> Vec<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::engine::postgres::script::{tokens, with_code};
 
     #[test]
     fn roles_are_found_wherever_a_script_names_them() {
@@ -152,7 +153,7 @@ mod tests {
             ("INSERT INTO t VALUES ('GRANT ALL ON t TO a')", &[]),
         ];
         for (sql, expected) in cases {
-            assert_eq!(Roles::default().needed_by(sql), *expected, "{sql}");
+            assert_eq!(Roles::default().needed_by(&with_code(tokens(sql))), *expected, "{sql}");
         }
     }
 }

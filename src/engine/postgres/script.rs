@@ -3,7 +3,7 @@
 use squawk_lexer::TokenKind;
 
 use super::splitter::Splitter;
-use crate::engine::lines::{Piece, check_room};
+use crate::engine::lines::{Piece, check_room, unsupported_command};
 use crate::engine::statement::common_effect;
 use crate::engine::tokens::{Kind, MOST_TOKENS, Token, Tokens, unquote};
 use crate::engine::{Effect, Reader, ScriptError, Statement};
@@ -16,25 +16,27 @@ pub fn statements(script: &str, reader: Reader) -> Result<Vec<Statement>, Script
         let raw = match piece {
             Piece::Sql(raw) => raw,
             Piece::Command { text, .. } if reader == Reader::Client && is_harmless_command(&text) => continue,
-            Piece::Command { text, line } => return Err(unsupported_command(&text, line)),
+            Piece::Command { text, line } => return Err(unsupported_command("psql", &text, line)),
         };
         check_room(statements.len(), &raw)?;
         let sql = String::from_utf8_lossy(&raw.bytes);
         let own = tokens(&sql);
-        let with_code = tokens_with_code(&sql);
-        let commits = ends_a_transaction(&with_code[own.len()..]);
-        has_committing_procedure |= commits && own.contains(&["procedure"]);
+        let (length, own_effect, has_rows) = (own.len(), effect(&own), copies_from_stdin(&own));
+        splitter.backslash_escapes = sets_backslash_escapes(&own).unwrap_or(splitter.backslash_escapes);
+        let all = with_code(own);
+        let (own, code) = all.split_at(length);
+        let commits = ends_a_transaction(code);
+        has_committing_procedure |= commits && own.iter().any(|token| token.is("procedure"));
         let runs_a_commit =
-            (commits && own.starts_with(&["do"])) || (has_committing_procedure && own.starts_with(&["call"]));
-        let effect = if runs_a_commit { Effect::StandsAlone } else { effect(&own) };
-        let mut statement = Statement::new(&raw, &sql, &with_code, effect);
+            (commits && all.starts_with(&["do"])) || (has_committing_procedure && all.starts_with(&["call"]));
+        let effect = if runs_a_commit { Effect::StandsAlone } else { own_effect };
+        let mut statement = Statement::new(&raw, &sql, &all, effect);
         statement.joined = reader == Reader::Server && !statements.is_empty();
-        if copies_from_stdin(&own) {
+        if has_rows {
             let mut rows = Vec::new();
             splitter.copy_rows(&mut rows, usize::MAX)?;
             statement.input = Some(rows);
         }
-        splitter.backslash_escapes = sets_backslash_escapes(&own).unwrap_or(splitter.backslash_escapes);
         statements.push(statement);
     }
     Ok(statements)
@@ -58,14 +60,6 @@ pub fn is_harmless_command(command: &str) -> bool {
         Some("\\set" | "\\unset") => words.next().is_some_and(|name| VARIABLES.contains(&name)),
         name => name.is_some_and(|name| OUTPUT.contains(&name)),
     }
-}
-
-pub fn unsupported_command(command: &str, line: usize) -> ScriptError {
-    let name: String = command.chars().take_while(|c| !c.is_whitespace()).take(20).collect();
-    ScriptError::new(
-        line,
-        format!("`{name}` is a psql command, which the gate does not run; write it as SQL or take it out"),
-    )
 }
 
 pub fn copies_from_stdin(tokens: &Tokens) -> bool {
@@ -140,8 +134,7 @@ pub fn tokens(sql: &str) -> Tokens<'_> {
 }
 
 /// The statement's tokens, then, after a semicolon, those of the body of a `DO` or a routine, and of what that executes.
-pub fn tokens_with_code(sql: &str) -> Tokens<'_> {
-    let mut all = tokens(sql);
+pub fn with_code(mut all: Tokens<'_>) -> Tokens<'_> {
     if all.starts_with(&["do"])
         || (all.starts_with(&["create"]) && all.iter().take(4).any(|t| t.is_any(&["function", "procedure"])))
     {
