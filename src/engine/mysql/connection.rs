@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use mysql_async::consts::StatusFlags;
 use mysql_async::prelude::Queryable;
-use mysql_async::{Conn, DriverError, OptsBuilder, ServerError, SslOpts, Value};
+use mysql_async::{Conn, DriverError, OptsBuilder, SslOpts, Value};
 
-use crate::engine::rejection::hide_quoted;
-use crate::engine::{Cause, Endpoint, Fault, ObjectId, Rejection, SessionId, TableName, Tls, TlsMode};
+use super::errors::{ends_the_session, rejection};
+use crate::engine::{Endpoint, ObjectId, Rejection, SessionId, TableName, Tls, TlsMode};
 
 /// No timeout ends a wait early: InnoDB's own is 50 s. `READ COMMITTED` takes no gap locks, and with the foreign keys
 /// unchecked a probe locks nothing in other tables.
@@ -88,7 +88,7 @@ impl Connection {
     pub async fn run(&mut self, sql: impl Into<Vec<u8>>) -> Result<Result<u64, Rejection>> {
         let mut returned = 0;
         let outcome = self.each_row(sql.into(), |_| returned += 1).await;
-        judged(outcome.map(|()| returned.max(self.conn.affected_rows())))
+        self.judged(outcome.map(|()| returned.max(self.conn.affected_rows())))
     }
 
     /// The rows of all result sets.
@@ -103,7 +103,7 @@ impl Connection {
                 rows.push(row.unwrap().into_iter().map(text).collect())
             })
             .await;
-        judged(outcome.map(|()| rows))
+        self.judged(outcome.map(|()| rows))
     }
 
     /// Gives the number of rows that the last statement changed.
@@ -113,7 +113,7 @@ impl Connection {
         take: impl FnMut(mysql_async::Row) + Send,
     ) -> Result<Result<u64, Rejection>> {
         let outcome = self.each_row(sql.into(), take).await;
-        judged(outcome.map(|()| self.conn.affected_rows()))
+        self.judged(outcome.map(|()| self.conn.affected_rows()))
     }
 
     /// A procedure may fail after its first result set, so all are read.
@@ -130,6 +130,17 @@ impl Connection {
             if result.is_empty() {
                 return result.drop_result().await;
             }
+        }
+    }
+
+    /// Tells a statement that the server rejected from a connection that is lost.
+    fn judged<T>(&self, result: mysql_async::Result<T>) -> Result<Result<T, Rejection>> {
+        match result {
+            Ok(value) => Ok(Ok(value)),
+            Err(mysql_async::Error::Server(error)) if !ends_the_session(error.code, self.is_mariadb) => {
+                Ok(Err(rejection(&error, self.is_mariadb)))
+            }
+            Err(error) => Err(anyhow!("the connection to the server is lost: {error}")),
         }
     }
 
@@ -173,68 +184,5 @@ pub fn literal(text: &str) -> String {
     match text.contains('\\') {
         true => format!("_utf8mb4 X'{}'", text.bytes().map(|byte| format!("{byte:02x}")).collect::<String>()),
         false => format!("'{}'", text.replace('\'', "''")),
-    }
-}
-
-/// Tells a statement that the server rejected from a connection that is lost.
-fn judged<T>(result: mysql_async::Result<T>) -> Result<Result<T, Rejection>> {
-    const SHUTDOWN_OR_KILLED: [u16; 4] = [1053, 1927, 3169, 4031];
-    match result {
-        Ok(value) => Ok(Ok(value)),
-        Err(mysql_async::Error::Server(error)) if !SHUTDOWN_OR_KILLED.contains(&error.code) => {
-            Ok(Err(rejection(&error)))
-        }
-        Err(error) => Err(anyhow!("the connection to the server is lost: {error}")),
-    }
-}
-
-fn rejection(error: &ServerError) -> Rejection {
-    let ServerError { code, message, state } = error;
-    let cause = match code {
-        1213 => Cause::Deadlock,
-        1205 | 3572 => Cause::LockTimeout,
-        1317 => Cause::Cancelled,
-        1021 | 1037 | 1038 | 1040 | 1041 | 1114 | 1135 | 1878 => Cause::Resources,
-        // InnoDB has only this generic error for a file that it cannot extend.
-        1030 if message.contains("error 168") => Cause::Resources,
-        _ if message.contains("No space left on device") => Cause::Resources,
-        1138 | 1265 | 1366 | 3819 => Cause::Data,
-        _ if state.starts_with("22") || state.starts_with("23") => Cause::Data,
-        _ => Cause::Other,
-    };
-    // `Duplicate entry 'VALUE' for key 'name'`, `Incorrect integer value: 'VALUE' for column 'name' at row 3`.
-    let hidden = match [" for key ", " for column ", " for function "].iter().find_map(|mark| message.rfind(mark)) {
-        Some(end) => format!("{}{}", hide_quoted(&message[..end], '\''), &message[end..]),
-        None if message.contains("value: '") || message.contains("string: '") || message.contains("string '") => {
-            hide_quoted(message, '\'')
-        }
-        None if *code == 1526 => "Table has no partition for value …".to_owned(),
-        None if [1557, 1761, 1762, 1367].contains(code) => hide_quoted(message, '\''),
-        None => crate::secret::masked(message),
-    };
-    let line = message.rsplit_once("' at line ").and_then(|(_, line)| line.parse::<usize>().ok());
-    Rejection {
-        sqlstate: state.clone(),
-        message: format!("error {code}: {hidden}"),
-        full_message: format!("error {code}: {message}"),
-        cause,
-        fault: fault(error, cause),
-        lines_down: line.map_or(0, |line| line.saturating_sub(1)),
-    }
-}
-
-fn fault(error: &ServerError, cause: Cause) -> Fault {
-    match error.code {
-        1048 | 1364 | 1423 => Fault::Required,
-        1022 | 1062 | 1586 | 1859 => Fault::Duplicate,
-        1216 | 1217 | 1451 | 1452 => Fault::Reference,
-        1265 | 1366 | 1467 => Fault::Type,
-        _ if error.state.starts_with("22") => Fault::Type,
-        1369 | 1526 | 1643 | 1644 | 3819 | 4025 => Fault::Rule,
-        1028 | 1969 | 3024 => Fault::Passing,
-        _ if matches!(cause, Cause::Deadlock | Cause::LockTimeout | Cause::Cancelled | Cause::Resources) => {
-            Fault::Passing
-        }
-        _ => Fault::Shape,
     }
 }

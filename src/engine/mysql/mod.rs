@@ -7,6 +7,7 @@ mod clerk;
 mod client;
 mod connection;
 mod definitions;
+mod errors;
 mod holder;
 pub(super) mod loader;
 mod lock_report;

@@ -1,0 +1,93 @@
+//! What the servers' error numbers mean. From 4000 on, MySQL and MariaDB give the same numbers to different errors.
+
+use mysql_async::ServerError;
+
+use crate::engine::rejection::hide_quoted;
+use crate::engine::{Cause, Fault, Rejection};
+
+/// The server is shutting down, or has ended a session that was killed, idle or too large.
+pub fn ends_the_session(code: u16, is_mariadb: bool) -> bool {
+    if is_mariadb { matches!(code, 1053 | 1927) } else { matches!(code, 1053 | 3169 | 4031 | 4081 | 4082) }
+}
+
+pub fn rejection(error: &ServerError, is_mariadb: bool) -> Rejection {
+    let ServerError { code, message, state } = error;
+    let cause = match code {
+        1213 | 3058 => Cause::Deadlock,
+        1205 | 3572 => Cause::LockTimeout,
+        1317 => Cause::Cancelled,
+        1021 | 1037 | 1038 | 1040 | 1041 | 1114 | 1135 | 1203 | 1206 | 1878 | 3675 => Cause::Resources,
+        // InnoDB has only this generic error for a file that it cannot extend.
+        1030 if message.contains("error 168") => Cause::Resources,
+        _ if message.contains("No space left on device") => Cause::Resources,
+        1138 | 1265 | 1300 | 1366 | 1411 | 1526 | 1977 | 3751 | 3819 | 3854 => Cause::Data,
+        _ if state.starts_with("22") || state.starts_with("23") => Cause::Data,
+        _ => Cause::Other,
+    };
+    // `Duplicate entry 'VALUE' for key 'name'`, `Incorrect integer value: 'VALUE' for column 'name' at row 3`.
+    let hidden = match [" for key ", " for column ", " for function "].iter().find_map(|mark| message.rfind(mark)) {
+        Some(end) => format!("{}{}", hide_quoted(&message[..end], '\''), &message[end..]),
+        None if message.contains("value: '") || message.contains("string: '") || message.contains("string '") => {
+            hide_quoted(message, '\'')
+        }
+        None if *code == 1977 => "Cannot convert a character".to_owned(),
+        None if *code == 1526 => "Table has no partition for value …".to_owned(),
+        None if [1761, 1762, 1367].contains(code) => hide_quoted(message, '\''),
+        None => crate::secret::masked(message),
+    };
+    let line = message.rsplit_once("' at line ").and_then(|(_, line)| line.parse::<usize>().ok());
+    Rejection {
+        sqlstate: state.clone(),
+        message: format!("error {code}: {hidden}"),
+        full_message: format!("error {code}: {message}"),
+        cause,
+        fault: fault(error, cause, is_mariadb),
+        lines_down: line.map_or(0, |line| line.saturating_sub(1)),
+    }
+}
+
+fn fault(error: &ServerError, cause: Cause, is_mariadb: bool) -> Fault {
+    match error.code {
+        1048 | 1364 | 1423 => Fault::Required,
+        1022 | 1062 | 1586 | 1761 | 1762 | 1859 => Fault::Duplicate,
+        1216 | 1217 | 1451 | 1452 => Fault::Reference,
+        1265 | 1300 | 1366 | 1411 | 1467 | 1977 | 3751 | 3854 => Fault::Type,
+        _ if error.state.starts_with("22") => Fault::Type,
+        1369 | 1526 | 1643 | 1644 | 3819 => Fault::Rule,
+        4025 if is_mariadb => Fault::Rule,
+        // A `SIGNAL` may choose its number.
+        _ if error.state.starts_with("45") => Fault::Rule,
+        1028 | 1969 | 3024 => Fault::Passing,
+        // The row or the table is newer than the transaction's snapshot, and the server asks for another try.
+        1020 | 1412 | 1615 => Fault::Passing,
+        _ if matches!(cause, Cause::Deadlock | Cause::LockTimeout | Cause::Cancelled | Cause::Resources) => {
+            Fault::Passing
+        }
+        _ => Fault::Shape,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(code: u16, state: &str, is_mariadb: bool) -> (Cause, Fault) {
+        let found = rejection(&ServerError { code, message: String::new(), state: state.into() }, is_mariadb);
+        (found.cause, found.fault)
+    }
+
+    #[test]
+    fn a_number_is_read_as_its_own_flavour_means_it() {
+        assert!(ends_the_session(4031, false) && !ends_the_session(4031, true));
+        assert_eq!(read(4025, "23000", true), (Cause::Data, Fault::Rule));
+        assert_eq!(read(4025, "HY000", false), (Cause::Other, Fault::Shape));
+    }
+
+    #[test]
+    fn only_what_no_retry_and_no_other_value_mends_is_held_against_the_schema() {
+        assert_eq!(read(1020, "HY000", true).1, Fault::Passing);
+        assert_eq!(read(1412, "HY000", false).1, Fault::Passing);
+        assert_eq!(read(30001, "45000", false).1, Fault::Rule);
+        assert_eq!(read(1054, "42S22", false).1, Fault::Shape);
+    }
+}
