@@ -130,7 +130,7 @@ fn rejection(error: &DbError, sql: &str) -> Rejection {
         (_, "22" | "23") => Cause::Data,
         // The lock table's size is a setting, which production has too.
         ("53200", _) if error.hint().is_some() => Cause::Other,
-        ("53100" | "53200" | "53300" | "58030", _) => Cause::Resources,
+        ("53000" | "53100" | "53200" | "53300" | "58030", _) => Cause::Resources,
         _ => Cause::Other,
     };
     // Data exceptions quote values in the message; all others keep them to the detail.
@@ -155,10 +155,13 @@ fn rejection(error: &DbError, sql: &str) -> Rejection {
         };
     }
 
-    Rejection { sqlstate: sqlstate.to_owned(), message, full_message, cause, fault: fault(sqlstate), lines_down }
+    let advice = super::restore::extension_advice(&message);
+    let (message, full_message) = (message + &advice, full_message + &advice);
+    Rejection { sqlstate: sqlstate.to_owned(), message, full_message, cause, fault: fault(error), lines_down }
 }
 
-fn fault(sqlstate: &str) -> Fault {
+fn fault(error: &DbError) -> Fault {
+    let sqlstate = error.code().code();
     match (sqlstate, sqlstate.get(..2).unwrap_or_default()) {
         ("23502", _) => Fault::Required,
         ("23505" | "23P01", _) => Fault::Duplicate,
@@ -166,6 +169,8 @@ fn fault(sqlstate: &str) -> Fault {
         (_, "22") => Fault::Type,
         (_, "23" | "44" | "P0") => Fault::Rule,
         ("55P03" | "57014", _) | (_, "40" | "53" | "58") => Fault::Passing,
+        // `RAISE` may choose any SQLSTATE.
+        _ if error.routine() == Some("exec_stmt_raise") => Fault::Rule,
         _ => Fault::Shape,
     }
 }

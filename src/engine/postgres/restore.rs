@@ -163,7 +163,7 @@ impl Load<'_> {
     fn explained(&self, rejection: &Rejection) -> String {
         let text = rejection.text(self.show_values);
         let text = if self.show_values { text.to_owned() } else { without_token(text) };
-        format!("{text} (SQLSTATE {}){}", rejection.sqlstate, extension_advice(&rejection.message))
+        format!("{text} (SQLSTATE {})", rejection.sqlstate)
     }
 }
 

@@ -94,8 +94,10 @@ fn effect(tokens: &Tokens) -> Effect {
     ];
     let first_is = |words: &[&str]| tokens.first().is_some_and(|first| first.is_any(words));
     let has_any = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
+    let is_switched_off = |pair: &[Token]| pair[0].is("concurrently") && pair[1].is_any(&["false", "off", "0"]);
+    let is_concurrent = || has_any(&["concurrently"]) && !tokens.windows(2).any(is_switched_off);
     let stands_alone = ALONE.iter().any(|words| tokens.starts_with(words))
-        || (first_is(&["reindex"]) && (has_any(&["concurrently"]) || !has_any(&["index", "table"])))
+        || (first_is(&["reindex"]) && (is_concurrent() || !has_any(&["index", "table"])))
         || (first_is(&["cluster"]) && tokens.iter().all(|token| token.is_any(&["cluster", "verbose", "(", ")"])))
         || (tokens.contains(&["detach", "partition"]) && has_any(&["concurrently"]))
         || (tokens.starts_with(&["alter", "database"]) && tokens.contains(&["set", "tablespace"]));
@@ -257,6 +259,7 @@ mod tests {
             "REFRESH MATERIALIZED VIEW CONCURRENTLY v",
             "CREATE INDEX \"concurrently\" ON t (a)",
             "REINDEX INDEX i",
+            "REINDEX (CONCURRENTLY false) TABLE t",
             "CLUSTER t",
             "DO $$ BEGIN RAISE NOTICE 'commit'; END $$",
             "DO $$ BEGIN CREATE TEMP TABLE t (commit int) ON COMMIT DROP; END $$",
