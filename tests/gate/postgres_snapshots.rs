@@ -74,6 +74,31 @@ fn an_archive_keeps_the_databases_own_settings() {
 }
 
 #[test]
+fn an_archive_keeps_the_databases_encoding_and_locale() {
+    let production = production(POSTGRES);
+    production.query("CREATE DATABASE old TEMPLATE template0 ENCODING 'LATIN1' LOCALE 'C'");
+    production.client("psql", &["-d", "old", "-c", "CREATE TABLE t AS SELECT chr(233) AS a"]);
+    let check = "DO $$ BEGIN ASSERT (SELECT (getdatabaseencoding(), datcollate::text, a) = ('LATIN1', 'C', 'é')
+        FROM t, pg_database WHERE datname = current_database()); END $$";
+    let project = Project::on(POSTGRES).snapshot(production.client("pg_dump", &["-Fc", "old"]));
+    restores(&project.migration("1.sql", check), "snapshot");
+}
+
+#[test]
+fn a_newer_pg_dumps_statistics_are_left_out() {
+    let dump = production(POSTGRES_18).dump(&["--statistics", "--table=ledger", "--no-owner"]);
+    let dump = String::from_utf8(dump).unwrap().replace("CREATE TRIGGER", "-- ");
+    assert!(dump.contains("pg_restore_attribute_stats"));
+    Project::on(POSTGRES).snapshot(dump).migration("1.sql", "SELECT 1").run(&["--no-cache"]).exits(0);
+}
+
+#[test]
+fn a_migration_that_needs_an_extension_is_told_of_an_image() {
+    let project = Project::on(POSTGRES).migration("1.sql", "CREATE EXTENSION postgis_absent");
+    project.run(&[]).exits(1).says("postgis/postgis");
+}
+
+#[test]
 fn compression_is_told_by_content() {
     let production = production(POSTGRES);
     for (program, form) in [("gzip", "-Fp"), ("zstd", "-Fc"), ("xz", "-Ft"), ("bzip2", "-Fp")] {

@@ -124,7 +124,10 @@ impl<R: BufRead, F: FnMut(Step) -> bool> Loader<R, F> {
             || (tokens.starts_with(&["grant"]) && !tokens.contains(&["on"]))
             || tokens.contains(&["on", "tablespace"]);
         let step = match tokens.get(2).filter(|_| tokens.starts_with(&["create", "database"])) {
-            Some(name) => Step::Attempt { fallback: Some(format!("CREATE DATABASE {}", name.text)), sql: sql.clone() },
+            Some(name) => Step::Attempt {
+                fallback: Some(usual_database(name.text, self.encoding == "SQL_ASCII")),
+                sql: sql.clone(),
+            },
             None if self.is_by_pg_dump && is_of_cluster => Step::Attempt { sql: sql.clone(), fallback: None },
             None => Step::Sql { sql: sql.clone(), line },
         };
@@ -157,7 +160,15 @@ impl<R: BufRead, F: FnMut(Step) -> bool> Loader<R, F> {
         let label = match self.encoding.as_str() {
             "UTF8" | "UNICODE" => "utf-8".to_owned(),
             "SQL_ASCII" => if str::from_utf8(&raw.bytes).is_ok() { "utf-8" } else { "latin1" }.to_owned(),
+            // This label would mean Windows' code page, which has other characters from 0x80 to 0x9f.
+            "LATIN1" => return Ok(encoding_rs::mem::decode_latin1(&raw.bytes).into_owned()),
+            "LATIN7" => "iso-8859-13".to_owned(),
+            "LATIN8" => "iso-8859-14".to_owned(),
             "LATIN9" => "iso-8859-15".to_owned(),
+            "LATIN10" => "iso-8859-16".to_owned(),
+            "WIN866" => "ibm866".to_owned(),
+            "EUC_CN" => "gbk".to_owned(),
+            "UHC" => "euc-kr".to_owned(),
             "KOI8R" | "KOI8U" => self.encoding.replace("KOI8", "koi8-"),
             other => other.replace("WIN", "windows-").replace('_', "-"),
         };
@@ -182,6 +193,12 @@ impl<R: BufRead, F: FnMut(Step) -> bool> Loader<R, F> {
     }
 }
 
+/// Creates a database with the server's own locale. One that takes any bytes is needed where production's does.
+pub fn usual_database(quoted_name: &str, any_bytes: bool) -> String {
+    let options = if any_bytes { " ENCODING 'SQL_ASCII' LC_COLLATE 'C' LC_CTYPE 'C'" } else { "" };
+    format!("CREATE DATABASE {quoted_name} TEMPLATE template0{options}")
+}
+
 /// Statements that tie a dump to production's machine, or that a new database has done already.
 fn is_left_out(tokens: &Tokens) -> bool {
     const LEFT_OUT: &[&[&str]] = &[
@@ -194,6 +211,9 @@ fn is_left_out(tokens: &Tokens) -> bool {
         &["alter", "subscription"],
         &["comment", "on", "subscription"],
         &["alter", "system"],
+        // From `pg_dump --statistics`, unknown before version 18. The gate gathers its own.
+        &["select", "*", "from", "pg_catalog", ".", "pg_restore_relation_stats"],
+        &["select", "*", "from", "pg_catalog", ".", "pg_restore_attribute_stats"],
         // In a dump of a kept clone, this would set our own password.
         &["alter", "role", "migration_gate"],
     ];
@@ -239,6 +259,14 @@ mod tests {
         let dump = b"SET client_encoding = 'LATIN1';\r\nCOPY \"caf\xe9\" FROM stdin;\r\n\\! \xe9;\r\n\\.\r\n";
         let copy = Step::Copy { sql: "COPY \"café\" FROM stdin".into(), line: 2, encoding: "LATIN1".into() };
         assert_eq!(load(dump, false).unwrap(), [copy, Step::Rows(b"\\! \xe9;\n"[..].into()), Step::Rows(Bytes::new())]);
+    }
+
+    #[test]
+    fn encodings_are_known_by_postgresqls_names() {
+        for (encoding, byte, letter) in [("LATIN1", 0x80, '\u{80}'), ("LATIN7", 0xe0, 'ą'), ("WIN866", 0xa4, 'д')] {
+            let dump = [format!("SET client_encoding = '{encoding}'; SELECT ").as_bytes(), &[byte]].concat();
+            assert_eq!(load(&dump, false).unwrap(), [Step::Sql { sql: format!("SELECT {letter}"), line: 1 }]);
+        }
     }
 
     #[test]

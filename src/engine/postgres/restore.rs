@@ -34,14 +34,8 @@ async fn open(endpoint: &Endpoint, database: &str) -> Result<Connection> {
     Connection::ours(&Endpoint { database: database.to_owned(), ..endpoint.clone() }, "restore").await
 }
 
-/// Creates the endpoint's database. One that takes any bytes is needed where production's does.
 pub async fn create_database(endpoint: &Endpoint, any_bytes: bool) -> Result<()> {
-    let options = if any_bytes {
-        "TEMPLATE template0 ENCODING 'SQL_ASCII' LC_COLLATE 'C' LC_CTYPE 'C'"
-    } else {
-        "TEMPLATE template0"
-    };
-    let sql = format!("CREATE DATABASE {} {options}", quote(&endpoint.database));
+    let sql = loader::usual_database(&quote(&endpoint.database), any_bytes);
     match judged(open(endpoint, "template1").await?.batch_execute(&sql).await, &sql)? {
         Err(rejection) if rejection.sqlstate != "42P04" => Err(rejection).context("cannot create the database"),
         _ => Ok(()),
@@ -92,7 +86,7 @@ impl Load<'_> {
                 },
                 Step::Copy { sql, line, encoding } => (line, judged(self.copy(&sql, &encoding).await, &sql)?),
                 Step::Attempt { sql, fallback } => {
-                    self.attempt(&sql, fallback.as_deref()).await?;
+                    attempt(&self.connection, &sql, fallback.as_deref(), self.events).await?;
                     continue;
                 }
                 Step::Inserts(inserts) => {
@@ -131,18 +125,6 @@ impl Load<'_> {
         .is_some()
     }
 
-    /// What exists already, such as the first superuser or the database that we made, is no error.
-    async fn attempt(&self, sql: &str, fallback: Option<&str>) -> Result<()> {
-        match (judged(self.connection.batch_execute(sql).await, sql)?, fallback) {
-            (Err(rejection), Some(fallback)) if rejection.sqlstate != "42P04" => {
-                self.events
-                    .note(format!("{}, so the database is created with this server's defaults", rejection.message));
-                Ok(self.connection.batch_execute(fallback).await?)
-            }
-            _ => Ok(()),
-        }
-    }
-
     async fn copy(&mut self, sql: &str, encoding: &str) -> Result<(), tokio_postgres::Error> {
         // The statement is prepared while the session still speaks UTF-8.
         let statement = self.connection.prepare(sql).await?;
@@ -167,6 +149,17 @@ impl Load<'_> {
     }
 }
 
+/// What exists already, such as the first superuser or the database that we made, is no error.
+async fn attempt(connection: &Connection, sql: &str, fallback: Option<&str>, events: &Events) -> Result<()> {
+    match (judged(connection.batch_execute(sql).await, sql)?, fallback) {
+        (Err(rejection), Some(fallback)) if rejection.sqlstate != "42P04" => {
+            events.note(format!("{}, so the database is created with this server's defaults", rejection.message));
+            judged(connection.batch_execute(fallback).await, fallback)?.context("cannot create the database")
+        }
+        _ => Ok(()),
+    }
+}
+
 /// A syntax error quotes the token that it met, which in a dump may be a row's value.
 fn without_token(message: &str) -> String {
     let is_word = |token: &str| token.trim_matches('"').chars().all(|c| c.is_ascii_uppercase() || "(),;".contains(c));
@@ -178,11 +171,16 @@ fn without_token(message: &str) -> String {
 
 /// Gets the database ready for an archive whose schema, as SQL with `--create`, is `schema`. Gives the database's own
 /// settings, which `pg_restore` leaves out, for [`finish_archive`].
-pub async fn prepare_for_archive(endpoint: &Endpoint, schema: &str) -> Result<Vec<String>> {
+pub async fn prepare_for_archive(endpoint: &Endpoint, schema: &str, events: &Events) -> Result<Vec<String>> {
     let schema = &schema.replace("\n\\connect ", "\n-- ").replace("\n\\encoding ", "\n-- ");
     let statements = statements(schema, Reader::Client).context("cannot read the archive's schema")?;
-    create_database(endpoint, statements.iter().any(|statement| statement.sql == "SET client_encoding = 'SQL_ASCII'"))
-        .await?;
+    let name = quote(&endpoint.database);
+    let any_bytes = statements.iter().any(|statement| statement.sql == "SET client_encoding = 'SQL_ASCII'");
+    let usual = loader::usual_database(&name, any_bytes);
+    // Its encoding and locale decide which text fits, and how long an index on text takes to build.
+    let own = statements.iter().find_map(|statement| after_name(&statement.sql, "CREATE DATABASE "));
+    let own = own.map_or_else(|| usual.clone(), |options| format!("CREATE DATABASE {name}{options}"));
+    attempt(&open(endpoint, "template1").await?, &own, Some(&usual), events).await?;
     let connection = open(endpoint, &endpoint.database).await?;
     let mut roles = Roles::default();
     for statement in &statements {
@@ -192,18 +190,14 @@ pub async fn prepare_for_archive(endpoint: &Endpoint, schema: &str) -> Result<Ve
             connection.batch_execute("DROP SCHEMA public").await?;
         }
     }
-    let setting = |sql: &str| {
-        let tokens = tokens(sql);
-        let name = tokens.get(2).filter(|_| {
-            tokens.starts_with(&["alter", "database"]) && tokens.get(3).is_some_and(|word| word.is("set"))
-        })?;
-        Some(format!(
-            "ALTER DATABASE {}{}",
-            quote(&endpoint.database),
-            sql.strip_prefix("ALTER DATABASE ")?.strip_prefix(name.text)?
-        ))
-    };
-    Ok(statements.iter().filter_map(|statement| setting(&statement.sql)).collect())
+    let changes = statements.iter().filter_map(|statement| after_name(&statement.sql, "ALTER DATABASE "));
+    Ok(changes.filter(|change| change.starts_with(" SET ")).map(|set| format!("ALTER DATABASE {name}{set}")).collect())
+}
+
+/// What follows the name that follows `words`.
+fn after_name<'a>(sql: &'a str, words: &str) -> Option<&'a str> {
+    let rest = sql.strip_prefix(words)?;
+    rest.strip_prefix(tokens(rest).first()?.text)
 }
 
 pub async fn finish_archive(endpoint: &Endpoint, settings: &[String]) -> Result<()> {

@@ -265,7 +265,7 @@ async fn restore_archive(site: &Site, snapshot: &Snapshot, reader: u32) -> Resul
         pg_restore(&["--schema-only", "--create", "--file=-"], Program::default()),
         pg_restore(&["--list"], Program::default())
     )?;
-    let settings = restore::prepare_for_archive(&site.endpoint, &schema).await?;
+    let settings = restore::prepare_for_archive(&site.endpoint, &schema, &site.events).await?;
 
     let (events, total) = (site.events.clone(), list.lines().filter(|line| !line.starts_with(';')).count() as u64);
     let mut done = 0;
