@@ -98,14 +98,15 @@ impl Snapshot {
     /// The server to restore into: the one that it came from, unless that is too old for the file or for the gate.
     pub fn server_wanted(&self, flavour: Flavour) -> Server {
         let version = self.header.origin.filter(|origin| origin.flavour == flavour).and_then(|origin| origin.version);
-        let oldest = match self.header.format {
-            Format::Archive { reader } => reader,
-            Format::Sql if flavour == Flavour::Postgres => 12,
-            Format::Sql if flavour == Flavour::Mysql => 8,
-            _ => 0,
+        let (major, minor) = match (self.header.format, flavour) {
+            (Format::Archive { reader }, _) => (reader, None),
+            (Format::DataFolder, _) => (0, None),
+            (Format::Sql, Flavour::Postgres) => (12, None),
+            (Format::Sql, Flavour::Mysql) => (8, Some(0)),
+            // The first with `SKIP LOCKED`.
+            (Format::Sql, Flavour::Mariadb) => (10, Some(6)),
         };
-        let oldest = Version { major: oldest, minor: (flavour == Flavour::Mysql).then_some(0) };
-        Server { flavour, version: version.map(|version| if version.major < oldest.major { oldest } else { version }) }
+        Server { flavour, version: version.map(|version| version.max(Version { major, minor })) }
     }
 
     /// All the files that it is read from.

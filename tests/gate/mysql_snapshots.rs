@@ -125,3 +125,41 @@ fn a_folder_keeps_its_databases_apart() {
     let (_, clone) = project.migration("1.sql", "DO 1").keep(&["--snapshot", "files", "--database", "a", "--no-cache"]);
     assert_eq!(clone.query("SELECT a FROM t; SHOW TABLES FROM mysql LIKE 't'"), "1");
 }
+
+#[test]
+fn a_new_table_has_productions_collation() {
+    let table = "CREATE TABLE codes (code VARCHAR(9) PRIMARY KEY) CHARSET latin1; INSERT INTO codes VALUES ('a');";
+    let stated = format!(
+        "-- Host: db    Database: shop
+        CREATE DATABASE /*!32312 IF NOT EXISTS*/ `shop` /*!40100 DEFAULT CHARACTER SET latin1 */; USE `shop`;
+        CREATE TABLE notes CHARSET utf8mb4 AS SELECT 1 AS a; {table}"
+    );
+    let child = "CREATE TABLE uses (code VARCHAR(9), FOREIGN KEY (code) REFERENCES codes (code))";
+    for (server, dump) in [(MARIADB, stated.as_str()), (MARIADB, table), (MYSQL_9, table)] {
+        Project::on(server).snapshot(dump).migration("1.sql", child).run(&["--no-cache"]).exits(0);
+    }
+}
+
+#[test]
+fn what_an_older_server_allowed_restores() {
+    let wide: String = (0..50).map(|at| format!(", c{at} VARCHAR(200)")).collect();
+    let dump = format!(
+        "CREATE TABLE wide (id INT PRIMARY KEY{wide}) CHARSET latin1;
+        CREATE TABLE parent (a INT, KEY (a)); INSERT INTO parent VALUES (1);
+        CREATE TABLE child (a INT, FOREIGN KEY (a) REFERENCES parent (a));
+        /*!50003 SET sql_mode = 'STRICT_TRANS_TABLES,NO_AUTO_CREATE_USER,NO_ENGINE_SUBSTITUTION' */ ;"
+    );
+    Project::on(MYSQL_9).snapshot(dump).migration("1.sql", "DO 1").run(&["--no-cache"]).exits(0);
+}
+
+#[test]
+fn a_server_too_old_to_watch_is_not_looked_for() {
+    let dump = "-- Server version\t10.3.39-MariaDB\nCREATE TABLE t AS SELECT 1 AS a;";
+    Project::on(MARIADB).snapshot(dump).migration("1.sql", "DO 1").run(&[]).exits(0).says("no MariaDB 10.6 is at hand");
+}
+
+#[test]
+fn time_zones_are_known_by_name() {
+    let check = "SET time_zone = 'Europe/Berlin'; SET time_zone = 'UTC'";
+    Project::on(MARIADB).migration("1.sql", check).run(&[]).exits(0);
+}

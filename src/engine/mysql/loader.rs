@@ -13,6 +13,8 @@ use crate::engine::tokens::Tokens;
 pub enum Step {
     NeedAccounts(Vec<Account>),
     Sql(RawStatement),
+    /// Follows a `CREATE DATABASE`, which does nothing where the gate has made that database already.
+    DatabaseOptions(String),
 }
 
 /// Hands each step to `emit` until that returns false. `closed_by_comment` is for the dump programs' own files, which
@@ -51,7 +53,11 @@ pub fn steps(
             continue;
         }
         let needed = accounts.needed_by(&tokens);
-        if !((needed.is_empty() || emit(Step::NeedAccounts(needed))) && emit(Step::Sql(raw))) {
+        let options = database_options(&head, &tokens);
+        let is_wanted = (needed.is_empty() || emit(Step::NeedAccounts(needed)))
+            && emit(Step::Sql(raw))
+            && options.is_none_or(|sql| emit(Step::DatabaseOptions(sql)));
+        if !is_wanted {
             return Ok(());
         }
     }
@@ -61,6 +67,14 @@ pub fn steps(
         return Err(ScriptError::new(splitter.lines_read(), problem));
     }
     Ok(())
+}
+
+/// An `ALTER DATABASE` with the options of this `CREATE DATABASE`, if it has any.
+fn database_options(sql: &str, tokens: &Tokens) -> Option<String> {
+    let at = if tokens.get(2)?.is("if") { 5 } else { 2 };
+    let creates = tokens.starts_with(&["create", "database"]) || tokens.starts_with(&["create", "schema"]);
+    let name = tokens.get(at).filter(|_| creates && tokens.len() > at + 1)?;
+    Some(format!("ALTER DATABASE {}", &sql[name.span_in(sql).start..]))
 }
 
 /// Statements that tie a dump to production's other servers, or change more than its own databases.

@@ -8,6 +8,9 @@ use tokio::sync::mpsc;
 use super::accounts::create_missing;
 use super::connection::{Connection, SYSTEM_SCHEMAS, quote};
 use super::loader::{self, Step};
+use super::script::tokens;
+use super::splitter::Splitter;
+use crate::engine::lines::Piece;
 use crate::engine::{Endpoint, Rejection, ScriptError};
 
 /// The statements, for `--init-file`, that let the gate in and shut everybody else out. `user` and `password` are the
@@ -30,13 +33,13 @@ pub async fn ping(endpoint: &Endpoint) -> Result<()> {
     Ok(())
 }
 
-/// Loads a dump and stops at its first error, which is a [`ScriptError`].
+/// Loads a dump and stops at its first error, which is a [`ScriptError`]. Tells whether it gave a database's options.
 pub async fn load(
     endpoint: &Endpoint,
     dump: impl BufRead + Send + 'static,
     closed_by_comment: bool,
     show_values: bool,
-) -> Result<()> {
+) -> Result<bool> {
     let (sender, mut steps) = mpsc::channel(2);
     let reader = tokio::task::spawn_blocking(move || {
         loader::steps(dump, closed_by_comment, |step| sender.blocking_send(step).is_ok())
@@ -46,8 +49,14 @@ pub async fn load(
     let create =
         format!("CREATE DATABASE IF NOT EXISTS {0}; USE {0}; SET foreign_key_checks = 0", quote(&endpoint.database));
     connection.run(create).await?.with_context(|| format!("cannot create the database {}", endpoint.database))?;
+    // Production may have tables from before these checks. Only MySQL from 8.4 has the second.
+    for check in ["innodb_strict_mode", "restrict_fk_on_non_standard_key"] {
+        connection.run(format!("SET SESSION {check} = OFF")).await?.ok();
+    }
+    let mut has_options = false;
     while let Some(step) = steps.recv().await {
         match step {
+            Step::DatabaseOptions(sql) => has_options |= connection.run(sql).await?.is_ok(),
             Step::NeedAccounts(accounts) => drop(create_missing(endpoint, accounts).await?),
             Step::Sql(raw) => {
                 let is_rows = raw
@@ -56,7 +65,8 @@ pub async fn load(
                     .is_some_and(|verb| verb.eq_ignore_ascii_case(b"insert") || verb.eq_ignore_ascii_case(b"replac"));
                 let may_let_in =
                     !is_rows && raw.bytes.windows(10).take(4000).any(|word| word.eq_ignore_ascii_case(b"identified"));
-                match connection.run(raw.bytes).await? {
+                let sql = if is_rows || connection.is_mariadb { raw.bytes } else { without_old_mode(raw.bytes) };
+                match connection.run(sql).await? {
                     // We made it, and the dump makes it again.
                     Err(rejection) if rejection.message.starts_with("error 1007:") => {}
                     Err(rejection) => {
@@ -78,6 +88,39 @@ pub async fn load(
         "the snapshot ends inside a transaction, so it is cut short or lacks a COMMIT"
     );
     connection.close().await;
+    Ok(has_options)
+}
+
+/// MySQL 5.7 and MariaDB dump each trigger and routine with its `sql_mode`, whose default has a word that MySQL 8 refuses.
+fn without_old_mode(sql: Vec<u8>) -> Vec<u8> {
+    const MODE: &str = "NO_AUTO_CREATE_USER";
+    match str::from_utf8(&sql) {
+        Ok(text) if text.contains(MODE) && tokens(text).starts_with(&["set", "sql_mode"]) => {
+            text.replace(&format!(",{MODE}"), "").replace(&format!("{MODE},"), "").replace(MODE, "").into()
+        }
+        _ => sql,
+    }
+}
+
+/// For a dump that does not give the database's collation, which new tables take. One that all tables share is most
+/// likely it, and with another a new foreign key on text would be refused.
+pub async fn infer_collation(endpoint: &Endpoint) -> Result<()> {
+    let mut connection = Connection::plain(endpoint).await?;
+    let sql = "SELECT DISTINCT table_collation FROM information_schema.tables
+        WHERE table_schema = DATABASE() AND table_collation IS NOT NULL";
+    if let [collation] = &connection.rows(sql).await??.concat()[..] {
+        connection.run(format!("ALTER DATABASE COLLATE {}", quote(collation))).await??;
+    }
+    Ok(())
+}
+
+/// Runs what `mysql_tzinfo_to_sql` prints.
+pub async fn load_time_zones(endpoint: &Endpoint, script: &[u8]) -> Result<()> {
+    let mut connection = Connection::plain(&Endpoint { database: "mysql".into(), ..endpoint.clone() }).await?;
+    let mut splitter = Splitter::new(script);
+    while let Some(Piece::Sql(raw)) = splitter.next_piece()? {
+        connection.run(raw.bytes).await??;
+    }
     Ok(())
 }
 

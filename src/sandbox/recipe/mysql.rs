@@ -26,7 +26,8 @@ const DEFAULTS: &[&str] = &[
     "--log-bin-trust-function-creators=ON",
 ];
 
-const FOR_RESTORE: &[&str] = &["--innodb-flush-log-at-trx-commit=0", "--innodb-doublewrite=0", "--skip-log-bin"];
+const FOR_RESTORE: &[&str] =
+    &["--innodb-flush-log-at-trx-commit=0", "--innodb-doublewrite=0", "--skip-log-bin", "--max-allowed-packet=1G"];
 
 /// The monitor needs the metadata lock instrument, which MariaDB ships switched off, and InnoDB's list of locks. The rest keeps the clone from
 /// talking to anybody but the gate.
@@ -65,6 +66,19 @@ fn settings(site: &Site) -> impl Iterator<Item = String> {
             .is_some_and(|number| number.parse::<u64>().is_ok());
         format!("--{name}={}", if is_size { value.trim_end_matches('B') } else { value })
     })
+}
+
+fn is_one_of(setting: &str, names: &[&str]) -> bool {
+    names.iter().any(|name| setting.replace('_', "-").starts_with(&format!("--{name}=")))
+}
+
+/// Official images and hosted servers have them. Without them `CONVERT_TZ` gives NULL, and a backfill matches no row.
+async fn load_time_zones(site: &Site) -> Result<()> {
+    // Each zone is there again under `posix` and `right`.
+    let script = r#"mkdir zones && ln -s /usr/share/zoneinfo/* zones && rm -f zones/posix zones/right && "$1" zones"#;
+    let program = if site.server.flavour == Flavour::Mariadb { "mariadb-tzinfo-to-sql" } else { "mysql_tzinfo_to_sql" };
+    let zones = site.host.run(Program::shell(script, [program])).await?.success("read the system's time zones")?;
+    restore::load_time_zones(&site.endpoint, zones.as_bytes()).await
 }
 
 /// Not the backup's own notes, nor what tells a replica where its primary is.
@@ -130,11 +144,7 @@ impl Recipe for Mysql {
             _ => &["mysqld", "--no-defaults", "--initialize-insecure"],
         };
         // Only settings that cannot change later: others may name what does not exist yet.
-        let fixed = settings(site).filter(|setting| {
-            ["--lower-case-table-names=", "--innodb-page-size="]
-                .iter()
-                .any(|name| setting.replace('_', "-").starts_with(name))
-        });
+        let fixed = settings(site).filter(|it| is_one_of(it, &["lower-case-table-names", "innodb-page-size"]));
         let own = [
             format!("--datadir={}", site.data()),
             "--loose-innodb-use-native-aio=OFF".into(),
@@ -187,6 +197,8 @@ impl Recipe for Mysql {
         let are_several = scripts
             .iter()
             .any(|script| script.header.database.is_some() && script.header.database != snapshot.header.database);
+        let mut knows_collation =
+            settings(site).any(|it| is_one_of(&it, &["character-set-server", "collation-server"]));
         for script in scripts {
             let database = script.header.database.clone().filter(|_| are_several);
             let endpoint =
@@ -198,9 +210,19 @@ impl Recipe for Mysql {
                 site.show_values,
             )
             .await;
-            loaded.map_err(|error| script.blamed(error))?;
+            knows_collation |= loaded.map_err(|error| script.blamed(error))?;
         }
-        restore::close_doors(&site.endpoint).await
+        restore::close_doors(&site.endpoint).await?;
+        if scripts.is_empty() {
+            return Ok(());
+        }
+        if !knows_collation {
+            restore::infer_collation(&site.endpoint).await?;
+        }
+        if let Err(error) = load_time_zones(site).await {
+            site.events.note(format!("the clone knows no time zone by name: {error:#}"));
+        }
+        Ok(())
     }
 
     async fn databases(&self, site: &Site) -> Result<Vec<String>> {
