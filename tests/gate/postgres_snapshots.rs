@@ -218,3 +218,23 @@ fn another_version_than_the_dumps_is_a_warning() {
         Project::on(POSTGRES_17).snapshot("-- Dumped from database version 13.9\nCREATE TABLE t AS SELECT 1;");
     project.migration("1.sql", "SELECT 1").run(&[]).exits(0).finds(&["server-mismatch"]).says("--image postgres:13");
 }
+
+#[test]
+fn a_foreign_partition_leaves_the_other_tables_their_statistics() {
+    let dump = "CREATE EXTENSION postgres_fdw;
+        CREATE SERVER old FOREIGN DATA WRAPPER postgres_fdw OPTIONS (hostaddr '127.0.0.1', port '1');
+        CREATE USER MAPPING FOR PUBLIC SERVER old;
+        CREATE TABLE t (a int) PARTITION BY RANGE (a);
+        CREATE FOREIGN TABLE far PARTITION OF t FOR VALUES FROM (0) TO (10) SERVER old;
+        CREATE TABLE near PARTITION OF t FOR VALUES FROM (10) TO (99);
+        INSERT INTO near VALUES (10), (11);";
+    let check = "DO $$ BEGIN ASSERT EXISTS (SELECT FROM pg_stats WHERE tablename = 'near'); END $$";
+    Project::on(POSTGRES).snapshot(dump).migration("1.sql", check).run(&["--no-cache"]).exits(0);
+}
+
+#[test]
+fn a_database_with_options_that_this_server_lacks_gets_its_defaults() {
+    let dump = "CREATE DATABASE shop BUILTIN_LOCALE = 'C' NOVELTY = on;\n\\connect shop\nCREATE TABLE t AS SELECT 1;";
+    let project = Project::on(POSTGRES).snapshot(dump).migration("1.sql", "SELECT FROM t");
+    project.run(&["--no-cache", "--database", "shop"]).exits(0).says("this server's defaults");
+}

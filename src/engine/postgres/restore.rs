@@ -36,7 +36,11 @@ async fn open(endpoint: &Endpoint, database: &str) -> Result<Connection> {
 
 pub async fn create_database(endpoint: &Endpoint, any_bytes: bool) -> Result<()> {
     let sql = loader::usual_database(&quote(&endpoint.database), any_bytes);
-    match judged(open(endpoint, "template1").await?.batch_execute(&sql).await, &sql)? {
+    create_unless_there(&open(endpoint, "template1").await?, &sql).await
+}
+
+async fn create_unless_there(connection: &Connection, sql: &str) -> Result<()> {
+    match judged(connection.batch_execute(sql).await, sql)? {
         Err(rejection) if rejection.sqlstate != "42P04" => Err(rejection).context("cannot create the database"),
         _ => Ok(()),
     }
@@ -154,7 +158,7 @@ async fn attempt(connection: &Connection, sql: &str, fallback: Option<&str>, eve
     match (judged(connection.batch_execute(sql).await, sql)?, fallback) {
         (Err(rejection), Some(fallback)) if rejection.sqlstate != "42P04" => {
             events.note(format!("{}, so the database is created with this server's defaults", rejection.message));
-            judged(connection.batch_execute(fallback).await, fallback)?.context("cannot create the database")
+            create_unless_there(connection, fallback).await
         }
         _ => Ok(()),
     }
@@ -293,12 +297,24 @@ pub async fn gather_statistics(endpoint: &Endpoint, jobs: usize) -> Result<()> {
     let tables = stream::iter(large.iter().map(|row| Ok(row.try_get::<_, String>(0)?)).collect::<Vec<Result<_>>>());
     tables
         .try_for_each_concurrent(jobs, |table| async move {
-            vacuum(&open(endpoint, &endpoint.database).await?, &table).await
+            vacuum(&open(endpoint, &endpoint.database).await?, &table).await.map(drop)
         })
         .await?;
-    vacuum(&connection, "(ANALYZE)").await
+    if vacuum(&connection, "(ANALYZE)").await? {
+        return Ok(());
+    }
+    // A parent's statistics are drawn from its children, foreign ones too, and one refusal ends the whole pass.
+    let all = "SELECT oid::regclass::text FROM pg_catalog.pg_class WHERE relkind IN ('r', 'p', 'm') AND relpersistence <> 't'";
+    for table in connection.query_typed(all, &[]).await? {
+        vacuum(&connection, &format!("(ANALYZE) {}", table.try_get::<_, &str>(0)?)).await?;
+    }
+    Ok(())
 }
 
-async fn vacuum(connection: &Connection, what: &str) -> Result<()> {
-    judged(connection.batch_execute(&format!("VACUUM {what}")).await, "")?.context("cannot gather statistics")
+/// False where it needs another server.
+async fn vacuum(connection: &Connection, what: &str) -> Result<bool> {
+    match judged(connection.batch_execute(&format!("VACUUM {what}")).await, "")? {
+        Err(rejection) if rejection.message.ends_with(cut_off::EXPLANATION) => Ok(false),
+        outcome => outcome.map(|()| true).context("cannot gather statistics"),
+    }
 }
