@@ -115,7 +115,10 @@ fn sql(text: &str) -> Header {
         database: database.filter(|name| !name.is_empty()),
         has_closing_comment: comments()
             .any(|comment| ["PostgreSQL database dump", "PostgreSQL database cluster dump"].contains(&comment))
-            || (mysql.is_some() && (after("MySQL dump").is_some() || after("MariaDB dump").is_some())),
+            || (mysql.is_some()
+                && ["MySQL dump", "MariaDB dump", "Dump created by MySQL pump"]
+                    .into_iter()
+                    .any(|program| after(program).is_some())),
         any_bytes: text.contains("SET client_encoding = 'SQL_ASCII';"),
     }
 }

@@ -78,7 +78,10 @@ fn lacks_its_end(path: &Path) -> io::Result<bool> {
         _ if head.get(257..262) == Some(b"ustar") => !end.ends_with(&[0; 1024]),
         // Its last block of rows ends with a length of zero.
         Ok(Header { format: Format::Archive { .. }, .. }) => !end.ends_with(&[0; 4]),
-        Ok(header) => header.has_closing_comment && !has(" dump complete") && !has("-- Dump completed"),
+        Ok(header) => {
+            header.has_closing_comment
+                && ![" dump complete", "-- Dump completed", "-- Dump end time"].into_iter().any(has)
+        }
         Err(_) => head.starts_with(b"PGDMP"),
     })
 }

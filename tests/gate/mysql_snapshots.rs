@@ -163,3 +163,11 @@ fn time_zones_are_known_by_name() {
     let check = "SET time_zone = 'Europe/Berlin'; SET time_zone = 'UTC'";
     Project::on(MARIADB).migration("1.sql", check).run(&[]).exits(0);
 }
+
+#[test]
+fn a_cut_dump_of_mysqlpump_is_no_verdict() {
+    let dump = "-- Dump created by MySQL pump utility, version: 8.0.33\n-- Server version: 8.0.33\nCREATE TABLE t AS SELECT 1 AS a;\n";
+    let project = Project::on(MARIADB).migration("1.sql", "DO 1").snapshot(dump);
+    project.run(&[]).exits(3).says("cut short");
+    project.snapshot(format!("{dump}-- Dump end time: Sat Mar  9 03:00:01 2024\n")).run(&["--no-cache"]).exits(0);
+}

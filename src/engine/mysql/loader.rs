@@ -62,8 +62,7 @@ pub fn steps(
         }
     }
     if closed_by_comment && !splitter.saw_closing_comment {
-        let problem =
-            "the dump was cut short: its closing line, `-- Dump completed`, is missing; take or download it again";
+        let problem = "the dump was cut short: its closing line, such as `-- Dump completed`, is missing; take or download it again";
         return Err(ScriptError::new(splitter.lines_read(), problem));
     }
     Ok(())

@@ -91,7 +91,8 @@ impl<R: BufRead> Splitter<R> {
                     // One file may hold one dump after another.
                     self.saw_closing_comment &=
                         !rest.starts_with(b"-- MySQL dump") && !rest.starts_with(b"-- MariaDB dump");
-                    self.saw_closing_comment |= rest.starts_with(b"-- Dump completed");
+                    self.saw_closing_comment |=
+                        rest.starts_with(b"-- Dump completed") || rest.starts_with(b"-- Dump end time");
                     rest.len()
                 }
                 Inside::Code if is_block_comment(rest) => {
