@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use tokio::sync::mpsc;
 
 use super::accounts::create_missing;
-use super::connection::{Connection, SYSTEM_SCHEMAS, quote};
+use super::connection::{Connection, SYSTEM_SCHEMAS, literal, quote};
 use super::loader::{self, Step};
 use super::script::tokens;
 use super::splitter::Splitter;
@@ -105,11 +105,13 @@ fn without_old_mode(sql: Vec<u8>) -> Vec<u8> {
 /// For a dump that does not give the database's collation, which new tables take. One that all tables share is most
 /// likely it, and with another a new foreign key on text would be refused.
 pub async fn infer_collation(endpoint: &Endpoint) -> Result<()> {
-    let mut connection = Connection::plain(endpoint).await?;
-    let sql = "SELECT DISTINCT table_collation FROM information_schema.tables
-        WHERE table_schema = DATABASE() AND table_collation IS NOT NULL";
-    if let [collation] = &connection.rows(sql).await??.concat()[..] {
-        connection.run(format!("ALTER DATABASE COLLATE {}", quote(collation))).await??;
+    let (mut connection, name) = (open(endpoint).await?, &endpoint.database);
+    let sql = format!(
+        "SELECT DISTINCT table_collation FROM information_schema.tables WHERE table_schema = {} AND table_collation IS NOT NULL",
+        literal(name)
+    );
+    if let [collation] = &connection.rows(&sql).await??.concat()[..] {
+        connection.run(format!("ALTER DATABASE {} COLLATE {}", quote(name), quote(collation))).await??;
     }
     Ok(())
 }

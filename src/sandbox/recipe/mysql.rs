@@ -11,7 +11,7 @@ use crate::engine::Endpoint;
 use crate::engine::mysql::restore;
 use crate::sandbox::host::{Address, Program, shell_word};
 use crate::server::{Flavour, Server, Version};
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Format, Snapshot};
 
 pub struct Mysql;
 
@@ -72,12 +72,32 @@ fn is_one_of(setting: &str, names: &[&str]) -> bool {
     names.iter().any(|name| setting.replace('_', "-").starts_with(&format!("--{name}=")))
 }
 
+async fn load_scripts(site: &Site, snapshot: &Snapshot) -> Result<()> {
+    let scripts = snapshot.scripts();
+    // `--database` renames a snapshot's only database, and chooses among several.
+    let are_several = scripts
+        .iter()
+        .any(|script| script.header.database.is_some() && script.header.database != snapshot.header.database);
+    let mut knows_collation = settings(site).any(|it| is_one_of(&it, &["character-set-server", "collation-server"]));
+    for script in scripts {
+        let database = script.header.database.clone().filter(|_| are_several);
+        let endpoint =
+            Endpoint { database: database.unwrap_or(site.endpoint.database.clone()), ..site.endpoint.clone() };
+        let loaded =
+            restore::load(&endpoint, script.text(&site.events)?, script.header.has_closing_comment, site.show_values)
+                .await;
+        knows_collation |= loaded.map_err(|error| script.blamed(error))?;
+    }
+    if knows_collation { Ok(()) } else { restore::infer_collation(&site.endpoint).await }
+}
+
 /// Official images and hosted servers have them. Without them `CONVERT_TZ` gives NULL, and a backfill matches no row.
 async fn load_time_zones(site: &Site) -> Result<()> {
     // Each zone is there again under `posix` and `right`.
-    let script = r#"mkdir zones && ln -s /usr/share/zoneinfo/* zones && rm -f zones/posix zones/right && "$1" zones"#;
+    let script = r#"[ -d "$2" ] || { echo "the server's host has no $2" >&2; exit 1; }
+        mkdir zones && ln -s "$2"/* zones && rm -f zones/posix zones/right && "$1" zones"#;
     let program = if site.server.flavour == Flavour::Mariadb { "mariadb-tzinfo-to-sql" } else { "mysql_tzinfo_to_sql" };
-    let zones = site.host.run(Program::shell(script, [program])).await?.success("read the system's time zones")?;
+    let zones = site.host.run(Program::shell(script, [program, "/usr/share/zoneinfo"])).await?.success("read them")?;
     restore::load_time_zones(&site.endpoint, zones.as_bytes()).await
 }
 
@@ -192,37 +212,15 @@ impl Recipe for Mysql {
     }
 
     async fn restore(&self, site: &Site, snapshot: &Snapshot) -> Result<()> {
-        let scripts = snapshot.scripts();
-        // `--database` renames a snapshot's only database, and chooses among several.
-        let are_several = scripts
-            .iter()
-            .any(|script| script.header.database.is_some() && script.header.database != snapshot.header.database);
-        let mut knows_collation =
-            settings(site).any(|it| is_one_of(&it, &["character-set-server", "collation-server"]));
-        for script in scripts {
-            let database = script.header.database.clone().filter(|_| are_several);
-            let endpoint =
-                Endpoint { database: database.unwrap_or(site.endpoint.database.clone()), ..site.endpoint.clone() };
-            let loaded = restore::load(
-                &endpoint,
-                script.text(&site.events)?,
-                script.header.has_closing_comment,
-                site.show_values,
-            )
-            .await;
-            knows_collation |= loaded.map_err(|error| script.blamed(error))?;
+        // A data folder has its own collations and time zones.
+        if snapshot.header.format == Format::Sql {
+            let (loaded, zones) = tokio::join!(load_scripts(site, snapshot), load_time_zones(site));
+            loaded?;
+            if let Err(error) = zones {
+                site.events.note(format!("the clone knows no time zone by name: {error:#}"));
+            }
         }
-        restore::close_doors(&site.endpoint).await?;
-        if scripts.is_empty() {
-            return Ok(());
-        }
-        if !knows_collation {
-            restore::infer_collation(&site.endpoint).await?;
-        }
-        if let Err(error) = load_time_zones(site).await {
-            site.events.note(format!("the clone knows no time zone by name: {error:#}"));
-        }
-        Ok(())
+        restore::close_doors(&site.endpoint).await
     }
 
     async fn databases(&self, site: &Site) -> Result<Vec<String>> {
