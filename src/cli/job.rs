@@ -109,7 +109,7 @@ impl<'a> Job<'a> {
         work: impl AsyncFnOnce(&Replica, &Arc<Plan>, &Events) -> Result<()>,
     ) -> Ending {
         let _deferred = signals.defer();
-        let (viewer, sandbox) = (Viewer::start(self.board.clone()), Sandbox::default());
+        let (viewer, sandbox) = (Viewer::start(self.board.clone()), Sandbox::new(self.gate.keep));
         let all = async {
             self.prepare(&sandbox, &viewer.events).await?;
             work(self.clone.as_ref().ok_or_else(|| anyhow!("there is no clone"))?, &self.plan, &viewer.events).await

@@ -18,7 +18,7 @@ use crate::snapshot::Snapshot;
 use crate::tree;
 
 /// Raise it when a restore leaves something else than before, and older entries are no longer found.
-const LAYOUT: u32 = 2;
+const LAYOUT: u32 = 3;
 
 pub fn default_folder() -> Option<PathBuf> {
     let absolute = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());

@@ -10,8 +10,8 @@ use tokio_util::io::SyncIoBridge;
 
 #[async_trait]
 pub trait Host: Send + Sync {
-    /// Makes the scratch folder, or the container.
-    async fn prepare(&self) -> Result<()>;
+    /// Makes the scratch folder, or the container. `cache` is given where the run may leave a spare in it.
+    async fn prepare(&self, cache: Option<&Path>) -> Result<()>;
     /// What besides the server's version makes its data folder differ.
     fn identity(&self) -> String;
     /// The scratch folder, as programs see it. The server's data is in `data` below it.
@@ -29,9 +29,7 @@ pub trait Host: Send + Sync {
     /// a first write would have to copy.
     async fn load(&self, saved: &Path, spare: &Path) -> Result<()>;
     /// Ends the server, undoes the run's changes to its data, and moves that to `spare`, where this host can.
-    async fn leave_spare(&self, _saved: &Path, _spare: &Path) -> Result<()> {
-        Ok(())
-    }
+    async fn leave_spare(&self, saved: &Path, spare: &Path) -> Result<()>;
     /// Lets it all outlive the gate, and gives the shell command that removes it.
     async fn keep(&self) -> Result<String>;
     async fn remove(&self) -> Result<()>;

@@ -38,6 +38,10 @@ pub async fn connect() -> Result<Docker> {
     Ok(docker.context("cannot reach the Docker daemon")?.with_timeout(Duration::from_secs(86_400)))
 }
 
+pub fn is_remote() -> bool {
+    std::env::var("DOCKER_HOST").is_ok_and(|host| !host.is_empty() && !host.starts_with("unix://"))
+}
+
 /// The official images, and those from `docker/build-image`, that are present.
 pub async fn present(docker: &Docker) -> Result<Vec<(Server, String)>> {
     let images = docker.list_images(None::<ListImagesOptions>).await.context("cannot list Docker's images")?;
@@ -77,7 +81,9 @@ pub async fn pull(docker: &Docker, image: &str, events: &Events) -> Result<()> {
     };
     let mut layers = HashMap::new();
     let mut progress = docker.create_image(Some(options), None, None);
-    while let Some(info) = progress.try_next().await.with_context(|| format!("cannot pull {image}"))? {
+    // The logins of `docker login` are the client's, and the daemon knows none.
+    let failed = || format!("cannot pull {image} (one that needs a login must be pulled with `docker pull`)");
+    while let Some(info) = progress.try_next().await.with_context(failed)? {
         if let (Some(layer), Some(detail), Some("Downloading")) =
             (info.id, info.progress_detail, info.status.as_deref())
         {

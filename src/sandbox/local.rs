@@ -1,10 +1,9 @@
 //! Runs an installed server in a scratch folder on this machine.
 
 use std::net::TcpListener;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -15,20 +14,15 @@ use tokio::io::AsyncReadExt;
 use tokio::process::{Child, Command};
 use tokio::task::AbortHandle;
 
-use super::host::{Address, Finished, Host, Log, Program, feed, on_files, shell_word};
-use super::mirror;
-use crate::janitor::Janitor;
-use crate::tree::{self, Owner};
-
-/// For each step of leaving a spare. Past it, the next run copies instead.
-const PATIENCE: Duration = Duration::from_secs(3);
+use super::host::{Address, Finished, Host, Log, Program, feed, shell_word};
+use super::scratch::{self, PATIENCE, Scratch};
+use crate::tree::Owner;
 
 pub struct Local {
     programs: PathBuf,
-    root: PathBuf,
+    scratch: Scratch,
     /// Who the server runs as when the gate is root, which servers refuse to be.
     account: Option<Owner>,
-    janitor: Arc<Janitor>,
     /// The one that was started last.
     server: Mutex<Option<Started>>,
 }
@@ -44,13 +38,8 @@ struct Started {
 impl Local {
     pub fn new(programs: &Path, account: &str) -> Result<Self> {
         let account = Uid::effective().is_root().then(|| unprivileged(account)).transpose()?;
-        let root = scratch_parent(account)?.join(format!("migration-gate-{}", crate::janitor::random_word(6)?));
-        let janitor = Arc::new(Janitor::new(&root)?);
-        Ok(Self { programs: programs.to_owned(), root, account, janitor, server: Mutex::default() })
-    }
-
-    fn data(&self) -> PathBuf {
-        self.root.join("data")
+        let scratch = Scratch::new(&scratch::parent(account)?, "data")?;
+        Ok(Self { programs: programs.to_owned(), scratch, account, server: Mutex::default() })
     }
 
     fn server(&self) -> Option<Started> {
@@ -62,9 +51,9 @@ impl Local {
         let own = self.programs.display();
         let inherited = std::env::var("PATH").unwrap_or_default();
         let mut command = Command::new(name);
-        command.args(arguments).current_dir(&self.root).process_group(0).env_clear();
+        command.args(arguments).current_dir(&self.scratch.folder).process_group(0).env_clear();
         command.env("PATH", format!("{own}:{own}/../bin:{own}/../scripts:/usr/bin:/bin:{inherited}"));
-        command.env("HOME", &self.root).env("TMPDIR", &self.root).env("LC_ALL", "C");
+        command.env("HOME", &self.scratch.folder).env("TMPDIR", &self.scratch.folder).env("LC_ALL", "C");
         command.envs(std::env::vars_os().filter(|(name, _)| name == "LD_LIBRARY_PATH" || name == "LOCALE_ARCHIVE"));
         command.envs(program.environment.iter().cloned());
         if let Some((user, group)) = self.account.filter(|_| !program.as_caller) {
@@ -80,21 +69,6 @@ fn unprivileged(account: &str) -> Result<Owner> {
     let user =
         user.with_context(|| format!("the server cannot run as root, and there is no user {account} or nobody"))?;
     Ok((user.uid.as_raw(), user.gid.as_raw()))
-}
-
-/// `TMPDIR` if the server's account can enter it. `/var/tmp` comes before `/tmp`, which is often in memory.
-fn scratch_parent(account: Option<Owner>) -> Result<PathBuf> {
-    let can_enter = |folder: &Path| {
-        let open = |(user, _): Owner| folder.metadata().is_ok_and(|it| it.mode() & 0o001 != 0 || it.uid() == user);
-        account.is_none_or(open)
-    };
-    let writable = |folder: &Path| nix::unistd::access(folder, nix::unistd::AccessFlags::W_OK).is_ok();
-    let candidates =
-        std::env::var_os("TMPDIR").map(PathBuf::from).into_iter().chain(["/var/tmp", "/tmp"].map(PathBuf::from));
-    let mut existing = candidates.filter_map(|folder| folder.canonicalize().ok());
-    existing
-        .find(|folder| writable(folder) && folder.ancestors().all(can_enter))
-        .context("no temporary folder can be written; set TMPDIR")
 }
 
 async fn attend(mut child: Child, program: Program) -> Result<Finished> {
@@ -119,9 +93,8 @@ async fn attend(mut child: Child, program: Program) -> Result<Finished> {
 
 #[async_trait]
 impl Host for Local {
-    async fn prepare(&self) -> Result<()> {
-        tree::make_private_folder(&self.root, self.account)
-            .with_context(|| format!("cannot create {}", self.root.display()))
+    async fn prepare(&self, _cache: Option<&Path>) -> Result<()> {
+        self.scratch.make(self.account)
     }
 
     fn identity(&self) -> String {
@@ -129,7 +102,7 @@ impl Host for Local {
     }
 
     fn root(&self) -> String {
-        self.root.to_string_lossy().into_owned()
+        self.scratch.folder.to_string_lossy().into_owned()
     }
 
     async fn address(&self) -> Result<Address> {
@@ -143,9 +116,9 @@ impl Host for Local {
             .spawn()
             .with_context(|| format!("cannot run {} from {}", program.arguments[0], self.programs.display()))?;
         let group = child.id().context("a program ended before it began")?;
-        self.janitor.started(group, program.stop_signal.unwrap_or("KILL"));
+        self.scratch.janitor.started(group, program.stop_signal.unwrap_or("KILL"));
         // In a task of its own, the program is reaped even when the caller is interrupted.
-        let (janitor, signal) = (self.janitor.clone(), program.stop_signal);
+        let (janitor, signal) = (self.scratch.janitor.clone(), program.stop_signal);
         let task = tokio::spawn(async move {
             let finished = attend(child, program).await;
             janitor.ended(group);
@@ -163,27 +136,19 @@ impl Host for Local {
     }
 
     async fn flush(&self) -> Result<()> {
-        let data = self.data();
-        on_files(move || mirror::flush(&data)).await.context("cannot write the clone to the disk")
+        self.scratch.flush().await
     }
 
     async fn save(&self, to: &Path) -> Result<()> {
-        let (data, to) = (self.data(), to.to_owned());
-        on_files(move || mirror::stamp(&data).and_then(|()| mirror::complete(&data, &to, None))).await
+        self.scratch.save(to).await
     }
 
     async fn load(&self, saved: &Path, spare: &Path) -> Result<()> {
-        let (saved, data, account) = (saved.to_owned(), self.data(), self.account);
-        // Of several runs, one gets it. The others, and all on another file system, copy everything.
-        if spare.metadata().is_ok_and(|spare| account.is_none_or(|(user, _)| spare.uid() == user)) {
-            let _ = std::fs::rename(spare, &data);
-        }
-        let copied = on_files(move || mirror::complete(&saved, &data, account)).await;
-        copied.with_context(|| format!("cannot copy to {}", self.root.display()))
+        self.scratch.load(saved, spare, self.account).await
     }
 
     async fn leave_spare(&self, saved: &Path, spare: &Path) -> Result<()> {
-        if spare.exists() || saved.metadata()?.dev() != self.root.metadata()?.dev() {
+        if !self.scratch.could_be_spare(saved, spare) {
             return Ok(());
         }
         // A server that was killed may have left children that still write.
@@ -194,18 +159,16 @@ impl Host for Local {
             ensure!(began.elapsed() < PATIENCE, "the server is slow to end");
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
-        let (saved, spare, data, account) = (saved.to_owned(), spare.to_owned(), self.data(), self.account);
-        on_files(move || mirror::put_back(&saved, &data, account, PATIENCE).and_then(|()| std::fs::rename(data, spare)))
-            .await
+        self.scratch.leave_spare(saved, spare, self.account).await
     }
 
     async fn keep(&self) -> Result<String> {
-        self.janitor.dismiss();
+        self.scratch.janitor.dismiss();
         let stop = self.server().map(|server| format!("kill -s {} {}; sleep 2; ", server.signal, server.group));
         Ok(format!("{}rm -rf {}", stop.unwrap_or_default(), shell_word(&self.root())))
     }
 
     async fn remove(&self) -> Result<()> {
-        self.janitor.clean_up().await
+        self.scratch.janitor.clean_up().await
     }
 }

@@ -7,7 +7,7 @@ use std::fs::{self, File, Metadata};
 use std::io::{self, Read};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use crate::tree::{self, Owner};
 
@@ -85,14 +85,25 @@ pub fn complete(pristine: &Path, copy: &Path, owner: Option<Owner>) -> io::Resul
 }
 
 /// Takes every trace of a run out of `copy`. Changed files are mended for as long as `patience` lasts, and then removed;
-/// [`complete`] brings back what is missing.
-pub fn put_back(pristine: &Path, copy: &Path, owner: Option<Owner>, patience: Duration) -> io::Result<()> {
+/// [`complete`] brings back what is missing. The run began after `since`.
+pub fn put_back(
+    pristine: &Path,
+    copy: &Path,
+    owner: Option<Owner>,
+    since: SystemTime,
+    patience: Duration,
+) -> io::Result<()> {
     let deadline = Instant::now() + patience;
     compare(pristine, copy, owner, &mut |source, wanted, target, found| {
         // MariaDB maps its logs into memory, and on tmpfs such a write leaves the date alone.
         let may_be_mapped = target.file_name().is_some_and(|name| name == "ib_logfile0" || name == "tc.log");
+        // A program can set a file's date back, but not the time of its last change.
+        let is_older = |found: &Metadata| {
+            let changed = Duration::new(found.ctime().unsigned_abs(), found.ctime_nsec() as u32);
+            since.duration_since(UNIX_EPOCH).is_ok_and(|since| changed <= since)
+        };
         match found {
-            Some(found) if is_untouched(found, wanted) && !may_be_mapped => Ok(()),
+            Some(found) if is_untouched(found, wanted) && is_older(found) && !may_be_mapped => Ok(()),
             Some(found) if found.nlink() == 1 && mend(source, wanted, target, deadline)? => Ok(()),
             Some(_) => fs::remove_file(target),
             None => Ok(()),
@@ -174,7 +185,8 @@ mod tests {
         for patience in [None, Some(Duration::ZERO), Some(Duration::from_secs(600))] {
             let scratch = tempfile::tempdir().unwrap();
             let [pristine, copy, outside] = ["pristine", "copy", "outside"].map(|name| scratch.path().join(name));
-            for name in ["untouched", "grown", "emptied", "inner/a", "inner/b", "gone", "linked", "folder/c"] {
+            for name in ["untouched", "forged", "grown", "emptied", "inner/a", "inner/b", "gone", "linked", "folder/c"]
+            {
                 fs::create_dir_all(pristine.join(name).parent().unwrap()).unwrap();
                 fs::write(pristine.join(name), name).unwrap();
             }
@@ -182,14 +194,23 @@ mod tests {
             fs::write(&outside, "not ours").unwrap();
             stamp(&pristine).unwrap();
             complete(&pristine, &copy, None).unwrap();
-            let untouched = File::open(copy.join("untouched")).unwrap();
+            let (untouched, since) = (File::open(copy.join("untouched")).unwrap(), SystemTime::now());
 
             assert!(
                 std::process::Command::new("sh").args(["-ec", changes]).current_dir(&copy).status().unwrap().success()
             );
             assert_ne!(survey(&copy).unwrap(), survey(&pristine).unwrap());
             if let Some(patience) = patience {
-                put_back(&pristine, &copy, None, patience).unwrap();
+                let forge = "sleep 0.1; echo -n FORGED >forged; touch -r ../pristine/forged forged";
+                assert!(
+                    std::process::Command::new("bash")
+                        .args(["-ec", forge])
+                        .current_dir(&copy)
+                        .status()
+                        .unwrap()
+                        .success()
+                );
+                put_back(&pristine, &copy, None, since, patience).unwrap();
                 assert!(contents(&copy).iter().all(|file| contents(&pristine).contains(file)));
             }
             complete(&pristine, &copy, None).unwrap();

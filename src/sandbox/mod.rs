@@ -10,7 +10,10 @@ mod image;
 mod installed;
 mod local;
 mod mirror;
+mod mount;
+mod parcel;
 mod recipe;
+mod scratch;
 mod sweep;
 mod tunnel;
 
@@ -82,8 +85,8 @@ pub struct Replica {
 }
 
 /// Owns what a run starts. It outlives the run's future, so that an interrupt or a panic cleans up like any other end.
-#[derive(Default)]
 pub struct Sandbox {
+    will_keep: bool,
     owned: Mutex<Option<Owned>>,
     /// Where the clone's pristine data is, once the clone is ready.
     origin: OnceLock<(Entry, CacheLimits)>,
@@ -96,6 +99,10 @@ enum Owned {
 }
 
 impl Sandbox {
+    pub fn new(will_keep: bool) -> Self {
+        Self { will_keep, owned: Mutex::default(), origin: OnceLock::new() }
+    }
+
     pub async fn open(
         &self,
         snapshot: &Snapshot,
@@ -118,7 +125,7 @@ impl Sandbox {
             }
         };
         let identified = async {
-            host.prepare().await?;
+            host.prepare(options.cache.as_deref().filter(|_| !self.will_keep)).await?;
             recipe.identify(host.as_ref(), flavour).await
         };
         let (digest, identity) = tokio::try_join!(digest, identified)?;
