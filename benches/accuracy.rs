@@ -10,6 +10,8 @@ use support::*;
 enum Lock {
     Table,
     Row,
+    /// A table's, taken in the middle of a statement that was calm until then.
+    Late,
 }
 
 /// The lock lasts for `hold` ms, unless the budget ends it first.
@@ -29,6 +31,7 @@ fn main() {
         trials.push(trial(POSTGRES, Lock::Table, tables, hold, 90_000));
     }
     trials.extend([trial(POSTGRES, Lock::Row, 500, 200, 90_000), trial(POSTGRES_18, Lock::Table, 500, 200, 90_000)]);
+    trials.extend([POSTGRES, POSTGRES_18].map(|server| trial(server, Lock::Late, 500, 200, 90_000)));
     trials.extend([MYSQL_9, MARIADB_10, MARIADB_11].map(|server| trial(server, Lock::Table, 1, 3000, 90_000)));
     for budget in [1000, 90_000] {
         trials.push(trial(POSTGRES, Lock::Table, 1, 200_000, budget));
@@ -44,7 +47,11 @@ fn main() {
         } else {
             format!("error in a wait of {} ms", trial.hold)
         };
-        let lock = if matches!(trial.lock, Lock::Table) { "table" } else { "row" };
+        let lock = match trial.lock {
+            Lock::Table => "table",
+            Lock::Row => "row",
+            Lock::Late => "table, late",
+        };
         let row = format!("| {} | {lock} | {} | {figure} |", trial.server.name(), trial.tables);
         if filters.iter().all(|filter| row.contains(filter)) {
             let runs = if trial.hold.min(trial.budget) > 10_000 { 1 } else { 5 };
@@ -68,17 +75,21 @@ impl Trial {
         let (table, hold) = (format!("t{}", self.tables / 2), self.hold);
         let update = format!("UPDATE {table} SET n = 1 WHERE id = 2");
         let (sql, read_clock) = if self.server.engine == "postgres" {
-            let take = if matches!(self.lock, Lock::Table) { format!("LOCK {table}") } else { update };
+            let (take, take_late) = match self.lock {
+                Lock::Table => (format!("LOCK {table}"), "NULL".into()),
+                Lock::Row => (update, "NULL".into()),
+                Lock::Late => (String::new(), format!("PERFORM pg_sleep(0.5 + random() / 10); LOCK {table}")),
+            };
             let sql = format!(
                 "CREATE SEQUENCE clock MINVALUE 0; BEGIN; {take};
-                DO $$ DECLARE began timestamptz = clock_timestamp(); BEGIN
+                DO $$ DECLARE began timestamptz; BEGIN {take_late}; began = clock_timestamp();
                     WHILE setval('clock', (1000 * extract(epoch FROM clock_timestamp() - began))::int) < {hold} LOOP PERFORM pg_sleep(0.001); END LOOP;
                 END $$; COMMIT;"
             );
             (sql, "SELECT last_value FROM clock")
         } else {
             let (take, give) = match self.lock {
-                Lock::Table => (format!("LOCK TABLES {table} WRITE, clock WRITE"), "UNLOCK TABLES"),
+                Lock::Table | Lock::Late => (format!("LOCK TABLES {table} WRITE, clock WRITE"), "UNLOCK TABLES"),
                 Lock::Row => (format!("BEGIN; {update}"), "COMMIT"),
             };
             let sql = format!(

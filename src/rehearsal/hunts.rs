@@ -97,6 +97,10 @@ impl Hunts {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.hunts.is_empty()
+    }
+
     pub fn started(&mut self, statement: &Statement) {
         for filter in &statement.filters {
             self.filters.push_front(filter.clone());

@@ -17,6 +17,12 @@ pub struct Clocks {
     counted_until: Option<Instant>,
 }
 
+impl Clocks {
+    pub fn statement_began(&self) -> Option<Instant> {
+        self.statement.map(|(_, began)| began)
+    }
+}
+
 impl Watchdog<'_> {
     pub(super) fn begin_statement(&mut self, place: Place, at: Instant) {
         self.end_statement(at);

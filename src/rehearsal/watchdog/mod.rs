@@ -33,6 +33,10 @@ use crate::event::{Event, Waiting};
 use crate::migrations::{Plan, is_history_table};
 
 const SAMPLE_EVERY: Duration = Duration::from_millis(10);
+/// Samples and probes take time from the migration, so they are fewer while it holds nothing that a query could wait for.
+const CALM_SAMPLE_EVERY: Duration = Duration::from_millis(25);
+/// Most locks are taken as a statement begins, so only one that is older than this is calm.
+const CALM_AFTER: Duration = Duration::from_millis(100);
 /// Traffic runs for this many samples before the first statement and after the last.
 const MARGIN: u32 = 5;
 const MONITOR_TIMEOUT: Duration = Duration::from_secs(20);
@@ -71,6 +75,7 @@ pub struct Watchdog<'a> {
     /// The transaction in which an unknown table last made us read the catalog; it will not change before the next.
     catalog_asked_in: String,
     a_wait_ended_over_budget: bool,
+    someone_waits: bool,
     last_sample: Instant,
     next_sample: Instant,
     next_event: Instant,
@@ -125,6 +130,7 @@ impl<'a> Watchdog<'a> {
             schema_may_have_changed: false,
             catalog_asked_in: String::new(),
             a_wait_ended_over_budget: false,
+            someone_waits: false,
             last_sample: now,
             next_sample: now,
             next_event: now,
@@ -211,7 +217,7 @@ impl<'a> Watchdog<'a> {
         while self.inspections.is_empty() && self.questions.is_empty() {
             tokio::select! {
                 biased;
-                () = tokio::time::sleep_until(self.next_sample.into()) => break,
+                () = tokio::time::sleep_until(self.due().into()) => break,
                 Some(signal) = self.inbox.recv() => self.hear(signal),
                 landing = self.pool.next_landing() => {
                     self.landed(landing?)?;
@@ -240,6 +246,7 @@ impl<'a> Watchdog<'a> {
             });
             self.reach.update(tables);
         }
+        self.someone_waits = !sample.waiters.is_empty();
         self.take_in(sample, began).await?;
         self.follow_locks();
         self.advance_clocks(began);
@@ -257,6 +264,15 @@ impl<'a> Watchdog<'a> {
             let _ = inspection.send(());
         }
         Ok(())
+    }
+
+    fn due(&self) -> Instant {
+        let is_calm = self.stage.plan.command.is_none()
+            && !self.someone_waits
+            && self.hunts.is_empty()
+            && self.ledger.entries().all(|entry| entry.lock.stops.is_none())
+            && self.clocks.statement_began().is_some_and(|began| began + CALM_AFTER < self.last_sample);
+        if is_calm { self.next_sample.max(self.last_sample + CALM_SAMPLE_EVERY) } else { self.next_sample }
     }
 
     async fn sample(&mut self) -> Result<Sample> {
