@@ -79,7 +79,7 @@ fn three_runs_may_fill_a_cold_cache_at_once() {
 
 #[test]
 fn one_runs_changes_never_reach_the_next_even_after_a_crash() {
-    for server in servers(&[POSTGRES, MARIADB]) {
+    for server in servers(&[POSTGRES, POSTGRES_17, MARIADB]) {
         let snapshot = "CREATE TABLE a (n int); CREATE TABLE b (n int); CREATE TABLE c (n int);
             INSERT INTO a VALUES (1); INSERT INTO b VALUES (2); INSERT INTO c VALUES (3);";
         let to_disk =
@@ -96,7 +96,7 @@ fn one_runs_changes_never_reach_the_next_even_after_a_crash() {
             .file("stuck/1.sql", &changes)
             .file("stuck/2.sql", server.sleep(600.0));
         assert!(!was_cached(&project, OWN_CACHE));
-        assert_eq!(entries(&project)[0].join("spare").exists(), server.version.is_none());
+        assert_eq!(has_spare(&project), may_keep_spare(&project));
         assert!(was_cached(&project, OWN_CACHE));
         for is_the_gate in [true, false] {
             let gate = project.start_until(&["--cache-dir", "cache", "--migrations", "stuck"], "2.sql");

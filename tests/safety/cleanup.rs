@@ -1,9 +1,12 @@
 //! Every way out removes the clone.
 
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use crate::support::*;
 use crate::watch::*;
+
+const OWN_CACHE: &str = "--cache-dir=cache";
 
 #[test]
 fn a_pass_a_failure_and_an_error_leave_nothing() {
@@ -21,10 +24,11 @@ fn a_pass_a_failure_and_an_error_leave_nothing() {
 }
 
 /// Sends the signal when the gate says that the phase begins.
-fn interrupt(project: &Project, name: &str, phase: &str) {
-    let gate = project.start_until(&["--cache-dir", "cache"], phase);
+fn interrupt(project: &Project, cache: &str, name: &str, phase: &str) {
+    let gate = project.start_until(&[cache], phase);
     let volumes = if phase.starts_with("re") { volumes_of(gate.id()) } else { Vec::new() };
     signal(name, gate.id());
+    let signalled = Instant::now();
     let run = finish_in_time(project, gate);
     let code = [("-INT", 130), ("-TERM", 143)].into_iter().find(|(it, _)| *it == name).map(|(_, code)| code);
     assert_eq!(run.code, code, "{}", run.output);
@@ -38,6 +42,7 @@ fn interrupt(project: &Project, name: &str, phase: &str) {
     for volume in volumes {
         eventually("its volume is gone", || !docker(&["volume", "ls", "--quiet"]).contains(&volume));
     }
+    assert!(signalled.elapsed() < Duration::from_secs(30), "{:?} after {name} while {phase}", signalled.elapsed());
     assert!(!project.path("report.json").exists());
 }
 
@@ -46,7 +51,10 @@ fn a_signal_during_a_long_restore_leaves_nothing() {
     for server in servers(&[POSTGRES, POSTGRES_17, MARIADB]) {
         let snapshot = format!("CREATE TABLE t (a int); {}", server.sleep(600.0));
         let project = Project::on(server).snapshot(snapshot).migration("1.sql", "SELECT 1");
-        ["-TERM", "-KILL"].into_iter().for_each(|name| interrupt(&project, name, "restoring"));
+        // Without a cache, a container's data is always in a volume.
+        for (cache, name) in [("--no-cache", "-TERM"), ("--no-cache", "-KILL"), (OWN_CACHE, "-KILL")] {
+            interrupt(&project, cache, name, "restoring");
+        }
     }
 }
 
@@ -58,18 +66,18 @@ fn a_signal_in_any_phase_leaves_nothing_but_a_cache_that_works() {
         for phase in ["preparing", "initialising", "gathering", "saving"] {
             for name in ["-INT", "-KILL"] {
                 project.shell("rm -rf cache; echo '{\"verdict\": \"pass\"}' >report.json");
-                interrupt(&project, name, phase);
+                interrupt(&project, OWN_CACHE, name, phase);
             }
         }
         for phase in ["rehearsing", "copying", "starting"] {
-            ["-TERM", "-KILL"].into_iter().for_each(|name| interrupt(&project, name, phase));
+            ["-TERM", "-KILL"].into_iter().for_each(|name| interrupt(&project, OWN_CACHE, name, phase));
         }
         let project = project.migration("1.sql", "CREATE TABLE once (a int)");
-        let gate = project.start_until(&["--cache-dir", "cache"], "cleaning up");
+        let gate = project.start_until(&[OWN_CACHE], "cleaning up");
         signal("-KILL", gate.id());
         let killed = project.finish(gate);
         eventually("the clone is gone", || is_clean(&project, killed.pid));
-        assert_eq!(project.run(&["--cache-dir", "cache"]).exits(0).report["server"]["from_cache"], true);
+        assert_eq!(project.run(&[OWN_CACHE]).exits(0).report["server"]["from_cache"], true);
     }
 }
 

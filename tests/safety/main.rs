@@ -4,6 +4,7 @@ mod cache;
 mod cleanup;
 mod containment;
 mod faults;
+mod mounts;
 mod secrets;
 #[path = "../support/mod.rs"]
 mod support;

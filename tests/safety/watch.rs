@@ -1,5 +1,6 @@
 //! Looks at a running gate, and at what it started, from outside.
 
+use std::os::unix::fs::MetadataExt;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
@@ -38,6 +39,20 @@ pub fn is_clean(project: &Project, pid: u32) -> bool {
         && project.path("tmp").read_dir().unwrap().count() == 0
         && !command_lines().contains(project.path("tmp").to_str().unwrap())
         && !cached.any(|entry| entry.file_name().to_string_lossy().contains("draft"))
+}
+
+pub fn daemons_folder() -> String {
+    docker(&["info", "--format", "{{.DockerRootDir}}"])
+}
+
+/// Whether the server's data can be moved into the project's own cache.
+pub fn may_keep_spare(project: &Project) -> bool {
+    let disk = |path: std::path::PathBuf| path.metadata().map(|it| it.dev()).ok();
+    project.server.version.is_none() || disk(daemons_folder().into()) == disk(project.path("tmp"))
+}
+
+pub fn has_spare(project: &Project) -> bool {
+    !project.shell("find cache -maxdepth 2 -name spare").is_empty()
 }
 
 /// Kills or pauses the server of a gate that is rehearsing.
