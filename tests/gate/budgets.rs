@@ -46,6 +46,15 @@ fn short_waits_add_up() {
 }
 
 #[test]
+fn a_file_that_is_begun_again_without_a_transaction_counts_once() {
+    let procedure =
+        "CREATE PROCEDURE work() LANGUAGE plpgsql AS $$ BEGIN LOCK clicks; PERFORM pg_sleep(4); COMMIT; END $$";
+    run("budget: { total: 7s, runtime: 7s }", &[procedure.into(), "SELECT 1; CALL work()".into()])
+        .exits(0)
+        .says("so the file runs statement by statement");
+}
+
+#[test]
 fn the_run_time_is_limited_though_nobody_waits() {
     run("budget: { runtime: 2s }", &["SELECT pg_sleep(60)".into()])
         .exits(1)

@@ -15,6 +15,8 @@ pub struct Clocks {
     locks: HashMap<LockRef, (Blame, Instant)>,
     /// Up to when the total of blocked time is counted.
     counted_until: Option<Instant>,
+    /// The latest file, with the run time and the total of blocked time before it.
+    file: Option<(usize, Duration, Duration)>,
 }
 
 impl Clocks {
@@ -27,12 +29,23 @@ impl Watchdog<'_> {
     pub(super) fn begin_statement(&mut self, place: Place, at: Instant) {
         self.end_statement(at);
         self.clocks.statement = Some((place, at));
+        if self.clocks.file.is_none_or(|(file, ..)| file != place.file) {
+            self.clocks.file = Some((place.file, self.seen.runtime, self.seen.total_blocked));
+        }
         self.stage.guests.tell(self.phase, place);
     }
 
     pub(super) fn end_statement(&mut self, at: Instant) {
         if let Some((place, start)) = self.clocks.statement.take() {
             self.seen.timeline.statements.add(place, start, at);
+        }
+    }
+
+    /// The deploy would not have made the attempt that the server has just refused.
+    pub(super) fn forget_attempt(&mut self, file: usize) {
+        self.blocks.forget_file(file);
+        if let Some((_, runtime, blocked)) = self.clocks.file {
+            (self.seen.runtime, self.seen.total_blocked) = (runtime, blocked);
         }
     }
 

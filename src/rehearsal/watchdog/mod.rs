@@ -311,7 +311,7 @@ impl<'a> Watchdog<'a> {
             }
             Signal::Inspect(done) => self.inspections.push(done),
             Signal::Connections(answer) => self.questions.push(answer),
-            Signal::Again(file) => self.blocks.forget_file(file),
+            Signal::Again(file) => self.forget_attempt(file),
             Signal::Paused(is_paused) => self.count_runtime(Instant::now(), !is_paused),
             Signal::Done => self.enter(Phase::After),
         }
