@@ -4,7 +4,7 @@
 use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, ChildStdin, Command, Stdio};
+use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
 use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
@@ -64,6 +64,15 @@ impl Janitor {
         Self::start(folder, Self::command().arg(folder).current_dir("/").stderr(Stdio::null()))
     }
 
+    /// Makes a private folder among the temporary ones, which the janitor removes.
+    pub fn with_folder() -> Result<(Self, PathBuf)> {
+        let folder = std::path::absolute(std::env::temp_dir().join(format!("migration-gate-{}", random_word(12)?)))?;
+        let janitor = Self::new(&folder)?;
+        crate::tree::make_private_folder(&folder, None)
+            .with_context(|| format!("cannot create {}", folder.display()))?;
+        Ok((janitor, folder))
+    }
+
     /// Runs a shell command last. `prepare` gives it its folder and its environment.
     pub fn finally(shell: &str, prepare: impl FnOnce(&mut Command) -> &mut Command) -> Result<Self> {
         Self::start(Path::new(""), prepare(Self::command().args(["", RUN_IT]).env(USERS_COMMAND, shell)))
@@ -91,6 +100,18 @@ impl Janitor {
     /// Tells the last command where the clone is.
     pub fn clone_is_at(&self, url: &str) {
         self.tell(&format!("url {url}\n"));
+    }
+
+    /// Runs a command from [`shell`] to its end, and ends it if the gate goes first.
+    pub async fn run(&self, command: Command, what: &str) -> Result<ExitStatus> {
+        let mut child =
+            tokio::process::Command::from(command).spawn().with_context(|| format!("cannot start {what}"))?;
+        let group = child.id().with_context(|| format!("{what} ended before it began"))?;
+        self.started(group, "TERM");
+        // In a task of its own, the command is reaped even when the caller is interrupted.
+        let status = tokio::spawn(async move { child.wait().await }).await??;
+        self.ended(group);
+        Ok(status)
     }
 
     pub fn started(&self, group: u32, stop_signal: &str) {

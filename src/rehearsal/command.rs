@@ -74,11 +74,7 @@ impl Drop for Family {
 }
 
 pub async fn run(command: &Command, stage: &Stage, signals: &mpsc::UnboundedSender<Signal>) -> Result<Option<Stop>> {
-    let id = random_word(12)?;
-    let folder = std::path::absolute(std::env::temp_dir().join(format!("migration-gate-{id}")))?;
-    let janitor = Janitor::new(&folder)?;
-    crate::tree::make_private_folder(&folder, None).with_context(|| format!("cannot create {}", folder.display()))?;
-
+    let (id, (janitor, folder)) = (random_word(12)?, Janitor::with_folder()?);
     let mut shell = tokio::process::Command::from(crate::janitor::shell(&command.shell));
     shell.stdout(Stdio::piped()).stderr(Stdio::piped());
     command.folder.as_ref().map(|folder| shell.current_dir(folder));

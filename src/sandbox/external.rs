@@ -77,15 +77,8 @@ impl External {
             self.placed(&mut command);
             // In a file, since a server that the command starts may keep its output open.
             let output = tempfile::tempfile()?;
-            let mut child = tokio::process::Command::from(command)
-                .stdout(output.try_clone()?)
-                .spawn()
-                .context("cannot start the create command")?;
-            let group = child.id().unwrap_or_default();
-            janitor.started(group, "TERM");
-            // In a task of its own, the command is reaped even when the caller is interrupted.
-            let status = tokio::spawn(async move { child.wait().await }).await??;
-            janitor.ended(group);
+            command.stdout(output.try_clone()?);
+            let status = janitor.run(command, "the create command").await?;
             ensure!(status.success(), "the create command ended with {status}");
             std::io::Seek::rewind(&mut &output)?;
             let printed = std::io::read_to_string(&output).unwrap_or_default();

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
-use crate::janitor::{Janitor, random_word};
+use crate::janitor::Janitor;
 
 #[derive(Clone)]
 pub struct Fetch {
@@ -35,30 +35,21 @@ impl Drop for Download {
 
 impl Download {
     pub fn new() -> Result<Self> {
-        let scratch = std::path::absolute(std::env::temp_dir().join(format!("migration-gate-{}", random_word(12)?)))?;
-        let download = Self { janitor: Janitor::new(&scratch)?, scratch };
-        crate::tree::make_private_folder(&download.scratch, None)
-            .with_context(|| format!("cannot create {}", download.scratch.display()))?;
-        Ok(download)
+        Janitor::with_folder().map(|(janitor, scratch)| Self { scratch, janitor })
     }
 
     /// Gives the path or the glob at which the snapshot then is: `wanted`, or else a private one.
     pub async fn run(&self, fetch: &Fetch, wanted: Option<&Path>) -> Result<PathBuf> {
         let target = wanted.map_or_else(|| self.scratch.join("snapshot"), Path::to_owned);
         let printed = self.scratch.join("printed");
-        let mut command = tokio::process::Command::from(crate::janitor::shell(&fetch.shell));
+        let mut command = crate::janitor::shell(&fetch.shell);
         command.env("MIGRATION_GATE_SNAPSHOT", std::path::absolute(&target)?);
         fetch.folder.as_ref().map(|folder| command.current_dir(folder));
         // What it prints may be the dump itself, which must not reach a log.
         let output = if wanted.is_some() { Stdio::null() } else { std::fs::File::create(&printed)?.into() };
         command.stdout(output);
 
-        let mut child = command.spawn().context("cannot start the fetch command")?;
-        let group = child.id().context("the fetch command ended before it began")?;
-        self.janitor.started(group, "TERM");
-        // In a task of its own, the command is reaped even when the caller is interrupted.
-        let status = tokio::spawn(async move { child.wait().await }).await??;
-        self.janitor.ended(group);
+        let status = self.janitor.run(command, "the fetch command").await?;
         ensure!(status.success(), "the fetch command ended with {status}, so there is no snapshot to trust");
         if wanted.is_some() || target.exists() {
             return Ok(target);

@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use crate::support::*;
 use crate::watch::*;
@@ -53,7 +53,7 @@ fn a_user_whom_the_image_does_not_know_keeps_a_spare_and_can_remove_it_all() {
         if nix::unistd::geteuid().is_root() {
             command.uid(54_321).gid(std::fs::metadata(SOCKET).unwrap().gid());
         }
-        project.finish(command.stderr(std::process::Stdio::piped()).spawn().unwrap())
+        project.finish(command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap())
     };
     let flags = POSTGRES_17.flags();
     let arguments: Vec<_> =

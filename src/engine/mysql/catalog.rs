@@ -84,7 +84,7 @@ pub fn rolls_back(engine: &str) -> bool {
 }
 
 pub fn is_remote(engine: &str) -> bool {
-    ["FEDERATED", "CONNECT", "SPIDER", "S3"].contains(&engine.to_uppercase().as_str())
+    ["FEDERATED", "CONNECT", "SPIDER", "SPHINX", "S3"].contains(&engine.to_uppercase().as_str())
 }
 
 pub fn named(name: &TableName, schema_column: &str, table_column: &str) -> String {
