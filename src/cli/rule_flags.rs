@@ -44,6 +44,7 @@ impl RuleFlags {
             }
         }
         gate.migrations.rolls_back |= self.rollback || self.rollback_command.is_some();
+        gate.migrations.rollback_folder.take_if(|_| self.rollback_command.is_some());
         gate.migrations.rollback_command = self.rollback_command.or(gate.migrations.rollback_command.take());
     }
 }

@@ -19,7 +19,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::engine::{self, Dialect, Engine, Examiner, Reader, Schema, Statement};
-use crate::migrations::{Plan, Rollback, is_history_table};
+use crate::migrations::{Plan, Rollback};
 use crate::names::{Pattern, Words};
 use crate::rehearsal::{self, Observations, Stage, Status};
 use crate::report::Release;
@@ -55,9 +55,7 @@ fn is_applied(seen: &Observations, plan: &Plan) -> bool {
 /// Without the migration tool's own table.
 async fn schema_of(examiner: &mut dyn Examiner, plan: &Plan) -> Result<Schema> {
     let mut schema = examiner.schema().await.context("cannot read the schema")?;
-    schema
-        .relations
-        .retain(|name, _| !is_history_table(&name.table) && plan.history_table.as_ref() != Some(&name.table));
+    schema.relations.retain(|name, _| !plan.is_history(&name.table));
     Ok(schema)
 }
 
@@ -188,7 +186,7 @@ impl Examination<'_> {
         if rollback.missing.is_empty() {
             self.stage.events.phase("comparing with the old schema");
             let mut patient = self.patient_examiner().await?;
-            results.differences = original.differences(patient.as_mut()).await?;
+            results.differences = original.differences(patient.as_mut(), &self.stage.plan).await?;
             results.lost_data = original.lost_data(patient.as_mut()).await?;
             results.failures =
                 old_version.failures_now(self.engine(), &schema_of(patient.as_mut(), &self.stage.plan).await?).await?;

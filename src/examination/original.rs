@@ -12,7 +12,6 @@ pub struct Original {
     digests: Vec<(Relation, Row)>,
     /// The words of the migrations that stay applied.
     standalone: Words,
-    history_table: Option<String>,
 }
 
 async fn digest(examiner: &mut dyn Examiner, relation: &Relation) -> Result<Option<Row>> {
@@ -41,16 +40,11 @@ impl Original {
         {
             digests.extend(digest(examiner, relation).await?.map(|digest| (relation.clone(), digest)));
         }
-        Ok(Self {
-            definitions: examiner.definitions().await?,
-            digests,
-            standalone,
-            history_table: plan.history_table.clone(),
-        })
+        Ok(Self { definitions: examiner.definitions().await?, digests, standalone })
     }
 
     /// Each object that is not as it was, and how. What is in a table that is gone, or new, is not listed again.
-    pub async fn differences(&self, examiner: &mut dyn Examiner) -> Result<Vec<(String, String)>> {
+    pub async fn differences(&self, examiner: &mut dyn Examiner, plan: &Plan) -> Result<Vec<(String, String)>> {
         let (old, now) = (&self.definitions, examiner.definitions().await?);
         let mut found: Vec<(&String, &String, &str)> = Vec::new();
         for key @ (kind, name) in old.keys().chain(now.keys().filter(|key| !old.contains_key(key))) {
@@ -60,7 +54,7 @@ impl Original {
                 (Some(_), None) => "is missing",
                 (None, _) => "is left over",
             };
-            if !self.is_expected(name) {
+            if !self.is_expected(name, plan) {
                 found.push((kind, name, how));
             }
         }
@@ -75,12 +69,12 @@ impl Original {
     }
 
     /// A tool's history stays, and so does what a standalone migration makes.
-    fn is_expected(&self, name: &str) -> bool {
+    fn is_expected(&self, name: &str, plan: &Plan) -> bool {
         let mut parts = name.split('(').next().unwrap_or_default().split('.');
         let is_history = |part: &str| {
-            let is_its_own = self.history_table.as_ref().is_some_and(|table| part.starts_with(table.as_str()));
-            is_its_own
-                || crate::migrations::is_history_table(part.trim_end_matches("_id_seq").trim_end_matches("_pkey"))
+            // Its indexes and sequences are named after it.
+            let endings = ["", "_pk", "_pkey", "_s_idx", "_id_seq", "_index_seq"];
+            endings.iter().filter_map(|ending| part.strip_suffix(ending)).any(|table| plan.is_history(table))
         };
         parts.clone().any(is_history)
             || name == "drizzle"

@@ -120,6 +120,7 @@ impl File {
                 command_environment: texts(migrations.env, "").collect(),
                 rolls_back: rollback.is_on(),
                 rollback_command: rollback.command,
+                rollback_folder: own_folder.clone(),
             },
             engine: word(sandbox.engine),
             sandbox: crate::sandbox::Options {

@@ -28,6 +28,9 @@ pub struct Signature {
     pub lacks: &'static [&'static str],
 }
 
+/// Old Flyway's, but many an application has a table of its own by this name.
+pub(super) const AMBIGUOUS: &str = "schema_version";
+
 /// Whether it is some migration tool's, and so not the application's.
 pub fn is_history_table(name: &str) -> bool {
     const NAMES: &[&str] = &[
@@ -50,7 +53,7 @@ pub fn is_history_table(name: &str) -> bool {
         "pgmigrations",
         "phinxlog",
         "schema_migrations",
-        "schema_version",
+        AMBIGUOUS,
         "sequelizemeta",
     ];
     NAMES.contains(&name.to_lowercase().as_str())

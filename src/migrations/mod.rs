@@ -64,15 +64,12 @@ pub struct Options {
     /// The release is rolled back afterwards, by this command or else by the down migrations.
     pub rolls_back: bool,
     pub rollback_command: Option<String>,
+    pub rollback_folder: Option<PathBuf>,
 }
 
 impl Options {
-    fn command_for(&self, shell: &str) -> Command {
-        Command {
-            shell: shell.into(),
-            folder: self.command_folder.clone(),
-            environment: self.command_environment.clone(),
-        }
+    fn command_for(&self, shell: &str, folder: &Option<PathBuf>) -> Command {
+        Command { shell: shell.into(), folder: folder.clone(), environment: self.command_environment.clone() }
     }
 }
 
@@ -153,6 +150,12 @@ impl Migration {
 }
 
 impl Plan {
+    /// Whether the table is this tool's history, or that of one which the team used before.
+    pub fn is_history(&self, table: &str) -> bool {
+        self.history_table.as_deref() == Some(table)
+            || (is_history_table(table) && (self.command.is_some() || !table.eq_ignore_ascii_case(history::AMBIGUOUS)))
+    }
+
     /// A command counts as one migration, whose statements are in no file.
     fn of_command(command: &Command, name: &str, source: &str) -> Self {
         let migration = Migration { name: name.into(), path: source.into(), ..Migration::default() };
@@ -184,7 +187,9 @@ impl Source {
             (Some(_), _) if options.rolls_back && options.rollback_command.is_none() => Err(bad_input!(
                 "the gate cannot see a command's down migrations; say how to roll back with --rollback-command, or `rollback: {{ command: SHELL }}`"
             )),
-            (Some(command), _) => Ok(Self::Command(options.command_for(command), rollback::command(options))),
+            (Some(command), _) => {
+                Ok(Self::Command(options.command_for(command, &options.command_folder), rollback::command(options)))
+            }
             (None, Some(path)) => Self::files(path, options),
             (None, None) => Err(bad_input!(
                 "no migrations are given; pass --migrations PATH or --command SHELL, or a gate file with `migrations: {{ path: PATH }}`"

@@ -18,7 +18,11 @@ pub struct Rollback {
 }
 
 pub(super) fn command(options: &Options) -> Option<Command> {
-    options.rollback_command.as_deref().filter(|_| options.rolls_back).map(|shell| options.command_for(shell))
+    options
+        .rollback_command
+        .as_deref()
+        .filter(|_| options.rolls_back)
+        .map(|shell| options.command_for(shell, &options.rollback_folder))
 }
 
 fn command_plan(command: &Command) -> Plan {

@@ -105,3 +105,25 @@ fn a_command_rolls_back_too() {
     let run = project.run(&["--command", &up, "--rollback-command", &format!("psql -c '{DROP}'")]);
     assert_eq!(run.exits(0).report["rollback"]["status"], "restored");
 }
+
+#[test]
+fn a_command_runs_beside_its_gate_file_unless_a_flag_gives_it() {
+    let project = Project::on(POSTGRES).file("here.sql", "SELECT 1").file("db/there.sql", "SELECT 1");
+    let gate = "migrations: { command: psql -f there.sql }\nrollback: { command: psql -f there.sql }";
+    let project = project.file("db/gate.yaml", gate);
+    for flag in ["--command", "--rollback-command"] {
+        let mut command = project.binary();
+        command.args(["run", "db/gate.yaml", "--snapshot=snapshot", flag, "psql -f here.sql"]).args(POSTGRES.flags());
+        project.finish(command.spawn().unwrap()).exits(0);
+    }
+}
+
+#[test]
+fn a_table_that_is_named_like_the_tools_history_is_still_the_applications() {
+    let project = Project::on(POSTGRES).migration("1_a.up.sql", "CREATE TABLE schema_migrations_log (id int)");
+    let run = project.migration("1_a.down.sql", "SELECT 1").run(&["--rollback", "--tool", "golang-migrate"]);
+    run.exits(1).finds(&["rollback-incomplete"]).says("schema_migrations_log is left over");
+    let project = Project::on(POSTGRES).snapshot("CREATE TABLE schema_version AS SELECT 1 AS id, 2 AS major;");
+    let run = project.migration("1.sql", "ALTER TABLE schema_version DROP major").run(&["--tool", "plain"]);
+    assert_eq!(run.exits(1).report["compatibility"], "breaking");
+}
