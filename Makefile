@@ -1,4 +1,4 @@
-.PHONY: demo test faults ship lint bench compare
+.PHONY: demo check test matrix faults ship lint bench compare
 
 # Shows an unsafe migration being killed and its safe rewrite passing. ENGINE may be mysql or mariadb.
 ENGINE ?= postgres
@@ -7,10 +7,20 @@ demo:
 	cargo build --release --locked
 	target/release/migration-gate demo --engine $(ENGINE)
 
-# The tests mostly wait for locks, so a few run side by side even on two cores.
+# Before each commit: the linters, the unit tests and a cross-section of the rest on the installed PostgreSQL. No Docker.
+check: lint
+	scripts/setup check
+	cargo nextest run --locked --profile check
+
+# .config/nextest.toml says which tests each profile has, and how many run side by side.
 test:
 	scripts/setup test
-	cargo test --locked --no-fail-fast -- --test-threads=3
+	cargo nextest run --locked
+
+# Every case on every server, and every example.
+matrix:
+	scripts/setup test
+	cargo nextest run --locked --profile matrix
 
 # The safety tests again, on every engine, in Docker and installed.
 SERVERS ?= postgres-local mariadb-local postgres-17 mariadb-11.8 mysql-9
@@ -19,7 +29,8 @@ faults:
 	SAFETY_SERVERS='$(SERVERS)' cargo test --locked --test safety -- --test-threads=2
 	SAFETY_SERVERS='$(SERVERS)' cargo test --locked --test safety -- --ignored
 
-# Installs the gate from its package and from git, builds its image, and runs the recipes under deploy/ in containers.
+# Installs the gate from its package, from git and from a wheel, builds its image, and runs scripts/setup and the
+# recipes under deploy/ in containers.
 ship:
 	scripts/setup test
 	scripts/setup ship
@@ -30,7 +41,7 @@ lint:
 	scripts/setup lint
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
-	shellcheck .ci/run docker/build-image scripts/* benches/speed/by-hand deploy/kubernetes/shard
+	shellcheck .ci/run docker/build-image scripts/* benches/speed/by-hand deploy/kubernetes/shard tests/shipping/setup-packages
 
 # Measures speed and memory, and how exact the waits and the kill are. It takes hours, and needs a quiet machine.
 # ROWS chooses some, as in ROWS='postgres-local usual'.
@@ -39,7 +50,9 @@ bench:
 	cargo bench --locked --bench speed --bench accuracy -- $(ROWS)
 
 # Sets the gate beside the real dbmate, sqlx and diesel. The last two are built first, which takes some minutes.
+# Then runs real migrators as its command, each RUNS times, and applies its advice with them.
 compare:
 	scripts/setup test
 	scripts/setup compare
 	cargo test --locked --test compare
+	cargo test --locked --test migrators

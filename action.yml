@@ -13,6 +13,10 @@ inputs:
     description: Your own migrator, in place of a folder. It gets the clone as DATABASE_URL
   budget:
     description: The longest that one query may wait, such as 30s
+  provider:
+    description: >-
+      Where the clone runs: docker, local, external or auto. It is docker unless the gate file or the flags name
+      another place
   baseline:
     description: An earlier JSON report, or a folder of them, to compare with
   flags:
@@ -24,7 +28,7 @@ inputs:
     description: The folder that the other paths are relative to
     default: .
   binary:
-    description: A migration-gate that is already installed. Without it, this action's own source is built and cached
+    description: A migration-gate that is already installed. Without it, this action's release is downloaded, or else its source is built and cached
 
 outputs:
   verdict:
@@ -33,29 +37,40 @@ outputs:
   reports:
     description: The full path of the reports' folder
     value: ${{ steps.result.outputs.reports }}
+  binary:
+    description: The program that ran, for a later step such as `migration-gate twin`
+    value: ${{ steps.run.outputs.binary }}
 
 # Inputs reach the shell through `env` only, so that none is ever read as code.
 runs:
   using: composite
   steps:
-    - id: build
+    - id: download
       if: inputs.binary == ''
+      shell: bash
+      env:
+        # In a composite action, this names the action itself only under `env`.
+        ACTION_REPOSITORY: ${{ github.action_repository }}
+      run: exec "$GITHUB_ACTION_PATH/scripts/action" download
+
+    - id: build
+      if: steps.download.outputs.found == 'false'
       shell: bash
       run: exec "$GITHUB_ACTION_PATH/scripts/action" name-build
 
     - id: cache
-      if: inputs.binary == ''
+      if: steps.download.outputs.found == 'false'
       uses: actions/cache/restore@v5
       with:
         key: ${{ steps.build.outputs.key }}
         path: ${{ steps.build.outputs.root }}
 
-    - if: inputs.binary == '' && steps.cache.outputs.cache-hit != 'true'
+    - if: steps.download.outputs.found == 'false' && steps.cache.outputs.cache-hit != 'true'
       shell: bash
       run: exec "$GITHUB_ACTION_PATH/scripts/action" build
 
     # Saved here, since a cache that is saved at the end of the job is lost whenever the gate fails.
-    - if: inputs.binary == '' && steps.cache.outputs.cache-hit != 'true'
+    - if: steps.download.outputs.found == 'false' && steps.cache.outputs.cache-hit != 'true'
       uses: actions/cache/save@v5
       with:
         key: ${{ steps.build.outputs.key }}
@@ -70,6 +85,7 @@ runs:
         INPUT_MIGRATIONS: ${{ inputs.migrations }}
         INPUT_COMMAND: ${{ inputs.command }}
         INPUT_BUDGET: ${{ inputs.budget }}
+        INPUT_PROVIDER: ${{ inputs.provider }}
         INPUT_BASELINE: ${{ inputs.baseline }}
         INPUT_FLAGS: ${{ inputs.flags }}
         INPUT_REPORTS: ${{ inputs.reports }}

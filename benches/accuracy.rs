@@ -83,7 +83,8 @@ impl Trial {
             let sql = format!(
                 "CREATE SEQUENCE clock MINVALUE 0; BEGIN; {take};
                 DO $$ DECLARE began timestamptz; BEGIN {take_late}; began = clock_timestamp();
-                    WHILE setval('clock', (1000 * extract(epoch FROM clock_timestamp() - began))::int) < {hold} LOOP PERFORM pg_sleep(0.001); END LOOP;
+                    WHILE setval('clock', (1000 * extract(epoch FROM clock_timestamp() - began))::int) < {hold} LOOP \
+                    PERFORM pg_sleep(0.001); END LOOP;
                 END $$; COMMIT;"
             );
             (sql, "SELECT last_value FROM clock")
@@ -96,7 +97,8 @@ impl Trial {
                 "CREATE TABLE clock (ms INT) ENGINE = MEMORY; INSERT INTO clock VALUES (0); SET @ms = 0;
                 DELIMITER //
                 CREATE PROCEDURE tick() WHILE @ms < {hold} DO
-                    DO SLEEP(0.001); SET @ms = TIMESTAMPDIFF(MICROSECOND, @began, SYSDATE(6)) DIV 1000; UPDATE clock SET ms = @ms;
+                    DO SLEEP(0.001); SET @ms = TIMESTAMPDIFF(MICROSECOND, @began, SYSDATE(6)) DIV 1000; \
+                    UPDATE clock SET ms = @ms;
                 END WHILE //
                 DELIMITER ;
                 {take}; SET @began = SYSDATE(6); CALL tick(); {give};"

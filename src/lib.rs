@@ -1,27 +1,24 @@
 //! The `migration-gate` command. The command line and its files are the interface; this library has no other.
 
+mod checks;
 mod cli;
-mod duration;
 mod engine;
-mod error;
-mod event;
-mod examination;
+mod fix;
 mod gate;
-mod janitor;
+#[cfg(any(test, fuzzing))]
+pub mod invariants;
 mod migrations;
-mod names;
+mod model;
 mod rehearsal;
 mod report;
+mod run;
 mod sandbox;
-mod secret;
-mod server;
 mod snapshot;
-mod text;
-mod tree;
+mod sql;
+mod support;
+mod twin;
 mod verdict;
 mod workload;
 
 #[doc(hidden)]
 pub use cli::main;
-#[cfg(fuzzing)]
-pub use engine::invariants;

@@ -1,7 +1,8 @@
 //! Runs each file under `tests/cases` as a migration on the shop in `tests/snapshots`. A new case is a new file, with
 //! these lines at its top:
 //!
-//! - `-- expect: pass`, `failed SQLSTATE LINE`, `offline TABLE read|write LINE` or `breaking OBJECT LINE`, with the line to blame
+//! - `-- expect: pass`, `failed SQLSTATE LINE`, `offline TABLE read|write LINE` or `breaking OBJECT LINE`, with the
+//!   line to blame
 //! - `-- expect on ENGINE: ...` where a flavour differs
 //! - `-- warnings: ID ...`, exactly those that the run gives; `ID?` is one that depends on timing
 //! - `-- long-transaction: 3s`, or `3s write`
@@ -17,37 +18,67 @@ use support::*;
 
 fn main() -> std::process::ExitCode {
     let mut trials = Vec::new();
-    for server in [POSTGRES, POSTGRES_18, MYSQL_9, MARIADB_10, MARIADB_11] {
+    for server in [POSTGRES, POSTGRES_18, MYSQL_9, MARIADB, MARIADB_11] {
         for entry in fs::read_dir(repository("tests/cases").join(server.family())).unwrap() {
             let path = entry.unwrap().path();
-            trials.push(Trial::test(
-                format!("{}::{}", server.name(), path.file_stem().unwrap().display()),
-                move || {
-                    check(server, &fs::read_to_string(path)?);
+            let (name, case) = (path.file_stem().unwrap().display().to_string(), fs::read_to_string(&path).unwrap());
+            // A migration that is killed or fails never gets to the last pass.
+            if [POSTGRES, MARIADB].contains(&server) && ["pass", "breaking"].contains(&verdict_of(server, &case)) {
+                trials.push(Trial::test(format!("try-all::{}::{name}", server.name()), move || {
+                    compare_with_trying_all(server, &case);
                     Ok(())
-                },
-            ));
+                }));
+            }
+            trials.push(Trial::test(format!("{}::{name}", server.name()), move || {
+                check(server, &fs::read_to_string(path)?);
+                Ok(())
+            }));
         }
     }
     trials.sort_by(|a, b| a.name().cmp(b.name()));
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
 }
 
-fn check(server: Server, case: &str) {
-    let (header, sql): (Vec<_>, Vec<_>) = case.lines().partition(|line| {
-        ["-- expect", "-- warnings:", "-- long-transaction:", "-- why:"].iter().any(|label| line.starts_with(label))
-    });
-    let label = |name: &str| header.iter().find_map(|line| line.strip_prefix(&format!("-- {name}: ")));
-    let long_transaction = label("long-transaction").map_or_else(String::new, |rule| {
+fn label<'a>(case: &'a str, name: &str) -> Option<&'a str> {
+    case.lines().find_map(|line| line.strip_prefix(&format!("-- {name}: ")))
+}
+
+fn expectation(server: Server, case: &str) -> &str {
+    label(case, &format!("expect on {}", server.engine)).or(label(case, "expect")).unwrap()
+}
+
+fn verdict_of(server: Server, case: &str) -> &str {
+    expectation(server, case).split(' ').next().unwrap()
+}
+
+fn project(server: Server, case: &str) -> Project {
+    let labels = ["-- expect", "-- warnings:", "-- long-transaction:", "-- why:"];
+    let sql: Vec<_> = case.lines().filter(|line| !labels.iter().any(|label| line.starts_with(label))).collect();
+    let long_transaction = label(case, "long-transaction").map_or_else(String::new, |rule| {
         let (duration, access) = rule.split_once(' ').unwrap_or((rule, "read"));
         format!("workload: {{ long_transaction: {{ duration: {duration}, access: {access} }} }}")
     });
-    let run = Project::on(server)
-        .migration("change.sql", sql.join("\n"))
-        .file("gate.yaml", long_transaction)
-        .run(&["gate.yaml"]);
+    Project::on(server).migration("change.sql", sql.join("\n")).file("gate.yaml", long_transaction)
+}
 
-    let expected = label(&format!("expect on {}", server.engine)).or(label("expect")).unwrap();
+/// Leaving out the queries on unaffected objects must cost no finding.
+fn compare_with_trying_all(server: Server, case: &str) {
+    let project = project(server, case);
+    let chosen = project.run(&["gate.yaml"]);
+    let mut command = project.command(&["gate.yaml"]);
+    let all = project.finish(command.env("MIGRATION_GATE_TRY_ALL", "1").spawn().unwrap());
+    let warnings = label(case, "warnings").unwrap_or_default();
+    let findings = |run: &Run| {
+        let ids = run.findings(&["select-star"]).into_iter().filter(|id| !warnings.contains(&format!("{id}?")));
+        ids.map(|id| format!("{id} {} {}", run.finding(&id)["objects"], run.finding(&id)["locations"][0]["line"]))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(all.report["checked"]["unaffected"], 0, "{}", all.output);
+    assert_eq!((chosen.code, findings(&chosen)), (all.code, findings(&all)), "{}\n{}", chosen.output, all.output);
+}
+
+fn check(server: Server, case: &str) {
+    let (run, expected) = (project(server, case).run(&["gate.yaml"]), expectation(server, case));
     let error = match expected.split(' ').collect::<Vec<_>>()[..] {
         ["pass"] => {
             assert_eq!(run.exits(0).has_statuses(&["applied"]).report["quadrant"], "online-compatible");
@@ -80,7 +111,7 @@ fn check(server: Server, case: &str) {
         }
         _ => panic!("unknown label `{expected}`"),
     };
-    let warnings: Vec<_> = label("warnings").unwrap_or_default().split_whitespace().collect();
+    let warnings: Vec<_> = label(case, "warnings").unwrap_or_default().split_whitespace().collect();
     let mut found = run.findings(&warnings);
     found.dedup();
     found.retain(|id| !warnings.contains(&format!("{id}?").as_str()));

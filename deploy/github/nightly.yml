@@ -35,6 +35,7 @@ jobs:
         uses: OWNER/migration-gate@COMMIT
         with:
           gate-file: gates/nightly.yaml
+          provider: docker
 
       - if: ${{ !cancelled() && steps.gate.outputs.reports }}
         uses: actions/cache/save@v5

@@ -31,6 +31,8 @@ jobs:
         uses: OWNER/migration-gate@COMMIT
         with:
           gate-file: gates/ci.yaml
+          # The runner has database servers installed, and a migration can run programs on its server's machine.
+          provider: docker
 
       - name: Keep the reports
         if: ${{ !cancelled() && steps.gate.outputs.reports }}
@@ -39,14 +41,28 @@ jobs:
           name: migration-gate
           path: ${{ steps.gate.outputs.reports }}
 
-      - name: Comment on the pull request
+      - id: comment
+        name: Comment on the pull request
         if: ${{ !cancelled() && steps.gate.outputs.reports }}
         continue-on-error: true
         env:
           GH_TOKEN: ${{ github.token }}
           NUMBER: ${{ github.event.pull_request.number }}
           REPORTS: ${{ steps.gate.outputs.reports }}
-        run: gh pr comment "$NUMBER" --edit-last --create-if-none --body-file "$REPORTS/gate.md"
+          # Every workflow comments as the same account, so this one's comment is told by its first line.
+          # Give each job that comments a marker of its own.
+          MARKER: <!-- migration-gate -->
+        run: |
+          issues=$GITHUB_API_URL/repos/$GITHUB_REPOSITORY/issues
+          body=$RUNNER_TEMP/migration-gate-comment.md
+          { printf '%s\n\n' "$MARKER"; cat "$REPORTS/gate.md"; } >"$body"
+          ids=$(gh api --paginate "$issues/$NUMBER/comments" \
+            --jq '.[] | select(.user.login == "github-actions[bot]" and (.body | startswith(env.MARKER))) | .id')
+          if [ -n "$ids" ]; then
+            gh api --silent --method PATCH "$issues/comments/$(tail -n 1 <<<"$ids")" --field "body=@$body"
+          else
+            gh api --silent --method POST "$issues/$NUMBER/comments" --field "body=@$body"
+          fi
 
       - name: Show the findings in code scanning
         if: ${{ !cancelled() && steps.gate.outputs.reports }}

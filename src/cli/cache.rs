@@ -7,11 +7,12 @@ use indicatif::{DecimalBytes, HumanDuration};
 
 use super::exit::Exit;
 use super::flags::{CacheAction, CacheCommand};
-use super::{project, say};
-use crate::error::bad_input;
+use super::project;
 use crate::gate;
+use crate::report::console::say;
 use crate::sandbox::{Cache, CacheLimits};
-use crate::text::{counted, printable};
+use crate::support::error::bad_input;
+use crate::support::text::{counted, printable};
 
 pub fn command(flags: CacheCommand) -> Result<Exit> {
     let file = project::gate_file(true).filter(|_| !flags.cache.has_folder());

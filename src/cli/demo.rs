@@ -6,10 +6,11 @@ use anyhow::{Result, bail};
 
 use super::exit::Exit;
 use super::flags::ServerFlags;
-use super::signals::Signals;
-use super::{run, say};
-use crate::gate;
-use crate::server::Flavour;
+use super::{fix, run};
+use crate::gate::{self, Gate};
+use crate::model::Flavour;
+use crate::report::console::say;
+use crate::support::signals::Signals;
 
 macro_rules! examples {
     ($($path:literal),* $(,)?) => {
@@ -21,17 +22,11 @@ const FILES: &[(&str, &str)] = examples![
     "postgres/snapshot.sql",
     "postgres/index/unsafe.yaml",
     "postgres/index/unsafe.sql",
-    "postgres/index/safe.yaml",
-    "postgres/index/safe.sql",
     "mysql/snapshot.sql",
     "mysql/charset/unsafe.yaml",
     "mysql/charset/unsafe.sql",
-    "mysql/charset/safe.yaml",
-    "mysql/charset/safe.sql",
     "mysql/fulltext/unsafe.yaml",
     "mysql/fulltext/unsafe.sql",
-    "mysql/fulltext/safe.yaml",
-    "mysql/fulltext/safe.sql",
 ];
 
 /// Each is tried in turn, until one blocks on the server at hand.
@@ -53,33 +48,34 @@ pub async fn command(flags: ServerFlags, signals: &mut Signals) -> Result<Exit> 
     std::env::set_current_dir(scratch.path())?;
 
     for story in stories(flags.engine.unwrap_or(Flavour::Postgres)) {
-        match act(story, "unsafe", &flags, signals).await? {
+        let gate = introduce(story, &flags)?;
+        match run::run_and_report(&gate, &Default::default(), &Default::default(), signals).await? {
             Exit::Failed => {}
             Exit::Passed => {
-                say(
-                    "\nThis server makes that change without blocking. That is why the gate measures, and does not guess.",
-                );
+                say("\nThis server makes that change without blocking. That is why the gate measures.");
                 continue;
             }
             other => return Ok(other),
         }
-        let exit = act(story, "safe", &flags, signals).await?;
+        say("\n\x1b[1m`migration-gate fix` rewrites it, and proves the rewrite on the same data.\x1b[0m");
+        let exit = fix::fix_and_report(&gate, None, &fix::FixMode::Diff, &Default::default(), signals).await?;
         if exit == Exit::Passed {
-            say("\nNow try your own:\n\n    migration-gate run --snapshot BACKUP --migrations FOLDER");
+            let flags = "--snapshot BACKUP --migrations FOLDER";
+            say(&format!("\nNow try your own:\n\n    migration-gate run {flags}\n    migration-gate fix {flags}"));
         }
         return Ok(exit);
     }
     bail!("this machine is so fast that no unsafe example blocked for as long as its budget")
 }
 
-/// A gate file's opening comment tells its part of the story.
-async fn act(story: &str, name: &str, flags: &ServerFlags, signals: &mut Signals) -> Result<Exit> {
-    let file = Path::new(story).join(name).with_extension("yaml");
+/// A gate file's opening comment tells the story.
+fn introduce(story: &str, flags: &ServerFlags) -> Result<Gate> {
+    let file = Path::new(story).join("unsafe.yaml");
     let source = std::fs::read_to_string(&file)?;
     let comment: Vec<_> = source.lines().map_while(|line| line.strip_prefix("# ")).collect();
     say(&format!("\n\x1b[1m{}\x1b[0m", comment.join("\n")));
     let mut gate = gate::read(Some(&file))?;
     flags.clone().override_in(&mut gate);
     gate.sandbox.cache = Some("cache".into());
-    run::run(&gate, &run::Surroundings::default(), signals).await
+    Ok(gate)
 }

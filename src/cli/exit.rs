@@ -2,8 +2,9 @@
 
 use std::process::ExitCode;
 
-use crate::error::is_bad_input;
-use crate::report::Verdict;
+use crate::model::Verdict;
+use crate::support::error::is_bad_input;
+use crate::support::signals::StopSignal;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -23,6 +24,15 @@ impl Exit {
 
     pub fn of_error(error: &anyhow::Error) -> Self {
         if is_bad_input(error) { Self::BadInput } else { Self::NoVerdict }
+    }
+}
+
+impl From<StopSignal> for Exit {
+    fn from(signal: StopSignal) -> Self {
+        match signal {
+            StopSignal::Interrupt => Self::Interrupted,
+            StopSignal::Terminate => Self::Terminated,
+        }
     }
 }
 

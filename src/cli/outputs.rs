@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::{say, warn};
-use crate::error::bad_input;
 use crate::gate::reports::Settings;
-use crate::janitor::random_word;
+use crate::model::Report;
+use crate::report::console::{say, warn};
 use crate::report::metrics::Pushgateway;
-use crate::report::{self, Format, Report, ReportFile, github, words};
+use crate::report::{self, Format, ReportFile, github, wording};
+use crate::support::cleanup_process::random_word;
+use crate::support::error::bad_input;
 
 #[derive(Default)]
 pub struct Outputs {
@@ -67,7 +68,7 @@ impl Outputs {
 }
 
 pub fn show(report: &Report) {
-    let outlook: String = words::outlook(report).iter().map(|line| format!("\n{}", words::line(line))).collect();
+    let outlook: String = wording::outlook(report).iter().map(|line| format!("\n{}", wording::line(line))).collect();
     say(&format!("{outlook}{}{}", if outlook.is_empty() { "" } else { "\n" }, report::for_terminal(report)));
 }
 

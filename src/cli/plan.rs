@@ -4,13 +4,13 @@ use anyhow::Result;
 
 use super::exit::Exit;
 use super::flags::RunFlags;
-use super::job::{Ending, Job};
-use super::say;
-use super::signals::Signals;
 use crate::gate;
 use crate::migrations::{Plan, Source};
-use crate::server::Flavour;
-use crate::text::{abridged, counted, printable};
+use crate::model::Flavour;
+use crate::report::console::{note, say};
+use crate::run::{Input, on_fresh_clone};
+use crate::support::signals::Signals;
+use crate::support::text::{abridged, counted, printable};
 
 pub async fn command(flags: RunFlags, signals: &mut Signals) -> Result<Exit> {
     let mut gate = gate::read(flags.gate_file().as_deref())?;
@@ -20,17 +20,26 @@ pub async fn command(flags: RunFlags, signals: &mut Signals) -> Result<Exit> {
         let flavour = gate.engine.unwrap_or(Flavour::Postgres);
         let plan = Source::open(&gate.migrations)?.plan(flavour, None).await?;
         say(&format!("No snapshot is given, so this is the plan for a {flavour} database with no history."));
+        plan.notes.iter().for_each(|text| note(text));
         return show(&plan, flavour);
     }
-    let mut job = Job::new(&gate)?;
+    let mut input = Input::read(&gate)?;
     // Only a tool's history needs the snapshot restored.
-    if job.plan.migrations.is_empty() {
-        match job.on_clone(signals, async |_, _, _| Ok(())).await {
-            Ending::Ended(outcome, _) => outcome?,
-            Ending::Interrupted(exit) => return Ok(exit),
+    if input.plan.migrations.is_empty() {
+        match on_fresh_clone(&mut input, None, signals, async |_, _, _| Ok(())).await {
+            Ok(clone) => clone.work?,
+            Err(signal) => return Ok(signal.into()),
+        }
+    } else {
+        input.plan.notes.iter().for_each(|text| note(text));
+        if Source::open(&gate.migrations)?.depends_on_database() {
+            note("the snapshot was not restored; `run` stops if it has a history table that the gate cannot read");
         }
     }
-    show(&job.plan, job.clone.as_ref().map(|clone| clone.server.flavour).or(job.flavour).unwrap_or(Flavour::Postgres))
+    show(
+        &input.plan,
+        input.clone.as_ref().map(|clone| clone.server.flavour).or(input.flavour).unwrap_or(Flavour::Postgres),
+    )
 }
 
 fn show(plan: &Plan, flavour: Flavour) -> Result<Exit> {

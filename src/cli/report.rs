@@ -1,30 +1,16 @@
 //! `migration-gate report`.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 
 use super::exit::Exit;
+use super::flags::ReportCommand;
 use super::outputs::{self, Outputs};
-use super::report_flags::ReportFlags;
-use super::run::read_baseline;
-use super::signals::Signals;
-use crate::error::bad_input;
+use super::request::read_baseline;
 use crate::gate::reports::Settings;
 use crate::report::metrics::Label;
+use crate::support::error::bad_input;
+use crate::support::signals::Signals;
 use crate::verdict::nightly::grown_beyond_baseline;
-
-#[derive(clap::Args)]
-pub struct ReportCommand {
-    /// What `run --json` wrote
-    #[arg(value_name = "RUN.json")]
-    file: PathBuf,
-    #[command(flatten)]
-    reports: ReportFlags,
-    /// Print GitHub's annotations, and add to its step summary
-    #[arg(long)]
-    github: bool,
-}
 
 /// The exit code says whether the reports were made, not what the run's verdict was.
 pub async fn command(flags: ReportCommand, signals: &mut Signals) -> Result<Exit> {
@@ -48,6 +34,6 @@ pub async fn command(flags: ReportCommand, signals: &mut Signals) -> Result<Exit
     outputs.write(&report)?;
     tokio::select! {
         pushed = outputs.push(&report) => pushed.map(|()| Exit::Passed),
-        exit = signals.next() => Ok(exit),
+        signal = signals.next() => Ok(signal.into()),
     }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use url::Url;
 
-use crate::server::Flavour;
+use crate::model::Flavour;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
@@ -71,9 +71,9 @@ impl TlsMode {
 }
 
 impl Endpoint {
-    /// What the URL leaves out of the password and TLS comes from the variables that the engine's own clients read. Where
-    /// it leads never does, since the environment may lead to production. The error completes "the URL ..." and has no
-    /// password in it.
+    /// What the URL leaves out of the password and TLS comes from the variables that the engine's own clients read.
+    /// Where it leads never does, since the environment may lead to production. The error completes "the URL ..." and
+    /// has no password in it.
     pub fn from_url(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<(Flavour, Self), String> {
         let example =
             "write it like postgres://user:password@host:5432/database, with special characters percent-encoded";
@@ -110,7 +110,8 @@ impl Endpoint {
                 "applicationname" | "connecttimeout" | "channelbinding" | "charset" => {}
                 _ => {
                     return Err(format!(
-                        "has the parameter `{name}`, which the gate does not know; it takes sslmode, sslrootcert (or ssl-mode, ssl-ca) and options"
+                        "has the parameter `{name}`, which the gate does not know; it takes sslmode, \
+                         sslrootcert (or ssl-mode, ssl-ca) and options"
                     ));
                 }
             }
@@ -139,7 +140,8 @@ impl Endpoint {
             Flavour::Postgres => ("postgresql", format!("sslmode={}", self.tls.mode.libpq_name()), "sslrootcert"),
             _ => ("mysql", format!("ssl-mode={}", self.tls.mode.mysql_name()), "ssl-ca"),
         };
-        // Some MySQL drivers reject any parameter that they do not know, and lib/pq demands TLS unless it is told not to.
+        // Some MySQL drivers reject any parameter that they do not know, and lib/pq demands TLS unless it is told not
+        // to.
         let mut parameters =
             Vec::from_iter((flavour == Flavour::Postgres || self.tls.mode > TlsMode::IfOffered).then_some(mode));
         parameters
@@ -167,7 +169,8 @@ fn tls(mode: Option<TlsMode>, authority: Option<String>, is_postgres: bool) -> R
         (mode, Some(file)) => {
             let authority = std::fs::canonicalize(&file)
                 .map_err(|error| format!("names the CA file {file}, which cannot be read: {error}"))?;
-            // A CA file makes libpq's `require` check the issuer, and likewise the mysql client when it is given no mode.
+            // A CA file makes libpq's `require` check the issuer, and likewise the mysql client when it is given no
+            // mode.
             let mode = match (mode, is_postgres) {
                 (Some(TlsMode::Required), true) | (None, false) => TlsMode::CheckIssuer,
                 _ => mode.unwrap_or(TlsMode::IfOffered),

@@ -2,7 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::{Cell, Class, Column, Dialect, Relation, Row, UniqueKey};
+use super::{Column, Relation, TypeClass, UniqueKey};
+use crate::sql::{Cell, Dialect, Row};
 
 static SERIAL: AtomicU64 = AtomicU64::new(0);
 
@@ -12,10 +13,10 @@ pub fn row(relation: &Relation) -> Row {
         Cell::Text(match (column.labels.first(), column.class) {
             _ if column.is_nullable && column.is_reference => return Cell::Null,
             (Some(label), _) => label.clone(),
-            (_, Class::Document) => "{}".into(),
-            (_, Class::Date) => "2026-01-01".into(),
-            (_, Class::Uuid) => "00000000-0000-4000-8000-000000000001".into(),
-            (_, Class::Other) if column.is_nullable => return Cell::Null,
+            (_, TypeClass::Document) => "{}".into(),
+            (_, TypeClass::Date) => "2026-01-01".into(),
+            (_, TypeClass::Uuid) => "00000000-0000-4000-8000-000000000001".into(),
+            (_, TypeClass::Other) if column.is_nullable => return Cell::Null,
             _ => "1".into(),
         })
     };
@@ -35,7 +36,7 @@ pub fn distinct_copy(relation: &Relation, model: &Row, kept: Option<&UniqueKey>)
         }
         // A date may choose the partition, and a foreign key takes only its parent's values.
         own.retain(|at| !relation.columns[*at].is_reference && relation.columns[*at].is_settable());
-        own.sort_by_key(|at| relation.columns[*at].class == Class::Date);
+        own.sort_by_key(|at| relation.columns[*at].class == TypeClass::Date);
         if let Some((at, cell)) = own.into_iter().find_map(|at| Some((at, unlike(&relation.columns[at], &model[at])?)))
         {
             row[at] = cell;
@@ -52,10 +53,10 @@ pub fn stand_in(dialect: Dialect, column: &Column, real: &Cell) -> Cell {
 fn unlike(column: &Column, real: &Cell) -> Option<Cell> {
     let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
     Some(Cell::Text(match column.class {
-        Class::Integer { largest } => (largest / 8 * 7 - serial % (largest / 2)).to_string(),
-        Class::Number => (900_000 + serial).to_string(),
+        TypeClass::Integer { largest } => (largest / 8 * 7 - serial % (largest / 2)).to_string(),
+        TypeClass::Number => (900_000 + serial).to_string(),
         // The end is kept, so that an address stays an address.
-        Class::Text { length } => {
+        TypeClass::Text { length } => {
             let own = format!("q{serial:x}z");
             let room = usize::try_from(length).unwrap_or(usize::MAX);
             let real: Vec<_> = real.text()?.chars().collect();
@@ -64,9 +65,11 @@ fn unlike(column: &Column, real: &Cell) -> Option<Cell> {
                 .take(room)
                 .collect()
         }
-        Class::Bytes { length } => return Some(Cell::Bytes((0..length.min(16)).map(|_| fastrand::u8(..)).collect())),
-        Class::Uuid => format!("fedcba98-7654-4321-8000-{:012x}", serial % (1 << 48)),
-        Class::Date => format!("{}-{:02}-{:02}", 2037 - serial / 336 % 7, 1 + serial / 28 % 12, 1 + serial % 28),
-        Class::Boolean | Class::Document | Class::Other => return None,
+        TypeClass::Bytes { length } => {
+            return Some(Cell::Bytes((0..length.min(16)).map(|_| fastrand::u8(..)).collect()));
+        }
+        TypeClass::Uuid => format!("fedcba98-7654-4321-8000-{:012x}", serial % (1 << 48)),
+        TypeClass::Date => format!("{}-{:02}-{:02}", 2037 - serial / 336 % 7, 1 + serial / 28 % 12, 1 + serial % 28),
+        TypeClass::Boolean | TypeClass::Document | TypeClass::Other => return None,
     }))
 }

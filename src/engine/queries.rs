@@ -1,6 +1,9 @@
 //! The queries that an application would send to a table, in either dialect.
 
-use super::{Cell, Class, Column, Dialect, Mode, Relation, Routine, UniqueKey};
+use super::FullTextIndex;
+use super::{Column, Mode, Relation, Routine, TypeClass, UniqueKey};
+use crate::sql::{Cell, Dialect};
+use crate::support::text::listed;
 
 /// A row with a larger value than this is no model for an insert.
 const LARGEST_VALUE: usize = 1 << 16;
@@ -13,6 +16,7 @@ pub struct Queries<'a> {
     dialect: Dialect,
     relation: &'a Relation,
     hides_values: bool,
+    omits_schema: bool,
 }
 
 /// Which rows to take as models.
@@ -28,7 +32,7 @@ pub enum Pick<'a> {
 
 impl<'a> Queries<'a> {
     pub fn new(dialect: Dialect, relation: &'a Relation) -> Self {
-        Self { dialect, relation, hides_values: false }
+        Self { dialect, relation, hides_values: false, omits_schema: false }
     }
 
     /// For people to read, with `?` for each value.
@@ -36,8 +40,51 @@ impl<'a> Queries<'a> {
         Self { hides_values: true, ..self }
     }
 
+    /// Names the table as most applications do: without its schema, where the search path finds it.
+    pub fn by_search_path(self) -> Self {
+        Self { omits_schema: self.relation.is_on_search_path, ..self }
+    }
+
     fn table(self) -> String {
-        self.dialect.table(&self.relation.name)
+        let name = &self.relation.name;
+        if self.omits_schema { self.dialect.name(&name.table) } else { self.dialect.table(name) }
+    }
+
+    pub fn any_row(self) -> String {
+        format!("SELECT 1 FROM {} LIMIT 1", self.table())
+    }
+
+    pub fn full_text_search(self, index: &FullTextIndex) -> String {
+        let columns = listed(index.columns.iter().map(|name| self.dialect.name(name)));
+        format!("SELECT 1 FROM {} WHERE MATCH ({columns}) AGAINST ('migrationgate') LIMIT 1", self.table())
+    }
+
+    /// A condition for the rows in which a column has reached a value.
+    pub fn at_least(self, column: usize, value: &Cell) -> String {
+        format!("{} >= {}", self.name(column), self.value(value))
+    }
+
+    /// A column's value in the row that has `skipped` rows above it in that column.
+    pub fn value_from_top(self, column: usize, skipped: u64) -> String {
+        let (name, table) = (self.name(column), self.table());
+        format!("SELECT {name} FROM {table} WHERE {name} IS NOT NULL ORDER BY {name} DESC LIMIT 1 OFFSET {skipped}")
+    }
+
+    /// The values that one row, the last by the key, has in some columns, none of them NULL.
+    pub fn last_values(self, columns: &[usize]) -> String {
+        let given: Vec<_> = columns.iter().map(|at| format!("{} IS NOT NULL", self.name(*at))).collect();
+        let (names, table) = (self.names(columns.iter().copied()), self.table());
+        format!("SELECT {names} FROM {table} WHERE {} {} LIMIT 1", given.join(" AND "), self.newest_first(None))
+    }
+
+    /// By a column, and then by the key, so that the same rows come on every run.
+    fn newest_first(self, column: Option<usize>) -> String {
+        let key = self.relation.addresses().next().unwrap_or_default();
+        let order = column.into_iter().chain(key.into_iter().filter(|at| Some(*at) != column));
+        Some(listed(order.map(|at| self.name(at) + " DESC")))
+            .filter(|order| !order.is_empty())
+            .map(|order| format!("ORDER BY {order}"))
+            .unwrap_or_default()
     }
 
     fn name(self, column: usize) -> String {
@@ -73,8 +120,9 @@ impl<'a> Queries<'a> {
         format!("SELECT {list} FROM {} LIMIT 0", self.table())
     }
 
-    pub fn find(self, column: usize, row: &Values) -> String {
-        format!("SELECT {} FROM {} WHERE {} LIMIT 1", self.name(column), self.table(), self.condition(row))
+    pub fn find(self, columns: &[usize], row: &Values) -> String {
+        let names = self.names(columns.iter().copied());
+        format!("SELECT {names} FROM {} WHERE {} LIMIT 1", self.table(), self.condition(row))
     }
 
     pub fn insert(self, values: &Values) -> String {
@@ -106,6 +154,10 @@ impl<'a> Queries<'a> {
     /// Where an upsert names its key, it needs no row to fail.
     pub fn upsert_nothing(self, key: &UniqueKey, columns: &[usize]) -> Option<String> {
         Some(format!("{} ON CONFLICT {} DO NOTHING", self.insert_nothing(columns), key.target.as_ref()?))
+    }
+
+    pub fn insert_unless_taken(self, key: &UniqueKey, values: &Values) -> Option<String> {
+        Some(format!("{} ON CONFLICT {} DO NOTHING", self.insert(values), key.target.as_ref()?))
     }
 
     /// Elsewhere it takes a row.
@@ -142,34 +194,40 @@ impl<'a> Queries<'a> {
 
     /// Gives all columns.
     pub fn sample(self, pick: &Pick) -> String {
+        self.sample_among(pick, None, "TRUE")
+    }
+
+    /// The same, among the rows of which a condition holds. `age` is a column that is greater in a newer row.
+    pub fn sample_among(self, pick: &Pick, age: Option<usize>, among: &str) -> String {
+        let newest_first = self.newest_first(age);
         let name = |column: &Column| self.dialect.name(&column.name);
         let extreme = |column: &Column, direction: &str| {
-            let is_text = matches!(column.class, Class::Text { .. });
+            let is_text = matches!(column.class, TypeClass::Text { .. });
             let measure = if is_text { format!("char_length({})", name(column)) } else { name(column) };
-            format!("WHERE {} IS NOT NULL ORDER BY {measure} {direction} LIMIT 1", name(column))
+            let ties = newest_first.replace("ORDER BY", ",");
+            format!("AND {} IS NOT NULL ORDER BY {measure} {direction} {ties} LIMIT 1", name(column))
         };
         let choice = match pick {
-            Pick::Newest(count) => match self.relation.addresses().next() {
-                Some(key) => {
-                    format!("ORDER BY {} LIMIT {count}", listed(key.iter().map(|at| self.name(*at) + " DESC")))
-                }
-                None => format!("LIMIT {count}"),
-            },
-            Pick::Null(column) => format!("WHERE {} IS NULL LIMIT 1", name(column)),
+            Pick::Newest(count) => format!("{newest_first} LIMIT {count}"),
+            Pick::Null(column) => format!("AND {} IS NULL {newest_first} LIMIT 1", name(column)),
             Pick::Least(column) => extreme(column, "ASC"),
             Pick::Most(column) => extreme(column, "DESC"),
             Pick::NoneOf(column, cells) => {
-                format!("WHERE {} NOT IN ({}) LIMIT 1", name(column), listed(cells.iter().map(|cell| self.value(cell))))
+                let known = listed(cells.iter().map(|cell| self.value(cell)));
+                format!("AND {} NOT IN ({known}) {newest_first} LIMIT 1", name(column))
             }
         };
         let may_be_large = |column: &&Column| match column.class {
-            Class::Text { length } | Class::Bytes { length } => length > LARGEST_VALUE as u64,
-            class => matches!(class, Class::Document | Class::Other),
+            TypeClass::Text { length } | TypeClass::Bytes { length } => length > LARGEST_VALUE as u64,
+            class => matches!(class, TypeClass::Document | TypeClass::Other),
         };
         let is_small = |column| format!(" AND coalesce(octet_length({}), 0) <= {LARGEST_VALUE}", self.as_text(column));
         let small: String = self.relation.columns.iter().filter(may_be_large).map(is_small).collect();
         let names = self.names(0..self.relation.columns.len());
-        format!("SELECT * FROM (SELECT {names} FROM {} {choice}) AS model WHERE TRUE{small}", self.table())
+        format!(
+            "SELECT * FROM (SELECT {names} FROM {} WHERE {among} {choice}) AS model WHERE TRUE{small}",
+            self.table()
+        )
     }
 
     fn as_text(self, column: &Column) -> String {
@@ -185,12 +243,7 @@ impl<'a> Queries<'a> {
 }
 
 /// A call with its first `arguments`, each as `argument` writes it.
-pub(super) fn call_with(
-    dialect: Dialect,
-    routine: &Routine,
-    arguments: usize,
-    argument: impl Fn(usize) -> String,
-) -> String {
+pub fn call_with(dialect: Dialect, routine: &Routine, arguments: usize, argument: impl Fn(usize) -> String) -> String {
     let call = format!("{}({})", dialect.table(&routine.name), listed((0..arguments).map(argument)));
     match &routine.results[..] {
         _ if routine.is_procedure => format!("CALL {call}"),
@@ -205,8 +258,4 @@ pub fn call(dialect: Dialect, routine: &Routine, arguments: usize) -> String {
         parameter if parameter.mode == Mode::Out => dialect.either("NULL", "@out").into(),
         parameter => dialect.either(format!("?::{}", parameter.type_name), "?".into()),
     })
-}
-
-fn listed(items: impl Iterator<Item = String>) -> String {
-    items.collect::<Vec<_>>().join(", ")
 }

@@ -9,14 +9,14 @@ pub struct Rejection {
     pub message: String,
     /// All that the server said, values included.
     pub full_message: String,
-    pub cause: Cause,
-    pub fault: Fault,
+    pub cause: ErrorKind,
+    pub fault: QueryFault,
     /// How many lines below the statement's first the server points.
     pub lines_down: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
+pub enum ErrorKind {
     /// The statement cannot run inside a transaction.
     NeedsNoTransaction,
     Deadlock,
@@ -31,7 +31,7 @@ pub enum Cause {
 
 /// What the server holds against an application's query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
+pub enum QueryFault {
     /// It does not fit the schema, whatever its values.
     Shape,
     /// A required column has no value.
@@ -44,10 +44,10 @@ pub enum Fault {
     /// A check or a trigger rejects its values.
     Rule,
     /// Nothing: it met a lock, a timeout or a deadlock.
-    Passing,
+    Transient,
 }
 
-impl Fault {
+impl QueryFault {
     /// Whether other values might have been taken.
     pub fn lies_in_values(self) -> bool {
         matches!(self, Self::Duplicate | Self::Reference | Self::Type | Self::Rule)
@@ -57,7 +57,7 @@ impl Fault {
 impl Rejection {
     /// A trigger's own message may quote the values that it was given.
     pub fn hiding<'a>(mut self, values: impl IntoIterator<Item = &'a str>) -> Self {
-        if self.fault != Fault::Required && !self.sqlstate.starts_with("42") && !self.sqlstate.starts_with("23") {
+        if self.fault != QueryFault::Required && !self.sqlstate.starts_with("42") && !self.sqlstate.starts_with("23") {
             let mut values: Vec<_> = values.into_iter().filter(|value| !value.is_empty()).collect();
             values.sort_by_key(|value| std::cmp::Reverse(value.len()));
             self.message = values.into_iter().fold(self.message, |message, value| hide_word(&message, value));
@@ -77,15 +77,6 @@ impl fmt::Display for Rejection {
 }
 
 impl std::error::Error for Rejection {}
-
-/// Hides all from the first quote to the last, since a value may itself hold quotes.
-pub(super) fn hide_quoted(message: &str, quote: char) -> String {
-    match (message.find(quote), message.rfind(quote)) {
-        (Some(first), Some(last)) if first < last => format!("{}…{}", &message[..=first], &message[last..]),
-        (Some(first), _) => format!("{}…", &message[..=first]),
-        _ => message.to_owned(),
-    }
-}
 
 /// Hides a value wherever it is not part of a longer word.
 fn hide_word(message: &str, value: &str) -> String {

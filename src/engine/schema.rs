@@ -2,7 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::TableName;
+use serde::{Deserialize, Serialize};
+
+use crate::model::TableName;
+use crate::sql::Dialect;
+use crate::sql::tokens::{Token, unquote};
 
 #[derive(Debug, Default)]
 pub struct Schema {
@@ -23,7 +27,7 @@ pub struct Storage {
     pub bytes: u64,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Relation {
     pub name: TableName,
     pub kind: RelationKind,
@@ -35,9 +39,48 @@ pub struct Relation {
     /// The conditions of the checks that its rows were never tested against.
     pub unproven_checks: Vec<String>,
     pub has_triggers: bool,
+    /// The names of its triggers, and of the functions that they call.
+    pub triggers: Vec<String>,
+    /// A view's query, or the bodies of a table's triggers.
+    pub code: String,
+    /// A text that names the tables from which it inherits, and the functions that its columns' checks call.
+    pub depends_on: String,
+    pub foreign_keys: Vec<ForeignKey>,
+    pub full_text_indexes: Vec<FullTextIndex>,
+    /// Its name alone, without the schema, leads to it.
+    pub is_on_search_path: bool,
+    /// Those of the snapshot's roles that own it or may use it, superusers aside.
+    pub roles: Vec<String>,
+    /// Some role is granted single columns of it.
+    pub has_column_grants: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ForeignKey {
+    pub name: String,
+    pub columns: Vec<String>,
+    pub parent: TableName,
+    pub parent_columns: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FullTextIndex {
+    pub name: String,
+    pub columns: Vec<String>,
+}
+
+/// The sequence or `AUTO_INCREMENT` that fills a column.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Counter {
+    /// None for `AUTO_INCREMENT`.
+    pub sequence: Option<String>,
+    pub next: i128,
+    pub step: i128,
+    /// The last value that the sequence itself can give.
+    pub last_possible: i128,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum RelationKind {
     Table,
     View,
@@ -47,16 +90,18 @@ pub enum RelationKind {
     Remote,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Column {
     pub name: String,
     /// As the server writes it.
     pub type_name: String,
-    pub class: Class,
-    /// An enum's.
+    pub class: TypeClass,
+    /// The values that its enum, or a check that lists them, allows.
     pub labels: Vec<String>,
+    /// The default, where it is a constant.
+    pub constant_default: Option<String>,
     pub is_nullable: bool,
-    pub fill: Fill,
+    pub fill: DefaultKind,
     /// It is in a foreign key.
     pub is_reference: bool,
     /// `SELECT *` leaves it out.
@@ -64,8 +109,8 @@ pub struct Column {
 }
 
 /// As much of a type as it takes to make up a value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum TypeClass {
     Integer {
         largest: u64,
     },
@@ -85,8 +130,8 @@ pub enum Class {
 }
 
 /// What the server puts in a column that an insert leaves out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fill {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DefaultKind {
     Nothing,
     Default,
     /// The next number, which a rollback does not give back.
@@ -99,30 +144,62 @@ pub enum Fill {
 
 impl Column {
     pub fn is_counter(&self) -> bool {
-        matches!(self.fill, Fill::Counter | Fill::StrictCounter)
+        matches!(self.fill, DefaultKind::Counter | DefaultKind::StrictCounter)
     }
 
     /// An insert must name it.
     pub fn is_required(&self) -> bool {
-        !self.is_nullable && self.fill == Fill::Nothing
+        !self.is_nullable && self.fill == DefaultKind::Nothing
     }
 
     pub fn is_settable(&self) -> bool {
-        !matches!(self.fill, Fill::StrictCounter | Fill::Generated)
+        !matches!(self.fill, DefaultKind::StrictCounter | DefaultKind::Generated)
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct UniqueKey {
     pub name: String,
     pub columns: Vec<String>,
     /// It has no expression and no condition.
     pub is_plain: bool,
+    pub is_deferrable: bool,
     /// What names it after `ON CONFLICT`, where an upsert names its key.
-    pub(super) target: Option<String>,
+    pub target: Option<String>,
+    /// Its columns and expressions as SQL. Empty where the server does not give them all.
+    pub parts: Vec<String>,
+    /// The condition of a partial index.
+    pub condition: Option<String>,
+}
+
+impl Schema {
+    /// What a query for `old` finds in this schema: by its name alone where that found it, and else by its full name.
+    pub fn successor_of(&self, old: &Relation) -> Option<&Relation> {
+        let same = self.relations.get(&old.name);
+        if !old.is_on_search_path || same.is_some_and(|it| it.is_on_search_path) {
+            return same;
+        }
+        self.relations.values().find(|it| it.is_on_search_path && it.name.table == old.name.table)
+    }
 }
 
 impl Relation {
+    /// Gives the column the values of a check such as `state IN ('a', 'b')`, unless it has an enum's.
+    pub(super) fn take_listed_values(&mut self, dialect: Dialect, check: &str, of_column: Option<&str>) {
+        let tokens = dialect.tokens(check);
+        let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
+        let is_a_list = has(&["in", "any", "or"]) && !has(&["not", "all", "<", ">", "<>", "!", "~", "like", "between"]);
+        let names: Vec<_> =
+            of_column.map_or_else(|| tokens.iter().filter_map(Token::name).collect(), |name| vec![name]);
+        let mut named = self.columns.iter_mut().filter(|column| names.contains(&column.name.as_str()));
+        if let (Some(column), None) = (named.next(), named.next())
+            && is_a_list
+            && column.labels.is_empty()
+        {
+            column.labels = tokens.iter().filter(|token| token.is_literal()).map(literal_value).collect();
+        }
+    }
+
     pub fn new(name: TableName, kind: RelationKind) -> Self {
         Self {
             name,
@@ -132,6 +209,14 @@ impl Relation {
             constraints: Vec::new(),
             unproven_checks: Vec::new(),
             has_triggers: false,
+            triggers: Vec::new(),
+            code: String::new(),
+            depends_on: String::new(),
+            foreign_keys: Vec::new(),
+            full_text_indexes: Vec::new(),
+            is_on_search_path: false,
+            roles: Vec::new(),
+            has_column_grants: false,
         }
     }
 
@@ -156,7 +241,7 @@ impl Relation {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Routine {
     pub name: TableName,
     pub is_procedure: bool,
@@ -166,15 +251,23 @@ pub struct Routine {
     pub optional: usize,
     /// The columns of a function that returns rows.
     pub results: Vec<String>,
+    /// None for a procedure, and where `results` has the columns.
+    pub result_type: Option<String>,
+    /// None for a language other than SQL and PL/pgSQL, and for an aggregate.
+    pub code: Option<String>,
+    /// Those of the snapshot's roles that may call it, superusers aside.
+    pub roles: Vec<String>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Parameter {
+    /// Empty where it has none.
+    pub name: String,
     pub type_name: String,
     pub mode: Mode,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Mode {
     In,
     /// Or in and out.
@@ -191,3 +284,17 @@ impl Routine {
 
 /// Every object of a schema, by its kind and name, with a text that differs when the object does.
 pub type Definitions = BTreeMap<(String, String), String>;
+
+fn literal_value(token: &Token) -> String {
+    if token.text.starts_with('\'') { unquote(token.text) } else { token.text.to_owned() }
+}
+
+/// The value of a default such as `'new'::text`, `0` or `true`.
+pub(super) fn constant_of(dialect: Dialect, default: &str) -> Option<String> {
+    let tokens = dialect.tokens(default);
+    match tokens.split_first()? {
+        (_, [next, ..]) if !next.text.starts_with(':') => None,
+        (first, _) if first.is_literal() => Some(literal_value(first)),
+        (first, _) => first.is_any(&["true", "false"]).then(|| first.text[..1].to_lowercase()),
+    }
+}

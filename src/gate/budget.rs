@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::value::{HasMainValue, Key, Scalar, Value, given};
-use crate::names::Pattern;
+use super::value::{HasMainValue, Key, Scalar, Size, Value, given};
+use crate::model::Pattern;
 use crate::rehearsal::Limits;
 
 const SECONDS_IN_A_DAY: f64 = 86_400.0;
@@ -19,6 +19,9 @@ struct Keys {
     tables: BTreeMap<String, Value<Duration>>,
     total: Key<Duration>,
     runtime: Key<Duration>,
+    disk: Key<Size>,
+    log: Key<Size>,
+    replica_lag: Key<Duration>,
     kill: Key<bool>,
 }
 
@@ -40,7 +43,14 @@ impl TryFrom<Keys> for Budget {
         let tables = keys.tables.into_iter().map(|(name, budget)| (Pattern(name), budget.0)).collect();
         Ok(Self {
             block: given(keys.block).or(given(keys.sla).map(|sla| sla.0)),
-            limits: Limits { tables, total: given(keys.total), runtime: given(keys.runtime) },
+            limits: Limits {
+                tables,
+                total: given(keys.total),
+                runtime: given(keys.runtime),
+                disk: given(keys.disk).map(|size| size.0),
+                log: given(keys.log).map(|size| size.0),
+                replica_lag: given(keys.replica_lag),
+            },
             kills: given(keys.kill),
         })
     }

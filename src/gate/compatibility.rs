@@ -4,10 +4,11 @@ use serde::Deserialize;
 
 use super::list::List;
 use super::value::{Key, Scalar, Shell, Value, given, main_values, required};
-use crate::examination;
-use crate::names::Pattern;
-use crate::verdict::Acceptance;
-use crate::workload::Tracked;
+use crate::checks::assertions::{Assertion, Expectation};
+use crate::checks::tracked_writes::Tracked;
+use crate::model::Pattern;
+use crate::support::text::nearest;
+use crate::verdict::{Acceptance, FINDING_IDS};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "keys such as `retired:`")]
@@ -36,6 +37,21 @@ impl Scalar for FindingId {
     }
 }
 
+/// A key of `findings:`.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct KnownId(pub String);
+
+impl Scalar for KnownId {
+    fn read(text: &str) -> Result<Self, String> {
+        let FindingId(id) = FindingId::read(text)?;
+        if FINDING_IDS.contains(&id.as_str()) {
+            return Ok(Self(id));
+        }
+        let guess = nearest(&id, FINDING_IDS.iter().copied()).map(|guess| format!("; did you mean `{guess}`?"));
+        Err(format!("there is no finding `{id}`{}", guess.unwrap_or_default()))
+    }
+}
+
 struct Reason(String);
 
 impl Scalar for Reason {
@@ -50,7 +66,7 @@ impl Scalar for Reason {
 
 impl From<Accept> for Acceptance {
     fn from(keys: Accept) -> Self {
-        Self { id: keys.id.0.0, object: given(keys.object), reason: keys.reason.0.0 }
+        Self { id: keys.id.0.0, object: given(keys.object), reason: keys.reason.0.0, file: None }
     }
 }
 
@@ -65,24 +81,23 @@ struct CheckKeys {
 
 #[derive(Deserialize)]
 #[serde(try_from = "CheckKeys")]
-pub struct Check(pub examination::Check);
+pub struct Check(pub Assertion);
 
 impl TryFrom<CheckKeys> for Check {
     type Error = String;
 
     fn try_from(CheckKeys { name, before, after, assert }: CheckKeys) -> Result<Self, String> {
-        let claim = match (before, after, assert) {
-            (before, None, Some(assertion)) => examination::Claim::Holds { before, assertion },
-            (Some(before), after, None) => {
-                examination::Claim::Same { after: after.unwrap_or_else(|| before.clone()), before }
-            }
+        let expectation = match (before, after, assert) {
+            (before, None, Some(assertion)) => Expectation::Holds { before, assertion },
+            (Some(before), after, None) => Expectation::Same { after: after.unwrap_or_else(|| before.clone()), before },
             _ => {
                 return Err(format!(
-                    "check `{name}` needs `assert:`, a query that gives true, or else `before:`, a query whose rows `after:` must give too"
+                    "check `{name}` needs `assert:`, a query that gives true, or else `before:`, \
+                     a query whose rows `after:` must give too"
                 ));
             }
         };
-        Ok(Self(examination::Check { name, claim }))
+        Ok(Self(Assertion { name, expectation }))
     }
 }
 

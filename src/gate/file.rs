@@ -1,5 +1,6 @@
 //! The gate file's keys.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -7,15 +8,15 @@ use anyhow::Result;
 use serde::Deserialize;
 
 use super::budget::Budget;
-use super::compatibility::{Accept, Check, Compatibility, Rollback, Track};
+use super::compatibility::{Accept, Check, Compatibility, KnownId, Rollback, Track};
 use super::list::List;
-use super::value::{Key, Map, Section, Shell, Size, Value, Version, Word, given, main_values, path_in, required, word};
-use super::{Gate, reports, snapshot, yaml};
-use crate::engine::Access;
-use crate::migrations::Tool;
-use crate::report::Release;
-use crate::sandbox::{CacheLimits, External, Provider, Pull};
-use crate::server::Flavour;
+use super::value::{
+    Key, Map, Section, Shell, Size, Value, Version, Word, given, main_values, path_in, required, texts, word,
+};
+use super::{Gate, migrations, reports, snapshot, yaml};
+use crate::model::{Access, Flavour, Provider, Release};
+use crate::sandbox::{CacheLimits, External, Pull};
+use crate::verdict::{Level, Policy};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "keys such as `snapshot:` and `migrations:`")]
@@ -23,11 +24,13 @@ struct File {
     version: Key<Version>,
     snapshot: Section<snapshot::Keys>,
     sandbox: Option<Sandbox>,
-    migrations: Section<Migrations>,
+    migrations: Section<migrations::Keys>,
     budget: Section<Budget>,
     workload: Option<Workload>,
     compatibility: Option<Compatibility>,
     accept: List<Accept>,
+    findings: Option<BTreeMap<Value<KnownId>, Value<Word<Level>>>>,
+    strict: Key<bool>,
     checks: List<Check>,
     rollback: Section<Rollback>,
     reports: Option<reports::Keys>,
@@ -53,26 +56,13 @@ struct Sandbox {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Migrations {
-    path: Key<PathBuf>,
-    tool: Key<Word<Tool>>,
-    to: Key<String>,
-    table: Key<String>,
-    schema: Key<String>,
-    settings: Map,
-    placeholders: Map,
-    command: Shell,
-    env: Map,
-}
-
-#[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "keys such as `long_transaction:`")]
 struct Workload {
     long_transaction: Section<LongTransaction>,
     current: List<Value<PathBuf>>,
     next: List<Value<PathBuf>>,
     track_writes: List<Section<Track>>,
+    roles: Option<List<Value<String>>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -83,7 +73,7 @@ struct LongTransaction {
     access: Key<Word<Access>>,
 }
 
-main_values!(Migrations => path: PathBuf, LongTransaction => duration: Duration);
+main_values!( LongTransaction => duration: Duration);
 
 /// With no file, the defaults.
 pub fn read(path: Option<&Path>) -> Result<Gate> {
@@ -101,27 +91,9 @@ impl File {
         let files =
             |release, paths: List<_>| paths.0.into_iter().filter_map(move |file| Some((release, path(Some(file))?)));
         let default = Gate::default();
-        let texts = |map: Map, prefix: &'static str| {
-            map.into_iter().map(move |(name, value)| (format!("{prefix}{name}"), value.0))
-        };
-        let (migrations, own_folder) = (self.migrations.0, Some(folder.join(".")));
+
         Gate {
-            migrations: crate::migrations::Options {
-                path: path(migrations.path),
-                tool: word(migrations.tool).unwrap_or_default(),
-                to: given(migrations.to),
-                table: given(migrations.table),
-                schema: given(migrations.schema),
-                settings: texts(migrations.settings, "")
-                    .chain(texts(migrations.placeholders, "placeholders."))
-                    .collect(),
-                command: migrations.command,
-                command_folder: own_folder.clone(),
-                command_environment: texts(migrations.env, "").collect(),
-                rolls_back: rollback.is_on(),
-                rollback_command: rollback.command,
-                rollback_folder: own_folder.clone(),
-            },
+            migrations: self.migrations.0.options(folder, rollback),
             engine: word(sandbox.engine),
             sandbox: crate::sandbox::Options {
                 provider: word(sandbox.provider).unwrap_or_default(),
@@ -137,7 +109,7 @@ impl File {
                     is_disposable: given(sandbox.disposable).unwrap_or(false),
                     create: sandbox.create,
                     destroy: sandbox.destroy,
-                    folder: own_folder,
+                    folder: Some(folder.join(".")),
                 },
                 database: given(snapshot.database.take()),
                 cache: path(sandbox.cache_dir)
@@ -150,12 +122,18 @@ impl File {
             limits: budget.limits,
             kills: budget.kills.unwrap_or(default.kills),
             workloads: files(Release::Current, workload.current).chain(files(Release::Next, workload.next)).collect(),
-            examination: crate::examination::Settings {
+            checks: crate::checks::Settings {
                 retired: self.compatibility.unwrap_or_default().retired.map(|name| name.0),
                 tracked: workload.track_writes.0.into_iter().filter_map(|track| track.0.tracked()).collect(),
                 checks: self.checks.map(|check| check.0),
+                roles: workload.roles.map(|roles| roles.map(|role| role.0)),
             },
-            accepted: self.accept.map(Into::into),
+            policy: Policy {
+                accepted: self.accept.map(Into::into),
+                levels: self.findings.into_iter().flatten().map(|(id, level)| (id.0.0, level.0.0)).collect(),
+                is_strict: given(self.strict).unwrap_or(false),
+                distrusts_twin: false,
+            },
             long_transaction: given(long_transaction.duration),
             long_transaction_access: word(long_transaction.access).unwrap_or(default.long_transaction_access),
             snapshot: snapshot.settings(folder),
@@ -179,7 +157,8 @@ mod tests {
     #[test]
     fn short_and_long_forms_agree() {
         let long = gate(
-            "version: 1\nsnapshot: { path: a.dump }\nbudget: { block: 1m 30s }\nworkload: { long_transaction: { duration: 2s } }",
+            "version: 1\nsnapshot: { path: a.dump }\nbudget: { block: 1m 30s }\nworkload: \
+             { long_transaction: { duration: 2s } }",
         );
         let short = gate("snapshot: a.dump\nbudget: 90\nworkload:\n  long_transaction: 2s\nreports:\n");
         assert_eq!(format!("{long:?}"), format!("{short:?}"));

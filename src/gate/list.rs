@@ -37,6 +37,11 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for List<T> {
                 Ok(vec![T::deserialize(StrDeserializer::new(text))?])
             }
 
+            /// A name such as `2024`.
+            fn visit_u64<E: Error>(self, number: u64) -> Result<Vec<T>, E> {
+                self.visit_str(&number.to_string())
+            }
+
             fn visit_unit<E: Error>(self) -> Result<Vec<T>, E> {
                 Ok(Vec::new())
             }

@@ -4,6 +4,7 @@ mod budget;
 mod compatibility;
 mod file;
 mod list;
+mod migrations;
 pub mod reports;
 pub mod snapshot;
 mod value;
@@ -16,13 +17,11 @@ use std::time::Duration;
 pub use file::read;
 pub use value::Size;
 
-use crate::engine::Access;
-use crate::names::Pattern;
+use crate::migrations::Plan;
+use crate::model::{Access, Flavour, Pattern, Release};
 use crate::rehearsal::{Limits, LongTransaction, Rules};
-use crate::report::Release;
-use crate::server::Flavour;
-use crate::verdict::Acceptance;
-use crate::{examination, migrations, sandbox};
+use crate::verdict::Policy;
+use crate::{checks, sandbox};
 
 /// What `init` writes, and what `run` reads when it is told nothing else.
 pub const USUAL_NAME: &str = "migration-gate.yaml";
@@ -31,7 +30,7 @@ pub const USUAL_NAME: &str = "migration-gate.yaml";
 #[derive(Clone, Debug)]
 pub struct Gate {
     pub snapshot: snapshot::Settings,
-    pub migrations: migrations::Options,
+    pub migrations: crate::migrations::Options,
     pub engine: Option<Flavour>,
     pub sandbox: sandbox::Options,
     pub keep: bool,
@@ -40,8 +39,8 @@ pub struct Gate {
     /// A wait over its budget ends the run.
     pub kills: bool,
     pub workloads: Vec<(Release, PathBuf)>,
-    pub examination: examination::Settings,
-    pub accepted: Vec<Acceptance>,
+    pub checks: checks::Settings,
+    pub policy: Policy,
     pub long_transaction: Option<Duration>,
     pub long_transaction_access: Access,
     pub reports: reports::Settings,
@@ -51,7 +50,7 @@ impl Default for Gate {
     fn default() -> Self {
         Self {
             snapshot: snapshot::Settings::default(),
-            migrations: migrations::Options::default(),
+            migrations: crate::migrations::Options::default(),
             engine: None,
             sandbox: sandbox::Options { cache: sandbox::default_cache_folder(), ..Default::default() },
             keep: false,
@@ -59,8 +58,8 @@ impl Default for Gate {
             limits: Limits::default(),
             kills: true,
             workloads: Vec::new(),
-            examination: examination::Settings::default(),
-            accepted: Vec::new(),
+            checks: checks::Settings::default(),
+            policy: Policy::default(),
             long_transaction: None,
             long_transaction_access: Access::Read,
             reports: reports::Settings::default(),
@@ -69,21 +68,20 @@ impl Default for Gate {
 }
 
 impl Gate {
-    pub fn rules(&self) -> Rules {
+    pub fn rules(&self, plan: &Plan) -> Rules {
         let long_transaction =
             self.long_transaction.map(|length| LongTransaction { length, access: self.long_transaction_access });
-        // A kill would leave no verdict on what comes after a finding that is accepted.
-        let accepting = |id: &'static str| self.accepted.iter().filter(move |acceptance| acceptance.id == id);
-        let any_table = || Pattern("*".into());
-        let spared =
-            accepting("blocked-over-budget").map(|acceptance| acceptance.object.clone().unwrap_or_else(any_table));
+        let mut exempt = self.policy.tolerated(plan, "blocked-over-budget");
+        exempt.extend((!self.kills).then(|| Pattern("*".into())));
         Rules {
             budget: self.budget,
             limits: self.limits.clone(),
             long_transaction,
-            spared: spared.chain((!self.kills).then(any_table)).collect(),
-            kills_for_total: self.kills && accepting("blocked-in-total").next().is_none(),
-            kills_for_runtime: accepting("runtime-over-budget").next().is_none(),
+            exempt,
+            kills_for_total: self.kills && self.policy.tolerated(plan, "blocked-in-total").is_empty(),
+            kills_for_runtime: self.policy.tolerated(plan, "runtime-over-budget").is_empty(),
+            kills_for_disk: self.kills && self.policy.tolerated(plan, "disk-over-budget").is_empty(),
+            kills_for_log: self.kills && self.policy.tolerated(plan, "log-over-budget").is_empty(),
         }
     }
 }

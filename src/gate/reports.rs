@@ -74,7 +74,7 @@ pub fn files_of_unreadable(path: &Path) -> BTreeMap<Format, PathBuf> {
     if !path.is_file() {
         return BTreeMap::new();
     }
-    let source = crate::text::read(path, yaml::LARGEST_FILE).unwrap_or_default();
+    let source = crate::support::text::read(path, yaml::LARGEST_FILE).unwrap_or_default();
     let mut lines = source.lines().skip_while(|line| !line.starts_with("reports:"));
     let first = lines.next();
     let inner = lines.take_while(|line| line.is_empty() || line.starts_with([' ', '#', '}']));

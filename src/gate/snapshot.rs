@@ -8,6 +8,8 @@ use serde::Deserialize;
 
 use super::value::{Key, Scalar, Shell, Value, given, main_values, path_in};
 use crate::snapshot::Fetch;
+use crate::snapshot::twin::Scale;
+use crate::support::row_count::row_count;
 
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
@@ -16,6 +18,8 @@ pub struct Settings {
     pub max_age: Option<Duration>,
     /// By the table's name, for a snapshot that is a sample.
     pub production_rows: BTreeMap<String, u64>,
+    /// The share of a twin's rows to generate.
+    pub scale: Option<f64>,
 }
 
 #[derive(Default, Deserialize)]
@@ -26,6 +30,7 @@ pub(super) struct Keys {
     fetch: Shell,
     max_age: Key<Duration>,
     production_rows: Option<BTreeMap<String, Value<Rows>>>,
+    scale: Key<Scale>,
 }
 main_values!(Keys => path: PathBuf);
 
@@ -37,6 +42,7 @@ impl Keys {
             fetch: self.fetch.map(|shell| Fetch { shell, folder: Some(folder.join(".")) }),
             max_age: given(self.max_age),
             production_rows: rows.into_iter().map(|(table, rows)| (table, rows.0.0)).collect(),
+            scale: given(self.scale).map(|scale| scale.0),
         }
     }
 }
@@ -49,22 +55,20 @@ impl std::str::FromStr for Rows {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let plain = text.trim().replace('_', "").to_lowercase();
-        // `1,5M` is one and a half in much of the world, and must not be read as fifteen.
-        let is_grouped = plain.split(',').skip(1).all(|group| group.len() == 3);
-        let plain = plain.replace(',', "");
-        let units = [('k', 1e3), ('m', 1e6), ('b', 1e9), ('g', 1e9)];
-        let scaled = units.iter().find_map(|(unit, factor)| Some((plain.strip_suffix(*unit)?, *factor)));
-        let (number, factor) = scaled.unwrap_or((&plain, 1.0));
-        let rows = number.trim().parse::<f64>().ok().filter(|it| is_grouped && (factor > 1.0 || it.fract() == 0.0));
-        rows.map(|it| (it * factor).round())
-            .filter(|rows| (1.0..=1e15).contains(rows))
-            .map(|rows| Self(rows as u64))
+        row_count(text)
+            .filter(|rows| (1..=1_000_000_000_000_000).contains(rows))
+            .map(Self)
             .ok_or_else(|| format!("`{text}` is not a number of rows; write it like 1200000 or 1.2M"))
     }
 }
 
 impl Scalar for Rows {
+    fn read(text: &str) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl Scalar for Scale {
     fn read(text: &str) -> Result<Self, String> {
         text.parse()
     }

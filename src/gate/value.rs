@@ -10,11 +10,12 @@ use clap::ValueEnum;
 use serde::de::value::{MapAccessDeserializer, StrDeserializer};
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
 
-use crate::text::{expand, nearest};
+use crate::support::text::{expand, nearest};
 
 pub type Key<T> = Option<Value<T>>;
 pub type Map = BTreeMap<String, Value<String>>;
-/// Its variables are left to the shell. Replaced here, `${DATABASE_URL}` would be the gate's own, which may be production's.
+/// Its variables are left to the shell. Replaced here, `${DATABASE_URL}` would be the gate's own, which may be
+/// production's.
 pub type Shell = Option<String>;
 
 pub fn given<T>(key: Key<T>) -> Option<T> {
@@ -48,7 +49,7 @@ pub trait Scalar: Sized {
 }
 
 /// A scalar in which `${NAME}` reads the environment. That happens after parsing, so a variable's text stays text.
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Value<T>(pub T);
 
 impl<'de, T: Scalar> Deserialize<'de> for Value<T> {
@@ -88,7 +89,7 @@ impl Scalar for PathBuf {
 
 impl Scalar for Duration {
     fn read(text: &str) -> Result<Self, String> {
-        crate::duration::parse(text)
+        crate::support::duration::parse(text)
     }
 }
 
@@ -102,7 +103,7 @@ impl Scalar for bool {
     }
 }
 
-impl Scalar for crate::names::Pattern {
+impl Scalar for crate::model::Pattern {
     fn read(text: &str) -> Result<Self, String> {
         if text.trim().is_empty() { Err("the name is empty".into()) } else { Ok(Self(text.trim().into())) }
     }
@@ -240,3 +241,8 @@ macro_rules! main_values {
     )*};
 }
 pub(super) use main_values;
+
+/// A map's entries as text, with a prefix before each key.
+pub fn texts(map: Map, prefix: &'static str) -> impl Iterator<Item = (String, String)> {
+    map.into_iter().map(move |(name, value)| (format!("{prefix}{name}"), value.0))
+}

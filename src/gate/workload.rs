@@ -9,8 +9,8 @@ use serde::Deserialize;
 use super::list::List;
 use super::value::{Key, Scalar, Version, given};
 use super::yaml;
-use crate::error::bad_input;
-use crate::report::Release;
+use crate::model::Release;
+use crate::support::error::bad_input;
 use crate::workload::{Query, Workload};
 
 #[derive(Default, Deserialize)]
@@ -22,7 +22,7 @@ struct File {
     connections: Key<Connections>,
     setup: List<String>,
     parameters: BTreeMap<String, String>,
-    queries: Vec<Entry>,
+    queries: Vec<QueryItem>,
 }
 
 #[derive(Deserialize)]
@@ -37,9 +37,9 @@ struct QueryKeys {
 
 #[derive(Deserialize)]
 #[serde(try_from = "QueryKeys")]
-struct Entry(Query);
+struct QueryItem(Query);
 
-impl TryFrom<QueryKeys> for Entry {
+impl TryFrom<QueryKeys> for QueryItem {
     type Error = String;
 
     fn try_from(keys: QueryKeys) -> Result<Self, String> {

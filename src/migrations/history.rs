@@ -2,9 +2,11 @@
 
 use anyhow::Result;
 
-use super::{Options, Tool, tools};
-use crate::engine::{Clerk, Login, Record, TableName};
-use crate::error::bad_input;
+use super::history_tables::is_vendor_schema;
+use super::options::{Options, Tool};
+use crate::engine::{HistoryReader, Login, Record};
+use crate::model::TableName;
+use crate::support::error::bad_input;
 
 pub struct History {
     pub tool: Tool,
@@ -13,6 +15,8 @@ pub struct History {
     /// Empty where there is no such table.
     pub columns: Vec<String>,
     pub records: Vec<Record>,
+    /// Of the table with the signature's next name, where the database has both.
+    pub older_records: Vec<Record>,
     /// The tool works in this schema, which is not the database's default.
     pub own_schema: Option<String>,
     pub database: String,
@@ -20,50 +24,36 @@ pub struct History {
 }
 
 /// How to know a tool's table. Several share a name, so the columns tell them apart.
+#[derive(Clone, Copy)]
 pub struct Signature {
     pub names: &'static [&'static str],
     /// On PostgreSQL, where the table has a schema to itself.
     pub schema: Option<&'static str>,
     pub has: &'static [&'static str],
     pub lacks: &'static [&'static str],
+    pub has_no_other_column: bool,
+    pub is_only_in_schema: bool,
 }
 
-/// Old Flyway's, but many an application has a table of its own by this name.
-pub(super) const AMBIGUOUS: &str = "schema_version";
+impl Signature {
+    /// Of a tool that keeps no history.
+    pub const NONE: Self =
+        Self { names: &[], schema: None, has: &[], lacks: &[], has_no_other_column: false, is_only_in_schema: false };
 
-/// Whether it is some migration tool's, and so not the application's.
-pub fn is_history_table(name: &str) -> bool {
-    const NAMES: &[&str] = &[
-        "__diesel_schema_migrations",
-        "__drizzle_migrations",
-        "__efmigrationshistory",
-        "_prisma_migrations",
-        "_sqlx_migrations",
-        "alembic_version",
-        "ar_internal_metadata",
-        "atlas_schema_revisions",
-        "databasechangelog",
-        "databasechangeloglock",
-        "django_migrations",
-        "doctrine_migration_versions",
-        "flyway_schema_history",
-        "goose_db_version",
-        "knex_migrations",
-        "knex_migrations_lock",
-        "pgmigrations",
-        "phinxlog",
-        "schema_migrations",
-        AMBIGUOUS,
-        "sequelizemeta",
-    ];
-    NAMES.contains(&name.to_lowercase().as_str())
+    fn fits(&self, table: &TableName, columns: &[String]) -> bool {
+        let has = |name: &&str| columns.iter().any(|column| column == name);
+        self.has.iter().all(has)
+            && !self.lacks.iter().any(has)
+            && (!self.has_no_other_column || columns.len() == self.has.len())
+            && (!self.is_only_in_schema || self.schema == Some(table.schema.as_str()))
+    }
 }
 
 impl History {
-    pub fn absent(tool: Tool, default_schema: &str, options: &Options) -> Self {
-        let name = tools::of(tool).signature().names.first().copied().unwrap_or_default();
+    pub fn absent(tool: Tool, signature: &Signature, login: &Login, options: &Options) -> Self {
+        let name = signature.names.first().copied().unwrap_or_default();
         let table = TableName {
-            schema: options.schema.as_deref().unwrap_or(default_schema).into(),
+            schema: options.schema.as_ref().unwrap_or(&login.schema).clone(),
             table: options.table.as_deref().unwrap_or(name).into(),
         };
         Self {
@@ -71,9 +61,10 @@ impl History {
             table,
             columns: Vec::new(),
             records: Vec::new(),
+            older_records: Vec::new(),
             own_schema: options.schema.clone(),
-            database: String::new(),
-            user: String::new(),
+            database: login.database.clone(),
+            user: login.user.clone(),
         }
     }
 
@@ -81,43 +72,45 @@ impl History {
         !self.columns.is_empty()
     }
 
-    /// One for each candidate.
-    pub async fn read(clerk: &mut dyn Clerk, candidates: &[Tool], options: &Options) -> Result<Vec<Self>> {
-        let Login { schema: default_schema, database, user } = clerk.login().await?;
-        let mut histories = Vec::new();
-        for &tool in candidates {
-            let signature = tools::of(tool).signature();
-            let mut history =
-                Self { database: database.clone(), user: user.clone(), ..Self::absent(tool, &default_schema, options) };
-            let names = options.table.as_deref().map_or_else(|| signature.names.to_vec(), |name| vec![name]);
-            let mut found = if signature.names.is_empty() { Vec::new() } else { clerk.find(&names).await? };
-            found.retain(|(table, columns)| {
-                let has = |name: &&str| columns.iter().any(|column| column == name);
-                signature.has.iter().all(has)
-                    && !signature.lacks.iter().any(has)
-                    && options.schema.as_ref().is_none_or(|schema| *schema == table.schema)
-            });
-            let is_usual =
-                |table: &TableName| table.schema == default_schema || Some(table.schema.as_str()) == signature.schema;
-            if found.iter().any(|(table, _)| is_usual(table)) {
-                found.retain(|(table, _)| is_usual(table));
-                found.truncate(1);
-            }
-            if found.len() > 1 {
-                let tables: Vec<_> = found.iter().map(|(table, _)| table.to_string()).collect();
-                return Err(bad_input!(
-                    "{tool} has several history tables ({}); say which with `migrations: {{ schema: NAME }}` in a gate file",
-                    crate::text::abridged(&tables)
-                ));
-            }
-            if let Some((table, columns)) = found.pop() {
-                history.own_schema = Some(table.schema.clone()).filter(|_| !is_usual(&table));
-                (history.records, history.table, history.columns) = (clerk.records(&table).await?, table, columns);
-            }
-            history.own_schema.take_if(|_| signature.schema.is_some());
-            histories.push(history);
+    pub async fn read(
+        reader: &mut dyn HistoryReader,
+        tool: Tool,
+        signature: &Signature,
+        login: &Login,
+        options: &Options,
+    ) -> Result<Self> {
+        let mut history = Self::absent(tool, signature, login, options);
+        let names = options.table.as_deref().map_or_else(|| signature.names.to_vec(), |name| vec![name]);
+        let mut found = if names.is_empty() || tool == Tool::Plain { Vec::new() } else { reader.find(&names).await? };
+        found.retain(|(table, columns)| {
+            let is_in_place = match &options.schema {
+                Some(schema) => *schema == table.schema,
+                None => table.schema == login.schema || !is_vendor_schema(&table.schema),
+            };
+            is_in_place && signature.fits(table, columns)
+        });
+        let is_usual =
+            |table: &TableName| table.schema == login.schema || Some(table.schema.as_str()) == signature.schema;
+        if found.iter().any(|(table, _)| is_usual(table)) {
+            found.retain(|(table, _)| is_usual(table));
+        } else if found.len() > 1 {
+            let tables: Vec<_> = found.iter().map(|(table, _)| table.to_string()).collect();
+            return Err(bad_input!(
+                "{tool} has several history tables ({}); say which with `migrations: {{ schema: NAME }}` in a gate \
+                 file",
+                crate::support::text::abridged(&tables)
+            ));
         }
-        Ok(histories)
+        let mut found = found.into_iter();
+        if let Some((table, columns)) = found.next() {
+            history.own_schema = Some(table.schema.clone()).filter(|_| !is_usual(&table));
+            (history.records, history.table, history.columns) = (reader.records(&table).await?, table, columns);
+        }
+        if let Some((table, _)) = found.next() {
+            history.older_records = reader.records(&table).await?;
+        }
+        history.own_schema.take_if(|_| signature.schema.is_some());
+        Ok(history)
     }
 
     pub fn values<'a>(&'a self, column: &'a str) -> impl Iterator<Item = &'a str> {

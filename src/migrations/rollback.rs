@@ -1,29 +1,14 @@
-//! How a release is undone: its down migrations, the last first, or a command.
+//! Plans the rollback of a release.
 
 use std::sync::Arc;
 
 use anyhow::Result;
 
 use super::context::Context;
-use super::tools::{self, Entry};
-use super::{Command, Options, Plan};
-
-#[derive(Debug, Default)]
-pub struct Rollback {
-    pub plan: Arc<Plan>,
-    /// The migrations that have no down, by their places in the release. No rollback gets past the last of them.
-    pub missing: Vec<usize>,
-    /// Those that stay applied.
-    pub standalone: Vec<usize>,
-}
-
-pub(super) fn command(options: &Options) -> Option<Command> {
-    options
-        .rollback_command
-        .as_deref()
-        .filter(|_| options.rolls_back)
-        .map(|shell| options.command_for(shell, &options.rollback_folder))
-}
+use super::listing::MigrationFile;
+use super::options::Command;
+use super::plan::{Plan, Rollback};
+use super::rules::ToolRules;
 
 fn command_plan(command: &Command) -> Plan {
     Plan::of_command(command, "rollback command", "the rollback's SQL")
@@ -34,8 +19,13 @@ impl Rollback {
         Self { plan: Arc::new(command_plan(command)), ..Self::default() }
     }
 
-    pub(super) fn of(context: &Context, entries: &[Entry], release: &Plan) -> Result<Self> {
-        let mut plan = command(context.options).map_or_else(
+    pub(super) fn of(
+        context: &Context,
+        rules: &dyn ToolRules,
+        entries: &[MigrationFile],
+        release: &Plan,
+    ) -> Result<Self> {
+        let mut plan = context.options.command_to_roll_back().map_or_else(
             || Plan { tool: release.tool, session: release.session.clone(), ..Plan::default() },
             |command| command_plan(&command),
         );
@@ -48,7 +38,7 @@ impl Rollback {
             if is_repeatable || context.has_directive(&entry.file, &context.listing.text(&entry.file)?, "standalone")? {
                 rollback.standalone.insert(0, place);
             } else if plan.command.is_none() {
-                match tools::of(release.tool).down(context, entry, &entries[..at])? {
+                match rules.down(context, entry, &entries[..at])? {
                     Some(down) if down.statements.is_empty() => rollback.missing.insert(0, place),
                     Some(down) if rollback.missing.is_empty() => plan.migrations.push(down),
                     Some(_) => {}
@@ -56,6 +46,7 @@ impl Rollback {
                 }
             }
         }
+        plan.read_acceptances()?;
         Ok(Self { plan: Arc::new(plan), ..rollback })
     }
 }

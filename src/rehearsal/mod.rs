@@ -1,66 +1,82 @@
-//! The rehearsal: the runner sends the migration, probes stand for the application, and the watchdog judges their waits.
+//! The rehearsal: the runner sends the migration, probes stand for the application, and the watchdog judges their
+//! waits.
 
 mod command;
-mod deduced;
-mod guests;
-mod hunts;
+mod cost;
 mod latency;
-mod ledger;
+mod locks;
 mod long_transaction;
 mod observations;
-mod pool;
-mod reach;
+mod probes;
+pub mod proxy;
 mod rules;
 mod runner;
-mod shelf;
 mod timeline;
-mod traffic;
-mod waits;
 mod watchdog;
+mod workload_sessions;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use async_trait::async_trait;
-use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use guests::{Guests, Request, Seat};
+pub use cost::{CostSources, Costs, Usage};
 pub use latency::{Latencies, Phase};
-pub use observations::{Blame, Block, FileRun, Observations, Place, Rejected, Status, Stop, Tally, Witness};
+pub use observations::{
+    Blame, BlockedQuery, FailureReason, FileRun, Framework, Observations, Rejected, SampledBecause, StatementId,
+};
 pub use rules::{Limits, LongTransaction, Rules};
 pub use timeline::Span;
+pub use workload_sessions::{Request, WorkloadSession, WorkloadSessions};
 
-use self::long_transaction::Holders;
-use self::runner::{Runner, Signal};
-use self::watchdog::{Ending, Watchdog};
-use crate::engine::{Endpoint, Engine, Migrator, Statement};
-use crate::event::Events;
+use self::command::{AppliedMigrations, SharedLog};
+use self::cost::CostMeter;
+use self::long_transaction::LongTransactions;
+use self::runner::{Runner, Signals};
+use self::watchdog::{WatchResult, Watchdog};
+use crate::engine::{Endpoint, Engine, MigrationSession};
 use crate::migrations::Plan;
-use crate::server::Flavour;
+use crate::model::{Events, Flavour};
+use crate::sql::Statement;
 
-/// Looks at the state that production passes through between two files. Its sessions are open before the rehearsal.
+/// Looks at the states that production passes through. Its sessions are open before the rehearsal.
 #[async_trait]
 pub trait Checkpoint: Send + Sync {
-    async fn after_file(&self, file: usize) -> Result<()>;
+    async fn check(&self, point: &CommitPoint<'_>) -> Result<()>;
+}
+
+/// A moment at which the migration has committed some work, holds no lock, and has more to send.
+pub struct CommitPoint<'a> {
+    /// The last statement that was sent. A command's are all in file 0, and counted as in `Observations`.
+    pub after: StatementId,
+    /// Those that were sent since the point before.
+    pub statements: Vec<&'a Statement>,
+    /// A file has ended here, or one of a command's migrations.
+    pub ends_file: bool,
+    /// How long the migrations have run, without the pauses at such points.
+    pub run_time: Duration,
 }
 
 /// What is rehearsed, and where.
 #[derive(Clone)]
-pub struct Stage {
+pub struct Rehearsal {
     pub engine: Arc<dyn Engine>,
     pub endpoint: Endpoint,
     pub flavour: Flavour,
     pub plan: Arc<Plan>,
     pub rules: Rules,
     pub events: Events,
-    pub guests: Arc<Guests>,
+    pub workload_sessions: Arc<WorkloadSessions>,
     pub checkpoint: Option<Arc<dyn Checkpoint>>,
+    /// None where the cost is of no interest.
+    pub cost_sources: Option<CostSources>,
 }
 
-async fn open_session(engine: &dyn Engine, first: &[Statement]) -> Result<Box<dyn Migrator>> {
-    let mut migrator = engine.migrator().await?;
+async fn open_session(engine: &dyn Engine, first: &[Statement]) -> Result<Box<dyn MigrationSession>> {
+    let mut migrator = engine.migration_session().await?;
     for statement in first {
         migrator
             .execute(statement)
@@ -71,22 +87,34 @@ async fn open_session(engine: &dyn Engine, first: &[Statement]) -> Result<Box<dy
 }
 
 /// Writes what it sees into `seen` as it goes, so that a run that ends in an error still tells how far it came.
-pub async fn rehearse(stage: Stage, seen: &mut Observations) -> Result<()> {
-    let stage = Arc::new(stage);
-    if !stage.plan.setup.is_empty() {
-        open_session(stage.engine.as_ref(), &stage.plan.setup).await?.close().await;
+pub async fn rehearse(mut rehearsal: Rehearsal, seen: &mut Observations) -> Result<()> {
+    if !rehearsal.plan.setup.is_empty() {
+        open_session(rehearsal.engine.as_ref(), &rehearsal.plan.setup).await?.close().await;
     }
-    let holders = Holders::open(stage.engine.as_ref(), stage.rules.long_transaction).await?.map(Arc::new);
-    let (signals, inbox) = mpsc::unbounded_channel();
-    let mut watchdog = Watchdog::open(&stage, holders.as_deref(), inbox).await?;
+    let long_transactions =
+        LongTransactions::open(rehearsal.engine.as_ref(), rehearsal.rules.long_transaction).await?.map(Arc::new);
+    let mut applied = AppliedMigrations::default();
+    if rehearsal.plan.command.is_some() {
+        applied = AppliedMigrations::read(rehearsal.engine.as_ref()).await?;
+        // MySQL takes a password without TLS, as the proxy's clients send it, only once a login has put it in its
+        // cache.
+        rehearsal.engine.migration_session().await?.close().await;
+    }
+    let (meter, cost_readers) = CostMeter::open(&rehearsal).await?;
+    rehearsal.checkpoint = rehearsal.checkpoint.map(|checks| meter.around(checks));
+    let rehearsal = Arc::new(rehearsal);
+    let ((signals, inbox), log) = (Signals::channel(meter.clone()), SharedLog::default());
+    let mut watchdog = Watchdog::open(&rehearsal, long_transactions.as_deref(), inbox, log.clone()).await?;
     watchdog.warm_up().await?;
+    meter.resume().await;
 
     // In a task of its own, the migration never holds its locks while it waits for the watchdog to think.
     let (stop, lost) = (CancellationToken::new(), CancellationToken::new());
     let migration = AbortOnDropHandle::new(tokio::spawn(migrate(
-        stage.clone(),
-        holders.clone(),
+        rehearsal.clone(),
+        long_transactions.clone(),
         signals,
+        log.clone(),
         stop.clone(),
         lost.clone(),
     )));
@@ -95,27 +123,36 @@ pub async fn rehearse(stage: Stage, seen: &mut Observations) -> Result<()> {
     stop.cancel();
     let (runs, sent) = migration.await?;
     let killed = match ending {
-        Ok(Some(Ending::OverBudget)) => watchdog.kill().await,
+        Ok(Some(WatchResult::OverBudget)) => watchdog.kill().await,
         other => other.map(drop),
     };
     seen.files = runs;
     watchdog.write_into(seen);
-    killed.and(sent)
+    if let Some(command) = &rehearsal.plan.command {
+        command::conclude(command, &log, &applied, &rehearsal.events, seen).await;
+    }
+    let outcome = match killed.and(sent) {
+        Ok(()) => meter.finish(cost_readers, &rehearsal.rules, seen.runtime, seen.kill.is_some()).await,
+        lost => lost,
+    };
+    seen.costs = meter.costs();
+    outcome
 }
 
 async fn migrate(
-    stage: Arc<Stage>,
-    holders: Option<Arc<Holders>>,
-    signals: mpsc::UnboundedSender<Signal>,
+    rehearsal: Arc<Rehearsal>,
+    long_transactions: Option<Arc<LongTransactions>>,
+    signals: Signals,
+    log: SharedLog,
     stop: CancellationToken,
     lost: CancellationToken,
 ) -> (Vec<FileRun>, Result<()>) {
     // Also on a panic.
     let lost = lost.drop_guard();
-    let mut runner = Runner::new(&stage, signals, holders.as_deref());
+    let mut runner = Runner::new(&rehearsal, signals, long_transactions.as_deref(), log);
     let holding = async {
-        match &holders {
-            Some(holders) => holders.release_when_due().await,
+        match &long_transactions {
+            Some(long_transactions) => long_transactions.release_when_due().await,
             None => std::future::pending().await,
         }
     };

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use crate::engine::{Access, TableName};
-use crate::names::{Pattern, any_matches, own_budget};
+use crate::model::{Access, Pattern, TableName, any_matches, own_budget};
 
 #[derive(Clone, Debug)]
 pub struct Rules {
@@ -12,9 +11,11 @@ pub struct Rules {
     pub limits: Limits,
     pub long_transaction: Option<LongTransaction>,
     /// The tables on which a wait does not end the run.
-    pub spared: Vec<Pattern>,
+    pub exempt: Vec<Pattern>,
     pub kills_for_total: bool,
     pub kills_for_runtime: bool,
+    pub kills_for_disk: bool,
+    pub kills_for_log: bool,
 }
 
 /// The budgets beside the one for any query.
@@ -24,6 +25,11 @@ pub struct Limits {
     /// For the time in which at least one query waits.
     pub total: Option<Duration>,
     pub runtime: Option<Duration>,
+    /// Bytes above those in use before the first migration.
+    pub disk: Option<u64>,
+    /// Bytes of WAL or binary log.
+    pub log: Option<u64>,
+    pub replica_lag: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,11 +48,11 @@ impl Rules {
         self.limits.tables.iter().map(|(_, budget)| *budget).chain(self.limits.total).fold(self.budget, Duration::min)
     }
 
-    pub fn spares(&self, table: &TableName) -> bool {
-        any_matches(&self.spared, &table.to_string())
+    pub fn is_exempt(&self, table: &TableName) -> bool {
+        any_matches(&self.exempt, &table.to_string())
     }
 
     pub(super) fn kills_for(&self, table: &TableName, waited: Duration) -> bool {
-        waited >= self.least_budget() && waited >= self.budget_for(table) && !self.spares(table)
+        waited >= self.least_budget() && waited >= self.budget_for(table) && !self.is_exempt(table)
     }
 }

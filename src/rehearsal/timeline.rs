@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Blame, Place};
-use crate::engine::{Access, TableName};
+use super::{Blame, StatementId};
+use crate::model::{Access, TableName};
 
 /// So that memory and the report do not grow with the run.
 const MOST_SPANS: usize = 400;
@@ -12,7 +12,7 @@ const MOST_SPANS: usize = 400;
 pub struct Timeline {
     /// When the first migration began.
     pub began: Option<Instant>,
-    pub statements: Spans<Place>,
+    pub statements: Spans<StatementId>,
     pub locks: Spans<Blame>,
     pub waits: Spans<(TableName, Access)>,
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
 
 use super::Format;
-use crate::error::bad_input;
+use crate::support::error::bad_input;
 
 pub struct ReportFile {
     path: PathBuf,
@@ -22,6 +22,12 @@ impl ReportFile {
         file.clear()
             .map_err(|error| bad_input!("cannot write the report {}: {error}; choose another path", path.display()))?;
         Ok(file)
+    }
+
+    /// For a file that stays as it is until the new one is whole.
+    pub fn beside_earlier(path: &Path) -> io::Result<Self> {
+        let file = Self { path: behind_links(path) };
+        file.check().map(|()| file)
     }
 
     /// For a run that is refused before its inputs are known, and so removes only what is plainly a report.
@@ -47,14 +53,21 @@ impl ReportFile {
         written.with_context(|| format!("cannot write the report {}", self.path.display()))
     }
 
-    fn clear(&self) -> io::Result<()> {
+    fn check(&self) -> io::Result<()> {
         if self.path.is_dir() || self.path.as_os_str().as_encoded_bytes().ends_with(b"/") {
             return Err(io::ErrorKind::IsADirectory.into());
         }
         if !self.is_replaceable() {
             return self.path.metadata().map(drop);
         }
-        self.draft()?;
+        self.draft().map(drop)
+    }
+
+    fn clear(&self) -> io::Result<()> {
+        self.check()?;
+        if !self.is_replaceable() {
+            return Ok(());
+        }
         fs::remove_file(&self.path)
             .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
     }
@@ -74,7 +87,8 @@ impl ReportFile {
     }
 }
 
-/// So that a link stays, and the file that it leads to is replaced. A link that stands for an open file is not followed.
+/// So that a link stays, and the file that it leads to is replaced. A link that stands for an open file is not
+/// followed.
 fn behind_links(path: &Path) -> PathBuf {
     let mut path = path.to_owned();
     for _ in 0..40 {

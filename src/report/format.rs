@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 
-use super::{Report, html, junit, markdown, metrics, sarif};
+use super::{html, junit, markdown, metrics, sarif};
+use crate::model::Report;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Format {

@@ -4,7 +4,8 @@ use std::io::Write;
 
 use anyhow::{Context, Result};
 
-use super::{Finding, Report, markdown, words};
+use super::{markdown, wording};
+use crate::model::{Finding, Report};
 
 pub fn is_here() -> bool {
     std::env::var("GITHUB_ACTIONS").is_ok_and(|value| value == "true")
@@ -12,21 +13,25 @@ pub fn is_here() -> bool {
 
 /// A line for each finding. GitHub shows ten of each kind, so the weightiest come first.
 pub fn annotations(report: &Report) -> String {
-    words::by_weight(report).into_iter().map(|finding| annotation(report, finding)).collect()
+    let twin = report
+        .twin
+        .iter()
+        .map(|twin| format!("::notice title=twin::{}\n", wording::line(&twin.sentence()).replace('%', "%25")));
+    wording::by_importance(report).into_iter().map(|finding| annotation(report, finding)).chain(twin).collect()
 }
 
 fn annotation(report: &Report, finding: &Finding) -> String {
     let data = |text: &str| text.replace('%', "%25").replace('\r', "%0D").replace('\n', "%0A");
     let property = |text: &str| data(text).replace(':', "%3A").replace(',', "%2C");
-    let kind = if finding.accepted.is_some() { "notice" } else { words::severity(finding) };
+    let kind = if finding.accepted.is_some() { "notice" } else { wording::severity(finding) };
     let place = report
         .anchor(finding)
-        .map(|at| format!("file={},line={},col={},", property(&words::line(at.path)), at.line, at.column));
+        .map(|at| format!("file={},line={},col={},", property(&wording::line(at.path)), at.line, at.column));
     format!(
         "::{kind} {}title={}::{}\n",
         place.unwrap_or_default(),
-        property(&words::line(&finding.id)),
-        data(&format!("{}\n{}", words::lines(&finding.message), words::details(finding)))
+        property(&wording::line(&finding.id)),
+        data(&format!("{}\n{}", wording::lines(&finding.message), wording::details(finding)))
     )
 }
 

@@ -1,24 +1,40 @@
-//! JUnit XML: a test case for each migration. A run that did not pass always has a case that did not.
+//! JUnit XML: a test case for each migration, a command's included. A run that did not pass always has a case that did
+//! not.
 
 use std::time::Duration;
 
 use anyhow::Result;
 use quick_junit::{NonSuccessKind, TestCase, TestCaseStatus, TestSuite};
 
-use super::words::{self, line, lines};
-use super::{Finding, MigrationResult, Report, Severity, Verdict};
-use crate::rehearsal::Status;
+use super::wording::{self, line, lines};
+use crate::model::{Cost, Finding, MigrationResult, Report, Severity, Status, Step, Verdict};
 
 pub fn render(report: &Report) -> Result<String> {
     let labels: String = report.labels.iter().map(|(name, value)| format!(" {name}={value}")).collect();
     let name = line(&format!("migration-gate{labels}"));
-    let mut unclaimed = words::by_weight(report);
+    let mut unclaimed = wording::by_importance(report);
     let mut suite_of = |name: String, migrations: &[MigrationResult]| {
         let mut suite = TestSuite::new(name.as_str());
         for migration in migrations {
+            for step in &migration.steps {
+                let its: Vec<_> = unclaimed.extract_if(.., |finding| is_about_step(finding, step)).collect();
+                let mut case = case(report, &step.name, step.status, &its);
+                add_cost(&mut case, step.cost.as_ref());
+                case.set_classname(name.as_str()).set_time(Duration::from_millis(step.duration_ms));
+                let path = step.path.as_deref().and_then(|path| report.in_repository(path));
+                case.extra.extend(path.map(|path| ("file".into(), line(path).into())));
+                suite.add_test_case(case);
+            }
             let its: Vec<_> = unclaimed.extract_if(.., |finding| is_about(finding, migration)).collect();
+            // The command has a case of its own only for what none of its migrations accounts for.
+            if its.is_empty() && migration.steps.last().is_some_and(|step| step.status == migration.status) {
+                continue;
+            }
+            let in_steps = migration.steps.iter().map(|step| step.duration_ms).fold(0, u64::saturating_add);
             let mut case = case(report, &migration.name, migration.status, &its);
-            case.set_classname(name.as_str()).set_time(Duration::from_millis(migration.duration_ms));
+            add_cost(&mut case, migration.cost.as_ref());
+            case.set_classname(name.as_str())
+                .set_time(Duration::from_millis(migration.duration_ms.saturating_sub(in_steps)));
             case.extra.extend(report.in_repository(&migration.path).map(|path| ("file".into(), line(path).into())));
             suite.add_test_case(case);
         }
@@ -39,7 +55,8 @@ pub fn render(report: &Report) -> Result<String> {
         case.set_classname(name.as_str()).set_time(Duration::ZERO);
         suite.add_test_case(case);
     }
-    suite.set_system_out(format!("{}\n{}", line(&words::summary(report)), told(&warnings)));
+    let twin: String = report.twin.iter().map(|twin| format!("{}\n", line(&twin.sentence()))).collect();
+    suite.set_system_out(format!("{}\n{twin}{}", line(&wording::summary(report)), told(&warnings)));
 
     let mut all = quick_junit::Report::new(name.as_str());
     let mut total = Duration::ZERO;
@@ -52,12 +69,24 @@ pub fn render(report: &Report) -> Result<String> {
     Ok(all.set_time(total).to_string()?)
 }
 
+/// As output, since JUnit's own schema allows a case no properties.
+fn add_cost(case: &mut TestCase, cost: Option<&Cost>) {
+    if let Some(figures) = cost.and_then(super::cost::of_migration) {
+        let warnings = case.system_out.as_ref().map(|text| format!("\n\n{}", text.as_str())).unwrap_or_default();
+        case.set_system_out(format!("cost: {}{warnings}", line(&figures)));
+    }
+}
+
 /// By its path, since a tool may give a migration and its rollback the same name.
 fn is_about(finding: &Finding, migration: &MigrationResult) -> bool {
     match finding.locations.first() {
         Some(location) => location.path == migration.path,
         None => finding.objects.contains(&migration.name),
     }
+}
+
+fn is_about_step(finding: &Finding, step: &Step) -> bool {
+    finding.locations.first().is_some_and(|location| location.migration.as_ref() == Some(&step.name))
 }
 
 fn case(report: &Report, name: &str, status: Status, findings: &[&Finding]) -> TestCase {
@@ -74,7 +103,7 @@ fn case(report: &Report, name: &str, status: Status, findings: &[&Finding]) -> T
         Some(error) => {
             outcome.set_message(line(&error.message)).set_type(line(&error.id)).set_description(told(&errors))
         }
-        None => outcome.set_message(words::status(status)),
+        None => outcome.set_message(wording::status(status)),
     };
     let mut case = TestCase::new(line(name), outcome);
     if !warnings.is_empty() {
@@ -84,6 +113,6 @@ fn case(report: &Report, name: &str, status: Status, findings: &[&Finding]) -> T
 }
 
 fn told(findings: &[&Finding]) -> String {
-    let one = |it: &&Finding| format!("{}[{}]: {}\n{}", words::severity(it), it.id, it.message, words::details(it));
+    let one = |it: &&Finding| format!("{}[{}]: {}\n{}", wording::severity(it), it.id, it.message, wording::details(it));
     lines(&findings.iter().map(one).collect::<Vec<_>>().join("\n\n"))
 }

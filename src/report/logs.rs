@@ -4,9 +4,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tracing_subscriber::EnvFilter;
 
-use super::{Report, github, words};
-use crate::duration::millis;
-use crate::event::Event;
+use super::{github, wording};
+use crate::model::{Event, Report};
+use crate::support::duration::millis;
 
 static ARE_JSON: AtomicBool = AtomicBool::new(false);
 
@@ -41,7 +41,7 @@ pub fn are_json() -> bool {
 }
 
 fn safe(text: &str) -> String {
-    github::inert(&words::line(text))
+    github::inert(&wording::line(text))
 }
 
 pub(super) fn record(event: &Event) {
@@ -62,9 +62,15 @@ pub(super) fn record(event: &Event) {
 
 pub fn record_verdict(report: &Report) {
     for finding in &report.findings {
-        let severity = words::severity(finding);
+        let severity = wording::severity(finding);
         tracing::info!(event = "finding", id = finding.id, severity, "{}", safe(&finding.message));
     }
+    for line in super::cost::lines(report) {
+        tracing::info!(event = "cost", "{}", safe(&line));
+    }
+    if let Some(twin) = &report.twin {
+        tracing::info!(event = "twin", "{}", safe(&twin.sentence()));
+    }
     let (verdict, longest_block_ms) = (format!("{:?}", report.verdict).to_lowercase(), report.longest_block_ms);
-    tracing::info!(event = "verdict", verdict, longest_block_ms, "{}", safe(&words::summary(report)));
+    tracing::info!(event = "verdict", verdict, longest_block_ms, "{}", safe(&wording::summary(report)));
 }

@@ -1,31 +1,29 @@
-//! One model of a run's result, and one file for each way to show it.
+//! One file for each way to show a run's result. All are made from the model alone.
 
-mod figures;
+pub mod console;
+mod cost;
 mod file;
 mod format;
 pub mod github;
 mod html;
+#[cfg(test)]
+mod json_schema_test;
 mod junit;
 pub mod logs;
 mod markdown;
 pub mod metrics;
-mod model;
-mod outlook;
 mod progress;
 mod read;
 mod repository;
+mod routine_warnings;
 mod sarif;
-#[cfg(test)]
-mod schema;
+mod series;
 mod terminal;
-pub mod words;
+pub mod wording;
 
-pub use figures::{moment, timestamp};
 pub use file::ReportFile;
 pub use format::Format;
-pub use model::*;
-pub use outlook::*;
-pub use progress::Viewer;
-pub use read::{Baseline, read};
-pub use repository::Repository;
+pub use progress::ProgressView;
+pub use read::read;
+
 pub use terminal::render as for_terminal;

@@ -7,30 +7,30 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::metrics::Board;
+use super::metrics::LiveMetrics;
 use super::{github, logs};
-use crate::duration::{configured, measured, millis};
-use crate::event::{Event, Events, Waiting};
-use crate::text::printable;
+use crate::model::{Event, Events, Waiting};
+use crate::support::duration::{configured, measured, millis};
+use crate::support::text::printable;
 
 /// In a log, something that goes on is mentioned this often.
 const REMIND_EVERY: Duration = Duration::from_secs(10);
 
 /// Draws in a thread of its own, off the path that is timed.
-pub struct Viewer {
+pub struct ProgressView {
     pub events: Events,
     thread: JoinHandle<()>,
 }
 
-impl Viewer {
-    pub fn start(board: Option<Board>) -> Self {
+impl ProgressView {
+    pub fn start(live_metrics: Option<LiveMetrics>) -> Self {
         let (events, receiver) = Events::channel();
         let is_live = std::io::stderr().is_terminal()
             && std::env::var("TERM").is_ok_and(|term| term != "dumb")
             && std::env::var_os("CI").is_none()
             && !logs::are_json()
             && !tracing::enabled!(tracing::Level::INFO);
-        Self { events, thread: std::thread::spawn(move || View::new(is_live).show(&receiver, board.as_ref())) }
+        Self { events, thread: std::thread::spawn(move || View::new(is_live).show(&receiver, live_metrics.as_ref())) }
     }
 
     pub fn finish(self) {
@@ -69,13 +69,13 @@ impl View {
         }
     }
 
-    fn show(mut self, events: &Receiver<Event>, board: Option<&Board>) {
+    fn show(mut self, events: &Receiver<Event>, live_metrics: Option<&LiveMetrics>) {
         loop {
             match events.recv_timeout(Duration::from_millis(100)) {
                 Ok(Event::End) | Err(RecvTimeoutError::Disconnected) => break,
                 Ok(event) => {
                     logs::record(&event);
-                    board.inspect(|board| board.take(&event));
+                    live_metrics.inspect(|live_metrics| live_metrics.take(&event));
                     self.take(event);
                 }
                 Err(RecvTimeoutError::Timeout) => {}

@@ -1,15 +1,15 @@
 //! Opens the JSON reports of earlier runs.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::SystemTime;
 
 use anyhow::Result;
 use serde::Deserialize;
 
-use super::{Report, SCHEMA_VERSION, Timeline, Verdict};
-use crate::error::bad_input;
-use crate::text;
+use crate::model::{Baseline, Report, SCHEMA_VERSION, Timeline, Verdict};
+use crate::support::error::bad_input;
+use crate::support::text;
 
 const LARGEST_FILE: u64 = 64 << 20;
 /// How many of a folder's runs count, from the newest.
@@ -38,14 +38,6 @@ pub fn read(path: &Path) -> Result<Report> {
         Some(location) => Err(is_no_report(&format!("no file has a line {}", location.line))),
         None => Ok(report),
     }
-}
-
-/// The earlier runs that had a verdict, the oldest first.
-pub struct Baseline {
-    pub path: PathBuf,
-    pub runs: Vec<(SystemTime, Report)>,
-    /// Why each of a folder's other JSON files is left out.
-    pub unreadable: Vec<String>,
 }
 
 impl Baseline {
@@ -84,13 +76,5 @@ impl Baseline {
         if self.runs.len() > MOST_RUNS {
             self.runs.remove(0);
         }
-    }
-}
-
-impl Report {
-    pub fn is_same_run_as(&self, other: &Self) -> bool {
-        let measured = |report: &Self| report.migrations.iter().map(|it| it.duration_ms).collect::<Vec<_>>();
-        (&self.started_at, self.longest_block_ms, measured(self))
-            == (&other.started_at, other.longest_block_ms, measured(other))
     }
 }

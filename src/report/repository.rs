@@ -1,20 +1,8 @@
 //! Where a run's files are in their repository, which is how a code host knows them.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
-
-use super::{Finding, Report};
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[cfg_attr(test, derive(schemars::JsonSchema))]
-pub struct Repository {
-    /// From the top of the repository, as are the values of `paths`.
-    pub gate_file: Option<String>,
-    /// Those of the report's paths that read otherwise from there.
-    pub paths: BTreeMap<String, String>,
-}
+use crate::model::{Finding, Report, Repository};
 
 /// The line that a finding is shown at.
 pub struct Anchor<'a> {

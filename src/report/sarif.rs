@@ -5,7 +5,8 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use super::repository::Anchor;
-use super::{Finding, Report, Verdict, words};
+use super::wording;
+use crate::model::{FileChange, Finding, MigrationResult, Report, Verdict};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
@@ -22,8 +23,14 @@ pub fn render(report: &Report) -> Result<String> {
         } },
         "invocations": [{ "executionSuccessful": report.verdict != Verdict::Error }],
         "columnKind": "unicodeCodePoints",
-        "results": words::by_weight(report).into_iter().map(|it| result(report, it)).collect::<Vec<_>>(),
+        "results": wording::by_importance(report).into_iter().map(|it| result(report, it)).collect::<Vec<_>>(),
     });
+    let cost = |it: &MigrationResult| Some(json!({ "migration": it.name, "cost": it.cost.as_ref()? }));
+    run["properties"] = json!({ "costs": report.migrations.iter().filter_map(cost).collect::<Vec<_>>() });
+    if let Some(twin) = &report.twin {
+        run["invocations"][0]["toolExecutionNotifications"] =
+            json!([{ "level": "note", "message": message(&twin.sentence()) }]);
+    }
     // Or the upload for one database would close the alerts of another.
     if !report.labels.is_empty() {
         let labels: String = report.labels.iter().map(|(name, value)| format!("{name}={value}/")).collect();
@@ -45,21 +52,44 @@ fn result(report: &Report, finding: &Finding) -> Value {
     });
     let mut result = json!({
         "ruleId": finding.id,
-        "level": words::severity(finding),
-        "message": message(&format!("{}\n{}", words::lines(&finding.message), words::details(finding))),
+        "level": wording::severity(finding),
+        "message": message(&format!("{}\n{}", wording::lines(&finding.message), wording::details(finding))),
         "locations": anchor.iter().map(|it| json!({ "physicalLocation": place(it) })).collect::<Vec<_>>(),
         "relatedLocations": related.collect::<Vec<_>>(),
     });
     if let Some(reason) = &finding.accepted {
         result["suppressions"] = json!([{ "kind": "external", "justification": reason }]);
     }
+    if let Some(fix) = report.fix.as_ref().filter(|_| finding.fix_proven) {
+        let description = message(&format!("A proven rewrite, which {}", fix.proof.join("; ")));
+        let changes: Vec<_> = fix.files.iter().map(artifact_change).collect();
+        result["fixes"] = json!([{ "description": description, "artifactChanges": changes }]);
+    }
     result
 }
 
-fn place(anchor: &Anchor) -> Value {
-    let scheme = if anchor.path.starts_with('/') { "file://" } else { "" };
+/// Replaces the whole file. SARIF cannot create or remove one, so such a file is an empty one.
+fn artifact_change(file: &FileChange) -> Value {
+    let old = file.old.as_deref().unwrap_or_default();
+    let (lines, last) = (old.split('\n').count(), old.rsplit('\n').next().unwrap_or_default());
+    let end = last.chars().count() + 1;
     json!({
-        "artifactLocation": { "uri": format!("{scheme}{}", utf8_percent_encode(anchor.path, RESERVED)) },
+        "artifactLocation": location(&file.path),
+        "replacements": [{
+            "deletedRegion": { "startLine": 1, "startColumn": 1, "endLine": lines, "endColumn": end },
+            "insertedContent": { "text": file.new.as_deref().unwrap_or_default() },
+        }],
+    })
+}
+
+fn location(path: &str) -> Value {
+    let scheme = if path.starts_with('/') { "file://" } else { "" };
+    json!({ "uri": format!("{scheme}{}", utf8_percent_encode(path, RESERVED)) })
+}
+
+fn place(anchor: &Anchor) -> Value {
+    json!({
+        "artifactLocation": location(anchor.path),
         "region": { "startLine": anchor.line, "startColumn": anchor.column },
     })
 }

@@ -3,22 +3,30 @@
 use annotate_snippets::renderer::{AnsiColor, Style};
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 
-use super::{Availability, Checked, Finding, Location, Report, Rollback, RollbackStatus, Severity, Verdict, words};
-use crate::duration::{configured, measured};
-use crate::text::{abridged, printable, printable_lines};
+use super::{routine_warnings, wording};
+use crate::model::{Availability, Finding, Location, Report, Rollback, RollbackStatus, Severity, Verdict};
+use crate::support::duration::{configured, measured};
+use crate::support::text::{abridged, printable, printable_lines};
 
 pub fn render(report: &Report) -> String {
-    let mut text: String = report.findings.iter().map(|finding| format!("\n{}\n", diagnostic(finding))).collect();
+    let warning = Style::new().bold().fg_color(Some(AnsiColor::Yellow.into()));
+    let line = |(ids, line): &(String, String)| {
+        format!("{warning}warning[{}]{warning:#}: {}\n", printable(ids), printable(line))
+    };
+    let routine: String = routine_warnings::lines(report).iter().map(line).collect();
+    let mut text = if routine.is_empty() { routine } else { format!("\n{routine}") };
+    let in_full = report.findings.iter().filter(|finding| !routine_warnings::is_routine(finding));
+    text.extend(in_full.map(|finding| format!("\n{}\n", diagnostic(finding))));
     let colour = match report.verdict {
         Verdict::Pass => AnsiColor::Green,
         Verdict::Fail => AnsiColor::Red,
         Verdict::Error => AnsiColor::Yellow,
     };
     let style = Style::new().bold().fg_color(Some(colour.into()));
-    text += &format!("\n{style}{}{style:#}: {}\n", words::verdict(report.verdict), summary(report));
+    text += &format!("\n{style}{}{style:#}: {}\n", wording::verdict(report.verdict), summary(report));
     text.extend(report.quadrant.map(|quadrant| format!("{}: {}\n", quadrant.name(), quadrant.meaning())));
     text.extend(report.rollback.as_ref().map(rollback));
-    text.extend(report.checked.as_ref().map(checked));
+    text.extend(wording::coverage(report).iter().map(|line| format!("{}\n", printable(line))));
     text
 }
 
@@ -36,21 +44,12 @@ fn rollback(rollback: &Rollback) -> String {
     format!("rollback: {outcome}{}\n", printable(&left))
 }
 
-fn checked(checked: &Checked) -> String {
-    let mut objects: Vec<_> = checked.unchecked.iter().map(|it| it.object.clone()).collect();
-    objects.dedup();
-    let gaps = if objects.is_empty() {
-        String::new()
-    } else {
-        format!("; not fully checked (the JSON report says why): {}", abridged(&objects))
-    };
-    format!("tried {} of the running version's queries{}\n", checked.queries, printable(&gaps))
-}
-
 fn summary(report: &Report) -> String {
-    let migrations = words::tally(report);
+    let migrations = wording::tally(report);
     let wait = match report.longest_block() {
-        Some(block) => format!("longest wait {} ({})", measured(block.duration_ms), printable(&words::waiters(block))),
+        Some(block) => {
+            format!("longest wait {} ({})", measured(block.duration_ms), printable(&wording::waiters(block)))
+        }
         None => "no query waited".into(),
     };
     let own = if report.budgets.tables_ms.is_empty() { "" } else { " where a table has none of its own" };
@@ -78,7 +77,7 @@ fn diagnostic(finding: &Finding) -> String {
     // A warning's script is in the other reports.
     match finding.fix_sql.as_ref().filter(|_| finding.severity == Severity::Error) {
         Some(script) => format!(
-            "{text}\n\n    -- write this instead:\n{}",
+            "{text}\n\n    -- write this instead (not rehearsed):\n{}",
             script.lines().map(|line| format!("    {}", printable(line))).collect::<Vec<_>>().join("\n")
         ),
         None => text,

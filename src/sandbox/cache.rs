@@ -1,5 +1,5 @@
 //! Keeps restored data folders. An entry is never run or changed: each run takes a copy. A run may
-//! leave its copy beside the entry, with its changes undone, as a spare for the next.
+//! leave its copy beside the entry, with its changes undone, as a pre-copied data directory for the next.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
@@ -10,15 +10,17 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::host::Host;
-use super::{Options, digests, mirror};
-use crate::error::bad_input;
-use crate::event::Events;
-use crate::janitor::Janitor;
+use super::server_setup::ServerInstance;
+use super::{Options, digests, sync_folder};
+use crate::engine::postgres::restore::Gaps;
+use crate::model::Events;
 use crate::snapshot::Snapshot;
-use crate::tree;
+use crate::support::cleanup_process::CleanupProcess;
+use crate::support::error::bad_input;
+use crate::support::private_folder;
 
 /// Raise it when a restore leaves something else than before, and older entries are no longer found.
-const LAYOUT: u32 = 3;
+const LAYOUT: u32 = 7;
 
 pub fn default_folder() -> Option<PathBuf> {
     let absolute = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
@@ -53,17 +55,17 @@ impl Default for Limits {
 pub struct Listed {
     pub key: String,
     pub snapshot: String,
-    /// With its spare, if it has one.
+    /// With its pre-copied data directory, if it has one.
     pub bytes: u64,
     pub age: Duration,
-    spare_bytes: u64,
+    precopied_bytes: u64,
 }
 
 pub struct Cache {
     folder: PathBuf,
 }
 
-pub struct Entry {
+pub struct CacheEntry {
     folder: PathBuf,
 }
 
@@ -75,12 +77,17 @@ struct Manifest {
     /// Of the files' names, sizes and dates. Older entries have none, and are still listed and pruned.
     #[serde(default)]
     signature: String,
+    #[serde(default)]
+    gaps: Gaps,
+    password: Option<String>,
 }
 
 /// An entry that is whole. No other run removes it while this exists.
 pub struct Stored {
     pub data: PathBuf,
     pub database: String,
+    pub gaps: Gaps,
+    pub password: Option<String>,
     bytes: u64,
     _in_use: File,
 }
@@ -108,12 +115,12 @@ impl Cache {
             let key = entry.file_name().into_string().ok().filter(|key| is_key(key))?;
             let file = entry.path().join("manifest.json");
             let manifest: Manifest = serde_json::from_slice(&fs::read(&file).ok()?).ok()?;
-            let spare_bytes = if self.entry(&key).spare().exists() { manifest.bytes } else { 0 };
+            let precopied_bytes = if self.entry(&key).precopied().exists() { manifest.bytes } else { 0 };
             Some(Listed {
                 key,
                 snapshot: manifest.snapshot,
-                bytes: manifest.bytes.saturating_add(spare_bytes),
-                spare_bytes,
+                bytes: manifest.bytes.saturating_add(precopied_bytes),
+                precopied_bytes,
                 age: file.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default(),
             })
         };
@@ -128,7 +135,7 @@ impl Cache {
         digests::forget(&self.folder, limits.age);
         let (mut room, mut removed, mut kept) = (limits.bytes, Vec::new(), Vec::new());
         for listed in self.list() {
-            let bytes = listed.bytes - listed.spare_bytes;
+            let bytes = listed.bytes - listed.precopied_bytes;
             if (listed.age >= limits.age || bytes > room) && self.entry(&listed.key).discard() {
                 removed.push(listed);
             } else {
@@ -136,17 +143,17 @@ impl Cache {
                 kept.push(listed);
             }
         }
-        // Spares have the room that entries leave.
+        // Pre-copied data directories have the room that entries leave.
         for listed in kept {
-            match room.checked_sub(listed.spare_bytes) {
+            match room.checked_sub(listed.precopied_bytes) {
                 Some(left) => room = left,
-                None => self.entry(&listed.key).discard_spare(),
+                None => self.entry(&listed.key).discard_precopied(),
             }
         }
         removed
     }
 
-    /// A draft outlives its run only when the janitor died with it, as in a power cut.
+    /// A draft outlives its run only when the clean-up process died with it, as in a power cut.
     fn remove_abandoned_drafts(&self) {
         for entry in self.folder.read_dir().into_iter().flatten().flatten() {
             let name = entry.file_name();
@@ -164,29 +171,33 @@ impl Cache {
         digests::of(snapshot, &self.folder, events).await
     }
 
-    pub fn entry(&self, key: &str) -> Entry {
-        Entry { folder: self.folder.join(key) }
+    pub fn entry(&self, key: &str) -> CacheEntry {
+        CacheEntry { folder: self.folder.join(key) }
     }
 }
 
-impl Entry {
-    pub fn spare(&self) -> PathBuf {
+impl CacheEntry {
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    pub fn precopied(&self) -> PathBuf {
         self.folder.join("spare")
     }
 
-    /// Has the host leave its data as the spare, if the cache has room for that.
-    pub async fn keep_spare(&self, host: &dyn Host, limits: Limits) -> Result<()> {
+    /// Has the host leave its data as the pre-copied data directory, if the cache has room for that.
+    pub async fn keep_precopied(&self, host: &dyn Host, limits: Limits) -> Result<()> {
         let stored = self.stored().context("the entry is gone")?;
         let cache = Cache { folder: self.folder.with_file_name("") };
         let used = cache.list().iter().fold(stored.bytes, |sum, listed| sum.saturating_add(listed.bytes));
         ensure!(used <= limits.bytes, "the cache has no room");
-        host.leave_spare(&stored.data, &self.spare()).await
+        host.leave_precopied(&stored.data, &self.precopied()).await
     }
 
     /// It is moved first, so that no run takes it while it is being removed.
-    fn discard_spare(&self) {
+    fn discard_precopied(&self) {
         let doomed = self.folder.join("discarded");
-        let _ = fs::rename(self.spare(), &doomed);
+        let _ = fs::rename(self.precopied(), &doomed);
         let _ = fs::remove_dir_all(doomed);
     }
 
@@ -199,10 +210,12 @@ impl Entry {
             in_use.metadata().ok().filter(|it| it.uid() == nix::unistd::geteuid().as_raw())?;
             let manifest: Manifest = serde_json::from_reader(std::io::BufReader::new(&in_use)).ok()?;
             let data = self.folder.join("data");
-            (mirror::survey(&data).ok()?.1 == manifest.signature).then_some(Stored {
+            (sync_folder::survey(&data).ok()?.1 == manifest.signature).then_some(Stored {
                 data,
                 bytes: manifest.bytes,
                 database: manifest.database,
+                gaps: manifest.gaps,
+                password: manifest.password,
                 _in_use: in_use,
             })
         };
@@ -223,26 +236,28 @@ impl Entry {
         // The manifest goes last, so that an entry that is half removed is still found.
         let data = self.folder.join("data");
         let _ = fs::remove_dir_all(&data).or_else(|_| fs::remove_file(&data));
-        self.discard_spare();
+        self.discard_precopied();
         fs::remove_dir_all(&self.folder)
             .inspect_err(|error| tracing::warn!(%error, "cannot remove {}", self.folder.display()))
             .is_ok()
     }
 
     /// The entry appears whole or not at all. Of several runs that fill it at once, the first wins.
-    pub async fn store(&self, host: &dyn Host, snapshot: &Snapshot, database: &str) -> Result<()> {
-        let draft = self.folder.with_extension(format!("draft-{}", crate::janitor::random_word(6)?));
-        let janitor = Janitor::new(&draft)?;
+    pub async fn store(&self, instance: &ServerInstance, snapshot: &Snapshot) -> Result<()> {
+        let draft = self.folder.with_extension(format!("draft-{}", crate::support::cleanup_process::random_word(6)?));
+        let cleanup = CleanupProcess::new(&draft)?;
         let written = async {
-            tree::make_private_folder(&draft, None)?;
+            private_folder::make_private_folder(&draft, None)?;
             let in_use = File::open(&draft)?;
             // Not every network file system locks a folder, and then no other run can either.
             let _ = in_use.lock_shared();
-            host.save(&draft.join("data")).await?;
-            let (bytes, signature) = mirror::survey(&draft.join("data"))?;
+            instance.host.save(&draft.join("data")).await?;
+            let (bytes, signature) = sync_folder::survey(&draft.join("data"))?;
             let manifest = Manifest {
                 snapshot: std::path::absolute(&snapshot.path)?.display().to_string(),
-                database: database.to_owned(),
+                database: instance.endpoint.database.clone(),
+                gaps: instance.gaps.clone(),
+                password: instance.stored_password.clone(),
                 bytes,
                 signature,
             };
@@ -251,7 +266,7 @@ impl Entry {
             anyhow::Ok(())
         }
         .await;
-        janitor.clean_up().await?;
+        cleanup.clean_up().await?;
         written.with_context(|| format!("cannot write {}", self.folder.display()))
     }
 }

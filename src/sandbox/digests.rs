@@ -8,13 +8,17 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
 
-use crate::event::Events;
+use crate::model::Events;
 use crate::snapshot::Snapshot;
 
 /// Some file systems keep times to 2 s, so a file that is younger could change again and keep its times.
 const SETTLED: Duration = Duration::from_secs(3);
 
 pub async fn of(snapshot: &Snapshot, cache: &Path, events: &Events) -> Result<blake3::Hash> {
+    // As it was read and scaled, so that a comment or another line end generates nothing anew.
+    if let Some(twin) = &snapshot.twin {
+        return Ok(blake3::hash(twin.to_string().as_bytes()));
+    }
     let before = fingerprint(snapshot);
     let note = before.map(|name| cache.join(format!("{}.digest", &name.to_hex()[..32])));
     if let Some(digest) = note.as_deref().and_then(read) {

@@ -6,10 +6,9 @@ use std::process::Command;
 use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::engine::Endpoint;
-use crate::error::bad_input;
-use crate::event::Events;
-use crate::janitor::Janitor;
-use crate::server::Flavour;
+use crate::model::{Events, Flavour};
+use crate::support::cleanup_process::CleanupProcess;
+use crate::support::error::bad_input;
 
 #[derive(Clone, Default)]
 pub struct External {
@@ -42,13 +41,15 @@ impl External {
     pub fn check(&self) -> Result<Option<Flavour>> {
         match (&self.url, &self.create) {
             (None, None) => Err(bad_input!(
-                "the external provider needs a clone: pass --url URL --disposable, or give `sandbox.create` and `sandbox.destroy` in a gate file"
+                "the external provider needs a clone: pass --url URL --disposable, or give \
+                 `sandbox.create` and `sandbox.destroy` in a gate file"
             )),
             (_, Some(_)) if self.destroy.is_none() => Err(bad_input!(
                 "`sandbox.create` has no `sandbox.destroy`, so a copy of production would be left behind; add one"
             )),
             (Some(_), None) if !self.is_disposable => Err(bad_input!(
-                "the migrations will really be applied at that URL, and its queries stalled; if it is a throwaway clone and not production, say so with --disposable"
+                "the migrations will really be applied at that URL, and its queries stalled; if it is a \
+                 throwaway clone and not production, say so with --disposable"
             )),
             (url, _) => url
                 .as_deref()
@@ -58,8 +59,8 @@ impl External {
     }
 
     /// Runs `destroy` on every way out, also when `create` fails half way.
-    pub(super) fn janitor(&self) -> Result<Janitor> {
-        Janitor::finally(self.destroy.as_deref().unwrap_or_default(), |command| self.placed(command))
+    pub(super) fn cleanup(&self) -> Result<CleanupProcess> {
+        CleanupProcess::finally(self.destroy.as_deref().unwrap_or_default(), |command| self.placed(command))
     }
 
     /// Both commands get the same id, by which to name the clone.
@@ -69,16 +70,16 @@ impl External {
         command.env("MIGRATION_GATE_CLONE_ID", format!("migration-gate-{:012x}", *ID))
     }
 
-    pub(super) async fn create(&self, janitor: &Janitor, events: &Events) -> Result<(Flavour, Endpoint)> {
+    pub(super) async fn create(&self, cleanup: &CleanupProcess, events: &Events) -> Result<(Flavour, Endpoint)> {
         let mut url = self.url.clone();
         if let Some(shell) = &self.create {
             events.phase("creating the clone");
-            let mut command = crate::janitor::shell(shell);
+            let mut command = crate::support::cleanup_process::shell(shell);
             self.placed(&mut command);
             // In a file, since a server that the command starts may keep its output open.
             let output = tempfile::tempfile()?;
             command.stdout(output.try_clone()?);
-            let status = janitor.run(command, "the create command").await?;
+            let status = cleanup.run(command, "the create command").await?;
             ensure!(status.success(), "the create command ended with {status}");
             std::io::Seek::rewind(&mut &output)?;
             let printed = std::io::read_to_string(&output).unwrap_or_default();
@@ -91,7 +92,7 @@ impl External {
             "the create command printed no line with the clone's URL; end it with one, or give `sandbox.url`",
         )?;
         let (flavour, endpoint) = read_url(&url).map_err(|problem| anyhow!("the clone's URL {problem}"))?;
-        janitor.clone_is_at(&endpoint.url(flavour));
+        cleanup.clone_is_at(&endpoint.url(flavour));
         Ok((flavour, endpoint))
     }
 }

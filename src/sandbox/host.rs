@@ -1,4 +1,4 @@
-//! "Run this program there, with this input": all that a recipe needs of a container or of this machine.
+//! "Run this program there, with this input": all that setting up a server needs of a container or of this machine.
 
 use std::io::{Read, Write};
 use std::path::Path;
@@ -10,13 +10,17 @@ use tokio_util::io::SyncIoBridge;
 
 #[async_trait]
 pub trait Host: Send + Sync {
-    /// Makes the scratch folder, or the container. `cache` is given where the run may leave a spare in it.
-    async fn prepare(&self, cache: Option<&Path>) -> Result<()>;
+    /// Makes the scratch folder, or the container. `cache` is given where the run may leave a pre-copied data
+    /// directory in it. Gives what the command `first` prints there, which a container runs as part of its start.
+    async fn prepare(&self, cache: Option<&Path>, first: Vec<String>) -> Result<String>;
     /// What besides the server's version makes its data folder differ.
     fn identity(&self) -> String;
     /// The scratch folder, as programs see it. The server's data is in `data` below it.
     fn root(&self) -> String;
+    async fn resources(&self) -> Resources;
     async fn address(&self) -> Result<Address>;
+    /// For a second server, which listens on the host's own loopback.
+    async fn replica_address(&self) -> Result<Address>;
     async fn run(&self, program: Program) -> Result<Finished>;
     /// Whether a program that runs `as_caller` can read the gate's own files.
     fn shares_files(&self) -> bool;
@@ -25,14 +29,45 @@ pub trait Host: Send + Sync {
     async fn flush(&self) -> Result<()>;
     /// Copies the stopped server's data to a path that does not exist yet, and flushes the copy.
     async fn save(&self, to: &Path) -> Result<()>;
-    /// Copies back what `save` wrote, or takes what `leave_spare` left, and flushes it. No file of the copy is one that
-    /// a first write would have to copy.
-    async fn load(&self, saved: &Path, spare: &Path) -> Result<()>;
-    /// Ends the server, undoes the run's changes to its data, and moves that to `spare`, where this host can.
-    async fn leave_spare(&self, saved: &Path, spare: &Path) -> Result<()>;
+    /// Copies back what `save` wrote, or takes what `leave_precopied` left, and flushes it. No file of the copy is one
+    /// that a first write would have to copy.
+    async fn load(&self, saved: &Path, precopied: &Path) -> Result<()>;
+    /// Ends the server, undoes the run's changes to its data, and moves that to `precopied`, where this host can.
+    async fn leave_precopied(&self, saved: &Path, precopied: &Path) -> Result<()>;
     /// Lets it all outlive the gate, and gives the shell command that removes it.
     async fn keep(&self) -> Result<String>;
     async fn remove(&self) -> Result<()>;
+}
+
+/// What the server's machine has. For Docker on a laptop that is a virtual one, far smaller than the gate's own.
+#[derive(Clone, Copy, Debug)]
+pub struct Resources {
+    pub cores: u64,
+    /// In bytes, where it is known.
+    pub memory: Option<u64>,
+}
+
+impl Resources {
+    const MEGABYTES_TO_SORT: u64 = 256;
+
+    pub fn of_this_machine() -> Self {
+        Self { cores: std::thread::available_parallelism().map_or(2, |cores| cores.get() as u64), memory: None }
+    }
+
+    /// Half of the memory is left to the server's buffers, the page cache and other containers.
+    fn megabytes_for_jobs(self) -> u64 {
+        self.memory.map_or(u64::MAX, |bytes| bytes >> 21)
+    }
+
+    /// How many tables or indexes to restore side by side.
+    pub fn jobs(self) -> usize {
+        self.cores.min(self.megabytes_for_jobs() / Self::MEGABYTES_TO_SORT).clamp(1, 8) as usize
+    }
+
+    /// For each job's `maintenance_work_mem`.
+    pub fn megabytes_to_sort(self) -> u64 {
+        self.megabytes_for_jobs().clamp(64, Self::MEGABYTES_TO_SORT)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -77,7 +112,7 @@ impl Program {
     }
 }
 
-/// An error in reading the input counts; one in writing it does not, since a program that stops reading says why itself.
+/// An error in reading the input counts. One in writing it does not, since a program that stops reading says why.
 pub async fn feed(
     input: Option<Box<dyn Read + Send + Sync>>,
     pipe: impl AsyncWrite + Unpin + Send + 'static,
@@ -168,4 +203,15 @@ pub fn shell_word(text: &str) -> String {
 /// Works on files without holding up the runtime.
 pub async fn on_files<T: Send + 'static>(work: impl FnOnce() -> std::io::Result<T> + Send + 'static) -> Result<T> {
     Ok(tokio::task::spawn_blocking(work).await??)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_daemon_gets_few_jobs_however_many_cores_it_has() {
+        let sizes = [256, 1024, 2048, 65_536].map(|megabytes| Resources { cores: 16, memory: Some(megabytes << 20) });
+        assert_eq!(sizes.map(|it| (it.jobs(), it.megabytes_to_sort())), [(1, 128), (2, 256), (4, 256), (8, 256)]);
+    }
 }

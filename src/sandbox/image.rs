@@ -1,96 +1,112 @@
-//! The Docker daemon and its images.
+//! The images that a daemon has, and which server each holds.
 
-use std::collections::HashMap;
-use std::time::Duration;
-
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use bollard::Docker;
 use bollard::errors::Error;
-use bollard::query_parameters::{CreateImageOptions, ListImagesOptions};
+use bollard::models::ImageInspect;
+use bollard::query_parameters::ListImagesOptions;
 use clap::ValueEnum;
-use futures_util::TryStreamExt;
 
-use crate::event::Events;
-use crate::server::{Flavour, Server, Version};
+use crate::model::{Flavour, Server, Version};
 
-pub async fn connect() -> Result<Docker> {
-    let connected = async {
-        // Docker Desktop and rootless daemons listen in the user's own folders.
-        let own = [
-            ("XDG_RUNTIME_DIR", "docker.sock"),
-            ("HOME", ".docker/run/docker.sock"),
-            ("HOME", ".colima/default/docker.sock"),
-        ];
-        let own = own.iter().filter_map(|(variable, path)| Some(format!("{}/{path}", std::env::var(variable).ok()?)));
-        let socket = std::iter::once("/var/run/docker.sock".to_owned())
-            .chain(own)
-            .find(|path| std::path::Path::new(path).exists());
-        let docker = match socket.filter(|_| std::env::var_os("DOCKER_HOST").is_none()) {
-            Some(socket) => Docker::connect_with_host(&format!("unix://{socket}"))?,
-            None => Docker::connect_with_defaults()?,
-        };
-        anyhow::Ok(docker.negotiate_version().await?)
-    };
-    let docker = tokio::time::timeout(Duration::from_secs(20), connected)
-        .await
-        .unwrap_or_else(|_| Err(anyhow!("no answer in 20s")));
-    // The answer to an upload comes only after its last byte.
-    Ok(docker.context("cannot reach the Docker daemon")?.with_timeout(Duration::from_secs(86_400)))
+/// Names a mirror of Docker Hub, such as `mirror.example.com/library`, from which the official images come.
+pub const REGISTRY: &str = "MIGRATION_GATE_REGISTRY";
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Image {
+    pub name: String,
+    pub server: Server,
+    /// Besides those that come with every PostgreSQL.
+    pub extensions: &'static [&'static str],
 }
 
-pub fn is_remote() -> bool {
-    std::env::var("DOCKER_HOST").is_ok_and(|host| !host.is_empty() && !host.starts_with("unix://"))
+fn mirror() -> String {
+    let registry = std::env::var(REGISTRY).ok().filter(|it| !it.is_empty());
+    registry.map(|registry| format!("{}/", registry.trim_end_matches('/'))).unwrap_or_default()
 }
 
-/// The official images, and those from `docker/build-image`, that are present.
-pub async fn present(docker: &Docker) -> Result<Vec<(Server, String)>> {
+pub fn official(flavour: Flavour, series: Version) -> String {
+    format!("{}{}:{series}", mirror(), flavour.id())
+}
+
+/// The official images, those of PostGIS and pgvector, and those from `docker/build-image`.
+pub async fn present(docker: &Docker, like: Flavour) -> Result<Vec<Image>> {
     let images = docker.list_images(None::<ListImagesOptions>).await.context("cannot list Docker's images")?;
-    let mut found: Vec<_> = images
-        .into_iter()
-        .flat_map(|image| image.repo_tags)
-        .filter_map(|name| Some((server_of(&name)?, name)))
-        .collect();
-    found.sort_by_key(|(_, name)| (name.contains('/'), name.len(), name.clone()));
+    let mut found = Vec::new();
+    for name in images.into_iter().flat_map(|image| image.repo_tags) {
+        let Some(mut image) = Image::named(&name, &mirror()).filter(|it| it.server.flavour.speaks_like(like)) else {
+            continue;
+        };
+        // What a tag such as `mysql:8` or `postgres:latest` stands for depends on when it was pulled.
+        let Server { flavour, version } = image.server;
+        if version.is_none_or(|version| flavour != Flavour::Postgres && version.minor.is_none()) {
+            let stated = inspect(docker, &name).await?.and_then(|it| stated_version(flavour, it));
+            image.server.version = stated.or(version.map(|version| last_series(flavour, version)));
+        }
+        found.extend(image.server.version.is_some().then_some(image));
+    }
+    found.sort_by_key(|image| (image.name.contains('/'), image.name.len(), image.name.clone()));
     Ok(found)
 }
 
-fn server_of(image: &str) -> Option<Server> {
-    // Alpine sorts text as production most likely does not, so it is used only when asked for.
-    let (repository, tag) = image.rsplit_once(':').filter(|(_, tag)| !tag.contains("alpine"))?;
-    let flavour = Flavour::from_str(repository.strip_prefix("migration-gate/").unwrap_or(repository), false).ok()?;
-    Some(Server { flavour, version: Some(Version::parse(tag)?) })
+impl Image {
+    fn named(name: &str, mirror: &str) -> Option<Self> {
+        // Podman gives each name in full.
+        let prefixes = [mirror, "docker.io/", "library/", "localhost/", "migration-gate/"];
+        let short = prefixes.iter().fold(name, |name, prefix| name.strip_prefix(prefix).unwrap_or(name));
+        // Alpine sorts text as production most likely does not, so it is used only when asked for.
+        let (repository, tag) = short.rsplit_once(':').filter(|(_, tag)| !tag.contains("alpine"))?;
+        let (flavour, tag, extensions): (_, _, &'static [&'static str]) = match repository {
+            "postgis/postgis" | "imresamu/postgis" => (Flavour::Postgres, tag, &["postgis", "address_standardizer"]),
+            "pgvector/pgvector" => (Flavour::Postgres, tag.split_once("pg")?.1, &["vector"]),
+            _ => (Flavour::from_str(repository, false).ok()?, tag, &[]),
+        };
+        Some(Self { name: name.to_owned(), server: Server { flavour, version: Version::parse(tag) }, extensions })
+    }
 }
 
-/// The image's id, if it is present.
-pub async fn id(docker: &Docker, image: &str) -> Result<Option<String>> {
+/// From the variables that the official images set, such as `MARIADB_VERSION=1:11.8.2+maria~ubu2404`.
+fn stated_version(flavour: Flavour, image: ImageInspect) -> Option<Version> {
+    let variable = match flavour {
+        Flavour::Postgres => "PG_MAJOR=",
+        Flavour::Mysql => "MYSQL_VERSION=",
+        Flavour::Mariadb => "MARIADB_VERSION=",
+    };
+    image.config?.env?.iter().find_map(|it| Version::parse(it.strip_prefix(variable)?.rsplit(':').next()?))
+}
+
+/// The series that a major version's tag has come to rest on.
+fn last_series(flavour: Flavour, version: Version) -> Version {
+    let minor = match (flavour, version.major) {
+        (Flavour::Mysql, 5 | 9) => Some(7),
+        (Flavour::Mysql, 8) => Some(4),
+        (Flavour::Mariadb, 10) => Some(11),
+        (Flavour::Mariadb, 11) => Some(8),
+        _ => None,
+    };
+    Version { minor, ..version }
+}
+
+/// None unless it is present.
+pub async fn inspect(docker: &Docker, image: &str) -> Result<Option<ImageInspect>> {
     match docker.inspect_image(image).await {
-        Ok(found) => Ok(found.id),
+        Ok(found) => Ok(Some(found)),
         Err(Error::DockerResponseServerError { status_code: 404, .. }) => Ok(None),
         Err(error) => Err(error).with_context(|| format!("cannot inspect the image {image}")),
     }
 }
 
-pub async fn pull(docker: &Docker, image: &str, events: &Events) -> Result<()> {
-    events.phase(format!("pulling {image}"));
-    // Without a tag, the daemon would pull every one.
-    let has_tag = image.rsplit('/').next().is_some_and(|name| name.contains([':', '@']));
-    let options = CreateImageOptions {
-        from_image: Some(image.to_owned()),
-        tag: (!has_tag).then(|| "latest".into()),
-        ..Default::default()
-    };
-    let mut layers = HashMap::new();
-    let mut progress = docker.create_image(Some(options), None, None);
-    // The logins of `docker login` are the client's, and the daemon knows none.
-    let failed = || format!("cannot pull {image} (one that needs a login must be pulled with `docker pull`)");
-    while let Some(info) = progress.try_next().await.with_context(failed)? {
-        if let (Some(layer), Some(detail), Some("Downloading")) =
-            (info.id, info.progress_detail, info.status.as_deref())
-        {
-            layers
-                .insert(layer, (detail.current.unwrap_or(0).unsigned_abs(), detail.total.unwrap_or(0).unsigned_abs()));
-            events.progress(layers.values().map(|layer| layer.0).sum(), layers.values().map(|layer| layer.1).sum());
-        }
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn images_are_known_by_dockers_names_and_podmans() {
+        let server = |name| Image::named(name, "mirror.test/").map(|image| image.server.to_string());
+        assert_eq!(server("docker.io/library/mysql:8.0").unwrap(), "MySQL 8.0");
+        assert_eq!(server("localhost/migration-gate/postgres:15").unwrap(), "PostgreSQL 15");
+        assert_eq!(server("mirror.test/postgis/postgis:16-3.5").unwrap(), "PostgreSQL 16");
+        assert_eq!(server("pgvector/pgvector:0.8.0-pg17").unwrap(), "PostgreSQL 17");
+        assert_eq!([server("postgres:17-alpine"), server("someone/postgres:17")], [None, None]);
     }
-    Ok(())
 }

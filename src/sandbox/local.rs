@@ -3,6 +3,7 @@
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -14,17 +15,18 @@ use tokio::io::AsyncReadExt;
 use tokio::process::{Child, Command};
 use tokio::task::AbortHandle;
 
-use super::host::{Address, Finished, Host, Log, Program, feed, shell_word};
+use super::host::{Address, Finished, Host, Log, Program, Resources, feed, shell_word};
 use super::scratch::{self, PATIENCE, Scratch};
-use crate::tree::Owner;
+use crate::support::private_folder::Owner;
 
 pub struct Local {
     programs: PathBuf,
     scratch: Scratch,
     /// Who the server runs as when the gate is root, which servers refuse to be.
     account: Option<Owner>,
-    /// The one that was started last.
-    server: Mutex<Option<Started>>,
+    /// The clone's, its replica's, and those that have ended.
+    servers: Mutex<Vec<Started>>,
+    has_replica: AtomicBool,
 }
 
 #[derive(Clone)]
@@ -39,11 +41,18 @@ impl Local {
     pub fn new(programs: &Path, account: &str) -> Result<Self> {
         let account = Uid::effective().is_root().then(|| unprivileged(account)).transpose()?;
         let scratch = Scratch::new(&scratch::parent(account)?, "data")?;
-        Ok(Self { programs: programs.to_owned(), scratch, account, server: Mutex::default() })
+        Ok(Self {
+            programs: programs.to_owned(),
+            scratch,
+            account,
+            servers: Mutex::default(),
+            has_replica: false.into(),
+        })
     }
 
-    fn server(&self) -> Option<Started> {
-        self.server.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    fn running_servers(&self) -> Vec<Started> {
+        let servers = self.servers.lock().unwrap_or_else(PoisonError::into_inner);
+        servers.iter().filter(|server| !server.task.is_finished()).cloned().collect()
     }
 
     fn command(&self, program: &Program) -> Result<Command> {
@@ -93,8 +102,9 @@ async fn attend(mut child: Child, program: Program) -> Result<Finished> {
 
 #[async_trait]
 impl Host for Local {
-    async fn prepare(&self, _cache: Option<&Path>) -> Result<()> {
-        self.scratch.make(self.account)
+    async fn prepare(&self, _cache: Option<&Path>, first: Vec<String>) -> Result<String> {
+        self.scratch.make(self.account)?;
+        self.run(Program::new(first)).await?.success("find the server")
     }
 
     fn identity(&self) -> String {
@@ -105,9 +115,18 @@ impl Host for Local {
         self.scratch.folder.to_string_lossy().into_owned()
     }
 
+    async fn resources(&self) -> Resources {
+        Resources::of_this_machine()
+    }
+
     async fn address(&self) -> Result<Address> {
         let free = ("127.0.0.1".to_owned(), TcpListener::bind("127.0.0.1:0")?.local_addr()?.port());
         Ok(Address { listen: free.clone(), connect: free, client_prefix: None })
+    }
+
+    async fn replica_address(&self) -> Result<Address> {
+        self.has_replica.store(true, Ordering::Relaxed);
+        self.address().await
     }
 
     async fn run(&self, program: Program) -> Result<Finished> {
@@ -116,17 +135,17 @@ impl Host for Local {
             .spawn()
             .with_context(|| format!("cannot run {} from {}", program.arguments[0], self.programs.display()))?;
         let group = child.id().context("a program ended before it began")?;
-        self.scratch.janitor.started(group, program.stop_signal.unwrap_or("KILL"));
+        self.scratch.cleanup.started(group, program.stop_signal.unwrap_or("KILL"));
         // In a task of its own, the program is reaped even when the caller is interrupted.
-        let (janitor, signal) = (self.scratch.janitor.clone(), program.stop_signal);
+        let (cleanup, signal) = (self.scratch.cleanup.clone(), program.stop_signal);
         let task = tokio::spawn(async move {
             let finished = attend(child, program).await;
-            janitor.ended(group);
+            cleanup.ended(group);
             finished
         });
         if let Some(signal) = signal {
             let started = Started { group, signal, task: task.abort_handle() };
-            *self.server.lock().unwrap_or_else(PoisonError::into_inner) = Some(started);
+            self.servers.lock().unwrap_or_else(PoisonError::into_inner).push(started);
         }
         task.await?
     }
@@ -143,32 +162,36 @@ impl Host for Local {
         self.scratch.save(to).await
     }
 
-    async fn load(&self, saved: &Path, spare: &Path) -> Result<()> {
-        self.scratch.load(saved, spare, self.account).await
+    async fn load(&self, saved: &Path, precopied: &Path) -> Result<()> {
+        self.scratch.load(saved, precopied, self.account).await
     }
 
-    async fn leave_spare(&self, saved: &Path, spare: &Path) -> Result<()> {
-        if !self.scratch.could_be_spare(saved, spare) {
+    async fn leave_precopied(&self, saved: &Path, precopied: &Path) -> Result<()> {
+        if !self.scratch.could_be_precopied(saved, precopied) {
             return Ok(());
         }
         // A server that was killed may have left children that still write.
-        let server = self.server().filter(|server| !server.task.is_finished()).context("the server is gone")?;
-        killpg(Pid::from_raw(server.group.cast_signed()), format!("SIG{}", server.signal).parse::<Signal>()?)?;
+        let servers = self.running_servers();
+        ensure!(servers.len() == 1 + usize::from(self.has_replica.load(Ordering::Relaxed)), "the server is gone");
+        for server in &servers {
+            killpg(Pid::from_raw(server.group.cast_signed()), format!("SIG{}", server.signal).parse::<Signal>()?)?;
+        }
         let began = Instant::now();
-        while !server.task.is_finished() {
+        while servers.iter().any(|server| !server.task.is_finished()) {
             ensure!(began.elapsed() < PATIENCE, "the server is slow to end");
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
-        self.scratch.leave_spare(saved, spare, self.account).await
+        self.scratch.leave_precopied(saved, precopied, self.account).await
     }
 
     async fn keep(&self) -> Result<String> {
-        self.scratch.janitor.dismiss();
-        let stop = self.server().map(|server| format!("kill -s {} {}; sleep 2; ", server.signal, server.group));
-        Ok(format!("{}rm -rf {}", stop.unwrap_or_default(), shell_word(&self.root())))
+        self.scratch.cleanup.dismiss();
+        let stop = |server: &Started| format!("kill -s {} {}; sleep 2; ", server.signal, server.group);
+        let stops: String = self.running_servers().iter().map(stop).collect();
+        Ok(format!("{stops}rm -rf {}", shell_word(&self.root())))
     }
 
     async fn remove(&self) -> Result<()> {
-        self.scratch.janitor.clean_up().await
+        self.scratch.cleanup.clean_up().await
     }
 }

@@ -1,32 +1,31 @@
-//! A scratch folder that stands in for a container's volume, which could not be left as a spare.
+//! A scratch folder that stands in for a container's volume, which could not be left as a pre-copied data directory.
 
 use std::path::Path;
 
-use bollard::Docker;
 use bollard::models::{Mount, MountType};
 
-use super::image;
+use super::daemon::Daemon;
 use super::scratch::{self, Scratch};
-use crate::tree;
+use crate::support::private_folder;
 
 /// What the container sees. The folder around it keeps out whoever has the server's user number on this machine.
 const INNER: &str = "mounted";
 
 /// None unless the folder would be on the same disk as a volume and the cache, and the server could use it as it is.
-pub async fn scratch_beside(cache: &Path, docker: &Docker) -> Option<Scratch> {
-    let (daemon, parent) = (docker.info().await.ok()?, scratch::parent(None).ok()?);
+pub async fn scratch_beside(cache: &Path, daemon: &Daemon) -> Option<Scratch> {
+    let (info, parent) = (daemon.info().await?, scratch::parent(None).ok()?);
     let maps_or_labels_files = |option: &String| ["rootless", "userns", "selinux"].iter().any(|it| option.contains(it));
     let is_beside = |other: &Path| scratch::on_one_file_system(&parent, other);
-    if image::is_remote()
-        || daemon.security_options.iter().flatten().any(maps_or_labels_files)
+    if daemon.is_remote()
+        || info.security_options.iter().flatten().any(maps_or_labels_files)
         || !is_beside(cache)
-        || !is_beside(Path::new(&daemon.docker_root_dir?))
+        || !is_beside(Path::new(info.docker_root_dir.as_ref()?))
     {
         return None;
     }
     let scratch = Scratch::new(&parent, &format!("{INNER}/data")).ok()?;
     scratch.make(None).ok()?;
-    tree::make_private_folder(&scratch.folder.join(INNER), None).ok().map(|()| scratch)
+    private_folder::make_private_folder(&scratch.folder.join(INNER), None).ok().map(|()| scratch)
 }
 
 /// The daemon refuses it where it does not see the folder, whose name is random.

@@ -8,17 +8,17 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result};
 
 use super::host::on_files;
-use super::mirror;
-use crate::janitor::Janitor;
-use crate::tree::{self, Owner};
+use super::sync_folder;
+use crate::support::cleanup_process::CleanupProcess;
+use crate::support::private_folder::{self, Owner};
 
-/// For each step of leaving a spare. Past it, the next run copies instead.
+/// For each step of leaving a pre-copied data directory. Past it, the next run copies instead.
 pub const PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Scratch {
     pub folder: PathBuf,
     /// It removes the folder.
-    pub janitor: Arc<Janitor>,
+    pub cleanup: Arc<CleanupProcess>,
     data: PathBuf,
     /// When the data was last the same as the cache's.
     pristine_at: Mutex<SystemTime>,
@@ -47,35 +47,35 @@ pub fn on_one_file_system(one: &Path, other: &Path) -> bool {
 impl Scratch {
     /// Chooses a name in `parent`. `data` is where in the folder the server's data will be.
     pub fn new(parent: &Path, data: &str) -> Result<Self> {
-        let folder = parent.join(format!("migration-gate-{}", crate::janitor::random_word(6)?));
-        let janitor = Arc::new(Janitor::new(&folder)?);
-        Ok(Self { data: folder.join(data), folder, janitor, pristine_at: Mutex::new(SystemTime::UNIX_EPOCH) })
+        let folder = parent.join(format!("migration-gate-{}", crate::support::cleanup_process::random_word(6)?));
+        let cleanup = Arc::new(CleanupProcess::new(&folder)?);
+        Ok(Self { data: folder.join(data), folder, cleanup, pristine_at: Mutex::new(SystemTime::UNIX_EPOCH) })
     }
 
     pub fn make(&self, owner: Option<Owner>) -> Result<()> {
-        tree::make_private_folder(&self.folder, owner)
+        private_folder::make_private_folder(&self.folder, owner)
             .with_context(|| format!("cannot create {}", self.folder.display()))
     }
 
     pub async fn flush(&self) -> Result<()> {
         let data = self.data.clone();
-        on_files(move || mirror::flush(&data)).await.context("cannot write the clone to the disk")
+        on_files(move || sync_folder::flush(&data)).await.context("cannot write the clone to the disk")
     }
 
     pub async fn save(&self, to: &Path) -> Result<()> {
         let (data, to) = (self.data.clone(), to.to_owned());
-        on_files(move || mirror::stamp(&data).and_then(|()| mirror::complete(&data, &to, None))).await?;
+        on_files(move || sync_folder::stamp(&data).and_then(|()| sync_folder::complete(&data, &to, None))).await?;
         self.is_pristine_now();
         Ok(())
     }
 
-    pub async fn load(&self, saved: &Path, spare: &Path, owner: Option<Owner>) -> Result<()> {
+    pub async fn load(&self, saved: &Path, precopied: &Path, owner: Option<Owner>) -> Result<()> {
         let (saved, data) = (saved.to_owned(), self.data.clone());
         // Of several runs, one gets it. The others, and all on another file system, copy everything.
-        if spare.metadata().is_ok_and(|spare| owner.is_none_or(|(user, _)| spare.uid() == user)) {
-            let _ = std::fs::rename(spare, &data);
+        if precopied.metadata().is_ok_and(|precopied| owner.is_none_or(|(user, _)| precopied.uid() == user)) {
+            let _ = std::fs::rename(precopied, &data);
         }
-        let copied = on_files(move || mirror::complete(&saved, &data, owner)).await;
+        let copied = on_files(move || sync_folder::complete(&saved, &data, owner)).await;
         self.is_pristine_now();
         copied.with_context(|| format!("cannot copy to {}", self.folder.display()))
     }
@@ -84,17 +84,17 @@ impl Scratch {
         *self.pristine_at.lock().unwrap_or_else(PoisonError::into_inner) = SystemTime::now();
     }
 
-    pub fn could_be_spare(&self, saved: &Path, spare: &Path) -> bool {
-        !spare.exists() && on_one_file_system(saved, &self.folder)
+    pub fn could_be_precopied(&self, saved: &Path, precopied: &Path) -> bool {
+        !precopied.exists() && on_one_file_system(saved, &self.folder)
     }
 
     /// No program may be left that could write to the data.
-    pub async fn leave_spare(&self, saved: &Path, spare: &Path, owner: Option<Owner>) -> Result<()> {
-        let (saved, spare, data) = (saved.to_owned(), spare.to_owned(), self.data.clone());
+    pub async fn leave_precopied(&self, saved: &Path, precopied: &Path, owner: Option<Owner>) -> Result<()> {
+        let (saved, precopied, data) = (saved.to_owned(), precopied.to_owned(), self.data.clone());
         let since = *self.pristine_at.lock().unwrap_or_else(PoisonError::into_inner);
         on_files(move || {
-            mirror::put_back(&saved, &data, owner, since, PATIENCE)?;
-            std::fs::rename(data, spare)
+            sync_folder::put_back(&saved, &data, owner, since, PATIENCE)?;
+            std::fs::rename(data, precopied)
         })
         .await
     }

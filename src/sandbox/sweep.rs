@@ -1,30 +1,31 @@
 //! Removes the container of a gate that was killed outright. A running container ends itself, but one that is paused or
-//! was never started cannot, so a janitor starts this program again to ask the daemon.
+//! was never started cannot, so the clean-up process starts this program again to ask the daemon.
 
 use std::process::{ExitCode, Stdio};
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{docker, image};
-use crate::janitor::Janitor;
+use super::daemon::Daemon;
+use super::docker;
+use crate::support::cleanup_process::CleanupProcess;
 
-/// Only the janitor has it.
+/// Only the clean-up process has it.
 const CONTAINER: &str = "MIGRATION_GATE_SWEEP";
 
-pub fn janitor(container: &str) -> Result<Janitor> {
+pub fn cleanup(container: &str) -> Result<CleanupProcess> {
     let program = std::env::current_exe().unwrap_or_default();
-    Janitor::finally(r#"exec "$MIGRATION_GATE_PROGRAM""#, |command| {
+    CleanupProcess::finally(r#"exec "$MIGRATION_GATE_PROGRAM""#, |command| {
         command.env("MIGRATION_GATE_PROGRAM", program).env(CONTAINER, container).stderr(Stdio::null())
     })
 }
 
-/// None unless a janitor started this process.
+/// None unless the clean-up process started this process.
 pub fn sweep_if_asked() -> Option<ExitCode> {
     let container = std::env::var(CONTAINER).ok().filter(|name| name.starts_with("migration-gate-"))?;
     let swept = || {
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let daemon = image::connect().await?;
+            let daemon = Daemon::connect().await?.docker;
             // The daemon may still be creating it.
             for seconds in [0, 1, 3, 10] {
                 tokio::time::sleep(Duration::from_secs(seconds)).await;

@@ -16,6 +16,9 @@ const DATED_FILES: &[&str] = &["toc.dat", "backup_label", "xtrabackup_info", "ma
 impl Snapshot {
     /// The latest moment at which it can have been taken.
     pub fn taken_at(&self) -> Option<SystemTime> {
+        if let Some(twin) = &self.twin {
+            return Some(twin.taken);
+        }
         let written = self.files.iter().filter_map(|(_, _, modified)| *modified).max();
         let stated = match &self.shape {
             _ if self.is_folder() => DATED_FILES.iter().find_map(|name| date_in(&self.path.join(name))),

@@ -9,7 +9,7 @@ use anyhow::{Result, bail};
 use tar::{Archive, Builder, EntryType};
 
 use super::header::{self, Header};
-use super::stream::{self, Meter, Source};
+use super::stream::{self, ByteCounter, Source};
 
 const DEEPEST: usize = 16;
 
@@ -65,7 +65,8 @@ impl Bundle {
             }
         }
         bail!(
-            "is a tar archive with neither a pg_dump archive nor a data folder in it; if it holds dumps or other archives, unpack it first"
+            "is a tar archive with neither a pg_dump archive nor a data folder in it; \
+             if it holds dumps or other archives, unpack it first"
         )
     }
 
@@ -76,7 +77,7 @@ impl Bundle {
         }
     }
 
-    pub fn repacked(self, wanted: fn(&Path) -> bool, meter: Meter) -> Result<Source> {
+    pub fn repacked(self, wanted: fn(&Path) -> bool, meter: ByteCounter) -> Result<Source> {
         let (reader, writer) = io::pipe()?;
         let packer = std::thread::spawn(move || {
             let mut packer = Packer { out: Builder::new(io::BufWriter::with_capacity(1 << 18, writer)), wanted };
@@ -136,7 +137,7 @@ struct Packer<W: Write> {
 }
 
 impl<W: Write> Packer<W> {
-    fn folder(&mut self, folder: &Path, meter: &Meter) -> io::Result<()> {
+    fn folder(&mut self, folder: &Path, meter: &ByteCounter) -> io::Result<()> {
         for path in walk(folder, 0)? {
             let inner = path.strip_prefix(folder).unwrap_or(&path);
             if path.is_dir() {
@@ -149,7 +150,7 @@ impl<W: Write> Packer<W> {
     }
 
     /// Links and devices are left out, so nothing can be written through one.
-    fn tar(&mut self, tar: &Tar, meter: &Meter) -> io::Result<()> {
+    fn tar(&mut self, tar: &Tar, meter: &ByteCounter) -> io::Result<()> {
         let mut archive = Archive::new(stream::decompressed(meter.open(&tar.path)?)?.0);
         for entry in archive.entries()? {
             let entry = entry?;

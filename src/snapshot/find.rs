@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::unfinished;
-use crate::error::bad_input;
-use crate::text::abridged;
+use crate::support::error::bad_input;
+use crate::support::text::abridged;
 
 /// Newer backups that are still being written, each with how that shows.
 pub type Unfinished = Vec<(PathBuf, &'static str)>;

@@ -1,4 +1,4 @@
-//! Tells what a folder holds: an archive, a data folder, or the files of one MySQL dump.
+//! Tells what a folder holds: an archive, a data folder, or the files of one dump.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -7,9 +7,10 @@ use anyhow::{Result, anyhow, bail, ensure};
 
 use super::bundle::Bundle;
 use super::find::is_sidecar;
-use super::{Format, Header, Shape, Snapshot, stream};
-use crate::server::Flavour;
-use crate::text::natural_key;
+use super::image_advice::EXTERNAL_CLONE;
+use super::{Format, Header, Shape, Snapshot, postgres_scripts, stream};
+use crate::model::Flavour;
+use crate::support::text::natural_key;
 
 pub fn identify(folder: &Path) -> Result<(Header, Shape)> {
     if let Some(header) = Header::of_files(|name| head(&folder.join(name)).ok()) {
@@ -38,6 +39,7 @@ fn head(file: &Path) -> std::io::Result<Vec<u8>> {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Holds {
     Database,
+    Sequence,
     Table,
     Rows,
     Routines,
@@ -60,24 +62,50 @@ fn scripts(folder: &Path, files: &[PathBuf]) -> Result<(Header, Shape)> {
     };
     ensure!(!folder.join("metadata.partial").exists(), "is a dump that has not finished: it has metadata.partial");
     if let Some(rows) = files.iter().find(holds_rows) {
-        bail!(
-            "has rows in {}, which is not SQL; dump them as INSERT statements, or rehearse on a clone with --provider external",
-            name_of(rows)
-        );
+        bail!("has rows in {}, which is not SQL; dump them as INSERT statements, or {EXTERNAL_CLONE}", name_of(rows));
     }
     let is_by_mydumper = files.iter().any(|file| name_of(file).contains("-schema.sql"));
-    let mut found = Vec::new();
+    let mut read = Vec::new();
     for file in files.iter().filter(is_script) {
         let text = String::from_utf8_lossy(&head(file)?).to_uppercase();
-        if text.trim().is_empty() && is_by_mydumper {
-            continue;
+        if !(text.trim().is_empty() && is_by_mydumper) {
+            let script = Snapshot::identify(file).map_err(|error| anyhow!("holds {}, which {error}", name_of(file)))?;
+            read.push((script, text));
         }
-        let mut script = Snapshot::identify(file).map_err(|error| anyhow!("holds {}, which {error}", name_of(file)))?;
-        let is_postgres = script.header.format != Format::Sql
-            || script.header.origin.is_some_and(|origin| origin.flavour == Flavour::Postgres);
-        ensure!(!is_postgres, "is a folder of PostgreSQL dumps; {use_a_glob}");
+    }
+    if read.iter().any(|(script, text)| postgres_scripts::is_postgres(script, text)) {
+        return postgres_scripts::identify(read, &use_a_glob);
+    }
+    mysql_scripts(read, is_by_mydumper, folder.join("metadata").exists(), &use_a_glob)
+}
+
+/// mydumper tells by a file's name what it holds.
+fn named_by_mydumper(name: &str) -> Holds {
+    match name.rsplit_once("-schema").and_then(|(_, rest)| rest.split('.').next()) {
+        Some("-create" | "-create-tablespace") => Holds::Database,
+        Some("-sequence") => Holds::Sequence,
+        Some("") => Holds::Table,
+        Some("-post") => Holds::Routines,
+        Some("-view") => Holds::View,
+        Some("-triggers") => Holds::Triggers,
+        _ => Holds::Rows,
+    }
+}
+
+/// Each script comes with its beginning, in capitals.
+fn mysql_scripts(
+    read: Vec<(Snapshot, String)>,
+    has_mydumpers_names: bool,
+    has_metadata: bool,
+    use_a_glob: &str,
+) -> Result<(Header, Shape)> {
+    let mut found = Vec::new();
+    for (mut script, text) in read {
+        let file = &script.path.clone();
+        let is_stored_code = ["-schema-post", "-schema-triggers"].iter().any(|it| name_of(file).contains(it));
+        script.is_by_mydumper = has_mydumpers_names && is_stored_code;
         // mydumper names the database only in the file's name.
-        if is_by_mydumper {
+        if has_mydumpers_names {
             script.header.database =
                 name_of(file).split('.').next().map(|name| name.split("-schema").next().unwrap_or(name).to_owned());
         }
@@ -92,6 +120,7 @@ fn scripts(folder: &Path, files: &[PathBuf]) -> Result<(Header, Shape)> {
         let tables: Vec<_> =
             text.lines().filter_map(|line| line.strip_prefix("CREATE TABLE ")).map(str::to_owned).collect();
         let holds = match () {
+            () if has_mydumpers_names && (has_metadata || is_stored_code) => named_by_mydumper(&name_of(file)),
             () if text.contains("ALGORITHM=") && text.contains("VIEW `") && tables.is_empty() => Holds::View,
             () if !tables.is_empty() => Holds::Table,
             () if text.contains("\nINSERT ") || text.starts_with("INSERT ") || text.contains("\nREPLACE ") => {

@@ -1,6 +1,7 @@
 //! What a snapshot's first bytes say of it.
 
-use crate::server::{Flavour, Server, Version};
+use super::twin::Twin;
+use crate::model::{Flavour, Server, Version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -46,7 +47,7 @@ impl Header {
         let text = |name: &str| marker(name).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         let value = |file: &str, key: &str| {
             let text = text(&format!("xtrabackup_{file}")).or_else(|| text(&format!("mariadb_backup_{file}")))?;
-            crate::text::properties(&text).find(|(name, _)| name == key).map(|(_, value)| value)
+            crate::support::text::properties(&text).find(|(name, _)| name == key).map(|(_, value)| value)
         };
         let origin = match text("PG_VERSION") {
             Some(version) => Server { flavour: Flavour::Postgres, version: Version::parse(version.trim()) },
@@ -65,6 +66,11 @@ impl Header {
             has_closing_comment: false,
             any_bytes: false,
         }))
+    }
+
+    pub(super) fn of_twin(twin: &Twin) -> Self {
+        let (origin, dialect, database) = (Some(twin.server), twin.server.flavour, Some(twin.database.clone()));
+        Self { format: Format::Sql, origin, dialect, database, has_closing_comment: false, any_bytes: false }
     }
 
     /// The error completes the sentence "the snapshot FILE ...".
@@ -106,13 +112,14 @@ fn sql(text: &str) -> Header {
         .map(|version| Server { flavour: Flavour::Postgres, version: Version::parse(version) });
     // The first line names the dump program, which may be the other flavour's.
     let mysql = after("Server version").map(mysql_server);
-    let origin = postgres.or(mysql);
+    let by_client = navicat(text).or_else(|| sequel_pro(comments()));
+    let origin = postgres.or(mysql).or(by_client.as_ref().map(|(server, _)| *server));
     let database = after("Host:").and_then(|rest| rest.split_once("Database:")).map(|(_, name)| name.trim().to_owned());
     Header {
         format: Format::Sql,
         origin,
         dialect: origin.map_or_else(|| dialect(text), |origin| origin.flavour),
-        database: database.filter(|name| !name.is_empty()),
+        database: database.or(by_client.and_then(|(_, name)| name)).filter(|name| !name.is_empty()),
         has_closing_comment: comments()
             .any(|comment| ["PostgreSQL database dump", "PostgreSQL database cluster dump"].contains(&comment))
             || (mysql.is_some()
@@ -123,7 +130,54 @@ fn sql(text: &str) -> Header {
     }
 }
 
-/// For SQL that somebody wrote, with no header.
+/// The server and the database. Navicat gives the version as a number, and often calls a MariaDB server MySQL.
+fn navicat(text: &str) -> Option<(Server, Option<String>)> {
+    let header = text.trim_start().strip_prefix("/*")?.split("*/").next().filter(|it| it.contains("Navicat"))?;
+    let value = |label: &str| {
+        let mut fields = header.lines().filter_map(|line| line.split_once(':'));
+        fields.find(|(name, _)| name.trim() == label).map(|(_, value)| value.trim())
+    };
+    let number: u32 = value("Source Server Version")?.split(' ').next()?.parse().ok()?;
+    let (major, minor) = (number / 10_000, number / 100 % 100);
+    let kind = value("Source Server Type").or_else(|| value("Target Server Type"))?.to_lowercase();
+    let (flavour, minor, database) = match kind.as_str() {
+        "postgresql" | "pgsql" => (Flavour::Postgres, if major < 10 { minor } else { number % 100 }, None),
+        "mysql" | "mariadb" => {
+            let is_mariadb = kind == "mariadb" || (10..20).contains(&major) || header.contains("-MariaDB");
+            let database = value("Source Schema").or_else(|| value("Source Database"));
+            (if is_mariadb { Flavour::Mariadb } else { Flavour::Mysql }, minor, database)
+        }
+        _ => return None,
+    };
+    // MariaDB tells old clients that it is MySQL 5.5.5, and then its own version is not known.
+    let server = match number {
+        50505 => Server { flavour: Flavour::Mariadb, version: None },
+        _ => Server { flavour, version: Some(Version { major, minor: Some(minor) }) },
+    };
+    Some((server, database.map(str::to_owned)))
+}
+
+/// Sequel Pro and Sequel Ace write `Host: db (MySQL 5.5.5-10.6.4-MariaDB)` and then `Database: shop`, with the labels
+/// in the user's language.
+fn sequel_pro<'a>(comments: impl Iterator<Item = &'a str>) -> Option<(Server, Option<String>)> {
+    let mut rest = comments.skip_while(|comment| !comment.starts_with("Sequel "));
+    let version = rest.find_map(|comment| ["(MySQL ", "(MariaDB "].iter().find_map(|it| comment.split_once(it)))?.1;
+    let database = rest.next().and_then(|comment| comment.split_once(':')).map(|(_, name)| name.trim().to_owned());
+    Some((mysql_server(version), database))
+}
+
+/// Whether it has tables as only MariaDB's `SHOW CREATE TABLE` prints them. MySQL 8 has no display widths, and MySQL
+/// 5.7 neither says `utf8mb3` nor names a default collation.
+fn is_printed_by_mariadb(text: &str) -> bool {
+    let has = |signs: &[&str]| signs.iter().any(|sign| text.contains(sign));
+    has(&["\n) ENGINE="])
+        && !has(&["_0900_"])
+        && (has(&[" DEFAULT current_timestamp()", "CHECK (json_valid(`"])
+            || (has(&["` int(11)", "` int(10) unsigned", "` bigint(20)"])
+                && has(&["CHARSET=utf8mb3", "CHARSET=utf8mb4 COLLATE=utf8mb4_general_ci"])))
+}
+
+/// For SQL with no header.
 fn dialect(text: &str) -> Flavour {
     let code: Vec<_> = text.lines().filter(|line| !line.trim_start().starts_with("--")).collect();
     let code = code.join("\n").to_lowercase();
@@ -151,14 +205,15 @@ fn dialect(text: &str) -> Flavour {
         "as identity",
         "jsonb",
     ]);
-    match (mysql > postgres, count(&["/*m!", "uca1400", "engine=aria"]) > 0) {
+    match (mysql > postgres, count(&["/*m!", "uca1400", "engine=aria"]) > 0 || is_printed_by_mariadb(text)) {
         (_, true) => Flavour::Mariadb,
         (true, false) => Flavour::Mysql,
         (false, false) => Flavour::Postgres,
     }
 }
 
-/// After the magic: the format's version, the sizes of its numbers, its kind, the compression, the date, and three strings.
+/// After the magic: the format's version, the sizes of its numbers, its kind, the compression, the date, and three
+/// strings.
 fn archive(bytes: &[u8]) -> Option<Header> {
     let [1, minor, _, int_size, _, _, rest @ ..] = bytes else { return None };
     // A number is a sign and then its bytes, the lowest first.
@@ -209,6 +264,22 @@ mod tests {
         assert_eq!(
             origin("-- MySQL dump 10.13  Distrib 8.0.36\n-- Server version\t5.5.5-10.6.4-MariaDB\n"),
             "MariaDB 10.6"
+        );
+    }
+
+    #[test]
+    fn desktop_clients_tell_the_flavour() {
+        let navicat = |kind, version| {
+            origin(&format!("/*\n Navicat\n Source Server Type    : {kind}\n Source Server Version : {version}\n*/"))
+        };
+        assert_eq!(navicat("MySQL", "100425"), "MariaDB 10.4");
+        assert_eq!(navicat("MySQL", "80032 (8.0.32)"), "MySQL 8.0");
+        assert_eq!(navicat("PostgreSQL", "150004"), "PostgreSQL 15.4");
+        let head = b"# Sequel Ace SQL dump\n#\n# Hote: db (MySQL 5.5.5-10.6.4-MariaDB)\n# Base: shop\n";
+        let header = Header::read(head).unwrap();
+        assert_eq!(
+            (header.origin.unwrap().to_string(), header.database.unwrap()),
+            ("MariaDB 10.6".into(), "shop".into())
         );
     }
 

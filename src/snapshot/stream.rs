@@ -9,8 +9,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use encoding_rs::UTF_8;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::event::Events;
-use crate::text::marked_encoding;
+use crate::model::Events;
+use crate::support::text::marked_encoding;
 
 const BUFFER: usize = 1 << 18;
 /// What a decompressor may keep of the past: all that `zstd --long` and `xz -9` ask for.
@@ -52,7 +52,8 @@ impl Read for Decoder {
             // Both libraries tell of a window that is too large in words alone.
             let problem = match error.to_string().to_lowercase().contains("memory") {
                 true => format!(
-                    "needs a larger window than the limit of {} GiB, or than there is memory for; compress it with a smaller one",
+                    "needs a larger window than the limit of {} GiB, or than there is memory for; \
+                     compress it with a smaller one",
                     1 << (LARGEST_WINDOW_BITS - 30)
                 ),
                 false => format!("is cut short or damaged ({error}); take or download it again"),
@@ -80,29 +81,29 @@ pub fn text(source: Source) -> io::Result<Box<dyn BufRead + Send>> {
 
 /// Tells how much of some files has been read.
 #[derive(Clone)]
-pub struct Meter {
+pub struct ByteCounter {
     done: Arc<AtomicU64>,
     total: u64,
     events: Events,
 }
 
-impl Meter {
+impl ByteCounter {
     pub fn new(total: u64, events: &Events) -> Self {
         Self { done: Arc::default(), total, events: events.clone() }
     }
 
-    pub fn open(&self, path: &Path) -> io::Result<Metered> {
+    pub fn open(&self, path: &Path) -> io::Result<CountedReader> {
         let file = File::open(path)
             .map_err(|error| io::Error::new(error.kind(), format!("cannot read {}: {error}", path.display())))?;
-        Ok(Metered(file, self.clone()))
+        Ok(CountedReader(file, self.clone()))
     }
 }
 
-pub struct Metered(File, Meter);
+pub struct CountedReader(File, ByteCounter);
 
-impl Read for Metered {
+impl Read for CountedReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let (read, Meter { done, total, events }) = (self.0.read(buffer)?, &self.1);
+        let (read, ByteCounter { done, total, events }) = (self.0.read(buffer)?, &self.1);
         let before = done.fetch_add(read as u64, Ordering::Relaxed);
         let (after, step) = (before + read as u64, total / 500 + 1);
         if before / step != after / step {

@@ -3,41 +3,54 @@
 use std::ops::RangeInclusive;
 
 use super::Evidence;
-use crate::names::Words;
-use crate::rehearsal::Place;
+use crate::rehearsal::StatementId;
+use crate::sql::Words;
 
 impl Evidence<'_> {
     /// The last of the files' statements that names most of a table and of the `parts` in it.
-    pub(super) fn culprit(
+    pub(super) fn statement_to_blame(
         &self,
         files: RangeInclusive<usize>,
         tables: &[&str],
         parts: &[&str],
         verbs: &[&str],
-    ) -> Option<Place> {
-        let count = |file: usize| {
-            self.plan.migrations.get(file).map_or(0, |it| it.statements.len().max(self.seen.overheard.len()))
+    ) -> Option<StatementId> {
+        let (first, last) = (
+            StatementId { file: *files.start(), statement: 0 },
+            StatementId { file: *files.end(), statement: usize::MAX },
+        );
+        self.statement_among(&(first..=last), tables, parts, verbs)
+    }
+
+    /// The same among some statements. Where none of those fits, an earlier one that does is taken, since some failures
+    /// are looked for only at the end.
+    pub(super) fn statement_among(
+        &self,
+        range: &RangeInclusive<StatementId>,
+        tables: &[&str],
+        parts: &[&str],
+        verbs: &[&str],
+    ) -> Option<StatementId> {
+        let in_file = |file: usize| {
+            let count = self
+                .plan
+                .migrations
+                .get(file)
+                .map_or(0, |it| it.statements.len().max(self.seen.command_statements.len()));
+            (0..count).map(move |statement| StatementId { file, statement })
         };
-        let places = files.flat_map(|file| (0..count(file)).map(move |statement| Place { file, statement }));
+        let places = (0..=range.end().file).flat_map(in_file).filter(|place| place <= range.end());
         let scored = places.filter_map(|place| {
             let statement = self.statement(place)?;
             let (words, changes_schema) = (Words::of([statement]), statement.effect.may_change_schema());
-            let (table, part) = (words.have_any(tables), words.have_any(parts));
+            let (table, part, is_in_range) = (words.have_any(tables), words.have_any(parts), range.contains(&place));
             let is_likely = changes_schema && (table || part);
-            Some((
-                (
-                    is_likely,
-                    table && part,
-                    is_likely && words.have_any(verbs),
-                    table,
-                    statement.runs_code(),
-                    changes_schema,
-                ),
-                place,
-            ))
+            let fit = (is_likely, table && part, is_likely && words.have_any(verbs), is_in_range);
+            let score = (fit, table, statement.runs_code(), changes_schema, words.have_any(verbs));
+            // Of a command's statements, one that does not fit may be any of the tool's own.
+            (is_likely || (is_in_range && self.plan.command.is_none())).then_some((score, place))
         });
-        // Of a command's statements only some were seen, so one that does not fit is not the one.
-        scored.filter(|((is_likely, ..), _)| *is_likely || self.plan.command.is_none()).max().map(|(_, place)| place)
+        scored.max().map(|(_, place)| place)
     }
 
     pub(super) fn all_files(&self) -> RangeInclusive<usize> {

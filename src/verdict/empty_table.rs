@@ -1,7 +1,7 @@
 //! The migration touched a table that has no rows here, so its time says nothing of production's.
 
 use super::{Evidence, finding, listed};
-use crate::report::{Finding, Severity};
+use crate::model::{Finding, Severity};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let empty = &evidence.seen.empty;
@@ -13,6 +13,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let objects = empty.iter().map(ToString::to_string).collect();
     vec![Finding {
         objects,
+        locations: Vec::from_iter(empty.iter().find_map(|name| evidence.location_in_command(&name.table))),
         ..finding(
             "empty-table",
             Severity::Warning,

@@ -1,12 +1,13 @@
 //! An index whose build did not finish: writes keep it up, and no read uses it.
 
 use super::{Evidence, finding};
-use crate::engine::Dialect;
-use crate::report::{Finding, Severity};
-use crate::server::Flavour;
+use crate::checks::schema_changes::SchemaChanges;
+use crate::model::{Finding, Flavour, Severity};
+use crate::sql::Dialect;
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let found = evidence.results.changes.invalid_indexes.iter().map(|index| {
+    let Some(changes) = evidence.results.of::<SchemaChanges>() else { return Vec::new() };
+    let found = changes.invalid_indexes.iter().map(|index| {
         let (message, label) = if index.is_in_snapshot {
             (
                 format!("index {} is invalid in the snapshot, and IF NOT EXISTS takes it for finished", index.name),
@@ -20,8 +21,12 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             Dialect(Flavour::Postgres).table(&index.name)
         );
         let mut found = finding("invalid-index", Severity::Error, message, fix);
-        let place =
-            evidence.culprit(0..=evidence.seen.files.len().saturating_sub(1), &[&index.name.table], &[], &["create"]);
+        let place = evidence.statement_to_blame(
+            0..=evidence.seen.files.len().saturating_sub(1),
+            &[&index.name.table],
+            &[],
+            &["create"],
+        );
         found.locations.extend(place.and_then(|place| evidence.location(place, label)));
         Finding { objects: vec![index.name.to_string()], ..found }
     });

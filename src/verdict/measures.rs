@@ -3,10 +3,12 @@
 use std::time::Instant;
 
 use super::Evidence;
-use crate::duration::millis;
-use crate::engine::Statement;
-use crate::rehearsal::{Latencies, Phase, Span, Tally};
-use crate::report::{Latency, LockSpan, Probes, Release, StatementSpan, Timeline, Timings, WaitSpan};
+use crate::checks::tracked_writes::TrackedWriteResults;
+use crate::checks::workload_queries::WorkloadResults;
+use crate::model::{Latency, LockSpan, Probes, Release, StatementSpan, Tally, Timeline, Timings, WaitSpan};
+use crate::rehearsal::{Latencies, Phase, Span};
+use crate::sql::Statement;
+use crate::support::duration::millis;
 
 const PHASES: [Phase; 3] = [Phase::Before, Phase::During, Phase::After];
 
@@ -28,7 +30,9 @@ pub fn latency(evidence: &Evidence) -> Vec<Latency> {
         });
         Latency { workload: workload.into(), release, query: query.into(), before, during, after }
     };
-    let own = evidence.results.timings.iter().map(|it| row(&it.workload, it.release, &it.query, &it.latencies));
+    let given = evidence.results.of::<WorkloadResults>().into_iter().flat_map(|results| &results.timings);
+    let tracked = evidence.results.of::<TrackedWriteResults>().into_iter().flat_map(|results| &results.timings);
+    let own = given.chain(tracked).map(|it| row(&it.workload, it.release, &it.query, &it.latencies));
     let probes = [("reads", &evidence.seen.reads), ("writes", &evidence.seen.writes)]
         .into_iter()
         .filter(|_| !evidence.seen.files.is_empty());
@@ -53,7 +57,8 @@ fn add(timeline: &mut Timeline, evidence: &Evidence, began: Instant) {
     for span in seen.statements.in_order() {
         let ((file, line), (start_ms, duration_ms)) = (evidence.file_and_line(span.what), times(span, began));
         let statement = evidence.statement(span.what).map(Statement::summary).unwrap_or_default();
-        timeline.statements.push(StatementSpan { file, line, statement, start_ms, duration_ms });
+        let migration = evidence.migration_name(span.what);
+        timeline.statements.push(StatementSpan { file, migration, line, statement, start_ms, duration_ms });
     }
     for span in seen.locks.in_order() {
         let ((file, line), (start_ms, duration_ms)) = (evidence.file_and_line(span.what.place), times(span, began));
@@ -61,6 +66,7 @@ fn add(timeline: &mut Timeline, evidence: &Evidence, began: Instant) {
             object: span.what.object.clone(),
             lock: span.what.lock.clone(),
             file,
+            migration: evidence.migration_name(span.what.place),
             line,
             start_ms,
             duration_ms,

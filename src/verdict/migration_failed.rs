@@ -1,9 +1,9 @@
 //! The server rejected a statement, or the team's own command failed.
 
 use super::{Evidence, finding};
-use crate::engine::Cause;
-use crate::rehearsal::{Place, Rejected, Stop};
-use crate::report::{Finding, Severity};
+use crate::engine::ErrorKind;
+use crate::model::{Finding, Severity, Status};
+use crate::rehearsal::{FailureReason, Rejected, StatementId};
 
 const ID: &str = "migration-failed";
 
@@ -11,14 +11,9 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let stops = evidence.seen.files.iter().enumerate().filter_map(|(file, run)| Some((file, run.stop.as_ref()?)));
     let found = stops.map(|(file, stop)| {
         let (statement, what, rejection) = match stop {
-            Stop::Rejected { statement, what, rejection } => (*statement, what, rejection),
-            Stop::Exited(status) => {
-                return finding(
-                    ID,
-                    Severity::Error,
-                    format!("the migration command failed ({status})"),
-                    "its own output, above, says why",
-                );
+            FailureReason::Rejected { statement, what, rejection } => (*statement, what, rejection),
+            FailureReason::Exited(status) => {
+                return command_failed(evidence, status);
             }
         };
         let label = match what {
@@ -26,17 +21,28 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             Rejected::Commit => "the commit after this was rejected",
             Rejected::Bookkeeping => "what the tool sends beside this, its history or a callback, was rejected",
         };
-        let location = evidence.location(Place { file, statement }, label);
+        let location = evidence.location(StatementId { file, statement }, label);
         let at = location.as_ref().map(|location| format!("{}:{}: ", location.file, location.line)).unwrap_or_default();
         let message = format!("{at}{} (SQLSTATE {})", rejection.text(evidence.show_values), rejection.sqlstate);
+        let sql = evidence.statement(StatementId { file, statement }).map_or("", |it| it.sql.as_str());
+        if let Some(finding) = super::clone::clone_gap::instead_of_failure(evidence, rejection, sql, &message) {
+            return Finding { locations: Vec::from_iter(location), ..finding };
+        }
         let fix = match rejection.cause {
-            Cause::Data => "production's rows do not allow this; mend them in an earlier migration",
-            Cause::LockTimeout => "the statement gave up on a lock, as it may in production; retry it in a loop",
-            Cause::Deadlock => {
+            ErrorKind::Data => "production's rows do not allow this; fix them in an earlier migration",
+            ErrorKind::LockTimeout => "the statement gave up on a lock, as it may in production; retry it in a loop",
+            ErrorKind::Deadlock => {
                 "under traffic this can deadlock; retry it, or take its locks first and in the application's order"
             }
-            Cause::NeedsNoTransaction => "move this statement out of the transaction",
-            _ => "mend the statement; it would fail in production too",
+            ErrorKind::NeedsNoTransaction => "move this statement out of the transaction",
+            ErrorKind::Cancelled if evidence.role.is_some() => {
+                "the role's own timeout ended it; raise that for the migration"
+            }
+            _ if evidence.role.is_some() && rejection.sqlstate == "42501" => {
+                "grant the role this right, or send the statement as another; if production's role has it, \
+                take the snapshot with its owners, grants and roles"
+            }
+            _ => "fix the statement; it would fail in production too",
         };
         let mut finding = finding(ID, Severity::Error, message, fix);
         finding.sqlstate = Some(rejection.sqlstate.clone());
@@ -46,7 +52,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
                 .filter(|_| rejection.lines_down > 0)
                 .map(|it| format!("the server points at line {}", it.line + rejection.lines_down)),
         );
-        if rejection.cause == Cause::Data && !evidence.show_values && rejection.message != rejection.full_message {
+        if rejection.cause == ErrorKind::Data && !evidence.show_values && rejection.message != rejection.full_message {
             finding.notes.push("the server named a row's values; pass --show-values to see them".into());
         }
         finding.notes.extend(evidence.half_applied());
@@ -55,4 +61,18 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         finding
     });
     found.collect()
+}
+
+/// The server's message may quote a row, so only its SQLSTATE is given. The command shows the rest as it sees fit.
+fn command_failed(evidence: &Evidence, status: &str) -> Finding {
+    let command = &evidence.seen.command;
+    let step = command.steps.last().filter(|step| step.status == Status::Failed);
+    let within = step.map(|step| format!(" in {}", step.name)).unwrap_or_default();
+    let message = format!("the migration command failed ({status}){within}");
+    let mut found = finding(ID, Severity::Error, message, "its own output, above, says why");
+    if let Some((place, sqlstate)) = &command.rejected {
+        found.locations.extend(evidence.location(*place, format!("the server rejected this (SQLSTATE {sqlstate})")));
+        found.sqlstate = Some(sqlstate.clone());
+    }
+    found
 }

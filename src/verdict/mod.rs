@@ -1,62 +1,61 @@
 //! Observations in, findings out. Nothing here touches a database.
 
-pub mod nightly;
-
 mod acceptance;
-mod advice;
+pub mod advice;
 mod blame;
-mod blocked_over_budget;
-mod breaking;
-mod changed_result;
-mod changed_type;
-mod check_failed;
-mod deadlock;
-mod empty_snapshot;
+mod clone;
+mod compatibility;
+mod cost;
+mod data;
 mod empty_table;
-mod growing_lock;
+mod ids;
 mod invalid_index;
-mod lost_writes;
 mod measures;
 mod migration_failed;
+mod migration_tools;
+pub mod nightly;
 mod no_verdict;
 mod open_transaction;
-mod over_limit;
-#[cfg(test)]
-mod properties;
-mod rollback;
-mod server_mismatch;
-mod skipped_file;
-mod slower_query;
-mod stub_role;
-mod unprobed_table;
 
-use crate::duration::{configured, measured, millis};
-use crate::engine::Statement;
-use crate::examination::Results;
+mod policy;
+mod rollback;
+pub mod twin;
+mod waits;
+
+use crate::checks::CheckResults;
 use crate::migrations::{Plan, Tool, Wrapping};
-use crate::rehearsal::{self, Observations, Place, Rules, Status};
-use crate::report::{
-    Availability, Block, Budgets, Checked, Compatibility, Finding, Kill, Location, MigrationResult, Quadrant, Report,
-    SCHEMA_VERSION, ServerFacts, Severity, SnapshotFacts, Verdict,
+use crate::model::{
+    Availability, Block, Budgets, Compatibility, Finding, Flavour, Kill, Location, MigrationResult, Quadrant, Report,
+    SCHEMA_VERSION, ServerFacts, Severity, SnapshotFacts, Status, Verdict,
 };
-use crate::sandbox::Replica;
-use crate::server::Flavour;
+use crate::rehearsal::{self, Observations, Rules, StatementId};
+use crate::sandbox::DatabaseClone;
 use crate::snapshot::Snapshot;
-use crate::text::abridged;
+use crate::sql::Statement;
+use crate::support::duration::{configured, measured, millis};
+use crate::support::text::abridged;
 
 pub use acceptance::Acceptance;
+use compatibility::{breaking, workload_failures};
+use data::lost_writes;
+pub use ids::FINDING_IDS;
+pub use policy::{Level, Policy};
 
 /// All that is known of a run.
 pub struct Evidence<'a> {
     pub snapshot: Option<&'a Snapshot>,
     /// What the user or the snapshot asked for.
     pub flavour: Option<Flavour>,
-    pub clone: Option<&'a Replica>,
+    pub clone: Option<&'a DatabaseClone>,
     pub plan: &'a Plan,
     pub rules: &'a Rules,
     pub seen: &'a Observations,
-    pub results: &'a Results,
-    pub accepted: &'a [Acceptance],
+    /// None unless a rollback began.
+    pub seen_in_rollback: Option<&'a Observations>,
+    pub results: &'a CheckResults,
+    pub policy: &'a Policy,
+    /// The role whose rights the migrations had. None for a superuser's.
+    pub role: Option<&'a str>,
     /// The plan and the observations are the rollback's.
     pub in_rollback: bool,
     /// What ended the run before its time.
@@ -64,38 +63,35 @@ pub struct Evidence<'a> {
     pub show_values: bool,
 }
 
+type Rule = fn(&Evidence) -> Vec<Finding>;
+
 /// In the order in which their findings are shown: what casts doubt on the whole run first, and the cause of a failure
 /// last, next to the verdict.
-const RULES: &[fn(&Evidence) -> Vec<Finding>] = &[
-    server_mismatch::find,
-    empty_snapshot::find,
-    skipped_file::find,
-    stub_role::find,
-    acceptance::unmatched_names,
-    empty_table::find,
-    unprobed_table::find,
-    open_transaction::find,
-    changed_result::find,
-    changed_type::find,
-    slower_query::find,
-    growing_lock::find,
-    deadlock::find,
-    check_failed::find,
-    lost_writes::find,
-    breaking::find,
-    invalid_index::find,
-    migration_failed::find,
-    over_limit::find,
-    blocked_over_budget::find,
-    rollback::find,
-    no_verdict::find,
+const RULES: &[&[Rule]] = &[
+    clone::RULES,
+    twin::RULES,
+    migration_tools::RULES,
+    &[acceptance::unmatched_names, empty_table::find],
+    waits::BLIND_SPOTS,
+    &[open_transaction::find],
+    compatibility::WARNINGS,
+    waits::WITHIN_BUDGET,
+    cost::WARNINGS,
+    data::RULES,
+    compatibility::FAILURES,
+    &[invalid_index::find, migration_failed::find],
+    cost::OVER_BUDGET,
+    waits::OVER_BUDGET,
+    &[rollback::find, no_verdict::find],
 ];
 
 pub fn judge(evidence: &Evidence, amend: impl FnOnce(&mut Report)) -> Report {
     let mut report = report(evidence);
+    waits::framework_advice::add_to_breaks(evidence, &mut report.findings);
     amend(&mut report);
-    acceptance::apply(evidence.accepted, &mut report.findings, evidence.results.is_complete);
+    evidence.policy.apply(evidence.plan, &mut report.findings, evidence.results.is_complete);
     report.findings.extend(no_verdict::after_acceptances(evidence, &report.findings));
+    evidence.policy.fail_warnings_if_strict(&mut report.findings);
     report.verdict = verdict_of(&report.findings);
     report
 }
@@ -110,20 +106,24 @@ fn verdict_of(findings: &[Finding]) -> Verdict {
 
 fn report(evidence: &Evidence) -> Report {
     let Evidence { snapshot, seen, .. } = evidence;
-    let findings: Vec<_> = RULES.iter().flat_map(|rule| rule(evidence)).collect();
+    let mut findings: Vec<_> = RULES.iter().copied().flatten().flat_map(|rule| rule(evidence)).collect();
+    twin::generated_values::soften(evidence, &mut findings);
     let (verdict, rollback) = (verdict_of(&findings), evidence.of_rollback());
     let availability = match verdict {
         _ if evidence.is_offline() || rollback.as_ref().is_some_and(Evidence::is_offline) => Availability::Offline,
+        _ if breaking::has_downtime(evidence) => Availability::Offline,
         Verdict::Error => Availability::Unknown,
         _ if seen.files.iter().all(|run| run.status == Status::Applied) => Availability::Online,
         _ => Availability::Unknown,
     };
-    let breaks = findings
+    let (doubtful, breaks): (Vec<_>, Vec<_>) = findings
         .iter()
-        .any(|finding| [breaking::ID, breaking::NEXT_ID, lost_writes::ID].contains(&finding.id.as_str()));
+        .filter(|finding| [breaking::ID, workload_failures::NEXT_ID, lost_writes::ID].contains(&finding.id.as_str()))
+        .partition(|finding| twin::generated_values::is_softened(finding));
     let compatibility = match verdict {
         _ if evidence.was_killed() => Compatibility::Unknown,
-        _ if breaks => Compatibility::Breaking,
+        _ if !breaks.is_empty() => Compatibility::Breaking,
+        _ if !doubtful.is_empty() => Compatibility::Unknown,
         Verdict::Error => Compatibility::Unknown,
         _ if evidence.results.is_complete || evidence.plan.migrations.is_empty() => Compatibility::Compatible,
         _ => Compatibility::Unknown,
@@ -134,7 +134,7 @@ fn report(evidence: &Evidence) -> Report {
         .flat_map(|it| it.seen.blocks.iter().map(|block| it.block(block)))
         .collect();
     blocks.sort_by_key(|block| std::cmp::Reverse(block.duration_ms));
-    let (results, limits) = (evidence.results, &evidence.rules.limits);
+    let limits = &evidence.rules.limits;
     let origin = snapshot.and_then(|snapshot| snapshot.header.origin);
     Report {
         schema_version: SCHEMA_VERSION,
@@ -176,13 +176,17 @@ fn report(evidence: &Evidence) -> Report {
             tables_ms: limits.tables.iter().map(|(table, budget)| (table.to_string(), millis(*budget))).collect(),
             total_ms: limits.total.map(millis),
             runtime_ms: limits.runtime.map(millis),
+            disk_bytes: limits.disk,
+            log_bytes: limits.log,
+            replica_lag_ms: limits.replica_lag.map(millis),
         },
-        checked: results
-            .is_complete
-            .then(|| Checked { queries: results.queries, unchecked: results.unchecked.clone() }),
+        checked: compatibility::checked(evidence),
+        changes: data::changes(evidence),
+        role: evidence.role.map(str::to_owned),
         latency: measures::latency(evidence),
         rollback: rollback::summary(evidence),
         timeline: measures::timeline(evidence),
+        twin: twin::facts(evidence),
         ..Report::default()
     }
 }
@@ -199,6 +203,7 @@ fn finding(id: &str, severity: Severity, message: String, fix: impl Into<String>
         objects: Vec::new(),
         accepted: None,
         fix_sql: None,
+        fix_proven: false,
     }
 }
 
@@ -222,9 +227,17 @@ fn listed(items: impl IntoIterator<Item = impl ToString>) -> String {
     abridged(&items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>())
 }
 
+/// False for a statement whose effect ends with its session, or that has none.
+fn leaves_something(statement: &Statement) -> bool {
+    const SESSION_ONLY: &[&str] =
+        &["SET", "RESET", "USE", "SHOW", "BEGIN", "START", "COMMIT", "END", "LOCK", "UNLOCK", "PREPARE", "DEALLOCATE"];
+    let only_sleeps = ["SELECT PG_SLEEP", "SELECT SLEEP", "DO SLEEP"].contains(&statement.keywords.as_str());
+    !only_sleeps && !SESSION_ONLY.iter().any(|word| statement.starts_with(word))
+}
+
 impl Evidence<'_> {
     /// The longest first.
-    fn over_budget(&self) -> impl Iterator<Item = &rehearsal::Block> {
+    fn over_budget(&self) -> impl Iterator<Item = &rehearsal::BlockedQuery> {
         self.seen.blocks.iter().filter(|block| block.waited >= self.rules.budget_for(&block.table))
     }
 
@@ -240,24 +253,25 @@ impl Evidence<'_> {
         self.over_budget().next().is_some() || self.over_total().is_some()
     }
 
-    fn file_and_line(&self, place: Place) -> (String, usize) {
+    fn file_and_line(&self, place: StatementId) -> (String, usize) {
         self.location(place, "")
             .map_or_else(|| (self.file_name(place.file).into(), 1), |location| (location.file, location.line))
     }
 
-    fn statement(&self, place: Place) -> Option<&Statement> {
-        place.statement(&self.plan.migrations).or(self.seen.overheard.get(place.statement))
+    fn statement(&self, place: StatementId) -> Option<&Statement> {
+        place.statement(&self.plan.migrations).or(self.seen.command_statements.get(place.statement))
     }
 
-    fn location(&self, place: Place, label: impl Into<String>) -> Option<Location> {
+    fn location(&self, place: StatementId, label: impl Into<String>) -> Option<Location> {
         let (migration, statement) = (self.plan.migrations.get(place.file)?, self.statement(place)?);
         Some(Location {
             file: migration.name.clone(),
-            path: migration.path.display().to_string(),
+            path: self.source_path(place).unwrap_or_else(|| migration.path.display().to_string()),
             line: statement.line,
             column: statement.indent + 1,
             sql: statement.excerpt.clone(),
-            label: label.into(),
+            label: self.label_in_migration(place, label.into()),
+            migration: self.migration_name(place),
         })
     }
 
@@ -269,7 +283,9 @@ impl Evidence<'_> {
             path: migration.path.display().to_string(),
             status: run.map_or(Status::NotRun, |run| run.status),
             duration_ms: run.map_or(0, |run| millis(run.took)),
-            statements: migration.statements.len(),
+            statements: migration.statements.len() + self.seen.command_statements.len(),
+            steps: self.steps(),
+            cost: run.map(|_| self.cost_of(file, 0..usize::MAX)),
             committed_lines: (0..committed)
                 .filter(|index| run.is_some_and(|run| !run.rolled_back.iter().any(|range| range.contains(index))))
                 .filter_map(|index| Some(migration.statements.get(index)?.line))
@@ -280,8 +296,11 @@ impl Evidence<'_> {
     /// Says what production would be left with, if part of the file that stopped is committed.
     fn half_applied(&self) -> Option<String> {
         let file = self.seen.files.len().checked_sub(1)?;
-        let MigrationResult { name, committed_lines: lines, .. } = self.result_of(file);
-        let stopped = self.statement(Place { file, statement: self.seen.files[file].committed });
+        let MigrationResult { name, committed_lines: mut lines, .. } = self.result_of(file);
+        let statements = &self.plan.migrations[file].statements;
+        lines.retain(|line| statements.iter().any(|it| it.line == *line && leaves_something(it)));
+        lines.dedup();
+        let stopped = self.statement(StatementId { file, statement: self.seen.files[file].committed });
         let in_steps = stopped.filter(|it| {
             it.runs_code()
                 && self.plan.migrations[file].wrapping == Wrapping::None
@@ -304,7 +323,7 @@ impl Evidence<'_> {
         ))
     }
 
-    fn block(&self, block: &rehearsal::Block) -> Block {
+    fn block(&self, block: &rehearsal::BlockedQuery) -> Block {
         let ((file, line), (running_file, running_line)) =
             (self.file_and_line(block.blame.place), self.file_and_line(block.during));
         Block {
@@ -324,6 +343,7 @@ impl Evidence<'_> {
             table_rows: block.rows,
             query: block.query.clone(),
             in_rollback: self.in_rollback,
+            migration: self.migration_name(block.blame.place),
         }
     }
 }

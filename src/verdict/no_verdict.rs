@@ -1,9 +1,9 @@
 //! The rehearsal cannot be trusted. That is never a pass.
 
+use super::twin::generated_values::{is_softened, only_stopped_for_values};
 use super::{Evidence, finding};
-use crate::duration::{measured, millis};
-use crate::rehearsal::Status;
-use crate::report::{Finding, Severity};
+use crate::model::{Finding, Severity, Status};
+use crate::support::duration::{measured, millis};
 
 pub const ID: &str = "no-verdict";
 
@@ -24,10 +24,12 @@ pub fn after_acceptances(evidence: &Evidence, findings: &[Finding]) -> Vec<Findi
         return Vec::new();
     }
     let mut found = doubt(evidence);
-    if found.is_empty() && !evidence.plan.migrations.is_empty() && !evidence.results.is_complete {
+    let is_unfinished = !evidence.plan.migrations.is_empty() && !evidence.results.is_complete;
+    if found.is_empty() && is_unfinished && !only_stopped_for_values(evidence, findings) {
+        let cause = if findings.iter().any(is_softened) { "the twin's values could explain" } else { "is accepted" };
         let message =
-            "the migrations stopped at a finding that is accepted, so the rest of them was not rehearsed".into();
-        found.push(finding(ID, Severity::Error, message, "mend that migration, or rehearse up to it with --to"));
+            format!("the migrations stopped at a finding that {cause}, so the rest of them was not rehearsed");
+        found.push(finding(ID, Severity::Error, message, "fix that migration, or rehearse up to it with --to"));
     }
     found
 }
@@ -35,7 +37,7 @@ pub fn after_acceptances(evidence: &Evidence, findings: &[Finding]) -> Vec<Findi
 fn doubt(evidence: &Evidence) -> Vec<Finding> {
     let blind = evidence.seen.blind.max(evidence.of_rollback().map(|rollback| rollback.seen.blind).unwrap_or_default());
     let (message, fix) = match &evidence.lost {
-        Some(cause) => (cause.clone(), "this says nothing of the migrations; mend the cause and run again"),
+        Some(cause) => (cause.clone(), "this says nothing of the migrations; fix the cause and run again"),
         None if blind >= evidence.rules.least_budget() => (
             format!("the monitor fell behind, and a wait of up to {} may have passed unseen", measured(millis(blind))),
             "run again on a machine that is less busy",

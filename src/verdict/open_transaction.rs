@@ -1,8 +1,8 @@
 //! A file ends inside a transaction. Its client would report success, and the server would roll the work back.
 
 use super::{Evidence, finding};
-use crate::rehearsal::Place;
-use crate::report::{Finding, Severity};
+use crate::model::{Finding, Severity};
+use crate::rehearsal::StatementId;
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let files = evidence.seen.files.iter().zip(&evidence.plan.migrations).enumerate();
@@ -11,7 +11,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         let mut finding = finding("open-transaction", Severity::Warning, message, "end the file with COMMIT");
         finding
             .locations
-            .extend(evidence.location(Place { file, statement: run.committed }, "never committed, from here on"));
+            .extend(evidence.location(StatementId { file, statement: run.committed }, "never committed, from here on"));
         finding
     });
     found.collect()

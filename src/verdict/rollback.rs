@@ -1,17 +1,26 @@
 //! The release was rolled back, or could not be.
 
-use super::{
-    Evidence, blocked_over_budget, deadlock, distinct, finding, listed, migration_failed, open_transaction, over_limit,
-};
-use crate::examination::RolledBack;
-use crate::rehearsal::Place;
-use crate::report::{self as model, Finding, RollbackStatus, Severity};
+use super::waits::{blocked_over_budget, deadlock, over_limit};
+use super::{Evidence, cost, distinct, finding, listed, migration_failed, open_transaction};
+use crate::checks::old_version::OldVersionResults;
+use crate::checks::rollback::RollbackDifferences;
+use crate::checks::workload_queries::WorkloadResults;
+use crate::model;
+use crate::model::{Finding, RollbackStatus, Severity};
+use crate::rehearsal::StatementId;
 
 impl<'a> Evidence<'a> {
     /// The same run, with the down migrations for its plan.
     pub(super) fn of_rollback(&self) -> Option<Evidence<'a>> {
-        let (rollback, results) = self.plan.rollback.as_deref().zip(self.results.rollback.as_ref())?;
-        Some(Evidence { plan: &rollback.plan, seen: &results.seen, lost: None, in_rollback: true, ..*self })
+        let (rollback, seen) = self.plan.rollback.as_deref().zip(self.seen_in_rollback)?;
+        Some(Evidence { plan: &rollback.plan, seen, lost: None, in_rollback: true, ..*self })
+    }
+
+    /// The old version's queries that fail after the rollback, each with its object.
+    fn failures_after_rollback(&self) -> Vec<(String, String)> {
+        let given = self.results.of::<WorkloadResults>().into_iter().flat_map(|results| &results.after_rollback);
+        let derived = self.results.of::<OldVersionResults>().into_iter().flat_map(|results| &results.after_rollback);
+        given.chain(derived).cloned().collect()
     }
 }
 
@@ -19,13 +28,15 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let Some(plan) = evidence.plan.rollback.as_deref() else { return Vec::new() };
     let missing = plan.missing.iter().map(|file| {
         let name = evidence.file_name(*file);
-        let fix = "write its down migration; or, if it is a data fix that is to stay, give it the line `-- migration-gate: standalone`";
-        let mut found = finding("missing-down", Severity::Error, format!("{name} has no down migration, so the release cannot be rolled back"), fix);
-        found.locations.extend(evidence.location(Place { file: *file, statement: 0 }, "nothing undoes this"));
+        let fix = "write its down migration; or, if it is a data fix that is to stay, \
+            give it the line `-- migration-gate: standalone`";
+        let message = format!("{name} has no down migration, so the release cannot be rolled back");
+        let mut found = finding("missing-down", Severity::Error, message, fix);
+        found.locations.extend(evidence.location(StatementId { file: *file, statement: 0 }, "nothing undoes this"));
         Finding { objects: vec![name.to_owned()], ..found }
     });
     let mut findings: Vec<_> = missing.collect();
-    if let Some((down, results)) = evidence.of_rollback().zip(evidence.results.rollback.as_ref()) {
+    if let Some((down, results)) = evidence.of_rollback().zip(evidence.results.of::<RollbackDifferences>()) {
         let rules = [
             open_transaction::find,
             deadlock::find,
@@ -33,9 +44,11 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             over_limit::find,
             blocked_over_budget::find,
         ];
-        let found = rules.iter().flat_map(|rule| rule(&down));
+        let found = rules.iter().chain(cost::OVER_BUDGET).flat_map(|rule| rule(&down));
         findings.extend(found.map(|found| Finding { message: format!("in the rollback: {}", found.message), ..found }));
-        findings.extend(lost_data(results).into_iter().chain(incomplete(results)));
+        findings.extend(
+            lost_data(results).into_iter().chain(incomplete(&results.schema, &evidence.failures_after_rollback())),
+        );
     }
     findings
 }
@@ -44,17 +57,17 @@ fn told<'a>(finding: Finding, items: impl Iterator<Item = &'a (String, String)>)
     Finding { objects: distinct(items.map(|(object, _)| object)), ..finding }
 }
 
-fn lost_data(results: &RolledBack) -> Option<Finding> {
+fn lost_data(results: &RollbackDifferences) -> Option<Finding> {
     let message =
-        format!("the rollback does not bring the data back: {}", listed(results.lost_data.iter().map(|(_, how)| how)));
-    let fix = "keep the old values until the release can no longer be rolled back, or have the down migration work them out again";
-    (!results.lost_data.is_empty())
-        .then(|| told(finding("rollback-data", Severity::Warning, message, fix), results.lost_data.iter()))
+        format!("the rollback does not bring the data back: {}", listed(results.data.iter().map(|(_, how)| how)));
+    let fix = "keep the old values until the release can no longer be rolled back, \
+        or have the down migration work them out again";
+    (!results.data.is_empty())
+        .then(|| told(finding("rollback-data", Severity::Warning, message, fix), results.data.iter()))
 }
 
-fn incomplete(results: &RolledBack) -> Option<Finding> {
-    let RolledBack { differences, failures, .. } = results;
-    let message = match (&differences[..], failures.first()) {
+fn incomplete(differences: &[(String, String)], failures: &[(String, String)]) -> Option<Finding> {
+    let message = match (differences, failures.first()) {
         ([], None) => return None,
         ([], Some((_, how))) => format!("after the rollback, the old version does not work: {how}"),
         _ => format!(
@@ -81,9 +94,12 @@ fn incomplete(results: &RolledBack) -> Option<Finding> {
 
 pub fn summary(evidence: &Evidence) -> Option<model::Rollback> {
     let plan = evidence.plan.rollback.as_deref()?;
-    let status = match &evidence.results.rollback {
+    let is_same = evidence.results.of::<RollbackDifferences>().is_some_and(|found| found.schema.is_empty());
+    let status = match evidence.seen_in_rollback {
         None => RollbackStatus::NotRun,
-        Some(results) if results.is_complete && results.differences.is_empty() && results.failures.is_empty() => {
+        Some(_)
+            if evidence.results.is_rollback_complete && is_same && evidence.failures_after_rollback().is_empty() =>
+        {
             RollbackStatus::Restored
         }
         Some(_) => RollbackStatus::Incomplete,

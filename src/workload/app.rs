@@ -6,14 +6,14 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use anyhow::Result;
 
-use super::load::Record;
+use super::load::QueryStats;
 use super::{Query, Workload};
-use crate::engine::{
-    self, Access, Cell, Client, Dialect, Effect, Placeholder, Reader, Rejection, Row, Statement, Template,
-};
-use crate::error::bad_input;
+use crate::engine::{Client, Rejection};
+use crate::model::Access;
 use crate::rehearsal::Request;
-use crate::text::nearest;
+use crate::sql::{self, Cell, Dialect, Effect, Placeholder, Reader, Row, Statement, Template};
+use crate::support::error::bad_input;
+use crate::support::text::nearest;
 
 const DRAWN_ROWS: usize = 1000;
 /// The parameter that is another number each time, for a column with a unique key.
@@ -42,7 +42,7 @@ pub struct Prepared {
     templates: Vec<Template>,
     /// It is part of the load.
     pub is_live: AtomicBool,
-    record: Mutex<Record>,
+    record: Mutex<QueryStats>,
 }
 
 /// A query with its values.
@@ -52,7 +52,7 @@ pub struct Filled {
 }
 
 impl Prepared {
-    pub fn record(&self) -> MutexGuard<'_, Record> {
+    pub fn record(&self) -> MutexGuard<'_, QueryStats> {
         self.record.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -156,12 +156,16 @@ impl Filled {
 fn prepared(workload: &Workload, query: &Query, dialect: Dialect) -> Result<Prepared, String> {
     let mut statements = Vec::new();
     for sql in &query.statements {
-        statements.extend(engine::split(dialect.0, sql, Reader::Server).map_err(|error| error.to_string())?);
+        statements.extend(sql::split(dialect.0, sql, Reader::Server).map_err(|error| error.to_string())?);
     }
     if statements.is_empty() {
         return Err("it has no statement".into());
     } else if statements.iter().any(|statement| matches!(statement.effect, Effect::Begins | Effect::Ends)) {
-        return Err("leave out BEGIN, COMMIT and ROLLBACK: list the statements under `transaction:`, and set `commit: true` to keep their work".into());
+        return Err(
+            "leave out BEGIN, COMMIT and ROLLBACK: list the statements under `transaction:`, and set `commit: \
+            true` to keep their work"
+                .into(),
+        );
     }
     let templates: Vec<_> = statements.iter().map(|statement| Template::new(dialect, &statement.sql)).collect();
     let known = || workload.parameters.keys().map(String::as_str).chain([UNIQUE]);

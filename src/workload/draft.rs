@@ -6,11 +6,11 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::engine::Dialect;
-use crate::engine::digest::{Drafted, drafted};
-use crate::error::bad_input;
-use crate::server::Flavour;
-use crate::text::{self, as_yaml};
+use crate::model::Flavour;
+use crate::sql::Dialect;
+use crate::sql::normalized_query::{Drafted, drafted};
+use crate::support::error::bad_input;
+use crate::support::text::{self, as_yaml};
 
 const LARGEST_EXPORT: u64 = 256 << 20;
 const MOST_QUERIES: usize = 50;
@@ -19,7 +19,8 @@ pub fn draft(export: &Path) -> Result<String> {
     let mut queries = read(export)?;
     if queries.is_empty() {
         return Err(bad_input!(
-            "{} has no SELECT, INSERT, UPDATE or DELETE on an application's table; export it from the application's database",
+            "{} has no SELECT, INSERT, UPDATE or DELETE on an application's table; \
+             export it from the application's database",
             export.display()
         ));
     }
@@ -27,7 +28,9 @@ pub fn draft(export: &Path) -> Result<String> {
     queries.truncate(MOST_QUERIES);
 
     let mut file = String::from(
-        "# The most frequent queries. Each value is drawn from the column that it meets, and writes are rolled back.\n# An insert needs `:unique` in its unique columns.\nversion: 1\nrate: 20/s\nparameters:\n",
+        "# The most frequent queries. Each value is drawn from the column that it meets, \
+         and writes are rolled back.\n# An insert needs `:unique` in its unique columns.\nversion: 1\nrate: \
+         20/s\nparameters:\n",
     );
     let parameters: BTreeMap<_, _> = queries.iter().flat_map(|(_, query)| &query.parameters).collect();
     for (name, sql) in parameters {
@@ -38,7 +41,7 @@ pub fn draft(export: &Path) -> Result<String> {
         if query.guesses > 0 {
             writeln!(
                 file,
-                "  # To mend: {} could not be tied to a column; NULL stands in.",
+                "  # To fix: {} could not be tied to a column; NULL stands in.",
                 text::counted(query.guesses, "value")
             )?;
         }
@@ -68,7 +71,8 @@ fn read(export: &Path) -> Result<Vec<(u64, Drafted)>> {
         (Some(text), _) => (Flavour::Postgres, text, column("calls")),
         _ => {
             return Err(bad_input!(
-                "{} has no column `query` or `DIGEST_TEXT`; export pg_stat_statements or events_statements_summary_by_digest as CSV, with a header line",
+                "{} has no column `query` or `DIGEST_TEXT`; \
+                 export pg_stat_statements or events_statements_summary_by_digest as CSV, with a header line",
                 export.display()
             ));
         }

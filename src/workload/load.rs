@@ -10,8 +10,9 @@ use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
 
 use super::app::{App, Prepared};
-use crate::engine::{Client, Engine, Fault, Rejection};
-use crate::rehearsal::{Guests, Latencies, Phase, Place, Seat};
+use crate::engine::{Client, Engine, QueryFault, Rejection};
+use crate::model::Release;
+use crate::rehearsal::{Latencies, Phase, StatementId, WorkloadSession, WorkloadSessions};
 
 /// A query that is still running this long after the end is given up.
 const LAST_QUERY: Duration = Duration::from_secs(10);
@@ -19,31 +20,31 @@ const LAST_QUERY: Duration = Duration::from_secs(10);
 /// Dropping it ends the load at once.
 #[derive(Default)]
 pub struct Load {
-    pub guests: Arc<Guests>,
-    pub(super) stop: CancellationToken,
+    pub workload_sessions: Arc<WorkloadSessions>,
+    pub stop: CancellationToken,
     tasks: JoinSet<Result<()>>,
 }
 
 /// How one query fared.
 #[derive(Clone, Default)]
-pub struct Record {
+pub struct QueryStats {
     pub latencies: Latencies,
-    latest: Option<(Streak, Instant)>,
-    pub worst: Option<Streak>,
+    latest: Option<(FailureStreak, Instant)>,
+    pub worst: Option<FailureStreak>,
 }
 
 /// Failures in a row, with no success between them.
 #[derive(Clone, Debug)]
-pub struct Streak {
+pub struct FailureStreak {
     /// The statement that was running at the first.
-    pub place: Place,
+    pub place: StatementId,
     pub rejection: Rejection,
     pub failures: u64,
     pub length: Duration,
 }
 
-impl Record {
-    pub(super) fn add(&mut self, (phase, place): (Phase, Place), outcome: Result<Duration, Rejection>) {
+impl QueryStats {
+    pub fn add(&mut self, (phase, place): (Phase, StatementId), outcome: Result<Duration, Rejection>) {
         match outcome {
             Ok(took) => {
                 self.latencies.record(phase, took);
@@ -58,11 +59,11 @@ impl Record {
         }
     }
 
-    fn extend_streak(&mut self, place: Place, rejection: Rejection) {
-        let is_passing = rejection.fault == Fault::Passing;
-        let (streak, since) = self
-            .latest
-            .get_or_insert_with(|| (Streak { place, rejection, failures: 0, length: Duration::ZERO }, Instant::now()));
+    fn extend_streak(&mut self, place: StatementId, rejection: Rejection) {
+        let is_passing = rejection.fault == QueryFault::Transient;
+        let (streak, since) = self.latest.get_or_insert_with(|| {
+            (FailureStreak { place, rejection, failures: 0, length: Duration::ZERO }, Instant::now())
+        });
         (streak.failures, streak.length) = (streak.failures + 1, since.elapsed());
         if self.worst.as_ref().is_none_or(|worst| streak.length >= worst.length) {
             self.worst = Some(streak.clone());
@@ -78,14 +79,20 @@ impl Load {
         for app in apps {
             for _ in 0..app.workload.connections {
                 let client = engine.client().await?;
-                let seat = load.guests.seat(client.session());
-                load.spawn(serve(app.clone(), client, seat, load.guests.clone(), load.stop.clone()));
+                let workload_session = load.workload_sessions.register(client.session());
+                load.spawn(serve(
+                    app.clone(),
+                    client,
+                    workload_session,
+                    load.workload_sessions.clone(),
+                    load.stop.clone(),
+                ));
             }
         }
         Ok(load)
     }
 
-    pub(super) fn spawn(&mut self, task: impl Future<Output = Result<()>> + Send + 'static) {
+    pub fn spawn(&mut self, task: impl Future<Output = Result<()>> + Send + 'static) {
         self.tasks.spawn(task);
     }
 
@@ -104,16 +111,16 @@ impl Load {
 }
 
 /// A query that the migration's beginning or end fell into counts as during it.
-pub(super) fn moment_of(sent_in: Phase, guests: &Guests) -> (Phase, Place) {
-    let (phase, place) = guests.moment();
+pub fn moment_of(sent_in: Phase, workload_sessions: &WorkloadSessions) -> (Phase, StatementId) {
+    let (phase, place) = workload_sessions.moment();
     (if phase == sent_in { phase } else { Phase::During }, place)
 }
 
 async fn serve(
     app: Arc<App>,
     mut client: Box<dyn Client>,
-    seat: Arc<Seat>,
-    guests: Arc<Guests>,
+    workload_session: Arc<WorkloadSession>,
+    workload_sessions: Arc<WorkloadSessions>,
     stop: CancellationToken,
 ) -> Result<()> {
     let pause = Duration::from_secs_f64(app.workload.connections as f64 / app.workload.rate);
@@ -122,13 +129,15 @@ async fn serve(
     let mut is_set_up = false;
     while stop.run_until_cancelled(turns.tick()).await.is_some() {
         let Some(query) = choose(&app) else { continue };
-        let (filled, (phase, _), sent) = (app.fill(query, fastrand::usize(..)), guests.moment(), Instant::now());
+        let (filled, (phase, _), sent) =
+            (app.fill(query, fastrand::usize(..)), workload_sessions.moment(), Instant::now());
         let mut outcome = if is_set_up { Ok(()) } else { app.set_up(client.as_mut()).await? };
         if outcome.is_ok() {
             is_set_up = true;
-            outcome = seat.during(&query.request, filled.send(client.as_mut(), query.query.commits)).await?;
+            outcome =
+                workload_session.during(&query.request, filled.send(client.as_mut(), query.query.commits)).await?;
         }
-        query.record().add(moment_of(phase, &guests), outcome.map(|()| sent.elapsed()));
+        query.record().add(moment_of(phase, &workload_sessions), outcome.map(|()| sent.elapsed()));
     }
     Ok(())
 }
@@ -140,4 +149,13 @@ fn choose(app: &App) -> Option<&Prepared> {
         lot -= query.query.weight;
         lot < 0.0
     })
+}
+
+/// One query's latencies, with its names for the report.
+#[derive(Debug)]
+pub struct QueryTimings {
+    pub workload: String,
+    pub release: Option<Release>,
+    pub query: String,
+    pub latencies: Latencies,
 }

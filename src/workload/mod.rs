@@ -3,19 +3,17 @@
 mod app;
 mod draft;
 mod load;
-mod tracker;
-mod trials;
+mod query_replay;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 pub use app::App;
 pub use draft::draft;
-pub use load::{Load, Streak};
-pub use tracker::{Losses, Tracked, Tracker};
-pub use trials::{Failure, Slower, Trials};
+pub use load::{FailureStreak, Load, QueryStats, QueryTimings, moment_of};
+pub use query_replay::{Failure, QueryReplay, Slower};
 
-use crate::report::Release;
+use crate::model::Release;
 
 /// One application's file.
 #[derive(Clone, Debug)]

@@ -1,5 +1,5 @@
-//! Each bad migration fails, and the script that the gate prints for it passes. Where real slowness would take millions of
-//! rows, `slow` pauses for each of a few thousand.
+//! Each bad migration fails, and the script that the gate prints for it passes. Where real slowness would take
+//! millions of rows, `slow` pauses for each of a few thousand.
 
 use crate::support::*;
 
@@ -46,8 +46,8 @@ fn unblocks(server: Server, sql: &str) -> String {
     proven(server, "blocked-over-budget", sql, &[])
 }
 
-/// For a scan that no pause can slow down. It fails a tiny budget, which is too near the machine's noise for the script,
-/// so the script must let queries through for most of its own scan.
+/// For a scan that no pause can slow down. It fails a tiny budget, which is too near the machine's noise for the
+/// script, so the script must let queries through for most of its own scan.
 fn unblocks_a_scan(server: Server, sql: &str) -> String {
     let (script, project) = rewritten(server, "blocked-over-budget", sql, &["--budget", "30ms"]);
     let good = project.run(&[]);
@@ -99,25 +99,6 @@ fn a_constraint_on_an_index_built_beforehand() {
 }
 
 #[test]
-fn batches() {
-    unblocks(POSTGRES, "UPDATE items SET n = pause(n) WHERE n > 0 OR n IS NULL");
-    unblocks(MARIADB, "UPDATE items SET n = n + 1 + SLEEP(0.002)");
-}
-
-#[test]
-fn a_default_that_is_backfilled() {
-    assert!(
-        unblocks(POSTGRES, "ALTER TABLE items ADD COLUMN lot int NOT NULL DEFAULT pause((random() * 9)::int)")
-            .contains("SET NOT NULL")
-    );
-}
-
-#[test]
-fn a_new_column_for_a_new_type() {
-    unblocks(POSTGRES, "ALTER TABLE stock ALTER COLUMN code TYPE bigint");
-}
-
-#[test]
 fn a_lock_timeout_with_retries() {
     for server in [POSTGRES, MARIADB] {
         proven(
@@ -130,8 +111,10 @@ fn a_lock_timeout_with_retries() {
 }
 
 #[test]
-fn a_split_transaction() {
-    unblocks(POSTGRES, "ALTER TABLE items ADD COLUMN twice int;\nUPDATE items SET twice = 2 * pause(n);");
+fn the_files_lock_timeout_does_not_cancel_a_concurrent_build() {
+    let project = Project::on(POSTGRES).migration("1.sql", "SET lock_timeout = '1s'; CREATE INDEX ON clicks (count)");
+    let script = project.run(&["--budget", "60s"]).finding("long-lock")["fix_sql"].as_str().unwrap().to_owned();
+    project.migration("1.sql", script).run(&["--long-transaction", "3s"]).exits(0).has_statuses(&["applied"]);
 }
 
 #[test]
@@ -140,23 +123,6 @@ fn lock_none() {
         unblocks_a_scan(MARIADB, "ALTER TABLE events ADD INDEX (code), ALGORITHM=COPY")
             .ends_with("ADD INDEX (code), LOCK=NONE;\n")
     );
-}
-
-#[test]
-fn a_shadow_table_that_loses_no_write() {
-    let script = unblocks_a_scan(MARIADB, "ALTER TABLE events MODIFY n BIGINT, LOCK=SHARED");
-    let gate = "workload: { track_writes: { table: items, column: label } }\nchecks: { name: rows, before: SELECT * FROM items }";
-    let on_items = script.replace("events", "items").replace("`code`", "`label`");
-    let project = Project::on(MARIADB).snapshot(MYSQL_DATA).migration("1.sql", on_items).file("gate.yaml", gate);
-    project.run(&["gate.yaml"]).exits(0).finds(&["changed-type"]);
-}
-
-#[test]
-fn expand_and_contract() {
-    for server in [POSTGRES, MARIADB] {
-        proven(server, "breaking", "ALTER TABLE items RENAME COLUMN label TO title", &[]);
-    }
-    proven(POSTGRES, "breaking", "ALTER TABLE items RENAME TO articles", &[]);
 }
 
 #[test]
@@ -175,4 +141,48 @@ fn what_passes_today_and_grows_is_a_warning_with_the_size() {
             .report["findings"],
         serde_json::json!([])
     );
+}
+
+#[test]
+fn no_script_is_printed_that_could_leave_other_rows_than_the_original() {
+    for (server, sql) in [
+        (POSTGRES, "DELETE FROM items WHERE id IN (SELECT id FROM items LIMIT 1900) RETURNING pause(n)"),
+        (POSTGRES, "ALTER TABLE items ADD COLUMN lot int NOT NULL DEFAULT pause((random() * 9)::int)"),
+        (POSTGRES, "ALTER TABLE stock ALTER COLUMN code TYPE bigint"),
+        (POSTGRES, "LOCK TABLE items;\nCREATE INDEX by_n ON items (slow(n));"),
+        (POSTGRES, "TRUNCATE stock;\nCREATE INDEX by_n ON items (slow(n));"),
+        (POSTGRES, "ALTER TABLE items RENAME COLUMN label TO title"),
+        (POSTGRES, "ALTER TABLE items RENAME TO articles"),
+        (MARIADB, "UPDATE items SET n = n + 1 + SLEEP(0.002)"),
+        (MARIADB, "ALTER TABLE items RENAME COLUMN label TO title"),
+    ] {
+        let snapshot = if server == POSTGRES { POSTGRES_DATA } else { MYSQL_DATA };
+        let run = Project::on(server).snapshot(snapshot).migration("1.sql", sql).run(&[]);
+        assert!(run.exits(1).each("findings", "fix_sql").iter().all(|script| script == "null"), "{}", run.output);
+    }
+}
+
+#[test]
+fn a_script_is_in_the_words_of_its_tool_and_passes_when_pasted() {
+    let index = "CREATE INDEX by_n ON items (slow(n));";
+    for (tool, file, head) in [
+        ("goose", "00001_a_step.sql", "-- +goose NO TRANSACTION\n"),
+        ("dbmate", "20260101000001_a_step.sql", "-- migrate:up transaction:false\n"),
+        ("golang-migrate", "1_a_step.up.sql", "CREATE INDEX CONCURRENTLY"),
+    ] {
+        let project = Project::on(POSTGRES).snapshot(POSTGRES_DATA).laid_out_for(tool, &[index]);
+        let bad = project.run(&["--tool", tool]);
+        let script =
+            bad.exits(1).says("`migration-gate fix`").finding("blocked-over-budget")["fix_sql"].as_str().unwrap();
+        assert!(script.starts_with(head), "{script}");
+        project.migration(file, script).run(&["--tool", tool]).exits(0);
+    }
+}
+
+#[test]
+fn a_column_with_no_default_gets_no_advice_about_defaults() {
+    let sql = "ALTER TABLE items ADD COLUMN type int CHECK (pause(n) > 0)";
+    let run = Project::on(POSTGRES).snapshot(POSTGRES_DATA).migration("1.sql", sql).run(&[]);
+    let advice = run.exits(1).finding("blocked-over-budget")["fix"].as_str().unwrap();
+    assert!(advice.contains("NOT VALID") && !advice.contains("default"), "{advice}");
 }

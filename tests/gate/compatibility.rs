@@ -35,7 +35,8 @@ fn retiring_one_column_does_not_excuse_another() {
 
 #[test]
 fn an_accepted_break_passes_with_its_reason_and_an_idle_acceptance_is_a_warning() {
-    let gate = "accept:\n- { id: breaking, object: large_orders, reason: only a report reads it }\n- { id: braking, reason: typo }";
+    let gate = "accept:\n- { id: breaking, object: large_orders, reason: only a report reads it }\n- \
+        { id: braking, reason: typo }";
     let run =
         Project::on(POSTGRES).migration("1.sql", "DROP VIEW large_orders").file("gate.yaml", gate).run(&["gate.yaml"]);
     run.exits(0)
@@ -53,7 +54,7 @@ fn an_accepted_failure_is_no_pass_for_the_files_that_never_ran() {
 }
 
 #[test]
-fn the_file_that_broke_it_is_blamed_and_a_break_that_is_mended_is_a_warning() {
+fn the_file_that_broke_it_is_blamed_and_a_break_that_is_fixed_is_a_warning() {
     for server in [POSTGRES, MYSQL_9] {
         let run = Project::on(server)
             .migration("1.sql", "ALTER TABLE customers RENAME COLUMN note TO remark")
@@ -124,9 +125,9 @@ fn a_command_is_examined_like_files() {
 }
 
 #[test]
-fn a_renamed_label_breaks_the_one_old_row_that_has_it() {
+fn a_renamed_label_breaks_a_recent_row_that_has_it() {
     let snapshot = "CREATE TYPE mood AS ENUM ('sad', 'fine'); CREATE TABLE t (id serial PRIMARY KEY, how mood);
-        INSERT INTO t (how) SELECT (CASE n WHEN 5 THEN 'sad' ELSE 'fine' END)::mood FROM generate_series(1, 999) n;";
+        INSERT INTO t (how) SELECT (CASE n WHEN 805 THEN 'sad' ELSE 'fine' END)::mood FROM generate_series(1, 999) n;";
     let run = |sql| Project::on(POSTGRES).snapshot(snapshot).migration("1.sql", sql).run(&[]);
     run("ALTER TYPE mood RENAME VALUE 'sad' TO 'blue'").exits(1).finds(&["breaking"]);
     run("ALTER TYPE mood ADD VALUE 'glad'").exits(0).finds(&[]);

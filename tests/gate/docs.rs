@@ -34,8 +34,10 @@ fn validates(schema: &str, files: &[PathBuf]) -> bool {
 fn the_schemas_take_every_file_that_we_ship_and_refuse_a_mistake() {
     let project = Project::on(POSTGRES).file("bad.yaml", "budget: { blok: 1s }\nqueries: [{ name: a }]");
     let mut files = files_in(&repository("gates"), "yaml");
-    for (at, block) in
-        ["docs/gate-file.md", "docs/compatibility.md"].iter().flat_map(|page| blocks(page, "yaml")).enumerate()
+    for (at, block) in ["gate-file", "compatibility", "data"]
+        .iter()
+        .flat_map(|it| blocks(&format!("docs/{it}.md"), "yaml"))
+        .enumerate()
     {
         files.push(project.path(&format!("{at}.yaml")));
         fs::write(files.last().unwrap(), block).unwrap();
@@ -96,6 +98,10 @@ fn every_finding_has_its_section() {
         .collect();
     let missing: Vec<_> = ids.iter().filter(|id| !docs.contains(&format!("### `{id}`"))).collect();
     assert!(ids.len() > 30 && missing.is_empty(), "{missing:?}");
+    let listed = fs::read_to_string(repository("src/verdict/ids.rs")).unwrap();
+    let mut documented: Vec<_> = docs.split("\n### `").skip(1).map(|rest| rest.split_once('`').unwrap().0).collect();
+    documented.sort();
+    assert_eq!(listed.split('"').skip(1).step_by(2).collect::<Vec<_>>(), documented);
 }
 
 #[test]
@@ -137,9 +143,8 @@ fn the_commands_of_getting_started_reach_a_verdict() {
 
 #[test]
 fn the_gate_files_and_the_workload_of_the_docs_run() {
-    let [retiring, workload, checks] = &blocks("docs/compatibility.md", "yaml")[..] else {
-        panic!("the page has other examples")
-    };
+    let examples = [blocks("docs/compatibility.md", "yaml"), blocks("docs/data.md", "yaml")].concat();
+    let [retiring, workload, checks] = &examples[..] else { panic!("the pages have other examples") };
     let project = Project::on(POSTGRES).file("gate.yaml", retiring).file("shop.yaml", workload);
     let project = project.migration("1.sql", "ALTER TABLE customers DROP CONSTRAINT customers_email_key");
     project.run(&["gate.yaml", "--workload", "shop.yaml"]).exits(0).finds(&["unused-acceptance"]);

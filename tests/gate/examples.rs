@@ -5,14 +5,14 @@ use crate::support::*;
 fn demo(server: Server) -> Run {
     let project = Project::on(server);
     let run = project.finish(project.binary().arg("demo").args(server.flags()).spawn().unwrap());
-    run.exits(0).says("unsafe.sql: killed").says("error[blocked-over-budget]").says(" safe.sql: applied");
+    run.exits(0).says("unsafe.sql: killed").says("error[blocked-over-budget]").says("PROVEN");
     assert_eq!(project.path("tmp").read_dir().unwrap().count(), 0);
     run
 }
 
 #[test]
 fn on_postgres_a_plain_index_is_killed_and_a_concurrent_one_passes() {
-    demo(POSTGRES).says("holds ShareLock on tickets");
+    demo(POSTGRES).says("holds ShareLock on tickets").says("+CREATE INDEX CONCURRENTLY");
 }
 
 #[test]
@@ -32,6 +32,12 @@ fn example(server: Server, gate: &str) -> Run {
     project.finish(
         project.binary().arg("run").arg(gate).args(["--json", "report.json"]).args(server.flags()).spawn().unwrap(),
     )
+}
+
+#[test]
+fn the_demos_changes_pass_as_they_would_be_written_by_hand() {
+    example(POSTGRES, "index/safe").exits(0).has_statuses(&["applied"]);
+    example(MYSQL_9, "charset/safe").exits(0).has_statuses(&["applied"]);
 }
 
 /// The naive version fails with the finding that its file names, and with no other error. Gives both runs.

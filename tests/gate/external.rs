@@ -57,8 +57,10 @@ fn on_mysql_a_missing_privilege_is_named() {
 fn certificates() -> Project {
     let folder = Project::on(POSTGRES).file("names", "subjectAltName=DNS:localhost");
     folder.shell(
-        "for ca in ca other; do openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=$ca -keyout $ca.key -out $ca.pem; done
-        openssl req -newkey rsa:2048 -nodes -subj /CN=server -keyout server.key | openssl x509 -req -CA ca.pem -CAkey ca.key -set_serial 1 -extfile names -out server.pem
+        "for ca in ca other; do openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=$ca -keyout $ca.key -out \
+            $ca.pem; done
+        openssl req -newkey rsa:2048 -nodes -subj /CN=server -keyout server.key | openssl x509 -req -CA ca.pem \
+            -CAkey ca.key -set_serial 1 -extfile names -out server.pem
         chmod 644 server.key",
     );
     folder
@@ -84,7 +86,8 @@ fn tls_is_checked_as_the_mode_says() {
 
     let is_secure = [
         "DO $$ BEGIN ASSERT (SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()); END $$",
-        "SELECT (SELECT 1 UNION SELECT 2 FROM information_schema.session_status WHERE variable_name = 'Ssl_cipher' AND variable_value = '')",
+        "SELECT (SELECT 1 UNION SELECT 2 FROM information_schema.session_status WHERE variable_name = \
+            'Ssl_cipher' AND variable_value = '')",
     ];
     for (clone, sql) in [&postgres, &mariadb].into_iter().zip(is_secure) {
         let run = |host: &str, mode: &str, ca: &str| {
@@ -104,7 +107,8 @@ fn destroy_runs_on_every_way_out() {
     let clone = clone_of(POSTGRES, "SELECT 1");
     let project = |create: &str, sql: &str| {
         let gate = format!(
-            "migrations: migrations\nsandbox:\n  provider: external\n  create: echo $MIGRATION_GATE_CLONE_ID >made; {create}\n  destroy: echo $MIGRATION_GATE_CLONE_ID >destroyed"
+            "migrations: migrations\nsandbox:\n  provider: external\n  create: echo $MIGRATION_GATE_CLONE_ID \
+                >made; {create}\n  destroy: echo $MIGRATION_GATE_CLONE_ID >destroyed"
         );
         Project::on(POSTGRES).migration("1.sql", sql).file("gate.yaml", gate)
     };

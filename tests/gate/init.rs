@@ -33,3 +33,64 @@ fn a_gate_file_above_the_current_folder_leads_to_the_migrations() {
     project.finish(init.spawn().unwrap()).exits(0);
     project.gate(&["plan", "gate.yaml"]).exits(0).says("1 migration pending");
 }
+
+#[test]
+fn init_writes_each_migrators_command_and_says_how_it_knew() {
+    let flask = [("migrations/alembic.ini", ""), ("shop/__init__.py", "app = Flask(__name__)"), ("manage.py", "")];
+    let changelog = "src/main/resources/db/changelog/db.changelog-master.yaml";
+    type File<'a> = (&'a str, &'a str);
+    let cases: [(&str, File, &[File], &[&str]); 9] = [
+        ("Rails", ("bin/rails", ""), &[("config/database.yml", "adapter: mysql2")], &["mysql2://{user}"]),
+        ("Laravel", ("artisan", ""), &[(".env", "DB_CONNECTION=mariadb")], &["DB_HOST:", "mariadb://{user}"]),
+        (
+            "Flask-Migrate",
+            ("migrations/env.py", "from flask import current_app"),
+            &flask,
+            &["flask --app shop db upgrade"],
+        ),
+        (
+            "Liquibase",
+            ("liquibase.properties", "changeLogFile=a.xml\nurl=jdbc:mysql://production/shop"),
+            &[],
+            &["liquibase update --url=", "jdbc:mariadb://{host}"],
+        ),
+        (
+            "Liquibase",
+            (changelog, "databaseChangeLog: []"),
+            &[],
+            &["cd 'src/main/resources'", "--changelog-file=db/changelog/db.changelog-master.yaml", "jdbc:postgresql:"],
+        ),
+        (
+            "sqitch",
+            ("db/sqitch.plan", ""),
+            &[("db/deploy/schema/a.sql", "")],
+            &["cd 'db' && sqitch deploy", "db:pg://"],
+        ),
+        (
+            "Sequelize",
+            ("package.json", r#"{"devDependencies": {"sequelize-cli": "6"}}"#),
+            &[("migrations/20260101000000-a.js", "")],
+            &["sequelize-cli db:migrate --url"],
+        ),
+        (
+            "Ecto",
+            ("mix.exs", "{:ecto_sql, \"~> 3.0\"}"),
+            &[("config/runtime.exs", "if config_env() == :prod do System.get_env(\"DATABASE_URL\")")],
+            &["mix ecto.migrate", "MIX_ENV: prod"],
+        ),
+        (
+            "EF Core",
+            ("Data/Data.csproj", "Npgsql.EntityFrameworkCore.PostgreSQL"),
+            &[("Data/Migrations/ShopModelSnapshot.cs", ""), ("Web/Web.csproj", "Microsoft.EntityFrameworkCore.Design")],
+            &["--project Data/Data.csproj --startup-project Web/Web.csproj --connection", "Host={host}"],
+        ),
+    ];
+    for (name, sign, others, expected) in cases {
+        let project = others.iter().chain([&sign]).fold(Project::on(POSTGRES), |it, (file, text)| it.file(file, text));
+        project.shell("rm snapshot");
+        project.gate(&["init"]).exits(0).says(&format!("Found {name}, by {}.", sign.0));
+        let written = project.shell("cat migration-gate.yaml");
+        assert!(expected.iter().all(|words| written.contains(words)), "{written}");
+        project.file("backups/night.sql", "SELECT 1;").gate(&["plan"]).exits(0).says("The migration command runs");
+    }
+}

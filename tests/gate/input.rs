@@ -43,7 +43,8 @@ fn an_old_report_does_not_survive_a_run_that_fails_early() {
 
 #[test]
 fn a_gate_file_has_relative_paths_and_variables_and_flags_override_it() {
-    let gate = "version: 1\nsnapshot: { path: ../snap* }\nsandbox:\n  provider: local\n  settings: { work_mem: '${MEMORY}' }\n\
+    let gate = "version: 1\nsnapshot: { path: ../snap* }\nsandbox:\n  provider: local\n  settings: { work_mem: \
+        '${MEMORY}' }\n\
         migrations: { path: ../migrations }\nbudget: { block: 7s }\nreports: { json: ../report.json }\n";
     let check = "DO $$ BEGIN ASSERT current_setting('work_mem') = '17MB'; END $$";
     let project = project().migration("1.sql", check).file("ci/gate.yaml", gate);

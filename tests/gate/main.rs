@@ -1,10 +1,13 @@
 //! The binary as users meet it. Verdicts on single migrations are in `tests/cases`.
 
 mod advice;
+mod affected;
 mod budgets;
 mod command;
 mod compatibility;
+mod cost;
 mod data;
+mod discarded_writes;
 mod docs;
 mod examples;
 mod external;
@@ -13,10 +16,14 @@ mod input;
 mod limits;
 mod migrations;
 mod mysql_snapshots;
+mod policy;
 mod postgres_snapshots;
+mod roles;
 mod rollback;
 mod saved;
+mod silent_breaks;
 #[path = "../support/mod.rs"]
 mod support;
 mod tools;
 mod workloads;
+mod writes;

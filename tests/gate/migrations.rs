@@ -53,10 +53,8 @@ fn what_was_committed_before_a_stop_is_named() {
     let failed = Project::on(MARIADB).migration("1.sql", format!("{sql}ALTER TABLE absent ADD b INT;")).run(&[]);
     assert_eq!(failed.exits(1).says("half migrated").report["migrations"][0]["committed_lines"], json!([1, 2, 3]));
     let killed = Project::on(MARIADB).migration("1.sql", format!("{sql}DO SLEEP(60);")).run(&[]);
-    assert_eq!(
-        killed.exits(1).says("line 1 was already committed").says("after the kill").report["migrations"][0]["committed_lines"],
-        json!([1])
-    );
+    killed.exits(1).says("line 1 was already committed").says("after the kill");
+    assert_eq!(killed.report["migrations"][0]["committed_lines"], json!([1]));
 }
 
 #[test]
@@ -93,11 +91,13 @@ fn traffic_runs_throughout_and_changes_nothing() {
 #[test]
 fn the_rehearsal_has_statistics_and_safe_settings() {
     let check = "DO $$ BEGIN
-        ASSERT (SELECT bool_and(setting = 'on') FROM pg_settings WHERE name IN ('fsync', 'synchronous_commit', 'full_page_writes'));
+        ASSERT (SELECT bool_and(setting = 'on') FROM pg_settings WHERE name IN ('fsync', 'synchronous_commit', \
+            'full_page_writes'));
         ASSERT current_setting('wal_level') = 'replica' AND EXISTS (SELECT FROM pg_stats WHERE tablename = 'orders');
     END $$";
     Project::on(POSTGRES).migration("1.sql", check).run(&["--no-cache"]).exits(0);
-    let check = "CREATE TABLE proof (safe BOOLEAN CHECK (safe)); INSERT INTO proof SELECT @@innodb_flush_log_at_trx_commit = 1 AND @@innodb_doublewrite;";
+    let check = "CREATE TABLE proof (safe BOOLEAN CHECK (safe)); INSERT INTO proof SELECT \
+        @@innodb_flush_log_at_trx_commit = 1 AND @@innodb_doublewrite;";
     Project::on(MARIADB).migration("1.sql", check).run(&["--no-cache"]).exits(0);
 }
 
@@ -127,7 +127,8 @@ fn stuck_probes_do_not_starve_the_search_for_a_row() {
 
 #[test]
 fn a_table_that_no_probe_may_reach_is_reported() {
-    let snapshot = "CREATE FOREIGN DATA WRAPPER none; CREATE SERVER far FOREIGN DATA WRAPPER none; CREATE FOREIGN TABLE remote (a int) SERVER far;
+    let snapshot = "CREATE FOREIGN DATA WRAPPER none; CREATE SERVER far FOREIGN DATA WRAPPER none; CREATE FOREIGN \
+        TABLE remote (a int) SERVER far;
         CREATE TABLE near AS SELECT 1;";
     let run = Project::on(POSTGRES)
         .snapshot(snapshot)

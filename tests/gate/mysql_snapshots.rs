@@ -7,7 +7,8 @@ const STORED_CODE: &str = "
     CREATE TABLE blobs (id INT PRIMARY KEY, bytes BLOB); INSERT INTO blobs VALUES (1, X'00ff275c0d0a3b80');
     CREATE DEFINER = keeper@'10.%' VIEW names AS SELECT name FROM customers;
     DELIMITER //
-    CREATE DEFINER = keeper@'10.%' TRIGGER stamp BEFORE INSERT ON blobs FOR EACH ROW BEGIN SET NEW.bytes = 'stamped;'; END //
+    CREATE DEFINER = keeper@'10.%' TRIGGER stamp BEFORE INSERT ON blobs FOR EACH ROW BEGIN SET NEW.bytes = \
+        'stamped;'; END //
     CREATE DEFINER = keeper@'10.%' FUNCTION twice(n INT) RETURNS INT DETERMINISTIC BEGIN RETURN n * 2; END //
     CREATE EVENT wipe ON SCHEDULE EVERY 1 SECOND DO DELETE FROM blobs //";
 
@@ -18,7 +19,8 @@ const USE_OF_IT: &str = "
     INSERT INTO proof SELECT twice(2) = 4 AND (SELECT COUNT(*) FROM names) = 2000
         AND (SELECT COUNT(*) FROM blobs WHERE bytes IN (X'00ff275c0d0a3b80', 'stamped;')) = 2;";
 
-const TIES: &str = "SET @@GLOBAL.GTID_PURGED=/*!80000 '+'*/ '3E11FA47-71CA-11E1-9E33-C80AA9429562:1-5,\n4E11FA47-71CA-11E1-9E33-C80AA9429562:1';\n\
+const TIES: &str = "SET @@GLOBAL.GTID_PURGED=/*!80000 '+'*/ \
+    '3E11FA47-71CA-11E1-9E33-C80AA9429562:1-5,\n4E11FA47-71CA-11E1-9E33-C80AA9429562:1';\n\
     CHANGE MASTER TO MASTER_HOST='127.0.0.1', MASTER_PORT=1;\nSTART SLAVE;\n";
 
 fn dumps(server: Server, forms: &[&[&str]]) -> Vec<Vec<u8>> {
@@ -59,7 +61,8 @@ fn mariadb_dump_restores_in_each_form() {
 
 #[test]
 fn another_flavour_is_a_warning_and_a_cut_dump_is_no_verdict() {
-    let dump = "/*M!999999\\- enable the sandbox mode */ \n-- MariaDB dump 10.19\n-- Server version\t10.6.4-MariaDB\nCREATE TABLE t AS SELECT 1 AS a;\n";
+    let dump = "/*M!999999\\- enable the sandbox mode */ \n-- MariaDB dump 10.19\n-- Server \
+        version\t10.6.4-MariaDB\nCREATE TABLE t AS SELECT 1 AS a;\n";
     let whole = Project::on(MYSQL_9).snapshot(format!("{dump}-- Dump completed\n")).migration("1.sql", "DO 1");
     whole.run(&["--no-cache"]).exits(0).finds(&["server-mismatch"]).says("--image mariadb:10.6");
     Project::on(MARIADB).snapshot(dump).migration("1.sql", "DO 1").run(&[]).exits(3).says("cut short");
@@ -166,8 +169,26 @@ fn time_zones_are_known_by_name() {
 
 #[test]
 fn a_cut_dump_of_mysqlpump_is_no_verdict() {
-    let dump = "-- Dump created by MySQL pump utility, version: 8.0.33\n-- Server version: 8.0.33\nCREATE TABLE t AS SELECT 1 AS a;\n";
+    let dump = "-- Dump created by MySQL pump utility, version: 8.0.33\n-- Server version: 8.0.33\nCREATE TABLE \
+        t AS SELECT 1 AS a;\n";
     let project = Project::on(MARIADB).migration("1.sql", "DO 1").snapshot(dump);
     project.run(&[]).exits(3).says("cut short");
     project.snapshot(format!("{dump}-- Dump end time: Sat Mar  9 03:00:01 2024\n")).run(&["--no-cache"]).exits(0);
+}
+
+#[test]
+fn the_binary_log_is_as_the_stock_server_has_it() {
+    let function = |name: &str| format!("CREATE FUNCTION {name}() RETURNS INT RETURN (SELECT COUNT(*) FROM t);");
+    let dump = format!(
+        "CREATE TABLE t AS SELECT 1 AS a; {} CREATE TRIGGER counts BEFORE INSERT ON t FOR EACH ROW SET NEW.a = 2;",
+        function("restored")
+    );
+    let project = |server| {
+        let migration = format!("INSERT INTO t VALUES (1); DO restored(); {}", function("undeclared"));
+        Project::on(server).snapshot(&dump).migration("1.sql", migration)
+    };
+    project(MYSQL_9).run(&[]).exits(1).says("error 1418");
+    project(MARIADB).run(&[]).exits(0);
+    let logging = project(MARIADB).file("gate.yaml", "sandbox: { settings: { log_bin: ON } }");
+    logging.run(&["gate.yaml"]).exits(1).says("error 1418");
 }

@@ -93,12 +93,6 @@ fn a_newer_pg_dumps_statistics_are_left_out() {
 }
 
 #[test]
-fn a_migration_that_needs_an_extension_is_told_of_an_image() {
-    let project = Project::on(POSTGRES).migration("1.sql", "CREATE EXTENSION postgis_absent");
-    project.run(&[]).exits(1).says("postgis/postgis");
-}
-
-#[test]
 fn compression_is_told_by_content() {
     let production = production(POSTGRES);
     for (program, form) in [("gzip", "-Fp"), ("zstd", "-Fc"), ("xz", "-Ft"), ("bzip2", "-Fp")] {
@@ -114,7 +108,10 @@ fn compression_is_told_by_content() {
 #[test]
 fn a_base_backup_restores_and_never_calls_its_primary() {
     let production = production(POSTGRES_15);
-    production.query("COPY (SELECT 'host replication all all scram-sha-256') TO PROGRAM 'cat >>pg_hba.conf'; SELECT pg_reload_conf()");
+    production.query(
+        "COPY (SELECT 'host replication all all scram-sha-256') TO PROGRAM 'cat >>pg_hba.conf'; \
+        SELECT pg_reload_conf()",
+    );
     production.query("COPY (SELECT) TO PROGRAM 'mkdir /migration-gate/space'");
     production.query("CREATE TABLESPACE space LOCATION '/migration-gate/space'");
     production.query("ALTER TABLE customers SET TABLESPACE space");
@@ -126,7 +123,8 @@ fn a_base_backup_restores_and_never_calls_its_primary() {
     let project = checking(&production, POSTGRES_15);
     let primary = TcpListener::bind("127.0.0.1:0").unwrap();
     project.shell(&format!(
-        "docker exec {} tar -chf - -C /tmp plain packed | tar -xf -; echo \"primary_conninfo = 'host=127.0.0.1 port={}'\" >>plain/postgresql.auto.conf",
+        "docker exec {} tar -chf - -C /tmp plain packed | tar -xf -; echo \"primary_conninfo = 'host=127.0.0.1 \
+            port={}'\" >>plain/postgresql.auto.conf",
         production.container().unwrap(),
         primary.local_addr().unwrap().port()
     ));
@@ -193,7 +191,7 @@ fn an_error_in_the_restore_has_its_line_and_no_value() {
         .migration("1.sql", "SELECT 1");
     project.run(&[]).exits(3).says("snapshot:4: invalid input syntax for type integer").never_says("hunter2");
     project
-        .snapshot("SELECT 1;\n\nCREATE EXTENSION postgis_absent;")
+        .snapshot("CREATE EXTENSION postgis_absent;\n\nCREATE TABLE t (a geometry);")
         .run(&[])
         .exits(3)
         .says("snapshot:3:")
@@ -237,4 +235,19 @@ fn a_database_with_options_that_this_server_lacks_gets_its_defaults() {
     let dump = "CREATE DATABASE shop BUILTIN_LOCALE = 'C' NOVELTY = on;\n\\connect shop\nCREATE TABLE t AS SELECT 1;";
     let project = Project::on(POSTGRES).snapshot(dump).migration("1.sql", "SELECT FROM t");
     project.run(&["--no-cache", "--database", "shop"]).exits(0).says("this server's defaults");
+}
+
+#[test]
+fn a_role_of_the_snapshot_cannot_log_in() {
+    let dump = "CREATE ROLE app LOGIN PASSWORD 'known'; CREATE TABLE t AS SELECT 1;";
+    for server in [POSTGRES, POSTGRES_18] {
+        let (_, clone) = Project::on(server).snapshot(dump).migration("1.sql", "SELECT 1").keep(&[]);
+        let logs_in = |password: &str| {
+            let url = format!("postgres://app:{password}@127.0.0.1:{}/{}", clone.port(), clone.database());
+            std::process::Command::new("psql").args(["-Xc", "SELECT", &url]).output().unwrap().status.success()
+        };
+        assert!(!logs_in("known"));
+        clone.query("ALTER ROLE app PASSWORD 'new'");
+        assert!(!logs_in("new"));
+    }
 }

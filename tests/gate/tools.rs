@@ -1,5 +1,8 @@
 //! Folders that belong to a migration tool.
 
+mod described;
+mod selection;
+
 use crate::support::*;
 
 const SMALL: &str = "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1);";
@@ -73,6 +76,7 @@ fn opting_out_of_a_transaction_works_as_in_the_tool() {
         files
             .iter()
             .fold(Project::on(POSTGRES).snapshot(SMALL), |project, (name, sql)| project.migration(name, sql))
+            .file("flyway.conf", "flyway.postgresql.transactional.lock=false")
             .run(&[])
     };
     run(&[("V1__a.sql", index)]).exits(0);
@@ -91,6 +95,51 @@ fn opting_out_of_a_transaction_works_as_in_the_tool() {
 fn prisma_splits_a_file_from_version_7_4() {
     let project = project(POSTGRES, "prisma", &["ALTER TABLE t ADD a int;\nSELECT pg_sleep(3);"]);
     project.file("package.json", r#"{"devDependencies": {"prisma": "^7.4.0"}}"#).run(&[]).exits(0);
+}
+
+#[test]
+fn prisma_sends_whole_what_its_parser_cannot_read() {
+    let plan = |second: &str, file: &str, content: &str| {
+        let project = project(POSTGRES, "prisma", &[&format!("ALTER TABLE t ADD a int;\n{second}")]);
+        project.file(file, content).gate(&["plan", "--migrations", "migrations"])
+    };
+    let new = r#"{"devDependencies": {"prisma": "7.4.0"}}"#;
+    for unreadable in ["ALTER SEQUENCE s OWNED BY t.a;", "DO $$ BEGIN END $$;", "CLUSTER t USING t_pkey;"] {
+        plan(unreadable, "package.json", new).exits(0).says("sent whole, which").says("cannot read line 2");
+    }
+    plan("SELECT 1;", "package.json", new).exits(0).says("statement by statement").never_says("unknown");
+    plan("SELECT 1;", "pnpm-lock.yaml", "packages:\n  prisma@7.5.0:\n").exits(0).says("statement by statement");
+    let open_range = new.replace("7.4.0", "^7.0.0");
+    plan("SELECT 1;", "package.json", &open_range).exits(0).says("version is unknown").says("sent whole, which");
+}
+
+#[test]
+fn flyway_hangs_on_a_concurrent_index_unless_its_lock_is_no_transaction() {
+    let with = |file: &str, content: &str| {
+        project(POSTGRES, "flyway", &["CREATE INDEX CONCURRENTLY ON t (id);"]).file(file, content)
+    };
+    let off = "flyway.postgresql.transactional.lock=false";
+    let hanging = with("flyway.conf", &format!("# {off}")).file("application-test.properties", off);
+    let run = hanging.run(&[]);
+    assert_eq!(run.exits(1).finds(&["flyway-lock-hang"]).finding("flyway-lock-hang")["locations"][0]["line"], 1);
+    let variable = "FLYWAY_POSTGRESQL_TRANSACTIONAL_LOCK";
+    hanging.finish(hanging.command(&[]).env(variable, "false").spawn().unwrap()).exits(0).finds(&[]);
+    project(POSTGRES, "flyway", &["DROP INDEX CONCURRENTLY IF EXISTS absent;"]).run(&[]).exits(0).finds(&[]);
+
+    let plan = |file, content: &str| with(file, content).gate(&["plan", "--migrations", "migrations"]);
+    for (file, content) in [
+        ("conf/flyway.conf", off),
+        ("flyway.toml", "[flyway.postgresql]\ntransactionalLock = false"),
+        ("application-prod.yml", "spring:\n  flyway:\n    postgresql:\n      transactional-lock: false"),
+        ("pom.xml", "<postgresqlTransactionalLock>false</postgresqlTransactionalLock>"),
+        ("build.gradle", "pluginConfiguration = [ postgresqlTransactionalLock: 'false' ]"),
+        ("job.yaml", &format!("env:\n- name: {variable}\n  value: \"false\"")),
+    ] {
+        plan(file, content).exits(0).says("switched off in").says(file);
+        plan(file, &content.replace("false", "true")).exits(0).never_says("switched off");
+    }
+    let gate = "migrations: { path: migrations, settings: { postgresql.transactional.lock: false } }";
+    with("gate.yaml", gate).gate(&["plan", "gate.yaml"]).exits(0).says("switched off in the gate file");
 }
 
 #[test]
@@ -190,7 +239,8 @@ fn flyway_has_baselines_placeholders_callbacks_and_repeatables() {
 
 #[test]
 fn on_mysql_a_driver_sends_a_trigger_without_a_delimiter() {
-    let trigger = "CREATE TRIGGER twice BEFORE INSERT ON t FOR EACH ROW BEGIN SET NEW.id = NEW.id * 2; SET @seen = 1; END;\nINSERT INTO t VALUES (21);";
+    let trigger = "CREATE TRIGGER twice BEFORE INSERT ON t FOR EACH ROW BEGIN SET NEW.id = NEW.id * 2; SET @seen = \
+        1; END;\nINSERT INTO t VALUES (21);";
     assert_eq!(applied(MARIADB, "golang-migrate", &[trigger]).query("SELECT MAX(id) FROM t"), "42");
     project(MARIADB, "dbmate", &["DELIMITER //\nSELECT 1 //"]).run(&[]).exits(1).has_statuses(&["failed"]);
 }
@@ -208,4 +258,20 @@ fn flyway_reads_a_spring_project() {
         .run(&["--migrations", "src/resources/db"])
         .exits(2)
         .says("V3__Code.java is pending");
+}
+
+#[test]
+fn the_modules_of_migrations_use_each_other_in_one_direction() {
+    let top_to_bottom = "source detect planner misread selection rollback tools described rules context settings \
+                         history plan history_tables directives options layout listing";
+    let modules: Vec<_> = top_to_bottom.split(' ').collect();
+    for (rank, module) in modules.iter().enumerate() {
+        let own = repository(&format!("src/migrations/{module}")).display().to_string();
+        let files = [format!("{own}.rs"), format!("{own}/**/*.rs")].map(|pattern| glob::glob(&pattern).unwrap());
+        let text: String =
+            files.into_iter().flatten().map(|it| std::fs::read_to_string(it.unwrap()).unwrap()).collect();
+        let code: String = text.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
+        let used = modules[..rank].iter().find(|above| code.contains(&format!("{above}::")));
+        assert!(!code.is_empty() && used.is_none(), "{module} uses {used:?}");
+    }
 }

@@ -2,8 +2,8 @@
 
 use crate::support::*;
 
-/// The parent is written first. The other way round, MariaDB's DDL on it can meet the transaction in a deadlock that the
-/// server does not notice, and that the gate rightly reports as a wait.
+/// The parent is written first. The other way round, MariaDB's DDL on it can meet the transaction in a deadlock that
+/// the server does not notice, and that the gate rightly reports as a wait.
 const SHOP: &str = "
 rate: 50/s
 parameters:
@@ -114,13 +114,15 @@ fn a_role_from_the_set_up_meets_a_revoked_grant() {
         .migration("1.sql", "REVOKE SELECT ON t FROM reader")
         .run(&["--workload", "app.yaml"])
         .exits(1)
-        .finds(&["breaking"])
-        .says("42501");
+        .finds(&["breaking", "breaking"])
+        .says("reads of public.t as role reader fail")
+        .says("query `app: read` fails: permission denied for table t (SQLSTATE 42501)");
 }
 
 #[test]
 fn a_dropped_index_makes_a_query_slower() {
-    let app = "parameters: { click: SELECT id FROM clicks }\nqueries: [{ name: count, sql: 'SELECT count FROM clicks WHERE id = :click' }]";
+    let app = "parameters: { click: SELECT id FROM clicks }\nqueries: \
+        [{ name: count, sql: 'SELECT count FROM clicks WHERE id = :click' }]";
     let project = Project::on(POSTGRES)
         .file("app.yaml", app)
         .file("gate.yaml", "workload: { current: app.yaml }\ncompatibility: { retired: clicks.clicks_pkey }");
@@ -163,9 +165,13 @@ fn a_workload_is_drafted_from_what_the_server_has_seen() {
         INSERT INTO orders (customer_id, total) VALUES (1, 2); UPDATE orders SET total = 4 WHERE id = 9;";
     let postgres =
         "psql -qc 'CREATE EXTENSION pg_stat_statements' -c 'SELECT pg_stat_statements_reset()' -f app.sql >/dev/null
-        psql --csv -c \"SELECT query, calls FROM pg_stat_statements WHERE query ~ ' (customers|orders) '\" > export.csv";
-    let mariadb = "mariadb -e 'TRUNCATE performance_schema.events_statements_summary_by_digest' \"$MYSQL_DATABASE\"; mariadb \"$MYSQL_DATABASE\" < app.sql >/dev/null
-        mariadb --batch -e \"SELECT DIGEST_TEXT, COUNT_STAR FROM performance_schema.events_statements_summary_by_digest WHERE DIGEST_TEXT REGEXP ' .(customers|orders). '\" > export.csv";
+        psql --csv -c \"SELECT query, calls FROM pg_stat_statements \
+        WHERE query ~ ' (customers|orders) '\" > export.csv";
+    let mariadb = "mariadb -e 'TRUNCATE performance_schema.events_statements_summary_by_digest' \"$MYSQL_DATABASE\"; \
+        mariadb \"$MYSQL_DATABASE\" < app.sql >/dev/null
+        mariadb --batch -e \"SELECT DIGEST_TEXT, COUNT_STAR \
+        FROM performance_schema.events_statements_summary_by_digest WHERE DIGEST_TEXT REGEXP ' .(customers|orders). \
+        '\" > export.csv";
     for (server, gate, export) in [
         (POSTGRES, "sandbox: { settings: { shared_preload_libraries: pg_stat_statements } }", postgres),
         (MARIADB, "sandbox: { settings: { performance_schema_consumer_statements_digest: ON } }", mariadb),

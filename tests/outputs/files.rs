@@ -6,7 +6,8 @@ use crate::sample::*;
 use crate::support::eventually;
 
 const FLAGS: [&str; 6] = ["--json", "--junit", "--markdown", "--sarif", "--html", "--metrics-file"];
-const GATE: &str = "snapshot: snapshot\nmigrations: migrations\nsandbox: { provider: local }\nreports:\n  json: out/1\n  \
+const GATE: &str = "snapshot: snapshot\nmigrations: migrations\nsandbox: { provider: local }\nreports:\n  json: \
+    out/1\n  \
     junit: out/2\n  markdown: out/3\n  sarif: out/4\n  html: out/5\n  metrics_file: out/6\n";
 
 #[test]

@@ -26,7 +26,8 @@ fn markdown(project: &Project, file: &str) -> (Vec<String>, String) {
 page, tags, text = html.parser.HTMLParser(), set(), []
 page.handle_starttag, page.handle_data = lambda tag, _: tags.add(tag), text.append
 source = open('{file}', encoding='utf-8').read()
-page.feed(cmarkgfm.markdown_to_html_with_extensions(source, cmarkgfm.cmark.Options.CMARK_OPT_UNSAFE, ['table', 'autolink']))
+page.feed(cmarkgfm.markdown_to_html_with_extensions(source, cmarkgfm.cmark.Options.CMARK_OPT_UNSAFE, ['table', \
+'autolink']))
 print(json.dumps([sorted(tags), ''.join(text)]))"
     ));
     serde_json::from_value(page).unwrap()
@@ -63,6 +64,7 @@ fn the_largest_numbers_break_no_format() {
                 items.iter_mut().for_each(|item| swell(item, to));
             }
             Value::Object(fields) => fields.iter_mut().for_each(|(name, field)| match field.is_u64() {
+                true if name.ends_with("change_bytes") => *field = if to == 0 { i64::MIN } else { i64::MAX }.into(),
                 true if !["schema_version", "line"].contains(&name.as_str()) => *field = to.into(),
                 _ => swell(field, to),
             }),

@@ -11,9 +11,11 @@ const CONTRAST: &str = "(() => {
     const light = colour => colour.match(/[\\d.]+/g).slice(0, 3).map(it => it / 255)
         .map(it => it <= 0.04045 ? it / 12.92 : ((it + 0.055) / 1.055) ** 2.4)
         .reduce((sum, it, index) => sum + it * [0.2126, 0.7152, 0.0722][index], 0.05);
-    const behind = it => (colour => colour.endsWith(', 0)') ? behind(it.parentElement) : colour)(getComputedStyle(it).backgroundColor);
+    const behind = it =>
+        (colour => colour.endsWith(', 0)') ? behind(it.parentElement) : colour)(getComputedStyle(it).backgroundColor);
     const texts = [...document.body.querySelectorAll(':not(title)')].filter(it => it.firstChild?.data?.trim());
-    const ratios = texts.map(it => light(getComputedStyle(it)[it instanceof SVGElement ? 'fill' : 'color']) / light(behind(it)));
+    const ratios = texts.map(it =>
+        light(getComputedStyle(it)[it instanceof SVGElement ? 'fill' : 'color']) / light(behind(it)));
     return [Math.min(...ratios.map(it => Math.max(it, 1 / it))), light(behind(document.body))];
 })()";
 

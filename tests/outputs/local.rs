@@ -64,8 +64,10 @@ fn watch_rehearses_from_the_cache_at_each_save_and_outlives_mistakes() {
 fn bash_completes_commands_flags_and_values() {
     let complete = |words: &str| {
         let script = format!(
-            "source <('{BINARY}' completions bash); COMP_WORDS=(migration-gate {words}); COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1))
-             $(complete -p migration-gate | grep -o '_migration[a-z_-]*') migration-gate ${{COMP_WORDS[-1]}} ${{COMP_WORDS[-2]}}; echo ${{COMPREPLY[@]}}"
+            "source <('{BINARY}' completions bash); COMP_WORDS=(migration-gate {words}); \
+             COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1))
+             $(complete -p migration-gate | grep -o '_migration[a-z_-]*') migration-gate ${{COMP_WORDS[-1]}} \
+             ${{COMP_WORDS[-2]}}; echo ${{COMPREPLY[@]}}"
         );
         succeed(Command::new("bash").args(["-c", &script]))
     };
@@ -92,7 +94,8 @@ fn a_terminal_has_colour_unless_no_color_is_set() {
     let has_colour = |setting: &str| {
         let shown = project.shell(&format!(
             "env -u CI -u NO_COLOR -u CLICOLOR -u CLICOLOR_FORCE TERM=xterm {setting} \
-             script -qc \"'{BINARY}' run --cache-dir cache; '{BINARY}' run absent.yaml; '{BINARY}' --bad\" /dev/null </dev/null"
+             script -qc \"'{BINARY}' run --cache-dir cache; '{BINARY}' run absent.yaml; \
+             '{BINARY}' --bad\" /dev/null </dev/null"
         ));
         assert!(shown.contains("FAIL") && shown.contains("absent.yaml"), "{shown}");
         shown

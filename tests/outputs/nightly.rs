@@ -18,7 +18,8 @@ fn the_newest_finished_backup_is_taken() {
         .file("backups/half.sql", format!("{OPENING}CREATE TABLE t (a int);"))
         .file("backups/open.sql", dump(""));
     project.shell(
-        "cd backups; touch -d '2 days ago' z-older.sql; touch -d '1 day ago' good.sql; gzip < good.sql | head -c 90 > cut.sql.gz",
+        "cd backups; touch -d '2 days ago' z-older.sql; touch -d '1 day ago' good.sql; \
+         gzip < good.sql | head -c 90 > cut.sql.gz",
     );
     let _writer = std::fs::OpenOptions::new().append(true).open(project.path("backups/open.sql")).unwrap();
     let run = project.run(&["--snapshot", "backups/*", "--snapshot-max-age", "36h"]);
@@ -34,7 +35,8 @@ fn real_dumps_are_told_from_their_halves_and_dated_by_their_own_clock() {
     let (_, clone) = project.keep(&[]);
     let url = clone.url();
     project.shell(&format!(
-        "mkdir backups; cd backups; for format in c t p; do pg_dump -F$format '{url}' > $format.whole; touch -d '1 minute ago' $format.whole
+        "mkdir backups; cd backups; for format in c t p; do pg_dump -F$format '{url}' > $format.whole; \
+         touch -d '1 minute ago' $format.whole
          head -c -1500 $format.whole > $format.half; done"
     ));
     let project = project.migration("1.sql", "SELECT 1;");

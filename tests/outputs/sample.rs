@@ -68,15 +68,25 @@ pub fn crowded() -> Value {
             "locations": [{ "file": name(n), "path": name(n), "line": 1, "column": 1, "sql": odd, "label": odd }],
         })),
         "timeline": {
-            "statements": many(&|n| json!({ "file": name(n), "line": 1, "statement": odd, "start_ms": n * 50, "duration_ms": n })),
-            "locks": many(&|n| json!({ "object": name(n), "lock": odd, "file": odd, "line": 1, "start_ms": n * 50, "duration_ms": n })),
-            "waits": many(&|n| json!({ "schema": odd, "table": name(n), "access": "read", "start_ms": n * 50, "duration_ms": n * 11 })),
+            "statements": many(&|n| json!({
+                "file": name(n), "line": 1, "statement": odd, "start_ms": n * 50, "duration_ms": n,
+            })),
+            "locks": many(&|n| json!({
+                "object": name(n), "lock": odd, "file": odd, "line": 1, "start_ms": n * 50, "duration_ms": n,
+            })),
+            "waits": many(&|n| json!({
+                "schema": odd, "table": name(n), "access": "read", "start_ms": n * 50, "duration_ms": n * 11,
+            })),
         },
         "latency": many(&|n| json!({
-            "workload": odd, "release": "next", "query": name(n), "before": timings, "during": timings, "after": timings,
+            "workload": odd, "release": "next", "query": name(n),
+            "before": timings, "during": timings, "after": timings,
         })),
         "checked": { "queries": 3, "unchecked": [{ "object": odd, "reason": odd }] },
-        "rollback": { "status": "incomplete", "standalone": [odd], "migrations": [changed("migrations", 0, json!({ "name": odd }))] },
+        "rollback": {
+            "status": "incomplete", "standalone": [odd],
+            "migrations": [changed("migrations", 0, json!({ "name": odd }))],
+        },
         "baseline": { "path": odd, "reports": 2, "migrations": 1, "trends": [{
             "migration": odd, "budget_ms": 2000, "points": points, "growth_ms_per_day": 400.0,
             "crosses_budget_at": "2026-01-05T00:00:00Z",

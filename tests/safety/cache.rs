@@ -39,6 +39,20 @@ fn each_run_starts_from_an_untouched_copy_of_the_same_content() {
 }
 
 #[test]
+fn the_password_in_a_cache_entry_logs_in_to_no_clone() {
+    let project = project(POSTGRES);
+    for _cold_and_cached in 0..2 {
+        let (_, clone) = project.keep(OWN_CACHE);
+        let manifest = fs::read_to_string(entries(&project)[0].join("manifest.json")).unwrap();
+        let manifest: serde_json::Value = serde_json::from_str(&manifest).unwrap();
+        let mut psql = clone.client_command("psql");
+        let refusal = psql.env("PGPASSWORD", manifest["password"].as_str().unwrap()).arg("-l").output().unwrap().stderr;
+        assert!(String::from_utf8_lossy(&refusal).contains("password authentication failed"));
+        assert_eq!(clone.query("SELECT 1"), "1");
+    }
+}
+
+#[test]
 fn no_cache_neither_reads_nor_writes_it() {
     let project = project(POSTGRES);
     assert!(!was_cached(&project, &["--cache-dir", "cache", "--no-cache"]));
@@ -87,7 +101,9 @@ fn one_runs_changes_never_reach_the_next_even_after_a_crash() {
         let changes = format!(
             "CREATE TABLE proof (n int NOT NULL CHECK (n = 123));
             INSERT INTO proof VALUES ((SELECT 100 * a.n + 10 * b.n + c.n FROM a, b, c));
-            ALTER TABLE a RENAME TO swap; ALTER TABLE b RENAME TO a; ALTER TABLE swap RENAME TO b;
+            ALTER TABLE a RENAME TO swap; ALTER TABLE b RENAME TO a;
+            -- migration-gate: accept data-loss: the two tables are meant to trade their rows
+            ALTER TABLE swap RENAME TO b;
             UPDATE c SET n = 4; COMMIT; {to_disk}\n"
         );
         let project = Project::on(server)

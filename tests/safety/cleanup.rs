@@ -85,8 +85,7 @@ fn a_signal_in_any_phase_leaves_nothing_but_a_cache_that_works() {
 fn a_paused_server_goes_with_its_killed_gate_and_another_runs_stays() {
     for server in servers(&[POSTGRES, POSTGRES_17]) {
         let (_, other) = Project::on(server).migration("1.sql", "SELECT 1").keep(&[]);
-        let project = Project::on(server).migration("1.sql", server.sleep(600.0));
-        let gate = project.start_until(&[], "rehearsing");
+        let (project, gate) = start_long_migration(server);
         strike_server(&project, &gate, true);
         signal("-KILL", gate.id());
         let run = project.finish(gate);

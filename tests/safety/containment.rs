@@ -27,10 +27,12 @@ impl Production {
 
 const FOREIGN: &str = "
     CREATE EXTENSION postgres_fdw; CREATE EXTENSION dblink;
-    CREATE SERVER prod FOREIGN DATA WRAPPER postgres_fdw OPTIONS (hostaddr '127.0.0.1', port 'PORT', connect_timeout '2');
+    CREATE SERVER prod FOREIGN DATA WRAPPER postgres_fdw OPTIONS (hostaddr '127.0.0.1', port 'PORT', \
+        connect_timeout '2');
     CREATE USER MAPPING FOR PUBLIC SERVER prod OPTIONS (user 'app', password 'hunter2');
     CREATE FOREIGN TABLE remote (id int) SERVER prod;
-    CREATE VIEW linked AS SELECT * FROM dblink('host=127.0.0.1 port=PORT password=hunter2 connect_timeout=2', 'SELECT 1') AS t (id int);
+    CREATE VIEW linked AS SELECT * FROM dblink('host=127.0.0.1 port=PORT password=hunter2 connect_timeout=2', \
+        'SELECT 1') AS t (id int);
     CREATE TABLE notes AS SELECT 1 AS id;
     CREATE FUNCTION tell() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM FROM public.linked; RETURN NEW; END $$;
     CREATE TRIGGER tell AFTER UPDATE ON notes FOR EACH ROW EXECUTE FUNCTION tell();
@@ -78,7 +80,8 @@ fn an_archive_fills_its_views_but_for_those_that_would_call_out() {
 fn federated_tables_replication_and_events_stay_silent() {
     let snapshot = "/*!40101 SET SQL_MODE='NO_AUTO_VALUE_ON_ZERO' */;
         CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = PORT; START SLAVE;
-        CREATE TABLE remote (id INT PRIMARY KEY) ENGINE = FEDERATED CONNECTION = 'mysql://app:hunter2@127.0.0.1:PORT/shop/t';
+        CREATE TABLE remote (id INT PRIMARY KEY) ENGINE = FEDERATED CONNECTION = \
+            'mysql://app:hunter2@127.0.0.1:PORT/shop/t';
         CREATE TABLE runs (n INT); SET GLOBAL event_scheduler = ON;
         CREATE EVENT tick ON SCHEDULE EVERY 1 SECOND DO INSERT INTO runs VALUES (1);";
     let migration = "INSERT INTO remote VALUES (1); DO SLEEP(1.5);

@@ -20,7 +20,8 @@ fn is_no_pass(run: &Run) {
 fn a_lost_monitor_or_probe_is_no_verdict() {
     for job in ["monitor", "probe"] {
         let sql = format!(
-            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'migration-gate {job}'; SELECT pg_sleep(60)"
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'migration-gate \
+                {job}'; SELECT pg_sleep(60)"
         );
         let run = Project::on(POSTGRES).migration("1.sql", sql).run(&[]);
         assert_eq!(run.exits(3).finds(&["no-verdict"]).says(job).report["availability"], "unknown");
@@ -32,7 +33,8 @@ fn losing_every_connection_but_the_migrations_is_no_verdict() {
     for server in servers(&[MARIADB]) {
         let end_them = match server.engine {
             "postgres" => {
-                "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid <> pg_backend_pid() AND backend_type = 'client backend';"
+                "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid <> pg_backend_pid() AND \
+                    backend_type = 'client backend';"
             }
             _ => {
                 "DELIMITER //
@@ -60,8 +62,7 @@ fn a_lost_migration_or_server_is_no_verdict() {
 }
 
 fn strike(server: Server, pause: bool) {
-    let project = Project::on(server).migration("1.sql", "SELECT 1").migration("2.sql", server.sleep(600.0));
-    let gate = project.start_until(&[], "2.sql");
+    let (project, gate) = start_long_migration(server);
     strike_server(&project, &gate, pause);
     let run = finish_in_time(&project, gate);
     assert_eq!(run.exits(3).report["verdict"], "error");
@@ -140,12 +141,18 @@ fn timeouts_in_the_snapshot_do_not_end_a_wait() {
         let (snapshot, settings, lift) = match server.engine {
             "postgres" => (
                 "ALTER DATABASE rehearsal SET lock_timeout = 50; ALTER ROLE ALL SET statement_timeout = 100;
-                ALTER ROLE ALL SET idle_in_transaction_session_timeout = 5000; ALTER DATABASE rehearsal SET idle_session_timeout = 5000;",
+                ALTER ROLE ALL SET idle_in_transaction_session_timeout = 5000; ALTER DATABASE rehearsal SET \
+                    idle_session_timeout = 5000;",
                 "",
                 "SET statement_timeout = 0; SET lock_timeout = 0;",
             ),
             "mysql" => ("", "lock_wait_timeout: 1, max_execution_time: 500", "SET lock_wait_timeout = 600;"),
-            _ => ("", "lock_wait_timeout: 1, max_statement_time: 1", "SET max_statement_time = 0, lock_wait_timeout = 600;"),
+            _ => (
+                "",
+                "lock_wait_timeout: 1, max_statement_time: 1",
+                "SET max_statement_time = 0, \
+                lock_wait_timeout = 600;",
+            ),
         };
         let run = with_settings(server, settings)
             .snapshot(format!("CREATE TABLE orders AS SELECT 1 AS id; {snapshot}"))
@@ -160,7 +167,8 @@ fn a_migration_that_takes_the_gates_own_name_or_another_role_is_still_killed() {
     for server in servers(&[POSTGRES, MARIADB]) {
         let disguise = match server.engine {
             "postgres" => {
-                "SET application_name = 'migration-gate probe'; CREATE ROLE other SUPERUSER; SET SESSION AUTHORIZATION other;"
+                "SET application_name = 'migration-gate probe'; CREATE ROLE other SUPERUSER; SET SESSION \
+                    AUTHORIZATION other;"
             }
             _ => "CREATE ROLE other; GRANT other TO CURRENT_USER; SET ROLE other;",
         };

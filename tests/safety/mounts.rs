@@ -81,5 +81,5 @@ fn a_daemon_that_does_not_see_the_scratch_folder_gets_a_volume() {
     docker_run.args([&POSTGRES_17.image().unwrap(), "-c", script, &daemons_folder()]);
     let output = succeed(docker_run.args(RUN).args(POSTGRES_17.flags()).arg("--cache-dir=/cache"));
     assert_eq!(output.matches("from the cache").count(), 1, "{output}");
-    assert!(output.ends_with("data\nmanifest.json\n\n/var/tmp:\ndone"), "{output}");
+    assert!(output.ends_with("data\nmanifest.json\nqueries-files.json\n\n/var/tmp:\ndone"), "{output}");
 }

@@ -66,7 +66,8 @@ fn a_password_in_a_url_leaves_the_process_list_and_still_logs_in() {
 
 #[test]
 fn a_gate_files_commands_are_not_in_the_process_list() {
-    let gate = "sandbox: { create: ': in-create; ps -A -ww -o args >listed; exit 1', destroy: ': in-destroy; touch destroyed' }";
+    let gate = "sandbox: { create: ': in-create; ps -A -ww -o args >listed; exit 1', destroy: ': in-destroy; \
+        touch destroyed' }";
     let project = Project::on(POSTGRES).migration("1.sql", "SELECT 1").file("gate.yaml", gate);
     project.gate(&["run", "gate.yaml", "--migrations=migrations"]).exits(3);
     let listed = fs::read_to_string(project.path("listed")).unwrap();
@@ -77,7 +78,8 @@ fn a_gate_files_commands_are_not_in_the_process_list() {
 #[test]
 fn values_that_the_server_quotes_are_hidden_unless_asked_for() {
     for server in servers(&[POSTGRES, MARIADB]) {
-        let snapshot = "CREATE TABLE t (email varchar(40), n int); INSERT INTO t VALUES ('ada@example', 7654321), ('ada@example', 1);";
+        let snapshot = "CREATE TABLE t (email varchar(40), n int); INSERT INTO t VALUES ('ada@example', \
+            7654321), ('ada@example', 1);";
         let own: &[&str] = match server.engine {
             "postgres" => {
                 &["ALTER TABLE t ALTER email TYPE int USING email::int", "UPDATE t SET n = NULL, email = email::date"]
@@ -107,7 +109,8 @@ fn a_failed_restore_tells_no_value_and_no_password() {
         let project = Project::on(server).snapshot(snapshot).migration("1.sql", "SELECT 1");
         keeps("hunter2", &project, project.run(REPORTS).exits(3).says("syntax"));
     }
-    let source = "CREATE TABLE t AS SELECT '1' AS a; CREATE MATERIALIZED VIEW v AS SELECT a::int FROM t; UPDATE t SET a = 'hunter2'";
+    let source = "CREATE TABLE t AS SELECT '1' AS a; CREATE MATERIALIZED VIEW v AS SELECT a::int FROM t; UPDATE \
+        t SET a = 'hunter2'";
     let dump = Project::on(POSTGRES).migration("1.sql", source).keep(&[]).1.dump(&["--format=custom"]);
     let project = Project::on(POSTGRES).snapshot(dump).migration("1.sql", "SELECT 1");
     keeps("hunter2", &project, project.run(REPORTS).exits(3).says("invalid input syntax"));
@@ -118,7 +121,8 @@ fn passwords_in_a_migration_are_not_quoted() {
     for server in servers(&[POSTGRES]) {
         let sql = match server.engine {
             "postgres" => {
-                "CREATE ROLE app PASSWORD 'hunter2'; SELECT 1 / 0, 'host=db password=hunter2', 'postgres://app:hunter2@db/x';"
+                "CREATE ROLE app PASSWORD 'hunter2'; SELECT 1 / 0, 'host=db password=hunter2', \
+                    'postgres://app:hunter2@db/x';"
             }
             _ => "CREATE USER app IDENTIFIED BY 'hunter2'; CREATE USER other NONSENSE IDENTIFIED BY 'hunter2';",
         };

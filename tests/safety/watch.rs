@@ -55,6 +55,14 @@ pub fn has_spare(project: &Project) -> bool {
     !project.shell("find cache -maxdepth 2 -name spare").is_empty()
 }
 
+/// Returns in the second migration, when every program that the gate runs beside the server has started. Docker 20.10
+/// hangs on the removal of a container that was paused while a program was starting in it.
+pub fn start_long_migration(server: Server) -> (Project, Child) {
+    let project = Project::on(server).migration("1.sql", "SELECT 1").migration("2.sql", server.sleep(600.0));
+    let gate = project.start_until(&[], "2.sql");
+    (project, gate)
+}
+
 /// Kills or pauses the server of a gate that is rehearsing.
 pub fn strike_server(project: &Project, gate: &Child, pause: bool) {
     if project.server.version.is_some() {

@@ -15,6 +15,10 @@ use crate::support::*;
 pub struct Contexts(pub BTreeMap<String, String>);
 
 impl Contexts {
+    pub fn of(values: &[(&str, &str)]) -> Self {
+        Self(values.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())).collect())
+    }
+
     fn get(&self, name: &str) -> String {
         self.0.get(name).cloned().unwrap_or_default()
     }
@@ -71,7 +75,7 @@ impl Contexts {
         outcome.expect("the gate never ran")
     }
 
-    fn shell(&self, project: &Project, step: &Value) -> (Run, BTreeMap<String, String>) {
+    pub fn shell(&self, project: &Project, step: &Value) -> (Run, BTreeMap<String, String>) {
         let script = text(&step["run"]);
         assert!(!script.contains("${{"), "an expression in `{script}` would be read as code");
         fs::write(project.path("outputs"), "").unwrap();
@@ -79,7 +83,11 @@ impl Contexts {
         bash.args(["--noprofile", "--norc", "-eo", "pipefail", "-c", script])
             .current_dir(project.path(&step.get("working-directory").map(|it| self.fill(it)).unwrap_or_default()))
             .envs([("GITHUB_ACTIONS", "true"), ("RUNNER_OS", "Linux"), ("RUNNER_ARCH", "X64")])
-            .envs([("GITHUB_RUN_ID", self.get("github.run_id")), ("GITHUB_RUN_ATTEMPT", "1".into())])
+            .envs(
+                ["run_id", "server_url", "api_url", "repository"]
+                    .map(|name| (format!("GITHUB_{}", name.to_uppercase()), self.get(&format!("github.{name}")))),
+            )
+            .envs([("GITHUB_RUN_ATTEMPT", "1"), ("CI", "true"), ("NO_PROXY", "127.0.0.1"), ("no_proxy", "127.0.0.1")])
             .envs([("GITHUB_OUTPUT", "outputs"), ("GITHUB_STEP_SUMMARY", "summary")].map(|(k, v)| (k, project.path(v))))
             .envs(
                 [("GITHUB_WORKSPACE", ""), ("RUNNER_TEMP", "tmp"), ("TMPDIR", "tmp")]
@@ -96,12 +104,20 @@ impl Contexts {
 
 /// Runs action.yml with these inputs, and gives its outputs.
 pub fn action(project: &Project, with: &Value) -> (Run, BTreeMap<String, String>) {
+    action_with_contexts(project, with, Contexts::default())
+}
+
+pub fn action_with_contexts(
+    project: &Project,
+    with: &Value,
+    mut contexts: Contexts,
+) -> (Run, BTreeMap<String, String>) {
     let action = yaml("action.yml");
     entries(with).for_each(|(name, _)| assert!(action["inputs"].get(name).is_some(), "the Action has no input {name}"));
     let given = |(name, input): (&String, &Value)| {
         Some((format!("inputs.{name}"), text(with.get(name).or(input.get("default"))?).to_owned()))
     };
-    let mut contexts = Contexts(entries(&action["inputs"]).filter_map(given).collect());
+    contexts.0.extend(entries(&action["inputs"]).filter_map(given));
     let run = contexts.run(project, &action["runs"]["steps"]);
     (run, entries(&action["outputs"]).map(|(name, output)| (name.clone(), contexts.fill(&output["value"]))).collect())
 }

@@ -13,6 +13,7 @@ fn the_recipes_fit_their_schemas_and_a_misspelt_key_does_not() {
     let cases = [
         (["check-jsonschema", "--builtin-schema=vendor.github-actions"].as_slice(), "action.yml", "description:"),
         (workflow, "deploy/github/*", "timeout-minutes:"),
+        (workflow, ".github/workflows/*", "timeout-minutes:"),
         (&["check-jsonschema", "--builtin-schema=vendor.gitlab-ci"], "deploy/gitlab/*", "artifacts:"),
         (cron_job, "deploy/kubernetes/*.yaml", "restartPolicy:"),
     ];

@@ -35,13 +35,31 @@ impl Project {
                     (format!("{time}_a_step/snapshot.json"), "{}".into()),
                 ],
                 "drizzle" => {
-                    journal.push(serde_json::json!({ "tag": format!("000{n}_a_step"), "when": 1_767_225_600_000_u64 + n * 1000 }));
+                    let when = 1_767_225_600_000_u64 + n * 1000;
+                    journal.push(serde_json::json!({ "tag": format!("000{n}_a_step"), "when": when }));
                     let journal = serde_json::json!({ "entries": journal }).to_string();
                     vec![
                         (format!("000{n}_a_step.sql"), sql.replace(";\n", ";--> statement-breakpoint\n")),
                         ("meta/_journal.json".into(), journal),
                     ]
                 }
+                "supabase" => vec![(format!("{time}_a_step.sql"), sql)],
+                "atlas" => vec![(format!("{time}_a_step.sql"), sql), ("atlas.sum".into(), String::new())],
+                "hasura" => vec![
+                    (format!("176722560000{n}_a_step/up.sql"), sql),
+                    (format!("176722560000{n}_a_step/down.sql"), down.into()),
+                ],
+                "sql-migrate" => {
+                    vec![(format!("{n}-a-step.sql"), format!("-- +migrate Up\n{sql}\n-- +migrate Down\n{down}"))]
+                }
+                "tern" => {
+                    vec![(format!("00{n}_a_step.sql"), format!("{sql}---- create above / drop below ----\n{down}"))]
+                }
+                "node-pg-migrate" => vec![(
+                    format!("176722560000{n}_a-step.sql"),
+                    format!("-- Up Migration\n{sql}\n-- Down Migration\n{down}"),
+                )],
+                "refinery" => vec![(format!("V{n}__a_step.sql"), sql)],
                 _ => panic!("unknown tool {tool}"),
             };
             for (name, content) in files {

@@ -147,7 +147,10 @@ impl Project {
     /// `run` on `migrations/`, with a report, and nothing else but these flags.
     fn bare_command(&self, flags: &[&str]) -> Command {
         let mut command = self.binary();
-        command.args(["run", "--migrations", "migrations", "--json", "report.json"]).args(flags);
+        command.args(["run", "--json", "report.json"]).args(flags);
+        if !flags.contains(&"--migrations") {
+            command.args(["--migrations", "migrations"]);
+        }
         command
     }
 
@@ -157,9 +160,9 @@ impl Project {
 
     /// `run` with a budget of 2 s, far above the machine's noise. Later flags override earlier ones.
     pub fn command(&self, flags: &[&str]) -> Command {
-        let mut command = self.bare_command(&["--snapshot", "snapshot", "--budget", "2s"]);
-        command.args(self.server.flags()).args(flags);
-        command
+        let server = self.server.flags();
+        let server: Vec<_> = server.iter().map(String::as_str).collect();
+        self.bare_command(&[&["--snapshot", "snapshot", "--budget", "2s"], &server[..], flags].concat())
     }
 
     pub fn run(&self, flags: &[&str]) -> Run {
@@ -195,8 +198,13 @@ impl Project {
     /// Runs, and keeps the clone until the result is dropped.
     pub fn keep(&self, flags: &[&str]) -> (Run, Kept) {
         let run = self.run(&[&["--keep"], flags].concat());
-        let kept = Kept::told_by(&run.output, self.server, self.folder.clone());
+        let kept = self.kept_by(&run);
         (run, kept)
+    }
+
+    /// The clone of a run with `--keep`.
+    pub fn kept_by(&self, run: &Run) -> Kept {
+        Kept::told_by(&run.output, self.server, self.folder.clone())
     }
 }
 
@@ -262,6 +270,19 @@ impl Run {
     #[track_caller]
     pub fn finds(&self, ids: &[&str]) -> &Self {
         assert_eq!(self.findings(ids), ids, "{}", self.output);
+        self
+    }
+
+    /// The findings of this id are about exactly these objects, which are given without their schema.
+    #[track_caller]
+    pub fn names(&self, id: &str, objects: &[&str]) -> &Self {
+        let findings = self.report["findings"].as_array().unwrap().iter().filter(|finding| finding["id"] == id);
+        let found = findings.flat_map(|finding| finding["objects"].as_array().unwrap());
+        let mut found: Vec<_> = found.map(|object| object.as_str().unwrap().split_once('.').unwrap().1).collect();
+        let mut objects = objects.to_vec();
+        found.sort();
+        objects.sort();
+        assert_eq!(found, objects, "{}", self.output);
         self
     }
 

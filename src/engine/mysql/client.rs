@@ -1,20 +1,25 @@
 //! Sends an application's queries, in the server's own SQL mode.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use anyhow::Result;
 use async_trait::async_trait;
 use mysql_async::Value;
 use mysql_async::consts::ColumnType;
+use tokio_util::task::AbortOnDropHandle;
 
-use super::connection::{Connection, literal};
+use super::connection::Connection;
+use super::role_login;
 use super::{definitions, schema};
 use crate::engine::queries::call_with;
 use crate::engine::{
-    Cell, Client, Definitions, Dialect, Endpoint, Examiner, Fault, Mode, Rejection, Routine, Row, RowTaker, Schema,
-    SessionId, TableName,
+    CheckSession, Client, Definitions, Endpoint, Mode, QueryFault, Rejection, Routine, RowTaker, Schema, SessionId,
 };
-use crate::server::Flavour;
+use crate::engine::{Counter, ErrorKind};
+use crate::model::{Flavour, TableName};
+use crate::sql::mysql::literal;
+use crate::sql::{Cell, Dialect, Row};
 
 const LIMIT_SECONDS: u32 = 10;
 /// An argument that fails when it is worked out, which is after the routine is found and before it runs.
@@ -22,7 +27,10 @@ const POISON: &str = "(SELECT 1 UNION ALL SELECT 2)";
 
 pub struct MysqlClient {
     connection: Connection,
+    endpoint: Endpoint,
     limit: u32,
+    /// A session for each account whose rights were asked for, or none where the account is gone.
+    as_roles: HashMap<String, Option<MysqlClient>>,
 }
 
 impl MysqlClient {
@@ -31,7 +39,7 @@ impl MysqlClient {
     }
 
     /// An id of 0 is taken as it is, so that an insert need not use one up.
-    pub async fn for_examining(endpoint: &Endpoint) -> Result<Self> {
+    pub async fn for_checks(endpoint: &Endpoint) -> Result<Self> {
         let settings = format!(
             "innodb_lock_wait_timeout = {LIMIT_SECONDS}, lock_wait_timeout = {LIMIT_SECONDS}, sql_safe_updates = 0,
             group_concat_max_len = 1000000, sql_mode = CONCAT_WS(',', NULLIF(@@sql_mode, ''), 'NO_AUTO_VALUE_ON_ZERO')"
@@ -43,7 +51,46 @@ impl MysqlClient {
         let mut connection = Connection::plain(endpoint).await?;
         connection.run(format!("SET SESSION autocommit = 1, wait_timeout = 2147483, {settings}")).await??;
         connection.limit_queries(limit).await?;
-        Ok(Self { connection, limit })
+        Ok(Self { connection, endpoint: endpoint.clone(), limit, as_roles: HashMap::new() })
+    }
+
+    /// The account's grants are copied when this session first asks for it.
+    async fn session_of(&mut self, role: &str) -> Result<Result<&mut Self, Rejection>> {
+        if !self.as_roles.contains_key(role) {
+            let name = format!("migration_gate_as_{}", self.as_roles.len());
+            let session = match role_login::create(&self.endpoint, role, &name).await? {
+                Some(login) => Some(Self::for_checks(&Endpoint { database: String::new(), ..login }).await?),
+                None => None,
+            };
+            self.as_roles.insert(role.to_owned(), session);
+        }
+        Ok(self.as_roles.get_mut(role).and_then(Option::as_mut).ok_or_else(|| {
+            let message = format!("there is no account {role}");
+            Rejection {
+                sqlstate: "28000".into(),
+                full_message: message.clone(),
+                message,
+                cause: ErrorKind::Other,
+                fault: QueryFault::Shape,
+                lines_down: 0,
+            }
+        }))
+    }
+
+    /// In an XA transaction the server refuses `COMMIT` and DDL. MySQL's time limit is not for a `CALL`.
+    async fn call_in_xa_transaction(&mut self, call: &str) -> Result<Result<(), Rejection>> {
+        let (session, endpoint) = (self.session().0, self.endpoint.clone());
+        self.run(&format!("XA START 'migration_gate_{session}'")).await??;
+        let _time_limit = AbortOnDropHandle::new(tokio::spawn(async move {
+            tokio::time::sleep(Duration::from_secs(3)).await;
+            Connection::plain(&endpoint).await?.run(format!("KILL QUERY {session}")).await
+        }));
+        let outcome = self.run(call).await?;
+        for step in ["END", "ROLLBACK"] {
+            // After a deadlock there is nothing left to end.
+            self.run(&format!("XA {step} 'migration_gate_{session}'")).await?.ok();
+        }
+        Ok(outcome.map(drop))
     }
 }
 
@@ -86,7 +133,7 @@ impl Client for MysqlClient {
 }
 
 #[async_trait]
-impl Examiner for MysqlClient {
+impl CheckSession for MysqlClient {
     async fn schema(&mut self) -> Result<Schema> {
         self.connection.limit_queries(0).await?;
         let schema = schema::read(&mut self.connection).await?;
@@ -99,13 +146,13 @@ impl Examiner for MysqlClient {
         self.connection.limit_queries(self.limit).await.map(|()| definitions)
     }
 
-    async fn lasting_tables(&mut self) -> Result<HashSet<TableName>> {
+    async fn non_transactional_tables(&mut self) -> Result<HashSet<TableName>> {
         self.connection.limit_queries(0).await?;
-        let tables = schema::lasting_tables(&mut self.connection).await?;
+        let tables = schema::non_transactional_tables(&mut self.connection).await?;
         self.connection.limit_queries(self.limit).await.map(|()| tables)
     }
 
-    async fn try_out(&mut self, statements: &str) -> Result<Result<Vec<Row>, Rejection>> {
+    async fn try_rolled_back(&mut self, statements: &str) -> Result<Result<Vec<Row>, Rejection>> {
         let outcome = self.rows(&format!("/* migration-gate */ START TRANSACTION; {statements}; ROLLBACK")).await?;
         if outcome.is_err() {
             self.run("ROLLBACK; SET foreign_key_checks = 1").await??;
@@ -113,7 +160,35 @@ impl Examiner for MysqlClient {
         Ok(outcome)
     }
 
-    fn quietly(&self, delete: &str) -> String {
+    async fn try_as(&mut self, role: &str, statements: &str) -> Result<Result<Vec<Row>, Rejection>> {
+        match self.session_of(role).await? {
+            Ok(session) => session.try_rolled_back(statements).await,
+            Err(rejection) => Ok(Err(rejection)),
+        }
+    }
+
+    async fn try_call(&mut self, role: Option<&str>, call: &str) -> Result<Result<(), Rejection>> {
+        let Some(role) = role else { return self.call_in_xa_transaction(call).await };
+        match self.session_of(role).await? {
+            Ok(session) => session.call_in_xa_transaction(call).await,
+            Err(rejection) => Ok(Err(rejection)),
+        }
+    }
+
+    async fn counter(&mut self, table: &TableName, _: &str) -> Result<Option<Counter>> {
+        let next = schema::auto_increments(&mut self.connection, Some(table)).await?.pop();
+        Ok(next.map(|(_, next)| Counter { sequence: None, next, step: 1, last_possible: u64::MAX.into() }))
+    }
+
+    async fn counter_resets(&mut self) -> Result<Vec<String>> {
+        let (dialect, all) = (self.dialect(), schema::auto_increments(&mut self.connection, None).await?);
+        Ok(all
+            .iter()
+            .map(|(table, next)| format!("ALTER TABLE {} AUTO_INCREMENT = {next}", dialect.table(table)))
+            .collect())
+    }
+
+    fn without_triggers(&self, delete: &str) -> String {
         format!("SET foreign_key_checks = 0; {delete}; SET foreign_key_checks = 1")
     }
 
@@ -121,8 +196,8 @@ impl Examiner for MysqlClient {
         Ok(self.run(&format!("PREPARE migration_gate FROM {}", literal(query))).await?.map(drop))
     }
 
-    /// Preparing a call does not always count its arguments, so one that the catalog does not vouch for is made, with an
-    /// argument that fails, in a session that cannot write.
+    /// Preparing a call does not always count its arguments, so one that the catalog does not vouch for is made, with
+    /// an argument that fails, in a session that cannot write.
     async fn resolve_call(&mut self, routine: &Routine, arguments: usize) -> Result<Result<(), Rejection>> {
         let modes = |routine: &Routine| routine.parameters.iter().map(|parameter| parameter.mode).collect::<Vec<_>>();
         let namesakes = schema::routines(&mut self.connection, Some(&routine.name)).await?;
@@ -134,12 +209,12 @@ impl Examiner for MysqlClient {
         let outcome = self.run(&call_with(self.dialect(), routine, arguments, argument)).await?;
         self.run("ROLLBACK; SET SESSION TRANSACTION READ WRITE").await??;
         Ok(match outcome {
-            Err(rejection) if rejection.sqlstate == "42000" && rejection.fault == Fault::Shape => Err(rejection),
+            Err(rejection) if rejection.sqlstate == "42000" && rejection.fault == QueryFault::Shape => Err(rejection),
             _ => Ok(()),
         })
     }
 
-    async fn be_patient(&mut self) -> Result<()> {
+    async fn lift_time_limit(&mut self) -> Result<()> {
         self.limit = 0;
         self.connection.limit_queries(0).await
     }

@@ -8,7 +8,9 @@ use mysql_async::prelude::Queryable;
 use mysql_async::{Conn, DriverError, OptsBuilder, SslOpts, Value};
 
 use super::errors::{ends_the_session, rejection};
-use crate::engine::{Endpoint, ObjectId, Rejection, SessionId, TableName, Tls, TlsMode};
+use crate::engine::{Endpoint, ObjectId, Rejection, SessionId, Tls, TlsMode};
+use crate::model::TableName;
+use crate::sql::mysql::quote;
 
 /// No timeout ends a wait early: InnoDB's own is 50 s. `READ COMMITTED` takes no gap locks, and with the foreign keys
 /// unchecked a probe locks nothing in other tables.
@@ -159,7 +161,8 @@ async fn connect(options: OptsBuilder, tls: &Tls) -> mysql_async::Result<Conn> {
             Err(error) => error,
             connected => return connected,
         };
-    // The driver's own switch for skipping the name does not work with rustls, so a name that the certificate has is asked for.
+    // The driver's own switch for skipping the name does not work with rustls, so a name that the certificate has is
+    // asked for.
     let own_name = error
         .to_string()
         .split_once("valid for DnsName(\"")
@@ -172,17 +175,5 @@ async fn connect(options: OptsBuilder, tls: &Tls) -> mysql_async::Result<Conn> {
             Conn::new(options.ssl_opts(secure.with_danger_tls_hostname_override(Some(name)))).await
         }
         _ => Err(error),
-    }
-}
-
-pub fn quote(name: &str) -> String {
-    format!("`{}`", name.replace('`', "``"))
-}
-
-/// A string that means the same in every `sql_mode`.
-pub fn literal(text: &str) -> String {
-    match text.contains('\\') {
-        true => format!("_utf8mb4 X'{}'", text.bytes().map(|byte| format!("{byte:02x}")).collect::<String>()),
-        false => format!("'{}'", text.replace('\'', "''")),
     }
 }

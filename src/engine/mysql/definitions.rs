@@ -27,7 +27,8 @@ const SOURCES: &[Source] = &[
         "columns",
         TABLE,
         "column_name",
-        "column_type, collation_name, IF(is_nullable = 'NO', 'NOT NULL', NULL), CONCAT('DEFAULT ', NULLIF(column_default, 'NULL')), extra, generation_expression",
+        r"column_type, collation_name, IF(is_nullable = 'NO', 'NOT NULL', NULL),
+        CONCAT('DEFAULT ', NULLIF(column_default, 'NULL')), extra, generation_expression",
         "1",
     ),
     (

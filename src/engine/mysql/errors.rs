@@ -2,8 +2,8 @@
 
 use mysql_async::ServerError;
 
-use crate::engine::rejection::hide_quoted;
-use crate::engine::{Cause, Fault, Rejection};
+use crate::engine::{ErrorKind, QueryFault, Rejection};
+use crate::support::text::hide_quoted;
 
 /// The server is shutting down, or has ended a session that was killed, idle or too large.
 pub fn ends_the_session(code: u16, is_mariadb: bool) -> bool {
@@ -13,16 +13,16 @@ pub fn ends_the_session(code: u16, is_mariadb: bool) -> bool {
 pub fn rejection(error: &ServerError, is_mariadb: bool) -> Rejection {
     let ServerError { code, message, state } = error;
     let cause = match code {
-        1213 | 3058 => Cause::Deadlock,
-        1205 | 3572 => Cause::LockTimeout,
-        1317 => Cause::Cancelled,
-        1021 | 1037 | 1038 | 1040 | 1041 | 1114 | 1135 | 1203 | 1206 | 1878 | 3675 => Cause::Resources,
+        1213 | 3058 => ErrorKind::Deadlock,
+        1205 | 3572 => ErrorKind::LockTimeout,
+        1317 => ErrorKind::Cancelled,
+        1021 | 1037 | 1038 | 1040 | 1041 | 1114 | 1135 | 1203 | 1206 | 1878 | 3675 => ErrorKind::Resources,
         // InnoDB has only this generic error for a file that it cannot extend.
-        1030 if message.contains("error 168") => Cause::Resources,
-        _ if message.contains("No space left on device") => Cause::Resources,
-        1138 | 1265 | 1300 | 1366 | 1411 | 1526 | 1977 | 3751 | 3819 | 3854 => Cause::Data,
-        _ if state.starts_with("22") || state.starts_with("23") => Cause::Data,
-        _ => Cause::Other,
+        1030 if message.contains("error 168") => ErrorKind::Resources,
+        _ if message.contains("No space left on device") => ErrorKind::Resources,
+        1138 | 1265 | 1300 | 1366 | 1411 | 1526 | 1977 | 3751 | 3819 | 3854 => ErrorKind::Data,
+        _ if state.starts_with("22") || state.starts_with("23") => ErrorKind::Data,
+        _ => ErrorKind::Other,
     };
     // `Duplicate entry 'VALUE' for key 'name'`, `Incorrect integer value: 'VALUE' for column 'name' at row 3`.
     let hidden = match [" for key ", " for column ", " for function "].iter().find_map(|mark| message.rfind(mark)) {
@@ -33,7 +33,7 @@ pub fn rejection(error: &ServerError, is_mariadb: bool) -> Rejection {
         None if *code == 1977 => "Cannot convert a character".to_owned(),
         None if *code == 1526 => "Table has no partition for value …".to_owned(),
         None if [1761, 1762, 1367].contains(code) => hide_quoted(message, '\''),
-        None => crate::secret::masked(message),
+        None => crate::support::secret::masked(message),
     };
     let line = message.rsplit_once("' at line ").and_then(|(_, line)| line.parse::<usize>().ok());
     Rejection {
@@ -46,24 +46,28 @@ pub fn rejection(error: &ServerError, is_mariadb: bool) -> Rejection {
     }
 }
 
-fn fault(error: &ServerError, cause: Cause, is_mariadb: bool) -> Fault {
+fn fault(error: &ServerError, cause: ErrorKind, is_mariadb: bool) -> QueryFault {
     match error.code {
-        1048 | 1364 | 1423 => Fault::Required,
-        1022 | 1062 | 1586 | 1761 | 1762 | 1859 => Fault::Duplicate,
-        1216 | 1217 | 1451 | 1452 => Fault::Reference,
-        1265 | 1300 | 1366 | 1411 | 1467 | 1977 | 3751 | 3854 => Fault::Type,
-        _ if error.state.starts_with("22") => Fault::Type,
-        1369 | 1526 | 1643 | 1644 | 3819 => Fault::Rule,
-        4025 if is_mariadb => Fault::Rule,
+        1048 | 1364 | 1423 => QueryFault::Required,
+        1022 | 1062 | 1586 | 1761 | 1762 | 1859 => QueryFault::Duplicate,
+        1216 | 1217 | 1451 | 1452 => QueryFault::Reference,
+        1265 | 1300 | 1366 | 1411 | 1467 | 1977 | 3751 | 3854 => QueryFault::Type,
+        _ if error.state.starts_with("22") => QueryFault::Type,
+        1369 | 1526 | 1643 | 1644 | 3819 => QueryFault::Rule,
+        4025 if is_mariadb => QueryFault::Rule,
         // A `SIGNAL` may choose its number.
-        _ if error.state.starts_with("45") => Fault::Rule,
-        1028 | 1969 | 3024 => Fault::Passing,
+        _ if error.state.starts_with("45") => QueryFault::Rule,
+        1028 | 1969 | 3024 => QueryFault::Transient,
         // The row or the table is newer than the transaction's snapshot, and the server asks for another try.
-        1020 | 1412 | 1615 => Fault::Passing,
-        _ if matches!(cause, Cause::Deadlock | Cause::LockTimeout | Cause::Cancelled | Cause::Resources) => {
-            Fault::Passing
+        1020 | 1412 | 1615 => QueryFault::Transient,
+        _ if matches!(
+            cause,
+            ErrorKind::Deadlock | ErrorKind::LockTimeout | ErrorKind::Cancelled | ErrorKind::Resources
+        ) =>
+        {
+            QueryFault::Transient
         }
-        _ => Fault::Shape,
+        _ => QueryFault::Shape,
     }
 }
 
@@ -71,7 +75,7 @@ fn fault(error: &ServerError, cause: Cause, is_mariadb: bool) -> Fault {
 mod tests {
     use super::*;
 
-    fn read(code: u16, state: &str, is_mariadb: bool) -> (Cause, Fault) {
+    fn read(code: u16, state: &str, is_mariadb: bool) -> (ErrorKind, QueryFault) {
         let found = rejection(&ServerError { code, message: String::new(), state: state.into() }, is_mariadb);
         (found.cause, found.fault)
     }
@@ -79,15 +83,15 @@ mod tests {
     #[test]
     fn a_number_is_read_as_its_own_flavour_means_it() {
         assert!(ends_the_session(4031, false) && !ends_the_session(4031, true));
-        assert_eq!(read(4025, "23000", true), (Cause::Data, Fault::Rule));
-        assert_eq!(read(4025, "HY000", false), (Cause::Other, Fault::Shape));
+        assert_eq!(read(4025, "23000", true), (ErrorKind::Data, QueryFault::Rule));
+        assert_eq!(read(4025, "HY000", false), (ErrorKind::Other, QueryFault::Shape));
     }
 
     #[test]
     fn only_what_no_retry_and_no_other_value_mends_is_held_against_the_schema() {
-        assert_eq!(read(1020, "HY000", true).1, Fault::Passing);
-        assert_eq!(read(1412, "HY000", false).1, Fault::Passing);
-        assert_eq!(read(30001, "45000", false).1, Fault::Rule);
-        assert_eq!(read(1054, "42S22", false).1, Fault::Shape);
+        assert_eq!(read(1020, "HY000", true).1, QueryFault::Transient);
+        assert_eq!(read(1412, "HY000", false).1, QueryFault::Transient);
+        assert_eq!(read(30001, "45000", false).1, QueryFault::Rule);
+        assert_eq!(read(1054, "42S22", false).1, QueryFault::Shape);
     }
 }

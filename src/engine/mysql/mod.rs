@@ -1,87 +1,114 @@
 //! MySQL and MariaDB, through mysql_async.
 
-mod accounts;
-mod advice;
 mod catalog;
-mod clerk;
 mod client;
 mod connection;
 mod definitions;
 mod errors;
-mod holder;
-pub(super) mod loader;
+mod history;
 mod lock_report;
-mod migrator;
+mod long_transaction;
+mod migration_session;
 mod monitor;
 mod prober;
 pub mod restore;
+mod role_login;
 mod schema;
-mod script;
 mod shape;
-mod splitter;
+mod stub_accounts;
+pub mod usage;
 
 use std::path::Path;
+use std::sync::OnceLock;
 
 use anyhow::Result;
 use async_trait::async_trait;
 
-pub(super) use advice::advice;
-pub(super) use connection::{literal, quote};
-pub use script::statements;
-pub(super) use script::tokens;
-
 use self::catalog::Shapes;
 use self::connection::Connection;
-use super::{Clerk, Client, Endpoint, Engine, Examiner, Holder, Librarian, Migrator, Monitor, Prober, Statement};
+use super::{
+    CatalogReader, CheckSession, Client, Endpoint, Engine, HistoryReader, LongTransactionSession, MigrationSession,
+    Monitor, Prober, UsageReader,
+};
+use crate::sql::Statement;
+use crate::sql::mysql::accounts::Accounts;
+use crate::sql::mysql::script::tokens;
 
 pub struct Mysql {
     endpoint: Endpoint,
+    /// Set where the migration logs in as another user than the gate.
+    migration_endpoint: OnceLock<Endpoint>,
     shapes: Shapes,
 }
 
 impl Mysql {
     pub fn new(endpoint: Endpoint) -> Self {
-        Self { endpoint, shapes: Shapes::default() }
+        Self { endpoint, migration_endpoint: OnceLock::new(), shapes: Shapes::default() }
     }
 }
 
 #[async_trait]
 impl Engine for Mysql {
-    async fn migrator(&self) -> Result<Box<dyn Migrator>> {
-        Ok(Box::new(migrator::MysqlMigrator::new(Connection::plain(&self.endpoint).await?, self.shapes.clone())))
+    async fn migration_session(&self) -> Result<Box<dyn MigrationSession>> {
+        Ok(Box::new(migration_session::MysqlMigrationSession::new(
+            Connection::plain(&self.migration_endpoint()).await?,
+            self.shapes.clone(),
+        )))
     }
 
     async fn monitor(&self) -> Result<Box<dyn Monitor>> {
         Ok(Box::new(monitor::MysqlMonitor::new(Connection::ours(&self.endpoint).await?).await?))
     }
 
-    async fn librarian(&self) -> Result<Box<dyn Librarian>> {
-        Ok(Box::new(catalog::MysqlLibrarian::new(Connection::ours(&self.endpoint).await?, self.shapes.clone())))
+    async fn catalog_reader(&self) -> Result<Box<dyn CatalogReader>> {
+        Ok(Box::new(catalog::MysqlCatalogReader::new(Connection::ours(&self.endpoint).await?, self.shapes.clone())))
     }
 
     async fn prober(&self) -> Result<Box<dyn Prober>> {
         Ok(Box::new(prober::MysqlProber::new(Connection::ours(&self.endpoint).await?, self.shapes.clone())))
     }
 
-    async fn holder(&self) -> Result<Box<dyn Holder>> {
-        Ok(Box::new(holder::MysqlHolder::new(Connection::ours(&self.endpoint).await?).await?))
+    async fn long_transaction(&self) -> Result<Box<dyn LongTransactionSession>> {
+        Ok(Box::new(long_transaction::MysqlLongTransaction::new(Connection::ours(&self.endpoint).await?).await?))
     }
 
-    async fn clerk(&self) -> Result<Box<dyn Clerk>> {
-        Ok(Box::new(clerk::MysqlClerk(Connection::ours(&self.endpoint).await?)))
+    async fn history_reader(&self) -> Result<Box<dyn HistoryReader>> {
+        Ok(Box::new(history::MysqlHistoryReader(Connection::ours(&self.endpoint).await?)))
+    }
+
+    async fn usage_reader(&self) -> Result<Box<dyn UsageReader>> {
+        Ok(Box::new(usage::MysqlUsageReader::new(Connection::ours(&self.endpoint).await?)))
     }
 
     async fn client(&self) -> Result<Box<dyn Client>> {
         Ok(Box::new(client::MysqlClient::for_application(&self.endpoint).await?))
     }
 
-    async fn examiner(&self) -> Result<Box<dyn Examiner>> {
-        Ok(Box::new(client::MysqlClient::for_examining(&self.endpoint).await?))
+    async fn check_session(&self) -> Result<Box<dyn CheckSession>> {
+        Ok(Box::new(client::MysqlClient::for_checks(&self.endpoint).await?))
+    }
+
+    fn migration_endpoint(&self) -> Endpoint {
+        self.migration_endpoint.get().unwrap_or(&self.endpoint).clone()
+    }
+
+    async fn send_migrations_as(&self, role: &str) -> Result<bool> {
+        let login = role_login::create(&self.endpoint, role, role_login::FOR_MIGRATIONS).await?;
+        Ok(login.map(|login| self.migration_endpoint.get_or_init(|| login)).is_some())
+    }
+
+    /// Tables have no owners here.
+    async fn send_migrations_as_owner(&self) -> Result<Option<String>> {
+        Ok(None)
+    }
+
+    async fn set_superuser(&self, _: &str, _: bool) -> Result<()> {
+        Ok(())
     }
 
     /// The clients read no user from the environment, but they do read `$MYSQL_HOME/my.cnf`.
     fn client_environment(&self, folder: &Path) -> Result<Vec<(&'static str, String)>> {
-        let Endpoint { host, port, user, password, database, tls, .. } = self.endpoint.clone();
+        let Endpoint { host, port, user, password, database, tls, .. } = self.migration_endpoint();
         let line = |name: &str, value: &str| {
             format!("{name}=\"{}\"\n", value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
         };
@@ -111,7 +138,7 @@ impl Engine for Mysql {
     }
 
     async fn stub_roles(&self, statements: &[&Statement]) -> Result<Vec<String>> {
-        let mut accounts = accounts::Accounts::default();
+        let mut accounts = Accounts::default();
         let needed: Vec<_> = statements
             .iter()
             .filter(|statement| statement.effect.may_change_schema())
@@ -120,6 +147,6 @@ impl Engine for Mysql {
         if needed.is_empty() {
             return Ok(Vec::new());
         }
-        accounts::create_missing(&self.endpoint, needed).await
+        stub_accounts::create_missing(&self.endpoint, needed).await
     }
 }

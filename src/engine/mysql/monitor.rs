@@ -7,7 +7,8 @@ use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
 
 use super::connection::Connection;
-use crate::engine::{Access, Activity, Lock, Monitor, ObjectId, Sample, SessionId, TableName, Waiter, WaitsFor};
+use crate::engine::{Activity, Lock, MOST_ADVISORY_LOCKS, Monitor, ObjectId, Sample, SessionId, Waiter, WaitsFor};
+use crate::model::{Access, TableName};
 
 /// `innodb_trx` is a cache that is refreshed only after 100 ms without a reader. Read more often, it never changes.
 const INNODB_REST: Duration = Duration::from_millis(115);
@@ -16,11 +17,17 @@ const THREADS: &str = "SELECT thread_id, processlist_id, processlist_state FROM 
     WHERE type = 'FOREGROUND' AND processlist_user IS NOT NULL AND processlist_command <> 'Daemon'
       AND processlist_user NOT IN ('system user', 'event_scheduler')";
 
-const METADATA_LOCKS: &str = "SELECT owner_thread_id, object_type, object_schema, object_name, lock_type, lock_status, owner_event_id
+const METADATA_LOCKS: &str = r"
+    SELECT owner_thread_id, object_type, object_schema, object_name, lock_type, lock_status, owner_event_id
     FROM performance_schema.metadata_locks
-    WHERE lock_status IN ('GRANTED', 'PENDING') AND coalesce(object_schema, '') NOT IN ('performance_schema', 'information_schema')";
+    WHERE lock_status IN ('GRANTED', 'PENDING')
+      AND coalesce(object_schema, '') NOT IN ('performance_schema', 'information_schema')";
 
-const TRANSACTIONS: &str = "SELECT trx_id, trx_mysql_thread_id, trx_state FROM information_schema.innodb_trx";
+const TRANSACTIONS: &str =
+    "SELECT trx_id, trx_mysql_thread_id, trx_state, trx_operation_state FROM information_schema.innodb_trx";
+
+/// The type of a lock from `GET_LOCK`.
+const USER_LOCK: &str = "USER LEVEL LOCK";
 
 pub struct MysqlMonitor {
     connection: Connection,
@@ -77,11 +84,14 @@ impl MysqlMonitor {
             format!("the monitor would be blind without the privilege {privilege}; grant it to this user")
         };
         let enabled = format!(
-            "{THREADS} LIMIT 0; {METADATA_LOCKS} LIMIT 0; SELECT 1 FROM performance_schema.setup_instruments WHERE {instrument} AND enabled = 'YES'"
+            r"{THREADS} LIMIT 0;
+              {METADATA_LOCKS} LIMIT 0;
+              SELECT 1 FROM performance_schema.setup_instruments WHERE {instrument} AND enabled = 'YES'"
         );
         ensure!(
             !connection.rows(&enabled).await?.with_context(|| missing("SELECT ON performance_schema.*"))?.is_empty(),
-            "the server hides its metadata locks; start it with performance_schema=ON and performance_schema_instrument='wait/lock/metadata/sql/mdl=ON'"
+            "the server hides its metadata locks; start it with performance_schema=ON and \
+             performance_schema_instrument='wait/lock/metadata/sql/mdl=ON'"
         );
         connection.rows(TRANSACTIONS).await?.with_context(|| missing("PROCESS ON *.*"))?;
         Ok(Self { connection, innodb_read: None })
@@ -100,6 +110,7 @@ impl MysqlMonitor {
         }
         let waits_for = match pending.object[0] {
             "TABLE" => WaitsFor::Object(self.table_of(pending)),
+            USER_LOCK => WaitsFor::Object(ObjectId::advisory()),
             _ if rivals().any(MetadataLock::is_global_read_lock) => WaitsFor::Object(ObjectId::server()),
             other => WaitsFor::Other(format!("{} lock", other.to_lowercase())),
         };
@@ -114,7 +125,8 @@ impl MysqlMonitor {
             let waits = match self.connection.is_mariadb {
                 true => "SELECT requesting_trx_id, blocking_trx_id FROM information_schema.innodb_lock_waits",
                 false => {
-                    "SELECT DISTINCT requesting_engine_transaction_id, blocking_engine_transaction_id FROM performance_schema.data_lock_waits"
+                    r"SELECT DISTINCT requesting_engine_transaction_id, blocking_engine_transaction_id
+                      FROM performance_schema.data_lock_waits"
                 }
             };
             let waits = self.connection.rows(waits).await??;
@@ -133,10 +145,11 @@ impl MysqlMonitor {
                     .filter(|wait| wait.first() == row.first())
                     .filter_map(|wait| wait.get(1))
                     .flat_map(sessions);
+                let waits_for_counter = row.get(3).is_some_and(|operation| operation == "setting auto-inc lock");
                 waiters.push(Waiter {
                     session,
                     blockers: blockers.filter(|blocker| *blocker != session).collect(),
-                    waits_for: WaitsFor::Row,
+                    waits_for: if waits_for_counter { WaitsFor::AutoIncrement } else { WaitsFor::Row },
                 });
             }
         }
@@ -205,8 +218,12 @@ impl Monitor for MysqlMonitor {
                 granted: lock.granted,
                 stops: lock.stops(),
                 covers_rows: matches!(lock.mode, "SHARED_READ" | "SHARED_WRITE" | "SHARED_WRITE_LOW_PRIO"),
+                covers_writes: lock.mode.starts_with("SHARED_WRITE"),
             });
         }
+        let named = locks.iter().filter(|lock| lock.object[0] == USER_LOCK && !ours.contains(&lock.session));
+        let held = named.filter(|lock| lock.granted).take(MOST_ADVISORY_LOCKS);
+        sample.locks.extend(held.map(|lock| Lock::advisory(lock.object.concat())));
         sample
             .waiters
             .extend(locks.iter().filter(|lock| !lock.granted).map(|pending| self.metadata_waiter(pending, &locks)));
@@ -244,7 +261,8 @@ impl Monitor for MysqlMonitor {
         Ok(())
     }
 
-    /// Ending the connection ends its query too. `KILL QUERY` alone would not do: a `SLEEP` that it ends reports success.
+    /// Ending the connection ends its query too. `KILL QUERY` alone would not do: a `SLEEP` that it ends reports
+    /// success.
     async fn kill(&mut self, ours: &[SessionId]) -> Result<()> {
         let threads = self.connection.rows(THREADS).await??;
         for session in threads.iter().filter_map(|row| session(row.get(1)?)).filter(|session| !ours.contains(session)) {

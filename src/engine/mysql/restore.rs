@@ -5,17 +5,20 @@ use std::io::BufRead;
 use anyhow::{Context, Result, ensure};
 use tokio::sync::mpsc;
 
-use super::accounts::create_missing;
-use super::connection::{Connection, SYSTEM_SCHEMAS, literal, quote};
-use super::loader::{self, Step};
-use super::script::tokens;
-use super::splitter::Splitter;
-use crate::engine::lines::Piece;
-use crate::engine::{Endpoint, Rejection, ScriptError};
+use super::connection::{Connection, SYSTEM_SCHEMAS};
+use super::stub_accounts::create_missing;
+use crate::engine::{Endpoint, Rejection};
+use crate::snapshot::dump_steps::mysql::{self as dump_steps, Step};
+use crate::snapshot::dump_steps::tablespaces;
+use crate::sql::ScriptError;
+use crate::sql::lines::Piece;
+use crate::sql::mysql::script::tokens;
+use crate::sql::mysql::splitter::Splitter;
+use crate::sql::mysql::{literal, quote};
 
 /// The statements, for `--init-file`, that let the gate in and shut everybody else out. `user` and `password` are the
 /// gate's own plain words.
-pub fn admit(user: &str, password: &str) -> String {
+pub fn allow_login(user: &str, password: &str) -> String {
     format!(
         "CREATE USER IF NOT EXISTS {user}@'%';\n\
          ALTER USER {user}@'%' IDENTIFIED BY '{password}';\n\
@@ -36,13 +39,13 @@ pub async fn ping(endpoint: &Endpoint) -> Result<()> {
 /// Loads a dump and stops at its first error, which is a [`ScriptError`]. Tells whether it gave a database's options.
 pub async fn load(
     endpoint: &Endpoint,
-    dump: impl BufRead + Send + 'static,
+    dump: Splitter<impl BufRead + Send + 'static>,
     closed_by_comment: bool,
     show_values: bool,
 ) -> Result<bool> {
     let (sender, mut steps) = mpsc::channel(2);
     let reader = tokio::task::spawn_blocking(move || {
-        loader::steps(dump, closed_by_comment, |step| sender.blocking_send(step).is_ok())
+        dump_steps::steps_from(dump, closed_by_comment, |step| sender.blocking_send(step).is_ok())
     });
     let mut connection = open(endpoint).await?;
     set_redo_log(&mut connection, "DISABLE").await?;
@@ -65,6 +68,10 @@ pub async fn load(
                     .is_some_and(|verb| verb.eq_ignore_ascii_case(b"insert") || verb.eq_ignore_ascii_case(b"replac"));
                 let may_let_in =
                     !is_rows && raw.bytes.windows(10).take(4000).any(|word| word.eq_ignore_ascii_case(b"identified"));
+                if !is_rows && memchr::memmem::find(&raw.bytes, b"TABLESPACE").is_some() {
+                    let names = tablespaces::used_by(&tokens(&String::from_utf8_lossy(&raw.bytes)));
+                    stub_tablespaces(endpoint, names).await?;
+                }
                 let sql = if is_rows || connection.is_mariadb { raw.bytes } else { without_old_mode(raw.bytes) };
                 match connection.run(sql).await? {
                     // We made it, and the dump makes it again.
@@ -91,7 +98,21 @@ pub async fn load(
     Ok(has_options)
 }
 
-/// MySQL 5.7 and MariaDB dump each trigger and routine with its `sql_mode`, whose default has a word that MySQL 8 refuses.
+/// Creates those that the server lacks, and names them. MariaDB has no tablespaces, and passes over the clause.
+pub async fn stub_tablespaces(endpoint: &Endpoint, names: Vec<String>) -> Result<Vec<String>> {
+    let mut created = Vec::new();
+    for name in names {
+        let mut connection = open(endpoint).await?;
+        if !connection.is_mariadb && connection.run(format!("CREATE TABLESPACE {}", quote(&name))).await?.is_ok() {
+            created.push(name);
+        }
+        connection.close().await;
+    }
+    Ok(created)
+}
+
+/// MySQL 5.7 and MariaDB dump each trigger and routine with its `sql_mode`, whose default has a word that MySQL 8
+/// refuses.
 fn without_old_mode(sql: Vec<u8>) -> Vec<u8> {
     const MODE: &str = "NO_AUTO_CREATE_USER";
     match str::from_utf8(&sql) {
@@ -107,7 +128,8 @@ fn without_old_mode(sql: Vec<u8>) -> Vec<u8> {
 pub async fn infer_collation(endpoint: &Endpoint) -> Result<()> {
     let (mut connection, name) = (open(endpoint).await?, &endpoint.database);
     let sql = format!(
-        "SELECT DISTINCT table_collation FROM information_schema.tables WHERE table_schema = {} AND table_collation IS NOT NULL",
+        r"SELECT DISTINCT table_collation FROM information_schema.tables
+          WHERE table_schema = {} AND table_collation IS NOT NULL",
         literal(name)
     );
     if let [collation] = &connection.rows(&sql).await??.concat()[..] {
@@ -138,8 +160,9 @@ fn explained(rejection: &Rejection, is_rows: bool, show_values: bool) -> String 
     let text =
         text.split_once(" near '").filter(|parts| !show_values && is_private(parts)).map_or(text, |(before, _)| before);
     let advice = match text {
-        _ if text.contains("uca1400") => "; this collation is MariaDB's, so pass --engine mariadb or a MariaDB --image",
-        _ if text.contains("_0900_") => "; this collation is MySQL's, so pass --engine mysql or a MySQL --image",
+        _ if !text.contains("Unknown collation") => "",
+        _ if text.contains("uca1400") => "; it is a newer MariaDB's, so pass --provider docker --image mariadb:11.8",
+        _ if text.contains("_0900_") => "; it is MySQL's, so pass --provider docker --image mysql:8.4",
         _ => "",
     };
     format!("{text} (SQLSTATE {}){advice}", rejection.sqlstate)
@@ -162,7 +185,7 @@ async fn lock_accounts(endpoint: &Endpoint) -> Result<()> {
     Ok(())
 }
 
-pub async fn close_doors(endpoint: &Endpoint) -> Result<()> {
+pub async fn lock_other_accounts(endpoint: &Endpoint) -> Result<()> {
     lock_accounts(endpoint).await?;
     open(endpoint).await?.run(format!("CREATE DATABASE IF NOT EXISTS {}", quote(&endpoint.database))).await??;
     Ok(())
@@ -171,7 +194,8 @@ pub async fn close_doors(endpoint: &Endpoint) -> Result<()> {
 /// The databases that have tables.
 pub async fn databases(endpoint: &Endpoint) -> Result<Vec<String>> {
     let sql = format!(
-        "SELECT DISTINCT table_schema FROM information_schema.tables WHERE table_schema NOT IN {SYSTEM_SCHEMAS} ORDER BY 1"
+        r"SELECT DISTINCT table_schema FROM information_schema.tables
+          WHERE table_schema NOT IN {SYSTEM_SCHEMAS} ORDER BY 1"
     );
     Ok(open(endpoint).await?.rows(&sql).await??.into_iter().flatten().collect())
 }
@@ -179,7 +203,8 @@ pub async fn databases(endpoint: &Endpoint) -> Result<Vec<String>> {
 pub async fn gather_statistics(endpoint: &Endpoint) -> Result<()> {
     let mut connection = open(endpoint).await?;
     let sql = format!(
-        "SELECT table_schema, table_name FROM information_schema.tables WHERE engine IN ('InnoDB', 'MyISAM', 'Aria') AND table_schema NOT IN {SYSTEM_SCHEMAS}"
+        r"SELECT table_schema, table_name FROM information_schema.tables
+          WHERE engine IN ('InnoDB', 'MyISAM', 'Aria') AND table_schema NOT IN {SYSTEM_SCHEMAS}"
     );
     for tables in connection.rows(&sql).await??.chunks(100) {
         let names: Vec<_> =

@@ -1,8 +1,12 @@
 //! A table's columns and keys, and the pieces of SQL that address its rows.
 
+use std::collections::HashMap;
+
 use super::catalog::{named, rolls_back};
-use super::connection::{Row, quote};
-use crate::engine::TableName;
+use super::connection::Row;
+use super::lock_report::Field;
+use crate::model::TableName;
+use crate::sql::mysql::{literal, quote};
 
 #[derive(Debug, Default)]
 pub struct Shape {
@@ -12,6 +16,8 @@ pub struct Shape {
     pub key: Vec<Column>,
     /// Quoted.
     pub key_index: String,
+    /// Each index's columns, by its unquoted name. None stands for an expression or the prefix of a column.
+    indexes: HashMap<String, Vec<Option<Column>>>,
     pub rolls_back: bool,
     pub has_triggers: bool,
 }
@@ -26,6 +32,7 @@ pub struct Column {
     pub is_auto_increment: bool,
     is_unsigned: bool,
     is_indexed: bool,
+    pub is_nullable: bool,
     /// It ends a unique key, so a new row needs a new value here.
     pub must_differ: bool,
 }
@@ -62,6 +69,28 @@ impl Column {
             .map(|_| format!("_{} X'{hex}'", if self.charset.is_empty() { "binary" } else { &self.charset }))
     }
 
+    /// A value that the type takes, for a table that has no row to copy. `'1'` is a number, JSON and an enum's first.
+    pub fn any_value(&self) -> &'static str {
+        match self.data_type.as_str() {
+            _ if self.is_time() => "NOW()",
+            "uuid" => "UUID()",
+            _ => "'1'",
+        }
+    }
+
+    /// The condition that it has the value which InnoDB printed.
+    fn matches(&self, field: &Field) -> Option<String> {
+        Some(match field {
+            Field::Unreadable => return None,
+            // A date shows as the number that InnoDB stores.
+            Field::Text(_) if !self.is_integer() && self.text_length().is_none() => return None,
+            Field::Text(text) => format!("{} = {}", self.quoted, literal(text)),
+            Field::Null => format!("{} IS NULL", self.quoted),
+            Field::Whole(hex) => format!("{} = {}", self.quoted, self.stored_value(hex)?),
+            Field::Prefix(hex) => format!("{} LIKE CONCAT({}, '%')", self.quoted, self.stored_value(hex)?),
+        })
+    }
+
     /// An expression that gives this column's value as a literal.
     fn as_literal(&self) -> String {
         let Self { quoted, charset, .. } = self;
@@ -82,12 +111,15 @@ impl Shape {
     pub fn query(name: &TableName) -> String {
         let table = named(name, "table_schema", "table_name");
         format!(
-            "SELECT 'column', column_name, data_type, character_set_name, character_maximum_length, CONCAT(extra, IF(column_type LIKE '% unsigned%', ' unsigned', '')), generation_expression
-                FROM information_schema.columns WHERE {table} ORDER BY ordinal_position;
-            SELECT 'index', index_name, column_name, non_unique, nullable, sub_part
-                FROM information_schema.statistics WHERE {table} ORDER BY index_name <> 'PRIMARY', index_name, seq_in_index;
-            SELECT 'engine', engine FROM information_schema.tables WHERE {table};
-            SELECT 'trigger' FROM information_schema.triggers WHERE {} LIMIT 1",
+            r"SELECT 'column', column_name, data_type, character_set_name, character_maximum_length,
+                     CONCAT(extra, IF(column_type LIKE '% unsigned%', ' unsigned', '')), generation_expression,
+                     is_nullable
+              FROM information_schema.columns WHERE {table} ORDER BY ordinal_position;
+              SELECT 'index', index_name, column_name, non_unique, nullable, sub_part
+              FROM information_schema.statistics WHERE {table}
+              ORDER BY index_name <> 'PRIMARY', index_name, seq_in_index;
+              SELECT 'engine', engine FROM information_schema.tables WHERE {table};
+              SELECT 'trigger' FROM information_schema.triggers WHERE {} LIMIT 1",
             named(name, "event_object_schema", "event_object_table")
         )
     }
@@ -100,7 +132,7 @@ impl Shape {
         let unique: Vec<_> = parts.chunk_by(|a, b| a[0] == b[0]).filter(|index| index[0][2] == "0").collect();
         let columns: Vec<_> = set("column")
             .filter_map(|row| {
-                let [name, data_type, charset, length, extra, generated] = row else { return None };
+                let [name, data_type, charset, length, extra, generated, nullable] = row else { return None };
                 let column = Column {
                     name: name.clone(),
                     quoted: quote(name),
@@ -110,6 +142,7 @@ impl Shape {
                     is_auto_increment: extra.contains("auto_increment"),
                     is_unsigned: extra.contains("unsigned"),
                     is_indexed: parts.iter().any(|part| part[1] == *name),
+                    is_nullable: nullable == "YES",
                     must_differ: unique.iter().any(|index| index.last().is_some_and(|part| part[1] == *name)),
                 };
                 Some((column, !generated.is_empty()))
@@ -125,13 +158,28 @@ impl Shape {
             ))
         };
         let (key_index, key) = unique.iter().find_map(|index| key_of(index)).unwrap_or_default();
+        let whole_column = |[_, name, _, _, prefix]: &&[String; 5]| {
+            Some(columns.iter().find(|(column, _)| column.name == *name && prefix.is_empty())?.0.clone())
+        };
+        let indexes = parts.chunk_by(|a, b| a[0] == b[0]);
         Self {
+            indexes: indexes.map(|index| (index[0][0].clone(), index.iter().map(whole_column).collect())).collect(),
             columns: columns.into_iter().filter(|(_, generated)| !generated).map(|(column, _)| column).collect(),
             key,
             key_index,
             rolls_back: set("engine").flatten().any(|engine| rolls_back(engine)),
             has_triggers: set("trigger").next().is_some(),
         }
+    }
+
+    /// The condition for a record that InnoDB printed, from those of its fields that can be read. A secondary index's
+    /// record ends with the columns of the primary key that it lacks.
+    pub fn record_is(&self, index: &str, fields: &[Field]) -> Option<String> {
+        let own = self.indexes.get(index)?;
+        let lacking = self.key.iter().filter(|key| own.iter().flatten().all(|column| column.name != key.name));
+        let columns = own.iter().map(Option::as_ref).chain(lacking.map(Some));
+        let conditions: Vec<_> = columns.zip(fields).filter_map(|(column, field)| column?.matches(field)).collect();
+        (!conditions.is_empty()).then(|| conditions.join(" AND "))
     }
 
     /// `SET` for an update that changes nothing.
@@ -157,7 +205,8 @@ impl Shape {
             .join(" AND ")
     }
 
-    /// Rows whose key is on one side, `<` or `>`, of this one. Spelled out, since a row comparison does not use the index.
+    /// Rows whose key is on one side, `<` or `>`, of this one. Spelled out, since a row comparison does not use the
+    /// index.
     pub fn key_is_beyond(&self, side: &str, key: &[String]) -> String {
         let step = |(at, (column, value)): (usize, (&Column, &String))| match at {
             0 => format!("{} {side} {value}", column.quoted),

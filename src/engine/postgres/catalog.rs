@@ -8,10 +8,12 @@ use anyhow::Result;
 use async_trait::async_trait;
 use tokio_postgres::Row;
 
-use super::connection::{Connection, quote};
-use super::script::tokens;
-use crate::engine::statement::mentions;
-use crate::engine::{Librarian, ObjectId, Part, SessionId, Table, TableKind, TableName};
+use super::connection::Connection;
+use crate::engine::{CatalogReader, NaturalKey, ObjectId, Part, SessionId, Table, TableKind};
+use crate::model::TableName;
+use crate::sql::postgres::quote;
+use crate::sql::postgres::script::tokens;
+use crate::sql::statement::mentions;
 
 /// What a probe needs to know of a table.
 #[derive(Debug)]
@@ -25,6 +27,8 @@ pub struct Shape {
     pub sequences: Vec<u32>,
     /// It has partitions or children, none of them on another server.
     pub descend: bool,
+    /// A foreign key refers to it.
+    pub is_referenced: bool,
 }
 
 #[derive(Clone, Default)]
@@ -40,9 +44,11 @@ impl Shapes {
 const TABLES: &str = "/* migration-gate */
     SELECT c.oid, n.nspname::text, c.relname::text, c.relkind::text, c.reltuples::float8, c.relpages,
            (SELECT a.attname::text FROM pg_attribute a
-            WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped AND a.attgenerated = '' AND a.attidentity <> 'a'
+            WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+              AND a.attgenerated = '' AND a.attidentity <> 'a'
             ORDER BY EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND a.attnum = ANY (i.indkey)), a.attnum
-            LIMIT 1)
+            LIMIT 1),
+           c.oid IN (SELECT confrelid FROM pg_constraint WHERE contype = 'f')
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f', 'S') AND c.relpersistence <> 't' AND c.oid >= 16384
       AND n.nspname NOT IN ('pg_catalog', 'information_schema')
@@ -69,14 +75,38 @@ const TRIGGERS: &str = "/* migration-gate */
     SELECT p.prosrc, array_agg(t.tgrelid) FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid
     WHERE NOT t.tgisinternal AND t.tgenabled IN ('O', 'A') GROUP BY p.prosrc";
 
-pub struct PostgresLibrarian {
+/// The tables with a trigger that asks for an advisory lock, itself or in a routine that it names.
+const TAKING_ADVISORY_LOCKS: &str = r"/* migration-gate */
+    WITH RECURSIVE taking AS (
+        SELECT oid, proname FROM pg_proc WHERE oid >= 16384 AND prosrc ILIKE '%pg\_advisory\_%'
+        UNION
+        SELECT p.oid, p.proname
+        FROM taking JOIN pg_proc p ON p.oid >= 16384 AND strpos(lower(p.prosrc), lower(taking.proname::text)) > 0
+    )
+    SELECT DISTINCT tgrelid FROM pg_trigger WHERE tgenabled IN ('O', 'A') AND tgfoid IN (SELECT oid FROM taking)";
+
+/// `pg_get_expr` would lock the table, so a default is judged by its stored tree, where `funcformat 0` is a call.
+const NATURAL_KEYS: &str = r"/* migration-gate */
+    SELECT i.indrelid, c.relname::text, i.indisprimary AND i.indnkeyatts = 1, i.indpred IS NOT NULL,
+           array_remove(array_agg(CASE WHEN NOT a.attnotnull AND NOT a.atthasdef THEN a.attname::text END), NULL)
+    FROM pg_index i
+    JOIN pg_class c ON c.oid = i.indexrelid
+    LEFT JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1])
+    LEFT JOIN pg_attrdef d ON d.adrelid = a.attrelid AND d.adnum = a.attnum AND a.attgenerated = ''
+    WHERE i.indisunique AND i.indrelid >= 16384 AND c.relnamespace <> 'pg_toast'::regnamespace
+    GROUP BY i.indexrelid, 1, 2, 3, 4
+    HAVING bool_or(a.attidentity <> '' OR (i.indnkeyatts = 1 AND a.attname = 'id')
+                   OR d.adbin::text ~ ':funcformat 0|SQLVALUEFUNCTION') IS NOT TRUE
+    ORDER BY 4, 2";
+
+pub struct PostgresCatalogReader {
     connection: Connection,
     shapes: Shapes,
     /// Asking takes a lock, so it is asked once, before the migration.
     read_only_views: Option<HashSet<TableName>>,
 }
 
-impl PostgresLibrarian {
+impl PostgresCatalogReader {
     pub fn new(connection: Connection, shapes: Shapes) -> Self {
         Self { connection, shapes, read_only_views: None }
     }
@@ -118,6 +148,7 @@ impl PostgresLibrarian {
             column: row.try_get::<_, Option<&str>>(6)?.map(quote),
             sequences,
             descend: false,
+            is_referenced: row.try_get(7)?,
         };
         let writable = match kind {
             TableKind::MaterializedView => false,
@@ -125,12 +156,12 @@ impl PostgresLibrarian {
             _ => true,
         };
         let rows = row.try_get::<_, f64>(4)?.max(0.0) as u64;
-        Ok((Table { id: ObjectId::new(oid), name, kind, rows, writable, parts, sources, feeds: Vec::new() }, shape))
+        Ok((Table { rows, writable, parts, sources, ..Table::new(ObjectId::new(oid), name, kind) }, shape))
     }
 }
 
 #[async_trait]
-impl Librarian for PostgresLibrarian {
+impl CatalogReader for PostgresCatalogReader {
     fn session(&self) -> SessionId {
         self.connection.session
     }
@@ -140,18 +171,34 @@ impl Librarian for PostgresLibrarian {
             self.connection.batch_execute("SET search_path = pg_catalog").await?;
             self.read_only_views = Some(self.read_only_views().await?);
         }
-        let (rows, link_rows, triggers) = tokio::try_join!(
+        let (rows, link_rows, triggers, advisory, key_rows) = tokio::try_join!(
             self.connection.query_typed(TABLES, &[]),
             self.connection.query_typed(LINKS, &[]),
-            self.connection.query_typed(TRIGGERS, &[])
+            self.connection.query_typed(TRIGGERS, &[]),
+            self.connection.query_typed(TAKING_ADVISORY_LOCKS, &[]),
+            self.connection.query_typed(NATURAL_KEYS, &[])
         )?;
         let mut links: HashMap<u32, Vec<&Row>> = HashMap::new();
         for link in &link_rows {
             links.entry(link.try_get(0)?).or_default().push(link);
         }
+        let advisory: HashSet<u32> = advisory.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?;
+        let mut keys: HashMap<u32, Vec<NaturalKey>> = HashMap::new();
+        for row in &key_rows {
+            keys.entry(row.try_get(0)?).or_default().push(NaturalKey {
+                index: row.try_get(1)?,
+                is_row_id: row.try_get(2)?,
+                is_partial: row.try_get(3)?,
+                optional_columns: row.try_get(4)?,
+            });
+        }
         let mut found = Vec::new();
         for row in &rows {
-            found.push(self.table(row, links.get(&row.try_get(0)?).map_or(&[], Vec::as_slice))?);
+            let oid: u32 = row.try_get(0)?;
+            let (mut table, shape) = self.table(row, links.get(&oid).map_or(&[], Vec::as_slice))?;
+            table.natural_keys = keys.remove(&oid).unwrap_or_default();
+            table.takes_advisory_locks = advisory.contains(&oid);
+            found.push((table, shape));
         }
         for trigger in &triggers {
             let names = mentions(&tokens(trigger.try_get(0)?));

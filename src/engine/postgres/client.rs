@@ -1,4 +1,5 @@
-//! Sends an application's queries over the simple protocol, so that values go as untyped text, as most drivers send them.
+//! Sends an application's queries over the simple protocol, so that values go as untyped text, as most drivers send
+//! them.
 
 use std::collections::HashSet;
 use std::pin::pin;
@@ -10,12 +11,13 @@ use tokio_postgres::SimpleQueryMessage;
 
 use super::connection::{Connection, judged};
 use super::{definitions, schema};
+use crate::engine::Counter;
 use crate::engine::queries::call_with;
 use crate::engine::{
-    Cell, Client, Definitions, Dialect, Endpoint, Examiner, Mode, Parameter, Rejection, Routine, Row, RowTaker, Schema,
-    SessionId, TableName,
+    CheckSession, Client, Definitions, Endpoint, Mode, Parameter, Rejection, Routine, RowTaker, Schema, SessionId,
 };
-use crate::server::Flavour;
+use crate::model::{Flavour, TableName};
+use crate::sql::{Cell, Dialect, Row};
 
 const LIMIT: &str = "SET statement_timeout = '10s'";
 
@@ -31,9 +33,10 @@ impl PostgresClient {
         Self::open(endpoint, "workload", "").await
     }
 
-    pub async fn for_examining(endpoint: &Endpoint) -> Result<Self> {
+    pub async fn for_checks(endpoint: &Endpoint) -> Result<Self> {
         let mut client = Self::open(endpoint, "checks", LIMIT).await?;
-        client.may_skip_triggers = client.try_out("SET LOCAL session_replication_role = replica").await?.is_ok();
+        client.may_skip_triggers =
+            client.try_rolled_back("SET LOCAL session_replication_role = replica").await?.is_ok();
         Ok(client)
     }
 
@@ -88,7 +91,7 @@ impl Client for PostgresClient {
 }
 
 #[async_trait]
-impl Examiner for PostgresClient {
+impl CheckSession for PostgresClient {
     async fn schema(&mut self) -> Result<Schema> {
         self.unlimited(schema::read(&self.connection)).await
     }
@@ -97,11 +100,11 @@ impl Examiner for PostgresClient {
         self.unlimited(definitions::read(&self.connection)).await
     }
 
-    async fn lasting_tables(&mut self) -> Result<HashSet<TableName>> {
+    async fn non_transactional_tables(&mut self) -> Result<HashSet<TableName>> {
         Ok(HashSet::new())
     }
 
-    async fn try_out(&mut self, statements: &str) -> Result<Result<Vec<Row>, Rejection>> {
+    async fn try_rolled_back(&mut self, statements: &str) -> Result<Result<Vec<Row>, Rejection>> {
         let end = self.dialect().check_and_roll_back();
         let outcome = self.rows(&format!("/* migration-gate */ BEGIN; {statements}; {end}")).await?;
         if outcome.is_err() {
@@ -110,7 +113,76 @@ impl Examiner for PostgresClient {
         Ok(outcome)
     }
 
-    fn quietly(&self, delete: &str) -> String {
+    async fn try_as(&mut self, role: &str, statements: &str) -> Result<Result<Vec<Row>, Rejection>> {
+        let (name, text) = (self.dialect().name(role), self.dialect().text(role));
+        // The role's own search path, and the variables that its policies may read. The query gives no row.
+        let sql = format!(
+            r"SELECT FROM (
+                  SELECT DISTINCT ON (1) split_part(setting, '=', 1) AS name, setting
+                  FROM pg_catalog.pg_db_role_setting, unnest(setconfig) AS setting
+                  WHERE setrole = (SELECT oid FROM pg_catalog.pg_roles WHERE rolname = {text})
+                    AND setdatabase IN (0, (SELECT oid FROM pg_catalog.pg_database WHERE datname = current_database()))
+                    AND setting ~ '^(search_path|\w+\.\w+)='
+                  ORDER BY 1, setdatabase DESC
+              ) AS own WHERE set_config(name, substr(setting, length(name) + 2), true) IS NULL;
+              SET LOCAL ROLE {name};
+              {statements}"
+        );
+        self.try_rolled_back(&sql).await
+    }
+
+    /// Within a transaction block, the server refuses a procedure's `COMMIT`.
+    async fn try_call(&mut self, role: Option<&str>, call: &str) -> Result<Result<(), Rejection>> {
+        let sql = format!("SET LOCAL statement_timeout = '3s'; {call}");
+        let outcome = match role {
+            Some(role) => self.try_as(role, &sql).await?,
+            None => self.try_rolled_back(&sql).await?,
+        };
+        Ok(outcome.map(drop))
+    }
+
+    async fn counter(&mut self, table: &TableName, column: &str) -> Result<Option<Counter>> {
+        let (table, column) = (self.dialect().text(&self.dialect().table(table)), self.dialect().text(column));
+        let find = format!(
+            r"SELECT seqrelid::regclass::text, format('%s.%s', n.nspname, c.relname), seqincrement,
+                     CASE WHEN seqincrement > 0 THEN seqmax ELSE seqmin END
+              FROM pg_attribute a, pg_sequence
+              JOIN pg_class c ON c.oid = seqrelid JOIN pg_namespace n ON n.oid = c.relnamespace
+              WHERE a.attrelid = {table}::regclass AND a.attname = {column} AND seqrelid IN (
+                  SELECT objid FROM pg_depend
+                  WHERE classid = 'pg_class'::regclass AND deptype = 'i'
+                    AND (refobjid, refobjsubid) = (attrelid, attnum)
+                  UNION ALL
+                  SELECT refobjid FROM pg_depend JOIN pg_attrdef d ON classid = 'pg_attrdef'::regclass AND objid = d.oid
+                  WHERE (adrelid, adnum) = (attrelid, attnum) AND pg_get_expr(adbin, adrelid) ~ '^nextval\([^()]*\)$')"
+        );
+        let found = self.rows(&find).await?.unwrap_or_default();
+        let Some([quoted, name, step, last_possible]) = found.first().map(Vec::as_slice) else { return Ok(None) };
+        let read = format!("SELECT last_value, is_called::int FROM {}", quoted.text().unwrap_or_default());
+        let state = self.rows(&read).await?.unwrap_or_default();
+        let number = |cell: &Cell| cell.text()?.parse::<i128>().ok();
+        Ok(state.first().and_then(|state| {
+            Some(Counter {
+                sequence: name.text().map(str::to_owned),
+                next: number(state.first()?)? + number(state.get(1)?)? * number(step)?,
+                step: number(step)?,
+                last_possible: number(last_possible)?,
+            })
+        }))
+    }
+
+    async fn counter_resets(&mut self) -> Result<Vec<String>> {
+        let reads = r"
+            SELECT format('SELECT format(%L, last_value, is_called::text) FROM %s',
+                          format('SELECT pg_catalog.setval(%s, %%s, %%s)', seqrelid::oid), seqrelid::regclass)
+            FROM pg_catalog.pg_sequence WHERE has_sequence_privilege(seqrelid, 'SELECT')";
+        let texts =
+            |rows: Vec<Row>| rows.iter().filter_map(|row| Some(row.first()?.text()?.to_owned())).collect::<Vec<_>>();
+        let reads = texts(self.rows(reads).await?.unwrap_or_default());
+        Ok(texts(self.rows(&reads.join("; ")).await?.unwrap_or_default()))
+    }
+
+    fn without_triggers(&self, delete: &str) -> String {
         let role = "SET LOCAL session_replication_role";
         if self.may_skip_triggers { format!("{role} = replica; {delete}; {role} = origin") } else { delete.to_owned() }
     }
@@ -131,7 +203,7 @@ impl Examiner for PostgresClient {
         }
     }
 
-    async fn be_patient(&mut self) -> Result<()> {
+    async fn lift_time_limit(&mut self) -> Result<()> {
         self.limit = "SET statement_timeout = 0";
         Ok(self.connection.batch_execute(self.limit).await?)
     }

@@ -9,8 +9,8 @@ use tokio_postgres::config::SslMode;
 use tokio_postgres::error::{DbError, ErrorPosition, Severity, SqlState};
 use tokio_postgres::{Client, Config, SimpleQueryMessage};
 
-use crate::engine::rejection::hide_quoted;
-use crate::engine::{Cause, Endpoint, Fault, Rejection, SessionId, TlsMode};
+use crate::engine::{Endpoint, ErrorKind, QueryFault, Rejection, SessionId, TlsMode};
+use crate::support::text::hide_quoted;
 
 /// Settings sent at login outrank those that a snapshot puts on roles and databases, so no timeout ends a wait early.
 const OUR_SETTINGS: &str = "-c statement_timeout=0 -c lock_timeout=0 -c idle_in_transaction_session_timeout=0 \
@@ -96,10 +96,6 @@ pub fn pid(session: SessionId) -> i32 {
     i32::try_from(session.0).unwrap_or_default()
 }
 
-pub fn quote(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
 pub fn first_value(message: &SimpleQueryMessage) -> Option<String> {
     match message {
         SimpleQueryMessage::Row(row) => row.try_get(0).ok().flatten().map(str::to_owned),
@@ -123,15 +119,15 @@ pub fn judged<T>(result: Result<T, tokio_postgres::Error>, sql: &str) -> Result<
 fn rejection(error: &DbError, sql: &str) -> Rejection {
     let sqlstate = error.code().code();
     let cause = match (sqlstate, sqlstate.get(..2).unwrap_or_default()) {
-        ("25001" | "2D000", _) => Cause::NeedsNoTransaction,
-        ("40P01", _) => Cause::Deadlock,
-        ("57014", _) => Cause::Cancelled,
-        ("55P03", _) => Cause::LockTimeout,
-        (_, "22" | "23") => Cause::Data,
+        ("25001" | "2D000", _) => ErrorKind::NeedsNoTransaction,
+        ("40P01", _) => ErrorKind::Deadlock,
+        ("57014", _) => ErrorKind::Cancelled,
+        ("55P03", _) => ErrorKind::LockTimeout,
+        (_, "22" | "23") => ErrorKind::Data,
         // The lock table's size is a setting, which production has too.
-        ("53200", _) if error.hint().is_some() => Cause::Other,
-        ("53000" | "53100" | "53200" | "53300" | "58030", _) => Cause::Resources,
-        _ => Cause::Other,
+        ("53200", _) if error.hint().is_some() => ErrorKind::Other,
+        ("53000" | "53100" | "53200" | "53300" | "58030", _) => ErrorKind::Resources,
+        _ => ErrorKind::Other,
     };
     // Data exceptions quote values in the message; all others keep them to the detail.
     let message = if sqlstate.starts_with("22") { hide_values(error.message()) } else { error.message().to_owned() };
@@ -149,29 +145,26 @@ fn rejection(error: &DbError, sql: &str) -> Rejection {
             sqlstate,
             message,
             full_message,
-            cause: Cause::Resources,
-            fault: Fault::Passing,
+            cause: ErrorKind::Resources,
+            fault: QueryFault::Transient,
             lines_down,
         };
     }
-
-    let advice = super::restore::extension_advice(&message);
-    let (message, full_message) = (message + &advice, full_message + &advice);
     Rejection { sqlstate: sqlstate.to_owned(), message, full_message, cause, fault: fault(error), lines_down }
 }
 
-fn fault(error: &DbError) -> Fault {
+fn fault(error: &DbError) -> QueryFault {
     let sqlstate = error.code().code();
     match (sqlstate, sqlstate.get(..2).unwrap_or_default()) {
-        ("23502", _) => Fault::Required,
-        ("23505" | "23P01", _) => Fault::Duplicate,
-        ("23503" | "23001", _) => Fault::Reference,
-        (_, "22") => Fault::Type,
-        (_, "23" | "44" | "P0") => Fault::Rule,
-        ("55P03" | "57014", _) | (_, "40" | "53" | "58") => Fault::Passing,
+        ("23502", _) => QueryFault::Required,
+        ("23505" | "23P01", _) => QueryFault::Duplicate,
+        ("23503" | "23001", _) => QueryFault::Reference,
+        (_, "22") => QueryFault::Type,
+        (_, "23" | "44" | "P0") => QueryFault::Rule,
+        ("55P03" | "57014", _) | (_, "40" | "53" | "58") => QueryFault::Transient,
         // `RAISE` may choose any SQLSTATE.
-        _ if error.routine() == Some("exec_stmt_raise") => Fault::Rule,
-        _ => Fault::Shape,
+        _ if error.routine() == Some("exec_stmt_raise") => QueryFault::Rule,
+        _ => QueryFault::Shape,
     }
 }
 

@@ -11,7 +11,7 @@ pub fn environment() -> Vec<(&'static str, String)> {
 }
 
 pub const EXPLANATION: &str = "the clone is cut off from other servers, since they may be production; \
-    to rehearse what needs one, use --provider external";
+    rehearse what needs one on a throwaway clone of production, with --url URL --disposable";
 
 /// Whether the server's words are those of a connection that was refused so.
 pub fn is_cause_of(message: &str) -> bool {

@@ -5,12 +5,17 @@ use async_trait::async_trait;
 use tokio_postgres::{Row, Statement};
 
 use super::connection::{Connection, pid, session};
-use crate::engine::{Access, Activity, Lock, Monitor, ObjectId, Sample, SessionId, Waiter, WaitsFor};
+use crate::engine::{Activity, Lock, MOST_ADVISORY_LOCKS, Monitor, ObjectId, Sample, SessionId, Waiter, WaitsFor};
+use crate::model::Access;
 
 /// The migration is known by not being ours, so changing its role or `application_name` does not hide it. Without
 /// `pg_read_all_stats`, another user's session shows no type.
-const MIGRATION: &str = "SELECT pid, query, state FROM pg_catalog.pg_stat_activity
-    WHERE coalesce(backend_type = 'client backend', usesysid IS NOT NULL) AND datname = pg_catalog.current_database() AND pid <> ALL ($1)";
+const MIGRATION: &str = r"
+    SELECT pid, query, state
+    FROM pg_catalog.pg_stat_activity
+    WHERE coalesce(backend_type = 'client backend', usesysid IS NOT NULL)
+      AND datname = pg_catalog.current_database()
+      AND pid <> ALL ($1)";
 
 pub struct PostgresMonitor {
     connection: Connection,
@@ -23,15 +28,19 @@ impl PostgresMonitor {
     pub async fn new(connection: Connection) -> Result<Self> {
         // Objects below 16384 are the system's.
         let sample = format!(
-            "/* migration-gate */
+            r"/* migration-gate */
             SELECT l.pid, l.locktype, l.relation, l.mode, l.granted, l.virtualtransaction,
                    m.pid IS NOT NULL AND l.locktype = 'relation' AND l.relation >= 16384,
-                   CASE WHEN NOT l.granted THEN pg_catalog.pg_blocking_pids(l.pid) END
+                   CASE WHEN NOT l.granted THEN pg_catalog.pg_blocking_pids(l.pid) END,
+                   CASE WHEN l.granted AND l.locktype = 'advisory' THEN l.classid::text || '/' || l.objid::text END
             FROM pg_catalog.pg_locks l LEFT JOIN ({MIGRATION}) m USING (pid)
-            WHERE NOT l.granted OR (m.pid IS NOT NULL AND l.locktype = 'relation' AND l.relation >= 16384)"
+            WHERE NOT l.granted
+               OR m.pid IS NOT NULL AND (l.locktype = 'advisory' OR l.locktype = 'relation' AND l.relation >= 16384)"
         );
         let kill = format!(
-            "/* migration-gate */ SELECT pg_catalog.pg_cancel_backend(pid), pg_catalog.pg_terminate_backend(pid) FROM ({MIGRATION}) m"
+            r"/* migration-gate */
+            SELECT pg_catalog.pg_cancel_backend(pid), pg_catalog.pg_terminate_backend(pid)
+            FROM ({MIGRATION}) m"
         );
         connection.batch_execute("SET plan_cache_mode = force_generic_plan").await?;
         Ok(Self {
@@ -54,21 +63,24 @@ impl Monitor for PostgresMonitor {
     }
 
     async fn sample(&mut self, ours: &[SessionId]) -> Result<Sample> {
-        let mut sample = Sample::default();
+        let (mut sample, mut advisory_keys) = (Sample::default(), Vec::new());
         for row in self.connection.query(&self.sample, &[&pids(ours)]).await? {
             if row.try_get(6)? {
                 sample.locks.extend(lock(&row)?);
             }
+            advisory_keys.extend(row.try_get::<_, Option<String>>(8)?);
             if let Some(blockers) = row.try_get::<_, Option<Vec<i32>>>(7)? {
                 let waits_for = match row.try_get(1)? {
                     "relation" => WaitsFor::Object(ObjectId::new(row.try_get::<_, u32>(2)?)),
                     "transactionid" | "tuple" => WaitsFor::Row,
+                    "advisory" => WaitsFor::Object(ObjectId::advisory()),
                     other => WaitsFor::Other(format!("{other} lock")),
                 };
                 let blockers = blockers.into_iter().map(session).collect();
                 sample.waiters.push(Waiter { session: session(row.try_get(0)?), blockers, waits_for });
             }
         }
+        sample.locks.extend(advisory_keys.into_iter().take(MOST_ADVISORY_LOCKS).map(Lock::advisory));
         Ok(sample)
     }
 
@@ -121,5 +133,6 @@ fn lock(row: &Row) -> Result<Option<Lock>> {
         granted: row.try_get(4)?,
         stops,
         covers_rows: matches!(mode, "RowExclusiveLock" | "RowShareLock"),
+        covers_writes: mode == "RowExclusiveLock",
     }))
 }

@@ -10,9 +10,18 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::engine::{Tls, TlsMode};
+use crate::engine::{Endpoint, Tls, TlsMode};
+
+/// Starts TLS on a connection whose server has agreed to it. MySQL's modes mean the same as libpq's.
+pub async fn secure(stream: TcpStream, endpoint: &Endpoint) -> Result<impl AsyncRead + AsyncWrite + Send + use<>> {
+    let handshake = MakeTlsConnect::<TcpStream>::make_tls_connect(&mut connector(&endpoint.tls)?, &endpoint.host)?;
+    handshake.connect(stream).await.context("the TLS handshake failed")
+}
 
 pub fn connector(tls: &Tls) -> Result<MakeRustlsConnect> {
     let trusted = match &tls.authority {
@@ -42,7 +51,8 @@ struct Verifier {
 }
 
 impl Verifier {
-    /// Where the certificate is not checked, a signature by its key proves nothing, and it may be of a kind too old to parse.
+    /// Where the certificate is not checked, a signature by its key proves nothing, and it may be of a kind too old to
+    /// parse.
     fn signed(
         &self,
         check: impl FnOnce() -> Result<HandshakeSignatureValid, Error>,

@@ -8,8 +8,8 @@ use anyhow::Result;
 use serde::de::DeserializeOwned;
 
 use super::value::unknown;
-use crate::error::bad_input;
-use crate::text;
+use crate::support::error::bad_input;
+use crate::support::text;
 
 pub const LARGEST_FILE: u64 = 1 << 20;
 

@@ -4,9 +4,12 @@ use std::collections::HashSet;
 
 use anyhow::Result;
 
-use super::{Context, Entry, Listing, Plan, Rules, Signature, leading_digits};
-use crate::engine::Reader;
-use crate::migrations::{Migration, Wrapping};
+use crate::migrations::context::Context;
+use crate::migrations::history::Signature;
+use crate::migrations::listing::{Listing, MigrationFile, leading_digits};
+use crate::migrations::plan::{Migration, Plan, Wrapping};
+use crate::migrations::rules::ToolRules;
+use crate::sql::Reader;
 
 pub struct Dbmate;
 
@@ -17,25 +20,25 @@ pub fn directive(line: &str) -> Option<(&str, &str)> {
         .filter(|(direction, _)| ["up", "down"].contains(direction))
 }
 
-impl Rules for Dbmate {
+impl ToolRules for Dbmate {
     fn signature(&self) -> Signature {
-        Signature { names: &["schema_migrations"], schema: None, has: &["version"], lacks: &["dirty"] }
+        Signature { names: &["schema_migrations"], has: &["version"], lacks: &["dirty"], ..Signature::NONE }
     }
 
     /// In byte order, so `10_` comes before `2_`.
-    fn list(&self, listing: &Listing) -> Result<Vec<Entry>> {
+    fn list(&self, listing: &Listing) -> Result<Vec<MigrationFile>> {
         let files = listing.top().filter(|file| file.ends_with(".sql") && !leading_digits(file).is_empty());
-        Ok(files.map(|file| Entry::new(file, file, leading_digits(file))).collect())
+        Ok(files.map(|file| MigrationFile::new(file, file, leading_digits(file))).collect())
     }
 
-    fn down(&self, context: &Context, entry: &Entry, _: &[Entry]) -> Result<Option<Migration>> {
+    fn down(&self, context: &Context, entry: &MigrationFile, _: &[MigrationFile]) -> Result<Option<Migration>> {
         let mut down = Migration { name: format!("{} (down)", entry.name), ..section(context, entry, "down")? };
         down.bookkeeping.last =
             context.sql(&format!("DELETE FROM {} WHERE version = '{}'", context.table, entry.version))?;
         Ok(Some(down))
     }
 
-    fn plan(&self, context: &Context, entries: &[Entry], plan: &mut Plan) -> Result<()> {
+    fn plan(&self, context: &Context, entries: &[MigrationFile], plan: &mut Plan) -> Result<()> {
         let table = &context.table;
         context.create_history(
             plan,
@@ -55,7 +58,7 @@ impl Rules for Dbmate {
     }
 }
 
-fn section(context: &Context, entry: &Entry, direction: &str) -> Result<Migration> {
+fn section(context: &Context, entry: &MigrationFile, direction: &str) -> Result<Migration> {
     let source = context.listing.text(&entry.file)?;
     let lines: Vec<_> = source.lines().collect();
     let directives: Vec<_> =

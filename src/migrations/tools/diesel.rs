@@ -4,19 +4,22 @@ use std::collections::HashSet;
 
 use anyhow::Result;
 
-use super::{Context, Entry, Listing, Plan, Rules, Signature};
-use crate::migrations::{Migration, Wrapping};
+use crate::migrations::context::Context;
+use crate::migrations::history::Signature;
+use crate::migrations::listing::{Listing, MigrationFile};
+use crate::migrations::plan::{Migration, Plan, Wrapping};
+use crate::migrations::rules::ToolRules;
 
 pub struct Diesel;
 
-impl Rules for Diesel {
+impl ToolRules for Diesel {
     fn signature(&self) -> Signature {
-        Signature { names: &["__diesel_schema_migrations"], schema: None, has: &["version"], lacks: &[] }
+        Signature { names: &["__diesel_schema_migrations"], has: &["version"], ..Signature::NONE }
     }
 
-    fn list(&self, listing: &Listing) -> Result<Vec<Entry>> {
+    fn list(&self, listing: &Listing) -> Result<Vec<MigrationFile>> {
         let entry = |folder: &str| {
-            Entry::new(
+            MigrationFile::new(
                 folder,
                 format!("{folder}/up.sql"),
                 folder.split('_').next().unwrap_or_default().replace('-', ""),
@@ -27,7 +30,7 @@ impl Rules for Diesel {
         Ok(entries)
     }
 
-    fn down(&self, context: &Context, entry: &Entry, _: &[Entry]) -> Result<Option<Migration>> {
+    fn down(&self, context: &Context, entry: &MigrationFile, _: &[MigrationFile]) -> Result<Option<Migration>> {
         let Some(down) = context.beside(entry, &format!("{}/down.sql", entry.name)) else { return Ok(None) };
         let wrapping = wrapping(context.listing, entry)?;
         let mut down = Migration { wrapping, ..context.sent_whole(&down)? };
@@ -36,9 +39,14 @@ impl Rules for Diesel {
         Ok(Some(down))
     }
 
-    fn plan(&self, context: &Context, entries: &[Entry], plan: &mut Plan) -> Result<()> {
+    fn plan(&self, context: &Context, entries: &[MigrationFile], plan: &mut Plan) -> Result<()> {
         let table = &context.table;
-        context.create_history(plan, &format!("CREATE TABLE {table} (version varchar(50) PRIMARY KEY NOT NULL, run_on timestamp NOT NULL DEFAULT CURRENT_TIMESTAMP)"))?;
+        let create = format!(
+            r"CREATE TABLE {table} (
+                version varchar(50) PRIMARY KEY NOT NULL,
+                run_on timestamp NOT NULL DEFAULT CURRENT_TIMESTAMP)"
+        );
+        context.create_history(plan, &create)?;
         plan.session.extend(context.sql(context.dialect.either("SET TimeZone = 'UTC'", "SET time_zone = '+00:00'"))?);
         let applied: HashSet<_> = context.history.values("version").collect();
         for entry in entries.iter().filter(|entry| entry.is_wanted && !applied.contains(entry.version.as_str())) {
@@ -60,10 +68,10 @@ impl Rules for Diesel {
 }
 
 /// A `metadata.toml` that does not set the key means no transaction.
-fn wrapping(listing: &Listing, entry: &Entry) -> Result<Wrapping> {
+fn wrapping(listing: &Listing, entry: &MigrationFile) -> Result<Wrapping> {
     let file = format!("{}/metadata.toml", entry.name);
     let is_wrapped = !listing.has(&file)
-        || crate::text::properties(&listing.text(&file)?)
+        || crate::support::text::properties(&listing.text(&file)?)
             .any(|(key, value)| key == "run_in_transaction" && value == "true");
     Ok(if is_wrapped { Wrapping::Transaction } else { Wrapping::None })
 }

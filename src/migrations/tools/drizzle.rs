@@ -1,4 +1,4 @@
-//! Drizzle: the files of `meta/_journal.json`, or from 1.0 `TIME_name/migration.sql`. One transaction holds the whole run.
+//! Drizzle: the files of `meta/_journal.json`, or from 1.0 `TIME_name/migration.sql`. All in one transaction.
 
 use std::time::UNIX_EPOCH;
 
@@ -6,11 +6,15 @@ use anyhow::Result;
 use serde::Deserialize;
 use sha2::Sha256;
 
-use super::{Context, Entry, Listing, Plan, Rules, Signature, hex_digest, prisma};
-use crate::engine::{Reader, Record};
-use crate::error::bad_input;
-use crate::migrations::history::field;
-use crate::migrations::{Migration, Wrapping};
+use super::prisma;
+use crate::engine::Record;
+use crate::migrations::context::Context;
+use crate::migrations::history::{Signature, field};
+use crate::migrations::listing::{Listing, MigrationFile};
+use crate::migrations::plan::{Migration, Plan, Wrapping};
+use crate::migrations::rules::{ToolRules, hex_digest};
+use crate::sql::Reader;
+use crate::support::error::bad_input;
 
 const JOURNAL: &str = "meta/_journal.json";
 
@@ -27,22 +31,22 @@ struct JournalEntry {
     when: i64,
 }
 
-impl Rules for Drizzle {
+impl ToolRules for Drizzle {
     fn signature(&self) -> Signature {
         Signature {
             names: &["__drizzle_migrations"],
             schema: Some("drizzle"),
             has: &["hash", "created_at"],
-            lacks: &[],
+            ..Signature::NONE
         }
     }
 
     /// The version is the time in milliseconds.
-    fn list(&self, listing: &Listing) -> Result<Vec<Entry>> {
+    fn list(&self, listing: &Listing) -> Result<Vec<MigrationFile>> {
         let in_folder = |file: &str| listing.path(file).display().to_string();
         if !listing.has(JOURNAL) {
-            let timed = |entry: Entry| match time_of(&entry.name) {
-                Some(time) => Ok(Entry { version: time.to_string(), ..entry }),
+            let timed = |entry: MigrationFile| match time_of(&entry.name) {
+                Some(time) => Ok(MigrationFile { version: time.to_string(), ..entry }),
                 None => Err(bad_input!(
                     "{} does not begin with a time like 20260102150405, as Drizzle's folders do",
                     in_folder(&entry.name)
@@ -53,13 +57,13 @@ impl Rules for Drizzle {
         let journal: Journal = serde_json::from_str(&listing.text(JOURNAL)?)
             .map_err(|error| bad_input!("{}: {error}; is a merge conflict left in it?", in_folder(JOURNAL)))?;
         let entry = |JournalEntry { tag, when }| match format!("{tag}.sql") {
-            file if listing.has(&file) => Ok(Entry::new(&file, &file, when)),
+            file if listing.has(&file) => Ok(MigrationFile::new(&file, &file, when)),
             file => Err(bad_input!("{} lists {file}, which is not in the folder; put it back", in_folder(JOURNAL))),
         };
         journal.entries.into_iter().map(entry).collect()
     }
 
-    fn plan(&self, context: &Context, entries: &[Entry], plan: &mut Plan) -> Result<()> {
+    fn plan(&self, context: &Context, entries: &[MigrationFile], plan: &mut Plan) -> Result<()> {
         let (dialect, table, history) = (context.dialect, &context.table, &context.history);
         let by_name = !context.listing.has(JOURNAL);
         let schema = dialect
@@ -106,7 +110,7 @@ impl Rules for Drizzle {
     }
 }
 
-fn migration(context: &Context, entry: &Entry) -> Result<Migration> {
+fn migration(context: &Context, entry: &MigrationFile) -> Result<Migration> {
     let (mut statements, mut line) = (Vec::new(), 1);
     for chunk in context.listing.text(&entry.file)?.split("--> statement-breakpoint") {
         statements.extend(context.split(&entry.file, chunk, line, Reader::Server)?);

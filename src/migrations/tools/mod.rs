@@ -1,144 +1,107 @@
 //! One file for each migration tool: its files, its history and its transactions.
 
+mod atlas;
 pub mod dbmate;
 mod diesel;
 mod drizzle;
 pub mod flyway;
 mod golang_migrate;
 mod goose;
+mod hasura;
+pub mod node_pg_migrate;
 mod plain;
 mod prisma;
+mod refinery;
+pub mod sql_migrate;
 mod sqlx;
+mod supabase;
+pub mod tern;
+
+use std::collections::HashMap;
 
 use anyhow::Result;
-use sha2::Digest;
 
-use super::context::Context;
-use super::history::Signature;
-use super::listing::{Listing, leading_digits};
-use super::{Options, Plan, Tool};
-use crate::error::bad_input;
+use super::described::Described;
+use super::listing::{Listing, MigrationFile, is_sql};
+use super::options::{Options, Tool};
+use super::rules::{ToolRules, duplicate};
+use crate::support::error::bad_input;
+use crate::support::text::abridged;
 
-pub trait Rules: Sync {
-    fn signature(&self) -> Signature;
-    /// All its migrations, in its order.
-    fn list(&self, listing: &Listing) -> Result<Vec<Entry>>;
-    /// Adds those that are pending to the plan, or refuses as the tool would.
-    fn plan(&self, context: &Context, entries: &[Entry], plan: &mut Plan) -> Result<()>;
-    /// What undoes a migration, which comes after the `earlier` ones. Where a tool has no down migrations, teams keep
-    /// one beside the file and run it as the database's client would.
-    fn down(&self, context: &Context, entry: &Entry, _earlier: &[Entry]) -> Result<Option<super::Migration>> {
-        let file = entry.file.strip_suffix("migration.sql").filter(|folder| folder.ends_with('/'));
-        let file = file.map_or_else(|| down_name(&entry.file), |folder| format!("{folder}down.sql"));
-        context.beside(entry, &file).map(|down| plain::migration(context, &down)).transpose()
-    }
-
-    /// A file that belongs to the tool and is no migration to run, such as a down migration.
-    fn is_companion(&self, file: &str) -> bool {
-        file.to_lowercase().ends_with("down.sql")
-    }
-}
-
-pub fn of(tool: Tool) -> &'static dyn Rules {
+pub fn of(tool: Tool, options: &Options) -> Box<dyn ToolRules> {
     match tool {
-        Tool::Auto | Tool::Plain => &plain::Plain,
-        Tool::Flyway => &flyway::Flyway,
-        Tool::GolangMigrate => &golang_migrate::GolangMigrate,
-        Tool::Goose => &goose::Goose,
-        Tool::Dbmate => &dbmate::Dbmate,
-        Tool::Sqlx => &sqlx::Sqlx,
-        Tool::Diesel => &diesel::Diesel,
-        Tool::Prisma => &prisma::Prisma,
-        Tool::Drizzle => &drizzle::Drizzle,
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct Entry {
-    /// What the report calls it.
-    pub name: String,
-    /// Its path in the listing.
-    pub file: String,
-    /// As the history has it. Empty for a repeatable migration.
-    pub version: String,
-    /// False beyond `--to`.
-    pub is_wanted: bool,
-}
-
-impl Entry {
-    fn new(name: &str, file: impl Into<String>, version: impl ToString) -> Self {
-        Self { name: name.to_owned(), file: file.into(), version: version.to_string(), is_wanted: true }
-    }
-
-    fn number(&self) -> i128 {
-        self.version.parse().unwrap_or_default()
-    }
-
-    /// By its name or its version, padded or not.
-    pub fn is_called(&self, word: &str) -> bool {
-        let parts = |text: &str| {
-            text.replace('-', "")
-                .split(['.', '_'])
-                .map(|part| part.trim_start_matches('0').to_owned())
-                .collect::<Vec<_>>()
-        };
-        let number = leading_digits(&self.name);
-        [&self.name, &self.version].contains(&&word.to_owned())
-            || self.name.strip_prefix(word).is_some_and(|rest| [".sql", ".up.sql"].contains(&rest))
-            || (!self.version.is_empty() && parts(word.trim_start_matches('V')) == parts(&self.version))
-            || (!number.is_empty() && parts(word) == parts(number) && !self.name.contains('-'))
+        Tool::Auto | Tool::Plain => Box::new(plain::Plain),
+        Tool::Flyway => Box::new(flyway::Flyway),
+        Tool::GolangMigrate => Box::new(golang_migrate::GolangMigrate),
+        Tool::Goose => Box::new(goose::Goose),
+        Tool::Dbmate => Box::new(dbmate::Dbmate),
+        Tool::Sqlx => Box::new(sqlx::Sqlx),
+        Tool::Diesel => Box::new(diesel::Diesel),
+        Tool::Prisma => Box::new(prisma::Prisma),
+        Tool::Drizzle => Box::new(drizzle::Drizzle),
+        Tool::Supabase => Box::new(supabase::described()),
+        Tool::Atlas => Box::new(atlas::described()),
+        Tool::Hasura => Box::new(hasura::described()),
+        Tool::SqlMigrate => Box::new(sql_migrate::described()),
+        Tool::Tern => Box::new(tern::described()),
+        Tool::NodePgMigrate => Box::new(node_pg_migrate::described()),
+        Tool::Refinery => Box::new(refinery::described()),
+        Tool::Custom => Box::new(Described::new(options.layout.clone().unwrap_or_default())),
     }
 }
 
 /// A tool's migrations. None is an error, and so are two of one version, which every tool trips over sooner or later.
-pub fn list(tool: Tool, listing: &Listing) -> Result<Vec<Entry>> {
-    let entries = of(tool).list(listing)?;
-    let folder = listing.folder.display();
-    if entries.is_empty() {
+pub fn list(tool: Tool, options: &Options, listing: &Listing) -> Result<Vec<MigrationFile>> {
+    let rules = of(tool, options);
+    let entries = rules.list(listing)?;
+    if tool != Tool::Plain {
+        refuse_shared_names(tool, listing)?;
+    }
+    // Of several paths, none may go unused. A glob's matches were not each asked for.
+    let is_unused = |part: &&Listing| {
+        (part.is_named || !part.is_partial) && rules.list(part).is_ok_and(|entries| entries.is_empty())
+    };
+    if let Some(empty) = listing.parts.iter().find(is_unused).or(entries.is_empty().then_some(listing)) {
         let what = if tool == Tool::Plain { ".sql file".to_owned() } else { format!("migration for {tool}") };
-        let found = if listing.files.is_empty() {
-            String::new()
-        } else {
-            format!(" (it has {})", crate::text::abridged(&listing.files))
+        let found = match &empty.files[..] {
+            [file] if empty.is_named => {
+                return Err(bad_input!("{} is no {what}; rename it, or pass --tool plain", empty.path(file).display()));
+            }
+            [] => String::new(),
+            files => format!(" (it has {})", abridged(files)),
         };
         return Err(bad_input!(
-            "{folder} has no {what}{found}; point --migrations at the folder that holds them, or use --command for migrations that are not SQL"
+            "{} has no {what}{found}; point --migrations at the folder that holds them, or use --command for \
+             migrations that are not SQL",
+            empty.folder.join("").display().to_string().trim_end_matches('/')
         ));
     }
     let may_repeat = matches!(tool, Tool::Plain | Tool::Flyway | Tool::Drizzle);
-    match entries.windows(2).find(|pair| pair[0].version == pair[1].version && !may_repeat) {
-        Some([first, second]) => Err(duplicate(tool, first, second)),
+    let is_same = |pair: &&[MigrationFile]| {
+        pair[0].version.trim_start_matches('0') == pair[1].version.trim_start_matches('0')
+            && (pair[0].version == pair[1].version || matches!(tool, Tool::Tern | Tool::Refinery | Tool::Hasura))
+    };
+    match entries.windows(2).find(is_same) {
+        Some([first, second]) if !may_repeat => Err(duplicate(tool, first, second)),
         _ => Ok(entries),
     }
 }
 
-fn duplicate(tool: Tool, first: &Entry, second: &Entry) -> anyhow::Error {
-    bad_input!(
-        "{} and {} have the duplicate version {}, which {tool} cannot apply; give one of them another",
-        first.file,
-        second.file,
-        first.version
-    )
-}
-
-/// Adds the settings that the project's own files give the tool.
-pub fn with_project_settings(candidates: &[Tool], listing: &Listing, options: &Options) -> Options {
-    if candidates == [Tool::Flyway] { flyway::configured(listing, options) } else { options.clone() }
-}
-
-/// `1_a.down.sql`, for `1_a.sql` and `1_a.up.sql`.
-fn down_name(file: &str) -> String {
-    let stem = file.rsplit_once('.').map_or(file, |(stem, _)| stem);
-    let stem = stem.rsplit_once('.').filter(|(_, up)| up.eq_ignore_ascii_case("up")).map_or(stem, |(stem, _)| stem);
-    format!("{stem}.down.sql")
-}
-
-fn not_sql(file: &str) -> anyhow::Error {
-    bad_input!(
-        "{file} is pending and is a program, not SQL, so the gate cannot replay it; run the tool itself with --command"
-    )
-}
-
-fn hex_digest<D: Digest>(bytes: &[u8]) -> String {
-    crate::text::hex(&D::digest(bytes))
+/// A tool takes several folders as one, in which the second file of a name would be lost.
+fn refuse_shared_names(tool: Tool, listing: &Listing) -> Result<()> {
+    let mut paths = HashMap::new();
+    for part in &listing.parts {
+        for file in part.files.iter().filter(|file| is_sql(file) || file.ends_with("_journal.json")) {
+            let path = part.path(file);
+            if let Some(other) = paths.insert(file, path.clone()).filter(|other| *other != path) {
+                return Err(bad_input!(
+                    "{} and {} have the same name, and {tool} keeps one history for all its folders; rename one, or \
+                     rehearse each folder in a run of its own",
+                    other.display(),
+                    path.display()
+                ));
+            }
+        }
+    }
+    Ok(())
 }

@@ -2,30 +2,44 @@
 
 use anyhow::Result;
 use sha2::Sha256;
+use sqlparser::dialect::PostgreSqlDialect;
+use sqlparser::parser::Parser;
 
-use super::{Context, Entry, Listing, Plan, Rules, Signature, hex_digest};
-use crate::engine::Effect;
-use crate::migrations::Migration;
-use crate::migrations::history::field;
-use crate::server::Version;
+use crate::migrations::context::Context;
+use crate::migrations::history::{Signature, field};
+use crate::migrations::listing::{Listing, MigrationFile};
+use crate::migrations::plan::{Migration, Plan};
+use crate::migrations::rules::{ToolRules, hex_digest};
+use crate::migrations::settings::Setting;
+use crate::model::Version;
+use crate::sql::{Effect, Statement};
+use crate::support::text;
 
 pub struct Prisma;
 
-impl Rules for Prisma {
+impl ToolRules for Prisma {
     fn signature(&self) -> Signature {
-        Signature { names: &["_prisma_migrations"], schema: None, has: &["migration_name", "finished_at"], lacks: &[] }
+        Signature { names: &["_prisma_migrations"], has: &["migration_name", "finished_at"], ..Signature::NONE }
     }
 
-    fn list(&self, listing: &Listing) -> Result<Vec<Entry>> {
+    fn list(&self, listing: &Listing) -> Result<Vec<MigrationFile>> {
         Ok(folders(listing))
     }
 
-    fn plan(&self, context: &Context, entries: &[Entry], plan: &mut Plan) -> Result<()> {
+    fn settings(&self) -> &'static [Setting] {
+        const SETTINGS: &[Setting] = &[Setting::Version];
+        SETTINGS
+    }
+
+    fn plan(&self, context: &Context, entries: &[MigrationFile], plan: &mut Plan) -> Result<()> {
         let live: Vec<_> =
             context.history.records.iter().filter(|record| !record.contains_key("rolled_back_at")).collect();
         if let Some(failed) = live.iter().find(|record| !record.contains_key("finished_at")) {
             let name = field(failed, "migration_name");
-            return Err(context.refusal(&format!("{name} failed and is unfinished (P3009), so the history is dirty; run `prisma migrate resolve` in production, and take a new snapshot")));
+            return Err(context.refusal(&format!(
+                "{name} failed and is unfinished (P3009), so the history is dirty; run `prisma migrate resolve` in \
+                 production, and take a new snapshot"
+            )));
         }
         let (dialect, table) = (context.dialect, &context.table);
         let (time, now, count, options) = dialect.either(
@@ -38,20 +52,34 @@ impl Rules for Prisma {
             ),
         );
         let columns = format!(
-            "id varchar(36) PRIMARY KEY NOT NULL, checksum varchar(64) NOT NULL, finished_at {time}, migration_name varchar(255) NOT NULL, logs text, \
-             rolled_back_at {time}, started_at {time} NOT NULL DEFAULT {now}, applied_steps_count {count} NOT NULL DEFAULT 0"
+            r"id varchar(36) PRIMARY KEY NOT NULL, checksum varchar(64) NOT NULL, finished_at {time},
+            migration_name varchar(255) NOT NULL, logs text, rolled_back_at {time},
+            started_at {time} NOT NULL DEFAULT {now}, applied_steps_count {count} NOT NULL DEFAULT 0"
         );
         context.create_history(plan, &format!("CREATE TABLE {table} ({columns}) {options}"))?;
 
         let version = installed_version(context);
         if version.is_none() && dialect.either(true, false) {
-            plan.notes.push("Prisma's version is unknown, so each file is one transaction, as before 7.4; set `migrations: { settings: { version: 7.4 } }` for a later one".into());
+            plan.notes.push(
+                "Prisma's version is unknown, so each file is sent whole, as before 7.4, unless only 7.4 could run it; \
+                 set it with `migrations: { settings: { version: 7.4 } }`"
+                    .into(),
+            );
         }
         for entry in entries
             .iter()
             .filter(|entry| entry.is_wanted && live.iter().all(|record| field(record, "migration_name") != entry.name))
         {
-            let mut migration = as_sent_by(version, context.sent_whole(entry)?);
+            let mut migration = context.sent_whole(entry)?;
+            if dialect.either(true, false) && migration.statements.len() > 1 && tries_to_split(version, &migration) {
+                match parser_error(&context.listing.text(&entry.file)?, &migration) {
+                    Some(why) => plan.notes.push(format!(
+                        "{} is sent whole, as one transaction, since Prisma's parser cannot read {why}",
+                        entry.name
+                    )),
+                    None => migration.statements.iter_mut().for_each(|statement| statement.joined = false),
+                }
+            }
             let random = |digits: usize| (0..digits).map(|_| fastrand::digit(16)).collect::<String>();
             let id = format!("{}-{}-4{}-8{}-{}", random(8), random(4), random(3), random(3), random(12));
             let checksum = hex_digest::<Sha256>(&context.listing.bytes(&entry.file)?);
@@ -68,45 +96,75 @@ impl Rules for Prisma {
 }
 
 /// In JavaScript's order for text: punctuation, digits, letters, whatever their case.
-pub fn folders(listing: &Listing) -> Vec<Entry> {
+pub fn folders(listing: &Listing) -> Vec<MigrationFile> {
     let mut entries: Vec<_> = listing
         .folders_with("migration.sql")
-        .map(|folder| Entry::new(folder, format!("{folder}/migration.sql"), folder))
+        .map(|folder| MigrationFile::new(folder, format!("{folder}/migration.sql"), folder))
         .collect();
     entries.sort_by_cached_key(|entry| entry.name.to_lowercase().replace('_', "\u{1}"));
     entries
 }
 
-/// From 7.4, a file that Prisma's own parser cannot read is still sent whole. Where the version is unknown, a file that
-/// only 7.4 can run is taken to be for it.
-fn as_sent_by(version: Option<Version>, mut migration: Migration) -> Migration {
-    let defeats_the_parser = migration.statements.iter().any(|it| {
-        it.keywords == "DO" || it.keywords.starts_with("DO ") || it.keywords.starts_with("DROP INDEX CONCURRENTLY")
-    });
-    let splits = match version {
-        Some(version) => version >= Version { major: 7, minor: Some(4) },
+const FIRST_TO_SPLIT: Version = Version { major: 7, minor: Some(4) };
+
+/// Where the version is unknown, a file that only 7.4 can run is taken to be for it.
+fn tries_to_split(version: Option<Version>, migration: &Migration) -> bool {
+    match version {
+        Some(version) => version >= FIRST_TO_SPLIT,
         None => migration.statements.iter().any(|statement| statement.effect == Effect::StandsAlone),
-    };
-    if splits && !defeats_the_parser {
-        migration.statements.iter_mut().for_each(|statement| statement.joined = false);
     }
-    migration
+}
+
+/// What stops `sqlparser`, which Prisma splits a file with. Prisma's release of it is older than ours, so what that one
+/// is known to lack counts too.
+fn parser_error(script: &str, migration: &Migration) -> Option<String> {
+    const LACKING: [&str; 3] = ["DO ", "DROP INDEX CONCURRENTLY ", "ALTER SEQUENCE "];
+    let is_lacking = |it: &&Statement| LACKING.iter().any(|start| format!("{} ", it.keywords).starts_with(start));
+    let parses = |sql: &str| Parser::parse_sql(&PostgreSqlDialect {}, sql).is_ok();
+    let find = || {
+        let statements = &migration.statements;
+        let culprit = match statements.iter().find(is_lacking) {
+            None if parses(script) => return None,
+            None => statements.iter().find(|statement| !parses(&statement.sql)),
+            lacking => lacking,
+        };
+        Some(culprit.map_or("it".into(), |statement| format!("line {}", statement.line)))
+    };
+    // The syntax tree is dropped recursively, and a generated `a OR b OR ...` is as deep as it is long.
+    let stack = (8 << 20) + script.len().saturating_mul(200).min(1 << 30);
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(stack).spawn_scoped(scope, find);
+        thread.ok().and_then(|thread| thread.join().ok()).unwrap_or_else(|| Some("it".into()))
+    })
 }
 
 fn installed_version(context: &Context) -> Option<Version> {
-    let read = |file, pointers: &[&str]| {
-        let json: serde_json::Value = serde_json::from_str(&std::fs::read_to_string(file).ok()?).ok()?;
-        pointers.iter().find_map(|pointer| {
-            Version::parse(json.pointer(pointer)?.as_str()?.trim_start_matches(['^', '~', '>', '=']))
+    let texts = |names| context.listing.nearby(names).filter_map(|file| text::read(&file, 64 << 20).ok());
+    let in_json = |names, pointers: &[&str]| {
+        texts(names).find_map(|text| {
+            let json: serde_json::Value = serde_json::from_str(&text).ok()?;
+            pointers.iter().find_map(|pointer| version_in_range(json.pointer(pointer)?.as_str()?))
         })
     };
-    let sources: [(&[&str], &[&str]); 3] = [
-        (&["node_modules/prisma/package.json"], &["/version"]),
-        (&["package-lock.json"], &["/packages/node_modules~1prisma/version"]),
-        (&["package.json"], &["/devDependencies/prisma", "/dependencies/prisma"]),
-    ];
-    let in_project = || {
-        sources.iter().find_map(|(names, pointers)| context.listing.nearby(names).find_map(|file| read(file, pointers)))
-    };
-    context.setting("version").and_then(Version::parse).or_else(in_project)
+    let given = context.setting("version").and_then(Version::parse);
+    given
+        .or_else(|| in_json(&["node_modules/prisma/package.json"][..], &["/version"]))
+        .or_else(|| in_json(&["package-lock.json"], &["/packages/node_modules~1prisma/version"]))
+        .or_else(|| texts(&["pnpm-lock.yaml", "yarn.lock", "bun.lock"]).find_map(|text| locked_version(&text)))
+        .or_else(|| in_json(&["package.json"], &["/devDependencies/prisma", "/dependencies/prisma"]))
+}
+
+/// None for a range such as `^7.0.0`, which has releases on both sides of 7.4.
+fn version_in_range(range: &str) -> Option<Version> {
+    let lowest = Version::parse(range.trim_start_matches(['^', '~', '>', '=', ' ']))?;
+    let is_open = range.starts_with('>') || (lowest.major == 7 && (range.starts_with('^') || lowest.minor.is_none()));
+    (lowest >= FIRST_TO_SPLIT || !is_open).then_some(lowest)
+}
+
+/// pnpm writes `prisma@7.4.0:`, bun `"prisma": ["prisma@7.4.0"`, and yarn `prisma@^7.0.0:` with a line `version` below.
+fn locked_version(lock_file: &str) -> Option<Version> {
+    let mut lines = lock_file.lines().map(|line| line.trim_start_matches([' ', '"', '\'', '/']));
+    let entry = lines.find(|line| line.starts_with("prisma@") || line.starts_with("prisma\": [\"prisma@"))?;
+    let version = lines.next().and_then(|line| line.strip_prefix("version")).or(entry.split('@').nth(1))?;
+    Version::parse(version.trim_start_matches([':', ' ', '"']))
 }

@@ -3,19 +3,22 @@
 use anyhow::Result;
 use sha2::Sha384;
 
-use super::{Context, Entry, Listing, Plan, Rules, Signature, hex_digest};
-use crate::error::bad_input;
-use crate::migrations::history::{field, is_true};
-use crate::migrations::{Migration, Wrapping};
+use crate::migrations::context::Context;
+use crate::migrations::history::{Signature, field, is_true};
+use crate::migrations::listing::{Listing, MigrationFile};
+use crate::migrations::plan::{Migration, Plan, Wrapping};
+use crate::migrations::rules::{ToolRules, down_name, hex_digest};
+use crate::migrations::settings::Setting;
+use crate::support::error::bad_input;
 
 pub struct Sqlx;
 
-impl Rules for Sqlx {
+impl ToolRules for Sqlx {
     fn signature(&self) -> Signature {
-        Signature { names: &["_sqlx_migrations"], schema: None, has: &["version", "checksum", "success"], lacks: &[] }
+        Signature { names: &["_sqlx_migrations"], has: &["version", "checksum", "success"], ..Signature::NONE }
     }
 
-    fn list(&self, listing: &Listing) -> Result<Vec<Entry>> {
+    fn list(&self, listing: &Listing) -> Result<Vec<MigrationFile>> {
         let mut entries = Vec::new();
         for (file, (version, _)) in listing
             .top()
@@ -28,33 +31,48 @@ impl Rules for Sqlx {
                     listing.path(file).display()
                 )
             };
-            entries.push(Entry::new(file, file, version.parse::<i64>().map_err(refusal)?));
+            entries.push(MigrationFile::new(file, file, version.parse::<i64>().map_err(refusal)?));
         }
-        entries.sort_by_key(Entry::number);
+        entries.sort_by_key(MigrationFile::number);
         Ok(entries)
     }
 
-    fn down(&self, context: &Context, entry: &Entry, _: &[Entry]) -> Result<Option<Migration>> {
-        let Some(entry) = context.beside(entry, &super::down_name(&entry.file)) else { return Ok(None) };
+    fn down(&self, context: &Context, entry: &MigrationFile, _: &[MigrationFile]) -> Result<Option<Migration>> {
+        let Some(entry) = context.beside(entry, &down_name(&entry.file)) else { return Ok(None) };
         let mut down = wrapped(context, &entry)?;
         down.bookkeeping.last =
             context.sql(&format!("DELETE FROM {} WHERE version = {}", context.table, entry.version))?;
         Ok(Some(down))
     }
 
-    fn plan(&self, context: &Context, entries: &[Entry], plan: &mut Plan) -> Result<()> {
+    fn settings(&self) -> &'static [Setting] {
+        const SETTINGS: &[Setting] = &[Setting::Switch("ignore-missing")];
+        SETTINGS
+    }
+
+    fn plan(&self, context: &Context, entries: &[MigrationFile], plan: &mut Plan) -> Result<()> {
         let (dialect, records) = (context.dialect, &context.history.records);
         for record in records {
             let version = field(record, "version");
             if !is_true(record, "success") {
-                return Err(context.refusal(&format!("migration {version} is only partly applied, so the history is dirty; mend it in production, remove its row, and take a new snapshot")));
+                return Err(context.refusal(&format!(
+                    "migration {version} is only partly applied, so the history is dirty; fix it in production, \
+                     remove its row, and take a new snapshot"
+                )));
             }
             match entries.iter().find(|entry| entry.version == version) {
                 Some(entry) if format!("\\x{}", checksum(context, entry)?) != field(record, "checksum") => {
-                    return Err(context.refusal(&format!("{} was changed after it was applied, so its checksum differs; put it back, and make the change in a new migration", entry.file)));
+                    return Err(context.refusal(&format!(
+                        "{} was changed after it was applied, so its checksum differs; put it back, and make the \
+                         change in a new migration",
+                        entry.file
+                    )));
                 }
-                None if !context.listing.is_one_file && !context.is_on("ignore-missing") => {
-                    return Err(context.refusal(&format!("migration {version} was applied and is missing from the folder; the history is ahead of the folder, so update the checkout")));
+                None if !context.listing.is_partial && !context.is_on("ignore-missing") => {
+                    return Err(context.refusal(&format!(
+                        "migration {version} was applied and is missing from the folder; the history is ahead of the \
+                         folder, so update the checkout"
+                    )));
                 }
                 _ => {}
             }
@@ -64,7 +82,8 @@ impl Rules for Sqlx {
             ("timestamp NOT NULL DEFAULT CURRENT_TIMESTAMP", "blob"),
         );
         let columns = format!(
-            "version bigint PRIMARY KEY, description text NOT NULL, installed_on {time}, success boolean NOT NULL, checksum {bytes} NOT NULL, execution_time bigint NOT NULL"
+            r"version bigint PRIMARY KEY, description text NOT NULL, installed_on {time}, success boolean NOT NULL,
+            checksum {bytes} NOT NULL, execution_time bigint NOT NULL"
         );
         context.create_history(plan, &format!("CREATE TABLE {} ({columns})", context.table))?;
         let mysql_session =
@@ -80,12 +99,12 @@ impl Rules for Sqlx {
     }
 }
 
-fn checksum(context: &Context, entry: &Entry) -> Result<String> {
+fn checksum(context: &Context, entry: &MigrationFile) -> Result<String> {
     Ok(hex_digest::<Sha384>(&context.listing.bytes(&entry.file)?))
 }
 
 /// On MySQL the row is written first, as a failure, since a schema change commits.
-fn migration(context: &Context, entry: &Entry) -> Result<Migration> {
+fn migration(context: &Context, entry: &MigrationFile) -> Result<Migration> {
     let (dialect, table, version) = (context.dialect, &context.table, &entry.version);
     let description = entry
         .file
@@ -110,7 +129,7 @@ fn migration(context: &Context, entry: &Entry) -> Result<Migration> {
     Ok(migration)
 }
 
-fn wrapped(context: &Context, entry: &Entry) -> Result<Migration> {
+fn wrapped(context: &Context, entry: &MigrationFile) -> Result<Migration> {
     let opts_out = context.dialect.either(context.listing.bytes(&entry.file)?.starts_with(b"-- no-transaction"), false);
     Ok(Migration {
         wrapping: if opts_out { Wrapping::None } else { Wrapping::Transaction },

@@ -1,17 +1,22 @@
 //! Keeps the timeline, the run time and the total of blocked time.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use super::Watchdog;
-use crate::rehearsal::ledger::LockRef;
-use crate::rehearsal::{Blame, Phase, Place};
+use crate::rehearsal::locks::held_locks::LockRef;
+use crate::rehearsal::{Blame, Phase, StatementId};
+use crate::sql::Statement;
+
+/// So that memory does not grow with the run.
+const MOST_STATEMENTS_UNDER_LOCK: usize = 2000;
 
 #[derive(Default)]
 pub struct Clocks {
     /// Up to when the run time is counted. None while the runner stands between two files for the gate's checks.
     pub running_since: Option<Instant>,
-    statement: Option<(Place, Instant)>,
+    statement: Option<(StatementId, Instant)>,
     locks: HashMap<LockRef, (Blame, Instant)>,
     /// Up to when the total of blocked time is counted.
     counted_until: Option<Instant>,
@@ -26,13 +31,13 @@ impl Clocks {
 }
 
 impl Watchdog<'_> {
-    pub(super) fn begin_statement(&mut self, place: Place, at: Instant) {
+    pub(super) fn begin_statement(&mut self, place: StatementId, at: Instant) {
         self.end_statement(at);
         self.clocks.statement = Some((place, at));
         if self.clocks.file.is_none_or(|(file, ..)| file != place.file) {
             self.clocks.file = Some((place.file, self.seen.runtime, self.seen.total_blocked));
         }
-        self.stage.guests.tell(self.phase, place);
+        self.rehearsal.workload_sessions.tell(self.phase, place);
     }
 
     pub(super) fn end_statement(&mut self, at: Instant) {
@@ -43,7 +48,9 @@ impl Watchdog<'_> {
 
     /// The deploy would not have made the attempt that the server has just refused.
     pub(super) fn forget_attempt(&mut self, file: usize) {
-        self.blocks.forget_file(file);
+        self.waits.blocks.forget_file(file);
+        self.seen.ran_under_lock.retain(|place, _| place.file != file);
+        self.seen.contested.retain(|place| place.file != file);
         if let Some((_, runtime, blocked)) = self.clocks.file {
             (self.seen.runtime, self.seen.total_blocked) = (runtime, blocked);
         }
@@ -52,13 +59,15 @@ impl Watchdog<'_> {
     pub(super) fn enter(&mut self, phase: Phase) {
         let now = Instant::now();
         self.phase = phase;
-        self.stage.guests.tell(phase, self.ledger.current);
+        self.rehearsal.workload_sessions.tell(phase, self.held_locks.current);
         self.seen.timeline.began.get_or_insert(now);
         self.end_statement(now);
         self.count_runtime(now, phase == Phase::During);
     }
 
     pub(super) fn count_runtime(&mut self, until: Instant, goes_on: bool) {
+        // A command's messages are read up to a sample late.
+        let until = self.clocks.running_since.map_or(until, |since| until.max(since));
         let since = std::mem::replace(&mut self.clocks.running_since, goes_on.then_some(until));
         self.seen.runtime += since.map_or(Duration::ZERO, |since| until.saturating_duration_since(since));
     }
@@ -72,15 +81,32 @@ impl Watchdog<'_> {
                 self.clocks.counted_until.replace(sampled).map(|until| sampled.saturating_duration_since(until));
             self.seen.total_blocked += uncounted.map_or(longest, |uncounted| uncounted.min(longest));
         }
-        let ledger = &self.ledger;
-        for (_, (blame, start)) in self.clocks.locks.extract_if(|lock, _| ledger.get(lock).is_none()) {
+        let held_locks = &self.held_locks;
+        for (_, (blame, start)) in self.clocks.locks.extract_if(|lock, _| held_locks.get(lock).is_none()) {
             self.seen.timeline.locks.add(blame, start, sampled);
         }
-        for entry in ledger.entries().filter(|entry| entry.is_new && entry.lock.stops.is_some()) {
-            if let Some(target) = self.reach.target(&entry.lock.object).filter(|target| target.is_whole_table()) {
-                self.clocks.locks.insert(entry.reference.clone(), (entry.blame(&self.reach), sampled));
+        for entry in held_locks.entries().filter(|entry| entry.is_new && entry.lock.stops.is_some()) {
+            if let Some(target) =
+                self.tables.reachable.target(&entry.lock.object).filter(|target| target.is_whole_table())
+            {
+                self.clocks.locks.insert(entry.reference.clone(), (entry.blame(&self.tables.reachable), sampled));
                 self.seen.strong_locks.entry(entry.taken_by).or_insert_with(|| target.table.name.clone());
             }
+        }
+    }
+
+    /// Records that a statement begins while a table that it names is still locked by an earlier one.
+    pub(super) fn note_kept_lock(&mut self, statement: &Statement, place: StatementId) {
+        if !self.held_locks.are_current() || self.seen.ran_under_lock.len() >= MOST_STATEMENTS_UNDER_LOCK {
+            return;
+        }
+        let strong = self.held_locks.entries().filter(|entry| entry.lock.granted && entry.lock.stops.is_some());
+        let named = strong.filter_map(|entry| {
+            let table = self.tables.reachable.table(&entry.lock.object)?;
+            statement.mentions.contains(&table.name.table).then_some((table, entry))
+        });
+        if let Some((table, entry)) = named.max_by_key(|(table, entry)| (table.rows, Reverse(entry.taken_by))) {
+            self.seen.ran_under_lock.insert(place, (table.name.clone(), entry.blame(&self.tables.reachable)));
         }
     }
 
@@ -93,11 +119,12 @@ impl Watchdog<'_> {
     }
 
     pub(super) fn is_over_budget(&self) -> bool {
-        let rules = &self.stage.rules;
+        let rules = &self.rehearsal.rules;
         let is_over = |limit: Option<Duration>, spent| limit.is_some_and(|limit| spent >= limit);
-        self.a_wait_ended_over_budget
+        self.waits.a_wait_ended_over_budget
             || self.waits().any(|(table, _, wait)| rules.kills_for(&table.name, wait.total))
             || (rules.kills_for_total && is_over(rules.limits.total, self.seen.total_blocked))
+            || (self.phase == Phase::During && self.runner.inbox.meter.is_over_budget())
             || (rules.kills_for_runtime
                 && self.phase == Phase::During
                 && is_over(rules.limits.runtime, self.seen.runtime))

@@ -8,13 +8,14 @@ use askama::Template;
 
 use self::timeline::Chart;
 use self::trend::Plot;
-use super::{
+use super::series::Series;
+use super::{cost, wording};
+use crate::model::{
     Availability, Block, Compatibility, Finding, Latency, MigrationResult, Quadrant, Release, Report, RollbackStatus,
-    Timings, Verdict, words,
+    Status, Timings, Verdict, Witness,
 };
-use crate::duration::{configured, measured};
-use crate::rehearsal::{Status, Witness};
-use crate::text::counted;
+use crate::support::duration::{configured, measured};
+use crate::support::text::{bytes, counted};
 
 /// A longer table shows its notable rows, and folds the whole away.
 const MOST_ROWS: usize = 12;
@@ -27,6 +28,8 @@ struct Page<'a> {
     chart: Option<Chart>,
     plots: Vec<Plot>,
     migrations: Vec<Table<'a, MigrationResult>>,
+    /// Those that cost more than a trifle.
+    costly: Vec<Table<'a, MigrationResult>>,
     blocks: Vec<Table<'a, Block>>,
     latency: Vec<Table<'a, Latency>>,
 }
@@ -46,20 +49,23 @@ struct Cell {
 }
 
 pub fn render(report: &Report) -> Result<String> {
+    let is_costly = |it: &&MigrationResult| it.cost.as_ref().and_then(cost::of_migration).is_some();
+    let costly: Vec<_> = report.migrations.iter().filter(is_costly).cloned().collect();
     let page = Page {
         report,
-        findings: words::by_weight(report),
+        findings: wording::by_importance(report),
         chart: Chart::of(report),
-        plots: report.baseline.iter().flat_map(|it| &it.trends).filter_map(Plot::of).collect(),
-        migrations: tables(&report.migrations, "migration", |it| words::weight_of(report, it)),
+        plots: report.baseline.iter().flat_map(Series::all).filter_map(Plot::of).collect(),
+        migrations: tables(&report.migrations, "migration", |it| wording::importance_of(report, it)),
+        costly: tables(&costly, "migration", |it| it.cost.as_ref().map(|it| it.log_bytes.max(it.peak_disk_bytes))),
         blocks: tables(&report.blocks, "wait", |it| it.duration_ms),
         latency: tables(&report.latency, "row", |it| (it.after.errors, it.during.p99_ms.map(|ms| ms as u64))),
     };
-    Ok(words::lines(&page.render()?) + "\n")
+    Ok(wording::lines(&page.render()?) + "\n")
 }
 
 fn tables<'a, T, K: Ord>(all: &'a [T], noun: &str, weight: impl Fn(&T) -> K) -> Vec<Table<'a, T>> {
-    let first = Table { fold: None, rows: words::weightiest(all, MOST_ROWS, weight) };
+    let first = Table { fold: None, rows: wording::most_important(all, MOST_ROWS, weight) };
     let whole = Table { fold: Some(format!("All {}", counted(all.len(), noun))), rows: all.iter().collect() };
     [(!all.is_empty()).then_some(first), (all.len() > MOST_ROWS).then_some(whole)].into_iter().flatten().collect()
 }
@@ -71,7 +77,7 @@ fn percent(part: f64, whole: f64) -> String {
 
 impl Page<'_> {
     fn verdict(&self) -> &'static str {
-        words::verdict(self.report.verdict)
+        wording::verdict(self.report.verdict)
     }
 
     fn tone(&self) -> &'static str {
@@ -83,11 +89,15 @@ impl Page<'_> {
     }
 
     fn summary(&self) -> String {
-        words::summary(self.report)
+        wording::summary(self.report)
+    }
+
+    fn coverage(&self) -> Vec<String> {
+        wording::coverage(self.report)
     }
 
     fn facts(&self) -> Vec<(&str, String)> {
-        words::facts(self.report)
+        wording::facts(self.report)
     }
 
     fn matrix(&self) -> [(&'static str, [Cell; 2]); 2] {
@@ -141,12 +151,21 @@ impl Page<'_> {
         let mut figures = vec![("Longest wait".into(), of(self.report.longest_block_ms, Some(budget)))];
         figures.extend((blocked > 0).then(|| ("Blocked in all".into(), of(blocked, budgets.total_ms))));
         figures.push(("Run time".into(), of(self.report.run_time_ms(), budgets.runtime_ms)));
+        let total = self.report.total_cost();
+        let sizes =
+            [("Extra disk", total.peak_disk_bytes, budgets.disk_bytes), ("Log", total.log_bytes, budgets.log_bytes)];
+        figures.extend(
+            sizes.into_iter().filter_map(|(name, used, budget)| {
+                Some((name.into(), format!("{} of {}", bytes(used?), bytes(budget?))))
+            }),
+        );
+        figures.extend(total.replica_lag_ms.map(|ms| ("Replica lag".into(), of(ms, budgets.replica_lag_ms))));
         figures.retain(|_| migrations.iter().any(|it| it.status != Status::NotRun));
         figures
     }
 
     fn kind(&self, finding: &Finding) -> &'static str {
-        words::kind(finding)
+        wording::kind(finding)
     }
 
     fn time(&self, ms: &u64) -> String {
@@ -158,11 +177,11 @@ impl Page<'_> {
     }
 
     fn rows(&self, count: &u64) -> String {
-        words::rows(*count)
+        crate::support::text::rows(*count)
     }
 
     fn waiters(&self, block: &Block) -> String {
-        words::waiters(block)
+        wording::waiters(block)
     }
 
     fn is_over(&self, block: &Block) -> bool {
@@ -175,7 +194,7 @@ impl Page<'_> {
 
     fn remarks(&self, block: &Block) -> String {
         let remarks = [
-            (block.table_rows > 0).then(|| words::rows(block.table_rows)),
+            (block.table_rows > 0).then(|| crate::support::text::rows(block.table_rows)),
             block.query.clone(),
             block.in_rollback.then(|| "in the rollback".into()),
             (block.witness == Witness::LockView).then(|| "told from how long the lock was held".into()),
@@ -184,7 +203,7 @@ impl Page<'_> {
     }
 
     fn status(&self, migration: &MigrationResult) -> String {
-        words::status(migration.status)
+        wording::status(migration.status)
     }
 
     fn ran(&self, migration: &MigrationResult) -> String {

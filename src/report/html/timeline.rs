@@ -4,9 +4,11 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::percent;
-use crate::duration::{configured, measured};
-use crate::report::{Report, words};
-use crate::text::{clipped, counted};
+use crate::model::Report;
+use crate::report::wording;
+use crate::report::wording::place;
+use crate::support::duration::{configured, measured};
+use crate::support::text::{clipped, counted};
 
 /// In each of the three groups. What is left over shares one lane.
 const MOST_LANES: usize = 6;
@@ -58,7 +60,7 @@ impl Chart {
     pub fn of(report: &Report) -> Option<Self> {
         let timeline = &report.timeline;
         let statements = timeline.statements.iter().map(|it| {
-            let lane = format!("{}:{} {}", it.file, it.line, it.statement);
+            let lane = format!("{} {}", place(&it.file, it.migration.as_deref(), it.line), it.statement);
             Span {
                 title: lane.clone(),
                 lane,
@@ -70,7 +72,7 @@ impl Chart {
         });
         let locks = timeline.locks.iter().map(|it| {
             let lane = format!("{} on {}", it.lock, it.object);
-            let title = format!("{lane}, from {}:{}", it.file, it.line);
+            let title = format!("{lane}, from {}", place(&it.file, it.migration.as_deref(), it.line));
             Span { lane, title, class: "lock", start: it.start_ms, length: it.duration_ms, budget: None }
         });
         let waits = timeline.waits.iter().map(|it| {
@@ -136,7 +138,7 @@ impl Lane {
             bars.push(bar("budget", longest.start, budget, format!("the budget, {}", configured(budget))));
             time += &format!(" of {}", configured(budget));
         }
-        Some(Self { y, time, label: clipped(&words::line(label), 130), bars })
+        Some(Self { y, time, label: clipped(&wording::line(label), 130), bars })
     }
 }
 

@@ -14,10 +14,9 @@ use hyper::{Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::sync::Semaphore;
 
-use super::Sheet;
-use crate::error::bad_input;
-use crate::event::Event;
-use crate::report::Report;
+use super::MetricSet;
+use crate::model::{Event, Report};
+use crate::support::error::bad_input;
 
 /// Clients must not use up the file descriptors that the probes need.
 const MOST_CONNECTIONS: usize = 16;
@@ -25,7 +24,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 /// What the endpoint shows.
 #[derive(Clone, Default)]
-pub struct Board(Arc<Mutex<State>>);
+pub struct LiveMetrics(Arc<Mutex<State>>);
 
 #[derive(Clone, Default)]
 struct State {
@@ -39,7 +38,7 @@ struct State {
     report: Option<Arc<Report>>,
 }
 
-impl Board {
+impl LiveMetrics {
     fn state(&self) -> MutexGuard<'_, State> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -68,7 +67,7 @@ impl Board {
 
     fn text(&self) -> Result<String> {
         let state = self.state().clone();
-        let mut sheet = Sheet::new(&state.labels);
+        let mut sheet = MetricSet::new(&state.labels);
         let mut one = |name, help, value| sheet.one(name, help, Some(value));
         one("running", "Whether a run is going on.", f64::from(u8::from(state.is_running)))?;
         one("statements_started", "How many statements this run has sent.", state.statements as f64)?;
@@ -100,7 +99,7 @@ impl Board {
 /// Serves until the program ends.
 pub struct Endpoint {
     pub address: SocketAddr,
-    pub board: Board,
+    pub live_metrics: LiveMetrics,
 }
 
 impl Endpoint {
@@ -109,11 +108,11 @@ impl Endpoint {
             bad_input!("cannot serve the metrics on {address}: {error}; give a free HOST:PORT, such as 127.0.0.1:9464")
         })?;
         listener.set_nonblocking(true)?;
-        let endpoint = Self { address: listener.local_addr()?, board: Board::default() };
-        let board = endpoint.board.clone();
+        let endpoint = Self { address: listener.local_addr()?, live_metrics: LiveMetrics::default() };
+        let live_metrics = endpoint.live_metrics.clone();
         std::thread::spawn(move || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-            if let Err(error) = runtime.and_then(|runtime| runtime.block_on(serve(listener, board))) {
+            if let Err(error) = runtime.and_then(|runtime| runtime.block_on(serve(listener, live_metrics))) {
                 tracing::warn!(%error, "the metrics endpoint has stopped");
             }
         });
@@ -121,7 +120,7 @@ impl Endpoint {
     }
 }
 
-async fn serve(listener: TcpListener, board: Board) -> std::io::Result<()> {
+async fn serve(listener: TcpListener, live_metrics: LiveMetrics) -> std::io::Result<()> {
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
     loop {
@@ -130,10 +129,10 @@ async fn serve(listener: TcpListener, board: Board) -> std::io::Result<()> {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let board = board.clone();
+        let live_metrics = live_metrics.clone();
         tokio::spawn(async move {
             let service = service_fn(|request: hyper::Request<_>| {
-                std::future::ready(Ok::<_, std::convert::Infallible>(board.answer(request.uri().path())))
+                std::future::ready(Ok::<_, std::convert::Infallible>(live_metrics.answer(request.uri().path())))
             });
             let mut http = http1::Builder::new();
             http.keep_alive(false).timer(TokioTimer::new());

@@ -13,22 +13,22 @@ use prometheus::proto::MetricFamily;
 use prometheus::{GaugeVec, Opts, TextEncoder};
 
 pub use label::Label;
-pub use live::{Board, Endpoint};
+pub use live::{Endpoint, LiveMetrics};
 pub use push::Pushgateway;
 
-use super::{Availability, Compatibility, Release, Report, Verdict, moment, words};
-use crate::engine::Access;
+use super::wording;
+use crate::model::{Access, Availability, Compatibility, Cost, Release, Report, Verdict, moment};
 
 const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub fn render(report: &Report) -> Result<String> {
-    let mut sheet = Sheet::new(&report.labels);
+    let mut sheet = MetricSet::new(&report.labels);
     sheet.report(report)?;
     sheet.text()
 }
 
 /// Gauges that all have the user's labels.
-struct Sheet<'a> {
+struct MetricSet<'a> {
     labels: &'a BTreeMap<String, String>,
     families: Vec<MetricFamily>,
 }
@@ -45,7 +45,7 @@ fn access(access: Access) -> &'static str {
     if access == Access::Read { "read" } else { "write" }
 }
 
-impl<'a> Sheet<'a> {
+impl<'a> MetricSet<'a> {
     fn new(labels: &'a BTreeMap<String, String>) -> Self {
         Self { labels, families: Vec::new() }
     }
@@ -71,7 +71,7 @@ impl<'a> Sheet<'a> {
         let gauges = GaugeVec::new(options.const_labels(self.labels.clone().into_iter().collect()), &labels)?;
         let mut largest = BTreeMap::new();
         for (values, sample) in samples {
-            let value = largest.entry(values.map(words::line)).or_insert(sample);
+            let value = largest.entry(values.map(wording::line)).or_insert(sample);
             *value = sample.max(*value);
         }
         // One at a time: the crate tells samples by their values joined, to which `a`, `bc` and `ab`, `c` are the same.
@@ -108,16 +108,19 @@ impl<'a> Sheet<'a> {
         )?;
         let taken = report.snapshot_taken_at.as_deref().and_then(moment).map(since_epoch);
         self.one("snapshot_timestamp_seconds", "When the snapshot was taken, at the latest.", taken)?;
+        let scale = report.twin.as_ref().map(|twin| twin.scale);
+        self.one("twin_scale", "For a run on a twin: the share of production's rows that was generated.", scale)?;
 
         let mut counts = BTreeMap::new();
         for finding in &report.findings {
-            *counts.entry([finding.id.as_str(), words::severity(finding)]).or_insert(0.0) += 1.0;
+            *counts.entry([finding.id.as_str(), wording::severity(finding)]).or_insert(0.0) += 1.0;
         }
         self.many("findings", "How many findings the run had.", ["finding", "severity"], counts)?;
         self.one("pending_migrations", "How many migrations were pending.", Some(report.migrations.len() as f64))?;
         let times = report.migrations.iter().map(|it| ([it.name.as_str(), it.status.name()], seconds(it.duration_ms)));
         self.many("migration_duration_seconds", "How long a migration ran.", ["migration", "status"], times)?;
         self.waits(report)?;
+        self.cost(report)?;
         self.traffic(report)
     }
 
@@ -145,6 +148,30 @@ impl<'a> Sheet<'a> {
         });
         let help = "An estimate of when a migration's growing wait reaches the budget.";
         self.many("budget_crossing_timestamp_seconds", help, ["migration"], crossings)
+    }
+
+    fn cost(&mut self, report: &Report) -> Result<()> {
+        let mut each = |name: &str, help: &str, figure: fn(&Cost) -> Option<f64>| {
+            let samples =
+                report.migrations.iter().filter_map(|it| Some(([it.name.as_str()], figure(it.cost.as_ref()?)?)));
+            self.many(name, help, ["migration"], samples)
+        };
+        each("migration_log_bytes", "The WAL or binary log that a migration wrote.", |it| Some(it.log_bytes? as f64))?;
+        each("migration_peak_disk_bytes", "The most extra disk that it needed.", |it| {
+            Some(it.peak_disk_bytes? as f64)
+        })?;
+        each("migration_size_change_bytes", "What it left the database larger by.", |it| {
+            Some(it.size_change_bytes? as f64)
+        })?;
+        each("migration_rows_changed", "The rows that its statements changed.", |it| Some(it.rows_changed as f64))?;
+        each("replica_lag_seconds", "How far a real replica fell behind.", |it| it.replica_lag_ms.map(seconds))?;
+        each("estimated_replica_lag_seconds", "An estimate of that, with no replica.", |it| {
+            it.estimated_replica_lag_ms.map(seconds)
+        })?;
+        let budgets = &report.budgets;
+        self.one("disk_budget_bytes", "The most extra disk that is allowed.", budgets.disk_bytes.map(|it| it as f64))?;
+        self.one("log_budget_bytes", "The most log that is allowed.", budgets.log_bytes.map(|it| it as f64))?;
+        self.one("replica_lag_budget_seconds", "The most lag that is allowed.", budgets.replica_lag_ms.map(seconds))
     }
 
     fn traffic(&mut self, report: &Report) -> Result<()> {

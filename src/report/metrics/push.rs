@@ -14,8 +14,8 @@ use hyper_util::rt::TokioExecutor;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::report::Report;
-use crate::text::clipped;
+use crate::model::Report;
+use crate::support::text::clipped;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 

@@ -1,10 +1,9 @@
 //! A migration's wait or run time has grown, since earlier runs, by more than runs differ anyway.
 
 use super::{finding, measures, median, spread, trend};
-use crate::duration::measured;
-use crate::rehearsal::Status;
-use crate::report::{Baseline, Comparison, Finding, Report, Severity};
-use crate::text::counted;
+use crate::model::{Baseline, Comparison, Finding, Report, Severity, Status};
+use crate::support::duration::measured;
+use crate::support::text::counted;
 
 const ID: &str = "grown-beyond-baseline";
 /// How many of the latest runs say what is usual.
@@ -42,7 +41,7 @@ pub fn compare(report: &mut Report, baseline: &Baseline) {
     let mut findings: Vec<_> = grown.into_iter().map(|(_, finding)| finding).collect();
     let rest: Vec<_> = findings.drain(MOST_FINDINGS.min(findings.len())..).flat_map(|it| it.objects).collect();
     if let Some(last) = findings.last_mut().filter(|_| !rest.is_empty()) {
-        last.notes.push(format!("these have grown too: {}", crate::text::abridged(&rest)));
+        last.notes.push(format!("these have grown too: {}", crate::support::text::abridged(&rest)));
         last.objects.extend(rest);
     }
     report.baseline = Some(Comparison {
@@ -50,6 +49,7 @@ pub fn compare(report: &mut Report, baseline: &Baseline) {
         reports: runs.len(),
         migrations: compared,
         trends: trend::all(report, &runs),
+        cost_trends: trend::of_cost(report, &runs),
     });
     report.findings.retain(|finding| finding.id != ID);
     super::add(report, findings);
@@ -57,7 +57,8 @@ pub fn compare(report: &mut Report, baseline: &Baseline) {
 
 fn grown_finding(name: &str, changes: &[String], runs: usize) -> Finding {
     let message = format!("{name} has outgrown its baseline: {}", changes.join(", and "));
-    let fix = "if the file is unchanged, its tables have grown or the machine is slower; deploy it soon, or rewrite it so that no wait depends on a table's size";
+    let fix = "if the file is unchanged, its tables have grown or the machine is slower; deploy it soon, \
+        or rewrite it so that no wait depends on a table's size";
     let mut finding = finding(ID, Severity::Warning, name, message, fix);
     finding.notes.extend((runs > 1).then(|| format!("the baseline is the median of {}", counted(runs, "run"))));
     finding

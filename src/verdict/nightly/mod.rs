@@ -6,7 +6,7 @@ pub mod skipped_snapshot;
 pub mod stale_snapshot;
 mod trend;
 
-use crate::report::{Finding, Report, Severity};
+use crate::model::{Finding, Report, Severity};
 
 /// What ended the run stays last, next to the verdict.
 pub fn add(report: &mut Report, findings: impl IntoIterator<Item = Finding>) {
@@ -31,7 +31,7 @@ fn spread(values: &[f64]) -> f64 {
 }
 
 /// A migration's longest wait and its run time.
-fn measures(report: &Report, name: &str) -> Option<(crate::rehearsal::Status, [u64; 2])> {
+fn measures(report: &Report, name: &str) -> Option<(crate::model::Status, [u64; 2])> {
     let migration = report.migrations.iter().find(|migration| migration.name == name)?;
     let wait = report.longest_wait_of(name).unwrap_or(0);
     Some((migration.status, [wait, migration.duration_ms]))

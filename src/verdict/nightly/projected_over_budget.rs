@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::finding;
-use crate::duration::measured;
-use crate::report::{Block, Estimate, Finding, Location, Projection, Report, Severity, Unchecked, words};
+use crate::model::{Block, Estimate, Finding, Location, Projection, Report, Severity, Unchecked};
+use crate::support::duration::measured;
 
 /// A shorter wait is mostly the fixed cost of a statement, which scaling would blow up into a false alarm.
 const SHORTEST_MS: u64 = 50;
@@ -76,7 +76,7 @@ fn estimate(report: &Report, block: &Block, production_rows: u64) -> Estimate {
 fn over_budget(report: &Report, block: &Block, estimate: &Estimate) -> Finding {
     let table = format!("{}.{}", block.schema, block.table);
     let fix = "rehearse on a full snapshot to be sure, or rewrite it so that no lock is held while the rows are read";
-    let mut finding = finding("projected-over-budget", Severity::Warning, &table, words::estimate(estimate), fix);
+    let mut finding = finding("projected-over-budget", Severity::Warning, &table, estimate.sentence(), fix);
     let undone = report.rollback.iter().flat_map(|rollback| &rollback.migrations);
     let files: Vec<_> = if block.in_rollback { undone.collect() } else { report.migrations.iter().collect() };
     finding.locations.extend(files.into_iter().find(|it| it.name == block.file).map(|migration| Location {
@@ -86,6 +86,7 @@ fn over_budget(report: &Report, block: &Block, estimate: &Estimate) -> Finding {
         column: 1,
         sql: block.statement.clone(),
         label: format!("holds {} on {}", block.lock, block.locked_object),
+        migration: block.migration.clone(),
     }));
     finding.notes.push("this is an estimate, which takes the wait to grow in step with the rows".into());
     finding

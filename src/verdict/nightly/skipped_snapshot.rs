@@ -1,8 +1,8 @@
 //! A newer backup than the one rehearsed on was still being written.
 
-use crate::report::{Finding, Severity};
+use crate::model::{Finding, Severity};
 use crate::snapshot::Snapshot;
-use crate::text::abridged;
+use crate::support::text::abridged;
 
 pub fn find(snapshot: &Snapshot) -> Option<Finding> {
     let (newest, _) = snapshot.unfinished.first()?;

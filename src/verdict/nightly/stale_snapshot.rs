@@ -3,9 +3,9 @@
 use std::time::{Duration, SystemTime};
 
 use super::finding;
-use crate::duration::{configured, millis};
-use crate::report::{Finding, Severity};
+use crate::model::{Finding, Severity};
 use crate::snapshot::Snapshot;
+use crate::support::duration::{configured, millis};
 
 pub fn find(snapshot: &Snapshot, taken: Option<SystemTime>, now: SystemTime, most: Duration) -> Option<Finding> {
     let age = match taken.map(|taken| now.duration_since(taken).unwrap_or_default()) {

@@ -1,3 +1,5 @@
 -- expect: pass
+-- warnings: transient-break
+
 RENAME TABLE orders TO purchases;
 CREATE VIEW orders AS SELECT * FROM purchases;

@@ -12,9 +12,10 @@ use super::catalog::{Shapes, named};
 use super::connection::{Connection, Row};
 use super::shape::{Column, Shape};
 use crate::engine::{
-    Access, Aim, AimAt, Cause, Finds, ONE_WAIT, ObjectId, Outcome, Prober, Rejection, SessionId, Stretch, TableKind,
-    TableName,
+    ErrorKind, NewId, ONE_WAIT, ObjectId, ProbeOutcome, ProbeTarget, Prober, Rejection, ScanRange, SearchResult,
+    SessionId, TableKind, TargetKind,
 };
+use crate::model::{Access, TableName};
 
 /// Makes a locking read visit every row and keep none: the only way to meet a held row in a table with no key.
 const EVERY_ROW: &str = "RAND() < 0";
@@ -44,7 +45,9 @@ impl MysqlProber {
     /// For a query that the table's triggers, constraints or changed columns may reject.
     async fn rows_if_allowed(&mut self, sql: &str) -> Attempt<Option<Vec<Row>>> {
         match self.rows(sql).await {
-            Err(Halt::Rejected(rejection)) if !matches!(rejection.cause, Cause::Deadlock | Cause::Cancelled) => {
+            Err(Halt::Rejected(rejection))
+                if !matches!(rejection.cause, ErrorKind::Deadlock | ErrorKind::Cancelled) =>
+            {
                 if rejection.sqlstate.starts_with("42") {
                     self.shapes.forget();
                 }
@@ -61,16 +64,16 @@ impl MysqlProber {
         Ok(())
     }
 
-    async fn outcome<T>(&mut self, attempt: Attempt<T>) -> Result<Outcome<T>> {
+    async fn outcome<T>(&mut self, attempt: Attempt<T>) -> Result<ProbeOutcome<T>> {
         match attempt {
-            Ok(value) => Ok(Outcome::Done(value)),
+            Ok(value) => Ok(ProbeOutcome::Done(value)),
             Err(Halt::Lost(error)) => Err(error),
             Err(Halt::Rejected(rejection)) => {
                 if rejection.sqlstate.starts_with("42") {
                     self.shapes.forget();
                 }
                 self.roll_back().await?;
-                Ok(Outcome::from(rejection))
+                Ok(ProbeOutcome::from(rejection))
             }
         }
     }
@@ -89,12 +92,12 @@ impl MysqlProber {
 
     /// Whether a rollback undoes all that writing a row does.
     fn leaves_no_trace(&self, shape: &Shape) -> bool {
-        shape.rolls_back && !(shape.has_triggers && self.shapes.has_lasting_tables())
+        shape.rolls_back && !(shape.has_triggers && self.shapes.has_non_transactional_tables())
     }
 
-    async fn write(&mut self, table: &ObjectId, name: &TableName, aim: Option<&Aim>) -> Attempt<()> {
+    async fn write(&mut self, table: &ObjectId, name: &TableName, target: Option<&ProbeTarget>) -> Attempt<()> {
         let began = Instant::now();
-        let has_waited = || aim.is_none() && began.elapsed() > ONE_WAIT;
+        let has_waited = || target.is_none() && began.elapsed() > ONE_WAIT;
         // This waits as a write would, so that reading the shape does not delay the start of a wait.
         if self.shapes.get(table).is_err() {
             self.rows(&format!("SELECT 1 FROM {table} LIMIT 0 FOR UPDATE")).await?;
@@ -103,9 +106,17 @@ impl MysqlProber {
             return Ok(());
         }
         let shape = self.shape(table, name).await?;
-        let row = match aim {
-            Some(Aim(AimAt::Gap { model, values })) => return self.insert(table, name, &shape, model, values).await,
-            Some(Aim(AimAt::Row(condition))) => condition.clone(),
+        let row = match target {
+            Some(ProbeTarget(TargetKind::Gap { model, values, new_id })) => {
+                return self.insert(table, name, &shape, model, values, *new_id).await;
+            }
+            Some(ProbeTarget(TargetKind::Triggers)) => return self.fire_triggers(table, name, &shape).await,
+            Some(ProbeTarget(TargetKind::IndexEntry { index, condition })) => {
+                let lock =
+                    format!("SELECT 1 FROM {table} FORCE INDEX ({index}) WHERE {condition} LIMIT 100 FOR UPDATE");
+                return self.rows(&format!("BEGIN; {lock}; ROLLBACK")).await.map(drop);
+            }
+            Some(ProbeTarget(TargetKind::Row(condition) | TargetKind::ReferencedRow(condition))) => condition.clone(),
             None if shape.rolls_back && !has_waited() => self.any_row(table, &shape).await?,
             None => "FALSE".into(),
         };
@@ -144,7 +155,7 @@ impl MysqlProber {
         Ok(fastrand::choice(&keys).map_or_else(|| "FALSE".into(), |key| shape.key_is(key)))
     }
 
-    /// Inserts a copy of a row, with new values where they must differ. The row's values stay in the server's variables.
+    /// Inserts a copy of a row, with new values where they must differ. Its values stay in the server's variables.
     async fn insert(
         &mut self,
         table: &ObjectId,
@@ -152,6 +163,7 @@ impl MysqlProber {
         shape: &Shape,
         model: &str,
         given: &[(String, String)],
+        new_id: NewId,
     ) -> Attempt<()> {
         if !self.leaves_no_trace(shape) {
             return Ok(());
@@ -159,31 +171,54 @@ impl MysqlProber {
         let variables: Vec<_> = (0..shape.columns.len()).map(|at| format!("@c{at}")).collect();
         let names = shape.columns.iter().map(|column| column.quoted.as_str()).collect::<Vec<_>>().join(", ");
         let mut prepare = format!(
-            "SET {} = NULL; SELECT {names} INTO {} FROM {table} {model} LIMIT 1;",
+            "SET sql_mode = 'NO_AUTO_VALUE_ON_ZERO', {} = NULL; SELECT {names} INTO {} FROM {table} {model} LIMIT 1;",
             variables.join(" = NULL, "),
             variables.join(", ")
         );
         for (column, variable) in shape.columns.iter().zip(&variables) {
             let value = given.iter().find(|(name, _)| name.eq_ignore_ascii_case(&column.name)).map(|(_, value)| value);
-            prepare += &value.map_or_else(
-                || new_value(table, column, variable, model),
-                |value| format!("SET {variable} = {value};"),
-            );
+            if !column.is_nullable {
+                prepare +=
+                    &format!("SELECT {} INTO {variable} FROM DUAL WHERE {variable} IS NULL;", column.any_value());
+            }
+            prepare += &match value {
+                _ if column.is_auto_increment && new_id == NewId::Zero => format!("SET {variable} = 0;"),
+                Some(value) => format!("SET {variable} = {value};"),
+                None => new_value(table, column, variable, model),
+            };
         }
         if self.rows_if_allowed(prepare.trim_end_matches(';')).await?.is_none() {
             return Ok(());
         }
-        // An online `ALTER` replays even rolled-back rows, and a copy would fail its new unique index. Once we hold our
-        // own metadata lock, none can start.
+        let insert = format!("INSERT INTO {table} ({names}) VALUES ({})", variables.join(", "));
+        self.unless_altering(table, name, &insert).await
+    }
+
+    /// Sends an insert or a delete, and rolls it back. An online `ALTER` replays even rolled-back rows, and a copy
+    /// would fail its new unique index, so none is sent beside one. Once we hold our own metadata lock, none can start.
+    async fn unless_altering(&mut self, table: &ObjectId, name: &TableName, write: &str) -> Attempt<()> {
         let altering = format!(
-            "BEGIN; SELECT 1 FROM {table} LIMIT 0 FOR UPDATE;
-             SELECT 1 FROM performance_schema.metadata_locks WHERE {} AND lock_type NOT IN ('SHARED_READ', 'SHARED_WRITE', 'SHARED_WRITE_LOW_PRIO')",
+            r"BEGIN;
+              SELECT 1 FROM {table} LIMIT 0 FOR UPDATE;
+              SELECT 1 FROM performance_schema.metadata_locks
+              WHERE {} AND lock_type NOT IN ('SHARED_READ', 'SHARED_WRITE', 'SHARED_WRITE_LOW_PRIO')",
             named(name, "object_schema", "object_name")
         );
         if self.rows(&altering).await?.is_empty() {
-            self.rows_if_allowed(&format!("INSERT INTO {table} ({names}) VALUES ({})", variables.join(", "))).await?;
+            self.rows_if_allowed(write).await?;
         }
         self.roll_back().await.map_err(Halt::Lost)
+    }
+
+    async fn fire_triggers(&mut self, table: &ObjectId, name: &TableName, shape: &Shape) -> Attempt<()> {
+        let began = Instant::now();
+        let mut sent = self.insert(table, name, shape, "", &[], NewId::Zero).await;
+        if sent.is_ok() && self.leaves_no_trace(shape) && began.elapsed() < ONE_WAIT {
+            sent = self.unless_altering(table, name, &format!("DELETE FROM {table} LIMIT 1")).await;
+        }
+        // A lock from `GET_LOCK` outlives the rollback.
+        self.connection.run("DO RELEASE_ALL_LOCKS()").await.map_err(Halt::Lost)?.ok();
+        sent
     }
 }
 
@@ -197,7 +232,8 @@ fn new_value(table: &ObjectId, column: &Column, variable: &str, model: &str) -> 
         // Past the migration's uncommitted rows too, and where there is room, past those that it is about to add.
         let step = if column.is_narrow() { 1 } else { 1_000_003 };
         format!(
-            "SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED; SELECT COALESCE(MAX({}), 0) + {step} INTO {variable} FROM {table};",
+            r"SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED;
+              SELECT COALESCE(MAX({}), 0) + {step} INTO {variable} FROM {table};",
             column.quoted
         )
     } else if column.is_time() {
@@ -216,29 +252,38 @@ impl Prober for MysqlProber {
         self.connection.session()
     }
 
-    async fn probe(&mut self, table: &ObjectId, access: Access, aim: Option<&Aim>) -> Result<Outcome<()>> {
+    async fn probe(
+        &mut self,
+        table: &ObjectId,
+        access: Access,
+        target: Option<&ProbeTarget>,
+    ) -> Result<ProbeOutcome<()>> {
         let attempt = match (self.shapes.listed(table), access) {
-            (None, _) => return Ok(Outcome::Refused("it is gone".into())),
-            (Some((_, TableKind::Foreign)), _) => return Ok(Outcome::Refused("its rows are on another server".into())),
+            (None, _) => return Ok(ProbeOutcome::Refused("it is gone".into())),
+            (Some((_, TableKind::Foreign)), _) => {
+                return Ok(ProbeOutcome::Refused("its rows are on another server".into()));
+            }
             (Some((_, TableKind::Table)), Access::Read) => {
                 self.rows(&format!("SELECT 1 FROM {table} LIMIT 1")).await.map(drop)
             }
-            (Some((name, TableKind::Table)), Access::Write) => self.write(table, &name, aim).await,
+            (Some((name, TableKind::Table)), Access::Write) => self.write(table, &name, target).await,
             (Some(_), Access::Read) => self.rows(&format!("SELECT 1 FROM {table} LIMIT 0")).await.map(drop),
             (Some(_), Access::Write) => self.rows(&format!("SELECT 1 FROM {table} LIMIT 0 FOR UPDATE")).await.map(drop),
         };
         self.outcome(attempt).await
     }
 
-    async fn search(&mut self, table: &ObjectId, stretch: &Stretch) -> Result<Outcome<Finds>> {
-        let Some((name, _)) = self.shapes.listed(table) else { return Ok(Outcome::Refused("it is gone".into())) };
-        let attempt = match (self.shape(table, &name).await, stretch) {
+    async fn search(&mut self, table: &ObjectId, range: &ScanRange) -> Result<ProbeOutcome<SearchResult>> {
+        let Some((name, _)) = self.shapes.listed(table) else { return Ok(ProbeOutcome::Refused("it is gone".into())) };
+        let attempt = match (self.shape(table, &name).await, range) {
             (Err(halt), _) => Err(halt),
             // Such a table has no row locks.
-            (Ok(shape), _) if !shape.rolls_back => Ok(Finds::default()),
-            (Ok(shape), Stretch::Likely(filters)) => self.search_likely(table, &shape, filters).await,
-            (Ok(shape), Stretch::After(after)) => {
-                self.search_stretch(table, &shape, after.as_deref().unwrap_or("TRUE")).await
+            (Ok(shape), _) if !shape.rolls_back => Ok(SearchResult::default()),
+            (Ok(shape), ScanRange::Likely { filters, new_id }) => {
+                self.search_likely(table, &shape, filters, *new_id).await
+            }
+            (Ok(shape), ScanRange::After(after)) => {
+                self.search_range(table, &shape, after.as_deref().unwrap_or("TRUE")).await
             }
         };
         self.outcome(attempt).await

@@ -1,18 +1,20 @@
 //! Flyway: `V1_2__name.sql`, `R__name.sql` and `B1__name.sql`, split into statements, each file in a transaction.
 
+mod lock;
 mod name;
 mod script;
 
 use anyhow::Result;
 
-pub use script::configured;
-
 use self::name::{Kind, Name, Version};
-use super::{Context, Entry, Listing, Plan, Rules, Signature, duplicate, not_sql};
 use crate::engine::Record;
-use crate::migrations::history::{field, is_true};
-use crate::migrations::listing::{base_name, is_sql};
-use crate::migrations::{Migration, Tool, Wrapping};
+use crate::migrations::context::Context;
+use crate::migrations::history::{Signature, field, is_true};
+use crate::migrations::listing::{Listing, MigrationFile, base_name, is_sql};
+use crate::migrations::options::{Options, Tool};
+use crate::migrations::plan::{Migration, Plan, Wrapping};
+use crate::migrations::rules::{ToolRules, duplicate, not_sql};
+use crate::migrations::settings::Setting;
 
 pub struct Flyway;
 
@@ -23,7 +25,7 @@ pub fn owns(name: &str) -> bool {
 /// A project keeps `src/main/resources/db/migration` for SQL, and `src/main/java/db/migration` for programs.
 fn programs_beside(listing: &Listing) -> Vec<String> {
     let folder = std::path::absolute(&listing.folder).unwrap_or_default().to_string_lossy().into_owned();
-    let Some((sources, package)) = folder.rsplit_once("/resources/").filter(|_| !listing.is_one_file) else {
+    let Some((sources, package)) = folder.rsplit_once("/resources/").filter(|_| !listing.is_partial) else {
         return Vec::new();
     };
     let twins = ["java", "kotlin"].map(|language| format!("{sources}/{language}/{package}"));
@@ -38,21 +40,20 @@ fn programs_beside(listing: &Listing) -> Vec<String> {
     twins.iter().flat_map(files).filter(|file| !is_sql(file)).collect()
 }
 
-fn name_of(entry: &Entry) -> Name {
+fn name_of(entry: &MigrationFile) -> Name {
     Name::parse(&entry.name).unwrap_or_default()
 }
 
-impl Rules for Flyway {
+impl ToolRules for Flyway {
     fn signature(&self) -> Signature {
         Signature {
             names: &["flyway_schema_history", "schema_version"],
-            schema: None,
             has: &["installed_rank", "checksum", "success"],
-            lacks: &[],
+            ..Signature::NONE
         }
     }
 
-    fn list(&self, listing: &Listing) -> Result<Vec<Entry>> {
+    fn list(&self, listing: &Listing) -> Result<Vec<MigrationFile>> {
         let programs = programs_beside(listing);
         let mut named: Vec<_> = listing
             .files
@@ -63,11 +64,15 @@ impl Rules for Flyway {
             .collect();
         named.sort_by_cached_key(|(name, _)| name.order());
         let entries: Vec<_> =
-            named.iter().map(|(name, file)| Entry::new(base_name(file), *file, &name.version)).collect();
+            named.iter().map(|(name, file)| MigrationFile::new(base_name(file), *file, &name.version)).collect();
         match named.windows(2).position(|pair| pair[0].0.order() == pair[1].0.order()) {
             Some(at) => Err(duplicate(Tool::Flyway, &entries[at], &entries[at + 1])),
             None => Ok(entries),
         }
+    }
+
+    fn with_project_settings(&self, listing: &Listing, options: Options) -> Options {
+        script::configured(listing, options)
     }
 
     fn is_companion(&self, file: &str) -> bool {
@@ -78,7 +83,7 @@ impl Rules for Flyway {
             || Name::parse(name).is_some()
     }
 
-    fn down(&self, context: &Context, entry: &Entry, _: &[Entry]) -> Result<Option<Migration>> {
+    fn down(&self, context: &Context, entry: &MigrationFile, _: &[MigrationFile]) -> Result<Option<Migration>> {
         let undoes_it = |file: &&String| {
             Name::parse(base_name(file)).is_some_and(|name| {
                 name.kind == Kind::Undo && Version::parse(&name.version) == Version::parse(&entry.version)
@@ -87,15 +92,35 @@ impl Rules for Flyway {
         let Some(file) = context.listing.files.iter().filter(|file| is_sql(file)).find(undoes_it) else {
             return Ok(None);
         };
-        script::migration(context, &Entry::new(base_name(file), file, &entry.version)).map(Some)
+        script::migration(context, &MigrationFile::new(base_name(file), file, &entry.version)).map(Some)
     }
 
-    fn plan(&self, context: &Context, entries: &[Entry], plan: &mut Plan) -> Result<()> {
+    fn settings(&self) -> &'static [Setting] {
+        const SETTINGS: &[Setting] = &[
+            Setting::Switch("outOfOrder"),
+            Setting::Switch("mixed"),
+            Setting::Switch("group"),
+            Setting::Switch("executeInTransaction"),
+            Setting::Switch("placeholderReplacement"),
+            Setting::Switch("validateOnMigrate"),
+            Setting::Switch(lock::SETTING),
+            Setting::Text("placeholderPrefix"),
+            Setting::Text("placeholderSuffix"),
+            Setting::Text("ignoreMigrationPatterns"),
+            Setting::Version,
+            Setting::Placeholders,
+        ];
+        SETTINGS
+    }
+
+    fn plan(&self, context: &Context, entries: &[MigrationFile], plan: &mut Plan) -> Result<()> {
         let (dialect, table) = (context.dialect, &context.table);
         let named = |suffix: &str| dialect.name(&format!("{}_{suffix}", context.history.table.table));
         let create = format!(
-            "CREATE TABLE {table} (installed_rank int NOT NULL, version varchar(50), description varchar(200) NOT NULL, type varchar(20) NOT NULL,
-                script varchar(1000) NOT NULL, checksum integer, installed_by varchar(100) NOT NULL, installed_on timestamp NOT NULL DEFAULT now(),
+            r"CREATE TABLE {table} (
+                installed_rank int NOT NULL, version varchar(50), description varchar(200) NOT NULL,
+                type varchar(20) NOT NULL, script varchar(1000) NOT NULL, checksum integer,
+                installed_by varchar(100) NOT NULL, installed_on timestamp NOT NULL DEFAULT now(),
                 execution_time integer NOT NULL, success boolean NOT NULL, CONSTRAINT {} PRIMARY KEY (installed_rank));
             CREATE INDEX {} ON {table} (success)",
             named("pk"),
@@ -122,8 +147,9 @@ impl Rules for Flyway {
             let user = dialect.either("session_user", "SUBSTRING_INDEX(USER(), '@', 1)");
             let mut migration = script::migration(context, entry)?;
             migration.bookkeeping.last.extend(context.sql(&format!(
-                "{} INSERT INTO {table} (installed_rank, version, description, type, script, checksum, installed_by, execution_time, success)
-                 VALUES ({rank}, {version}, {description}, '{kind}', {script}, {checksum}, {user}, 0, true)",
+                r"{} INSERT INTO {table} (
+                    installed_rank, version, description, type, script, checksum, installed_by, execution_time, success)
+                VALUES ({rank}, {version}, {description}, '{kind}', {script}, {checksum}, {user}, 0, true)",
                 dialect.either("RESET ROLE;", "")
             ))?);
             plan.migrations.push(migration);
@@ -132,6 +158,7 @@ impl Rules for Flyway {
         {
             plan.migrations.iter_mut().for_each(|migration| migration.wrapping = Wrapping::Shared);
         }
+        lock::add_to(context, plan);
         Ok(())
     }
 }
@@ -173,7 +200,7 @@ impl<'a> Applied<'a> {
         Self { rows, baseline }
     }
 
-    fn validate(&self, context: &Context, entries: &[Entry], plan: &mut Plan) -> Result<()> {
+    fn validate(&self, context: &Context, entries: &[MigrationFile], plan: &mut Plan) -> Result<()> {
         let names: Vec<_> = entries.iter().map(name_of).collect();
         let newest_file = names.iter().filter_map(|name| Version::parse(&name.version)).max();
         let validates = context.setting("validateOnMigrate") != Some("false");
@@ -183,16 +210,20 @@ impl<'a> Applied<'a> {
                 entries.iter().zip(&names).find(|(_, name)| name.kind != Kind::Baseline && is_row_of(row, name));
             let problem = match found {
                 _ if !is_true(row, "success") => format!(
-                    "{script} failed, so the history is dirty; mend it in production, run `flyway repair`, and take a new snapshot"
+                    "{script} failed, so the history is dirty; fix it in production, run `flyway repair`, and take \
+                     a new snapshot"
                 ),
                 _ if !validates || field(row, "type") != "SQL" || (version.is_some() && version <= self.baseline) => {
                     continue;
                 }
                 None if version > newest_file => {
-                    plan.notes.push(format!("the history is ahead of the folder: {script} is applied and is not there, which Flyway lets pass"));
+                    plan.notes.push(format!(
+                        "the history is ahead of the folder: {script} is applied and is not there, which \
+                         Flyway lets pass"
+                    ));
                     continue;
                 }
-                None if context.listing.is_one_file
+                None if context.listing.is_partial
                     || context
                         .setting("ignoreMigrationPatterns")
                         .is_some_and(|patterns| patterns.contains(":missing")) =>
@@ -205,7 +236,8 @@ impl<'a> Applied<'a> {
                 Some((_, name)) if name.kind == Kind::Repeatable => continue,
                 Some((entry, _)) if field(row, "checksum") != script::checksum(context, entry, false)?.to_string() => {
                     format!(
-                        "{} was changed after it was applied, so its checksum differs; put it back, and make the change in a new migration",
+                        "{} was changed after it was applied, so its checksum differs; put it back, and make the \
+                         change in a new migration",
                         entry.file
                     )
                 }
@@ -219,7 +251,7 @@ impl<'a> Applied<'a> {
         Ok(())
     }
 
-    fn pending<'e>(&self, context: &Context, entries: &'e [Entry]) -> Result<Vec<&'e Entry>> {
+    fn pending<'e>(&self, context: &Context, entries: &'e [MigrationFile]) -> Result<Vec<&'e MigrationFile>> {
         let current = self.rows.iter().filter_map(|row| version_of(row)).max();
         let wanted = || entries.iter().filter(|entry| entry.is_wanted);
         // A new database starts from the newest baseline file.

@@ -7,16 +7,16 @@ use anyhow::Result;
 use serde::Deserialize;
 use serde_yaml::Value;
 
-use crate::engine::{Reader, Statement};
 use crate::migrations::context::Context;
-use crate::migrations::listing::{Listing, base_name, is_sql};
-use crate::migrations::tools::Entry;
-use crate::migrations::{Migration, Options, Wrapping};
-use crate::text;
+use crate::migrations::listing::{Listing, MigrationFile, base_name, is_sql};
+use crate::migrations::options::Options;
+use crate::migrations::plan::{Migration, Wrapping};
+use crate::migrations::settings::plain_name;
+use crate::sql::{Reader, Statement};
+use crate::support::text;
 
 /// Adds the settings of the project's Flyway or Spring Boot configuration, and Flyway's variables for placeholders.
-pub fn configured(listing: &Listing, options: &Options) -> Options {
-    let mut options = options.clone();
+pub fn configured(listing: &Listing, mut options: Options) -> Options {
     let variables = std::env::vars_os().filter_map(|(name, value)| {
         Some((
             format!("placeholders.{}", name.to_str()?.strip_prefix("FLYWAY_PLACEHOLDERS_")?.to_lowercase()),
@@ -48,7 +48,11 @@ pub fn configured(listing: &Listing, options: &Options) -> Options {
         match key.replace('-', "").to_lowercase().as_str() {
             "table" => drop(options.table.get_or_insert(value)),
             "defaultschema" => drop(options.schema.get_or_insert(value)),
-            _ => drop(options.settings.entry(key).or_insert(value)),
+            // `lock` looks for this one itself, in more places.
+            "postgresql.transactional.lock" | "postgresql.transactionallock" => {}
+            // The first place to give a setting wins, however it spells the name.
+            _ if options.settings.keys().any(|known| plain_name(known) == plain_name(&key)) => {}
+            _ => drop(options.settings.insert(key, value)),
         }
     }
     options
@@ -84,7 +88,7 @@ fn own_settings(context: &Context, file: &str) -> Result<HashMap<String, String>
     })
 }
 
-pub fn should_execute(context: &Context, entry: &Entry) -> Result<bool> {
+pub fn should_execute(context: &Context, entry: &MigrationFile) -> Result<bool> {
     match own_settings(context, &entry.file)?.get("shouldExecute").map(String::as_str) {
         None | Some("true") => Ok(true),
         Some("false") => Ok(false),
@@ -97,7 +101,7 @@ pub fn should_execute(context: &Context, entry: &Entry) -> Result<bool> {
 }
 
 /// CRC32 of the lines without their ends.
-pub fn checksum(context: &Context, entry: &Entry, with_placeholders_replaced: bool) -> Result<i32> {
+pub fn checksum(context: &Context, entry: &MigrationFile, with_placeholders_replaced: bool) -> Result<i32> {
     let source =
         if with_placeholders_replaced { source(context, &entry.file)? } else { context.listing.text(&entry.file)? };
     Ok(crc32fast::hash(source.replace(['\r', '\n'], "").as_bytes()).cast_signed())
@@ -134,7 +138,8 @@ fn source(context: &Context, file: &str) -> Result<String> {
         let Some(value) = value else {
             let line = source[..source.len() - rest.len() + before.len()].matches('\n').count() + 1;
             let fix = format!(
-                "give it in the gate file, as `migrations: {{ placeholders: {{ {name}: VALUE }} }}`, or as FLYWAY_PLACEHOLDERS_{}",
+                "give it in the gate file, as `migrations: {{ placeholders: {{ {name}: VALUE }} }}`, or as \
+                 FLYWAY_PLACEHOLDERS_{}",
                 name.to_uppercase()
             );
             return Err(context.mistake(file, line, &format!("the placeholder ${{{name}}} has no value; {fix}")));
@@ -149,7 +154,7 @@ fn statements(context: &Context, file: &str) -> Result<Vec<Statement>> {
     context.split(file, &source(context, file)?, 1, Reader::Client)
 }
 
-pub fn migration(context: &Context, entry: &Entry) -> Result<Migration> {
+pub fn migration(context: &Context, entry: &MigrationFile) -> Result<Migration> {
     let mut migration = context.migration(entry, statements(context, &entry.file)?);
     let alone: Vec<_> = migration
         .statements

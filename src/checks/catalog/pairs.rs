@@ -1,0 +1,159 @@
+//! Finds what became of each table and column. A name that is still there counts first, since the application uses it.
+
+use super::{Column, Table, TableKind, Transition};
+use crate::checks::requests::{Action, History, Request};
+use crate::model::TableName;
+use crate::sql::Words;
+
+/// A table before the migration, and the one that has its place afterwards.
+pub struct TablePair<'a> {
+    pub before: &'a Table,
+    pub after: &'a Table,
+    /// It is another table under the old name.
+    pub is_replaced: bool,
+    /// The replaced table, where it still exists under another name.
+    pub kept: Option<&'a Table>,
+    /// Without those that are gone.
+    pub columns: Vec<ColumnPair<'a>>,
+    /// What the SQL asks of either table.
+    pub history: History<'a>,
+}
+
+pub struct ColumnPair<'a> {
+    pub before: &'a Column,
+    pub after: &'a Column,
+    /// It is another column under the old name, in the same table.
+    pub is_recreated: bool,
+    /// Each name that either column has had, in lower case.
+    pub names: Vec<String>,
+}
+
+impl<'a> Transition<'a> {
+    /// Without the tables that are gone.
+    pub fn pairs(self) -> Vec<TablePair<'a>> {
+        self.before.tables.values().filter_map(|before| self.pair(before)).collect()
+    }
+
+    fn pair(self, before: &'a Table) -> Option<TablePair<'a>> {
+        let history = self.requests.history(&before.name);
+        let (namesake, itself) = (self.after.tables.get(&before.name), self.follow(before, &history));
+        let after = match (namesake, itself) {
+            (Some(view), Some(renamed)) if view.kind != before.kind && self.leads_to(view, renamed) => renamed,
+            _ => namesake.or(itself)?,
+        };
+        let is_replaced = itself.is_none_or(|itself| itself.name != after.name);
+        let columns = before.columns.iter().filter_map(|column| pair_column(column, before, after, &history));
+        let columns = columns.map(|pair| ColumnPair { is_recreated: pair.is_recreated && !is_replaced, ..pair });
+        let columns = columns.collect();
+        Some(TablePair { before, after, is_replaced, kept: itself.filter(|_| is_replaced), columns, history })
+    }
+
+    /// A view under a table's old name may read a copy instead, and then its own rows are what must be compared.
+    fn leads_to(self, view: &Table, table: &Table) -> bool {
+        let (mut views, mut next) = (vec![view], 0);
+        while let Some(words) = views.get(next).map(|view| Words::in_text(&view.view_source)) {
+            if words.have(&table.name.table) {
+                return true;
+            }
+            let inner =
+                self.after.tables.values().filter(|it| it.kind == TableKind::View && words.have(&it.name.table));
+            let unseen: Vec<_> = inner.filter(|inner| views.iter().all(|seen| seen.name != inner.name)).collect();
+            views.extend(unseen);
+            next += 1;
+        }
+        view.kind != TableKind::View
+    }
+
+    /// The same table, under whatever name it has now.
+    fn follow(self, table: &Table, history: &History) -> Option<&'a Table> {
+        let file = |table: &Table| table.heaps.first().and_then(|heap| heap.file.clone());
+        let identity = |table: &Table| table.id.clone().or_else(|| file(table));
+        let own = identity(table);
+        let is_it = |other: &&Table| own.is_some() && identity(other) == own;
+        let namesake = self.after.tables.get(&table.name);
+        let found = namesake.filter(is_it).or_else(|| self.after.tables.values().find(is_it));
+        if found.is_some() || table.id.is_some() {
+            return found;
+        }
+        // InnoDB's id changes with each rebuild, so the statements have to tell.
+        let last = history.last_name.as_ref()?;
+        let is_named = |other: &&Table| last.matches(&other.name) && other.kind == table.kind;
+        namesake.filter(is_named).or_else(|| self.after.tables.values().find(is_named))
+    }
+
+    /// The tables whose rows were in no table before.
+    pub fn new_tables(self, pairs: &[TablePair]) -> Vec<&'a Table> {
+        let known = pairs.iter().flat_map(|pair| [Some(pair.after), pair.kept]).flatten();
+        let known: std::collections::HashSet<&TableName> = known.map(|table| &table.name).collect();
+        let old_heaps = || self.before.tables.values().flat_map(|table| &table.heaps);
+        let was_partition = |table: &Table| table.id.is_some() && old_heaps().any(|heap| heap.id == table.id);
+        let tables = self.after.tables.values().filter(|table| table.kind == TableKind::Table);
+        tables.filter(|table| !known.contains(&table.name) && !was_partition(table)).collect()
+    }
+}
+
+fn pair_column<'a>(column: &'a Column, old: &Table, new: &'a Table, history: &History) -> Option<ColumnPair<'a>> {
+    let (names, last_name) = history.column_names(&column.name);
+    let named = |name: &str| new.position(name).map(|at| &new.columns[at]);
+    let itself = match &column.id {
+        Some(_) if old.id == new.id => new.columns.iter().find(|other| other.id == column.id),
+        _ => last_name.and_then(|name| named(&name)),
+    };
+    let after = match (named(&column.name), itself) {
+        // Two columns have exchanged their names.
+        (Some(_), Some(itself)) if old.position(&itself.name).is_some() => itself,
+        (namesake, itself) => namesake.or(itself)?,
+    };
+    let is_recreated = itself.is_none_or(|itself| itself.name != after.name);
+    Some(ColumnPair { before: column, after, is_recreated, names })
+}
+
+impl<'a> TablePair<'a> {
+    pub fn column(&self, old_name: &str) -> Option<&ColumnPair<'a>> {
+        let column = &self.before.columns[self.before.position(old_name)?];
+        self.columns.iter().find(|pair| pair.before.name == column.name)
+    }
+
+    /// The names that these columns have now, unless one is gone.
+    pub fn new_names(&self, old_names: &[String]) -> Option<Vec<String>> {
+        old_names.iter().map(|name| Some(self.column(name)?.after.name.clone())).collect()
+    }
+
+    /// Another table has taken its place, which is not its own new parent.
+    pub fn is_swapped(&self) -> bool {
+        let is_partition = self.before.id.is_some() && self.after.heaps.iter().any(|heap| heap.id == self.before.id);
+        self.is_replaced && !is_partition
+    }
+
+    /// The statement that put the other table in its place.
+    pub fn swap(&self) -> Option<&'a Request> {
+        self.history.last(|action| matches!(action, Action::Rename(_) | Action::Drop | Action::Create))
+    }
+
+    /// The last statement that copied rows into the new table.
+    pub fn copy(&self) -> Option<&'a Request> {
+        self.history.last(|action| matches!(action, Action::Copy(_)))
+    }
+
+    /// The last statement that dropped, added or defined the column anew, or else the swap.
+    pub fn redefinition(&self, column: &ColumnPair) -> Option<&'a Request> {
+        let own = self.history.last(|action| match action {
+            Action::DropColumn(name) => column.is_recreated && column.is_named(name),
+            Action::Redefine { column: name, .. } => !column.is_recreated && column.is_named(name),
+            Action::ConvertCharset => !column.is_recreated && column.before.collation != column.after.collation,
+            _ => false,
+        });
+        let renamed = || self.history.last(|it| matches!(it, Action::RenameColumn(name, _) if column.is_named(name)));
+        own.or_else(renamed).or_else(|| self.swap().filter(|_| self.is_replaced))
+    }
+}
+
+impl ColumnPair<'_> {
+    pub fn is_named(&self, name: &str) -> bool {
+        self.names.iter().any(|own| own == name)
+    }
+
+    pub fn has_same_type(&self) -> bool {
+        self.before.type_name == self.after.type_name && self.before.collation == self.after.collation
+    }
+}

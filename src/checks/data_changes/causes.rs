@@ -1,0 +1,253 @@
+//! Says what brought each difference about. One is unasked only where a mechanism for that is in evidence: a copy, a
+//! type change, a new column or a cascade. Any other came from a statement that somebody wrote, seen or not.
+
+use super::compare::{ColumnDifferences, Differences, ValueCounts};
+use super::intent::{ColumnIntent, Intent, Rebuild};
+use super::scope::is_set_by_server;
+use super::value_hash::Precision;
+use crate::checks::catalog::{Column, ColumnPair, TypeFamily};
+use crate::checks::requests::{Action, Origin, Request, Rows, WriteKind};
+use crate::model::TableName;
+use crate::rehearsal::StatementId;
+
+/// Fewer rows than this are a fix of some data, whose timestamps rightly move, and no backfill.
+const BACKFILL: u64 = 10;
+
+/// A change to one table that is worth a finding.
+#[derive(Debug)]
+pub struct DataChange {
+    pub table: TableName,
+    /// How many rows it had in the partitions that were compared.
+    pub rows_before: u64,
+    pub place: Option<StatementId>,
+    pub kind: DataChangeKind,
+}
+
+#[derive(Debug)]
+pub enum DataChangeKind {
+    Rows { deleted: u64, cause: RowCause },
+    DuplicatesInCopy { rows: u64 },
+    Values { column: String, counts: ValueCounts, types: Option<(String, String)>, is_key: bool, cause: ValueCause },
+}
+
+#[derive(Debug)]
+pub enum RowCause {
+    /// With the old table's name, where it is kept.
+    LeftOutOfCopy(Option<TableName>),
+    Recreated,
+    EmptiedByCascade(TableName),
+    DuplicatesIgnored,
+    Emptied,
+    /// The table was renamed to this, and an empty one took its name.
+    Rotated(TableName),
+    Cascade(TableName),
+    Trigger(TableName),
+}
+
+#[derive(Debug)]
+pub enum ValueCause {
+    Rebuilt(Rebuild),
+    /// A type change made this many distinct values into that many.
+    Merged(u64, u64),
+    /// The copy has no such column.
+    LeftOutOfCopy,
+    /// An `UPDATE` left this many distinct values of that many.
+    Overwritten {
+        distinct: [u64; 2],
+    },
+    Converted {
+        distinct: [u64; 2],
+    },
+    NullsReplaced,
+    Timestamp,
+    Cascade(TableName),
+    Trigger(TableName),
+}
+
+pub struct Causes<'a> {
+    pub intent: &'a Intent<'a>,
+    pub differences: &'a Differences,
+    /// All partitions were compared.
+    pub is_whole: bool,
+}
+
+fn place_of(request: Option<&Request>) -> Option<StatementId> {
+    request.map(|request| request.place)
+}
+
+impl Causes<'_> {
+    fn change(&self, place: Option<StatementId>, kind: DataChangeKind) -> DataChange {
+        DataChange {
+            table: self.intent.pair.before.name.clone(),
+            rows_before: self.differences.rows_before,
+            place,
+            kind,
+        }
+    }
+
+    pub fn of_rows(&self) -> Option<DataChange> {
+        let (pair, Differences { rows_before, deleted, deleted_unasked: unasked, .. }) =
+            (self.intent.pair, self.differences);
+        let (deleted, unasked) = (*deleted, *unasked);
+        let are_all_gone = self.is_whole && deleted == *rows_before;
+        let change = |deleted, cause, place| Some(self.change(place, DataChangeKind::Rows { deleted, cause }));
+        if deleted == 0 {
+            return None;
+        }
+        if pair.is_replaced && unasked > 0 {
+            let (kept, is_fresh) = (pair.kept.map(|kept| kept.name.clone()), are_all_gone && pair.copy().is_none());
+            let dropped = pair.history.last(|action| matches!(action, Action::Drop));
+            return match kept {
+                Some(kept) if is_fresh => change(unasked, RowCause::Rotated(kept), place_of(pair.swap())),
+                None if is_fresh => change(unasked, RowCause::Recreated, place_of(dropped.or(pair.swap()))),
+                kept => change(unasked, RowCause::LeftOutOfCopy(kept), place_of(pair.copy().or(pair.swap()))),
+            };
+        }
+        let ignoring = pair.history.last(|action| matches!(action, Action::AlterIgnoringDuplicates));
+        if ignoring.is_some() && unasked > 0 {
+            return change(unasked, RowCause::DuplicatesIgnored, place_of(ignoring));
+        }
+        let asks_for_all =
+            |(_, it): (_, &Request)| matches!(it.action, Action::Truncate { .. } | Action::Delete(Rows::All));
+        let indirect = self.intent.writes.iter().filter(|write| write.deletes() && write.origin != Origin::Statement);
+        let strongest =
+            indirect.max_by_key(|it| (it.kind != WriteKind::Delete, matches!(it.origin, Origin::ForeignKey(_))));
+        if let Some(write) = strongest.filter(|_| !self.intent.deletions().any(asks_for_all)) {
+            let place = Some(write.place);
+            match write.origin.clone() {
+                Origin::ForeignKey(parent) if write.kind != WriteKind::Delete => {
+                    return change(deleted, RowCause::EmptiedByCascade(parent), place);
+                }
+                _ if unasked == 0 => {}
+                Origin::ForeignKey(parent) if are_all_gone => {
+                    return change(unasked, RowCause::EmptiedByCascade(parent), place);
+                }
+                Origin::ForeignKey(parent) => return change(unasked, RowCause::Cascade(parent), place),
+                Origin::Trigger(table) => return change(unasked, RowCause::Trigger(table), place),
+                Origin::Statement => {}
+            }
+        }
+        let last = self.intent.deletions().last().map(|(_, request)| request.place);
+        if are_all_gone { change(deleted, RowCause::Emptied, last) } else { None }
+    }
+
+    pub fn of_duplicates(&self) -> Option<DataChange> {
+        let (pair, rows) = (self.intent.pair, self.differences.duplicated);
+        let place = place_of(pair.copy().or(pair.swap()));
+        (rows > 0).then(|| self.change(place, DataChangeKind::DuplicatesInCopy { rows }))
+    }
+
+    pub fn of_missing_column(&self, column: &Column, values: u64) -> Option<DataChange> {
+        let (pair, counts) = (self.intent.pair, ValueCounts { wiped: values, ..ValueCounts::default() });
+        let (column, cause) = (column.name.clone(), ValueCause::LeftOutOfCopy);
+        let kind = DataChangeKind::Values { column, counts, types: None, is_key: false, cause };
+        (values > 0).then(|| self.change(place_of(pair.copy()), kind))
+    }
+
+    pub fn of_column(
+        &self,
+        column: &ColumnPair,
+        intent: &ColumnIntent,
+        precision: Precision,
+        found: &ColumnDifferences,
+    ) -> Option<DataChange> {
+        let (counts, cause, place) =
+            self.of_rebuild(column, intent, precision, found).or_else(|| self.of_updates(column, intent, found))?;
+        let (before, after) = (column.before, column.after);
+        let types = match () {
+            () if before.type_name != after.type_name => Some((before.type_name.clone(), after.type_name.clone())),
+            () => before.collation.clone().zip(after.collation.clone()).filter(|(old, new)| old != new),
+        };
+        let is_key = before.next_id.is_some() || after.next_id.is_some();
+        Some(self.change(place, DataChangeKind::Values { column: before.name.clone(), counts, types, is_key, cause }))
+    }
+
+    fn of_rebuild(
+        &self,
+        column: &ColumnPair,
+        intent: &ColumnIntent,
+        precision: Precision,
+        found: &ColumnDifferences,
+    ) -> Option<(ValueCounts, ValueCause, Option<StatementId>)> {
+        let (pair, rebuild, unasked) = (self.intent.pair, intent.rebuild?, found.unasked);
+        let copy = pair.copy().filter(|_| pair.is_replaced);
+        let place = place_of(copy.or(pair.redefinition(column)));
+        let distinct = found.variety.map(|variety| variety.distinct);
+        // These types take several spellings of one value, and reject whatever else they are given.
+        let normalises = column.before.family == TypeFamily::Text
+            && matches!(column.after.family, TypeFamily::Json | TypeFamily::Uuid | TypeFamily::Boolean)
+            || column.after.family == TypeFamily::Json;
+        let is_merged = distinct[1] + self.differences.deleted < distinct[0] && !normalises && intent.rows == 0;
+        let is_hidden_loss = is_merged && precision == Precision::Presence;
+        match intent.conversion {
+            Some(conversion) if unasked.wiped > 0 && !conversion.mentions_null => {
+                let wiped = ValueCounts { wiped: unasked.wiped, ..ValueCounts::default() };
+                Some((wiped, ValueCause::Rebuilt(rebuild), conversion.place.or(place)))
+            }
+            Some(conversion) => {
+                let loses = unasked.wiped > 0 || (unasked.overwritten > 0 && (is_merged || conversion.cuts));
+                (loses || is_hidden_loss).then_some((
+                    unasked,
+                    ValueCause::Converted { distinct },
+                    conversion.place.or(place),
+                ))
+            }
+            None if unasked.lost() > 0 => Some((unasked, ValueCause::Rebuilt(rebuild), place)),
+            None if is_hidden_loss => Some((unasked, ValueCause::Merged(distinct[0], distinct[1]), place)),
+            None => {
+                let is_filled =
+                    pair.history.has(|it| matches!(it, Action::Update { column: name, .. } if column.is_named(name)));
+                let is_unasked = !is_filled && !self.intent.requests.has_dynamic_sql && rebuild != Rebuild::NewColumn;
+                (unasked.filled > 0 && is_unasked).then_some((unasked, ValueCause::NullsReplaced, place))
+            }
+        }
+    }
+
+    fn of_updates(
+        &self,
+        column: &ColumnPair,
+        intent: &ColumnIntent,
+        found: &ColumnDifferences,
+    ) -> Option<(ValueCounts, ValueCause, Option<StatementId>)> {
+        let (pair, counts, rows) = (self.intent.pair, found.all, self.differences.rows_before);
+        let lost = counts.lost() - if intent.rebuild.is_some() { found.unasked.lost() } else { 0 };
+        if lost == 0 {
+            return None;
+        }
+        let is_most = self.is_whole && rows > 1 && lost * 2 >= rows;
+        if intent.updates.is_empty() && !self.intent.reinserts() {
+            let indirect = self.intent.indirect_update(column);
+            let any_update = self.intent.writes.iter().find(|write| matches!(write.kind, WriteKind::Update(_)));
+            let last_update = place_of(pair.history.last(|action| matches!(action, Action::Update { .. })));
+            let place = indirect.map(|it| it.place).or(last_update).or(any_update.map(|it| it.place));
+            let is_set_by_server = is_set_by_server(pair, column);
+            match indirect.map(|write| write.origin.clone()) {
+                Some(Origin::ForeignKey(parent)) => return Some((counts, ValueCause::Cascade(parent), place)),
+                None if !is_set_by_server => {}
+                _ if column.before.family == TypeFamily::Time => {
+                    return (lost >= BACKFILL || is_most).then_some((counts, ValueCause::Timestamp, place));
+                }
+                // A trigger that keeps a counter or a sum in step with a few rows does its job.
+                origin => {
+                    let table =
+                        if let Some(Origin::Trigger(table)) = origin { table } else { pair.before.name.clone() };
+                    return (is_most || counts.wiped > 0).then_some((counts, ValueCause::Trigger(table), place));
+                }
+            }
+        }
+        let is_unfiltered = |request: &&&Request| matches!(request.action, Action::Update { rows: Rows::All, .. });
+        let unfiltered = intent.updates.iter().rfind(is_unfiltered);
+        let [before, after] = found.variety;
+        let is_everything = lost == rows || (counts.wiped == before.values && before.values > 1);
+        // Of two values, a filter may well ask for one to become the other.
+        let is_collapsed = after.distinct == 1 && before.distinct > if unfiltered.is_some() { 1 } else { 2 };
+        let is_thinned = unfiltered.is_some() && is_most && after.distinct < before.distinct;
+        // A subquery that finds no row gives NULL.
+        let names_null = |it: &&Request| matches!(&it.action, Action::Update { value, .. } if value.mentions_null());
+        let is_wiped = unfiltered.is_some() && counts.wiped > 0 && !intent.updates.iter().any(names_null);
+        let is_drastic = is_everything || is_wiped || (self.differences.deleted == 0 && (is_collapsed || is_thinned));
+        let cause = ValueCause::Overwritten { distinct: [before.distinct, after.distinct] };
+        let place = place_of(unfiltered.or(intent.updates.last()).copied());
+        (is_drastic && self.is_whole && rows > 1).then_some((counts, cause, place))
+    }
+}

@@ -1,0 +1,244 @@
+//! Compares the rows of each table that the migration changed with those that it had before. Each side is one scan,
+//! outside the measured time. The side before is read beforehand where that is cheap, and else on a second clone.
+
+mod causes;
+mod compare;
+mod intent;
+mod orphans;
+mod records;
+mod scan;
+mod scope;
+mod table;
+mod value_hash;
+
+use std::any::Any;
+use std::collections::HashMap;
+
+use anyhow::{Context as _, Result};
+use async_trait::async_trait;
+
+pub use self::causes::{DataChange, DataChangeKind, RowCause, ValueCause};
+pub use self::compare::ValueCounts;
+pub use self::intent::Rebuild;
+pub use self::orphans::Orphans;
+use self::orphans::Suspect;
+use self::records::RecordFile;
+use self::scan::HashedRows;
+use self::scope::{ChangedTable, Traffic};
+use self::table::TableComparer;
+use super::catalog::{Catalog, Catalogs, Table, TablePair, Transition};
+use super::requests::{Requests, Writes};
+use super::second_clone::SecondClone;
+use super::{Check, Context, Migrated};
+use crate::engine::{CheckSession, Client, Engine};
+use crate::model::{TableChange, TableName, Unchecked};
+use crate::sql::{Dialect, Words};
+use crate::support::text::counted;
+
+pub struct DataChanges {
+    catalogs: Catalogs,
+    /// Each table's rows before the migration, or why they could not be read.
+    rows_before: HashMap<TableName, Result<HashedRows, String>>,
+    results: DataResults,
+}
+
+#[derive(Default)]
+pub struct DataResults {
+    /// Only the tables in which some row differs.
+    pub changes: Vec<TableChange>,
+    pub compared_tables: usize,
+    pub notable: Vec<DataChange>,
+    pub orphans: Vec<Orphans>,
+    /// The changed tables that could not be compared, and why.
+    pub not_compared: Vec<(TableName, String)>,
+    /// What a comparison left open.
+    pub unchecked: Vec<Unchecked>,
+}
+
+impl DataResults {
+    fn note_change(&mut self, change: TableChange) {
+        if change.inserted + change.updated + change.deleted > 0 {
+            self.changes.push(change);
+        }
+    }
+
+    fn note_unchecked(&mut self, table: &TableName, reason: String) {
+        self.unchecked.push(Unchecked { object: table.to_string(), reason });
+    }
+}
+
+/// A session that spells values as one did before the migration, whatever that has set on the database since.
+async fn reading_session(engine: &dyn Engine, before: &Catalog) -> Result<Box<dyn CheckSession>> {
+    let mut session = engine.check_session().await?;
+    session.lift_time_limit().await?;
+    session.run(&before.output_settings).await??;
+    Ok(session)
+}
+
+async fn number(session: &mut dyn Client, query: &str) -> Result<Option<u64>> {
+    Ok(session.rows(query).await?.ok().and_then(|rows| rows.first()?.first()?.text()?.parse().ok()))
+}
+
+#[async_trait]
+impl Check for DataChanges {
+    async fn before(&mut self, context: &Context) -> Result<()> {
+        let catalog = self.catalogs.before_migration()?;
+        let statements: Vec<_> = context.plan().migrations.iter().flat_map(|it| &it.statements).collect();
+        let requests = Requests::of_migrations(context, &statements, catalog);
+        let tables = scope::beforehand(context, catalog, &requests);
+        if tables.is_empty() {
+            return Ok(());
+        }
+        let file = RecordFile::new().context("cannot create a temporary file; set TMPDIR")?;
+        let mut session = reading_session(context.engine(), catalog).await?;
+        for table in tables {
+            let scan = scope::scan_before(table, &Vec::from_iter(&table.heaps), &requests.history(&table.name));
+            self.rows_before.insert(table.name.clone(), scan.run(session.as_mut(), &file).await?);
+        }
+        Ok(())
+    }
+
+    async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
+        let catalogs = self.catalogs.clone();
+        let transition = catalogs.transition(context, migrated).await?;
+        let (pairs, requests) = (transition.pairs(), transition.requests);
+        let writes = Writes::of(requests, Dialect(context.rehearsal.flavour), &[transition.before, transition.after]);
+        let traffic = Traffic::of(context, transition);
+        let mut changed: Vec<_> =
+            pairs.iter().filter_map(|it| ChangedTable::of(it, requests, &writes, &traffic)).collect();
+        let mut new_tables = transition.new_tables(&pairs);
+        new_tables.retain(|table| !traffic.writes_to_table(&table.name));
+        let suspects = suspect_keys(context, transition, &pairs, &changed, &new_tables);
+        if changed.is_empty() && new_tables.is_empty() && suspects.is_empty() {
+            return Ok(());
+        }
+        if !changed.is_empty() {
+            context
+                .rehearsal
+                .events
+                .phase(format!("comparing the rows of {}", counted(changed.len(), "changed table")));
+        }
+        let mut session = reading_session(context.engine(), transition.before).await?;
+        let mut broken = Vec::new();
+        for suspect in suspects {
+            if let Some(rows @ 1..) = orphans::count(session.as_mut(), suspect.after).await? {
+                broken.push((suspect, rows));
+            }
+        }
+        for table in changed.iter_mut().filter(|table| self.rows_before.contains_key(&table.pair.before.name)) {
+            table.with_all_partitions();
+        }
+        self.read_second_clone(context, transition, &changed, &broken).await?;
+
+        let comparer =
+            TableComparer { requests, writes: &writes, traffic: &traffic, retired: &context.settings.retired };
+        for table in &changed {
+            let name = &table.pair.before.name;
+            let outcome = match self.rows_before.remove(name).context("a changed table was not read")? {
+                Ok(before) => comparer.compare(session.as_mut(), table, before, &mut self.results).await?,
+                Err(why) => Err(why),
+            };
+            match outcome {
+                Ok(()) => self.results.compared_tables += 1,
+                Err(why) => self.results.not_compared.push((name.clone(), why)),
+            }
+        }
+        self.rows_before.clear();
+        self.count_rows(session.as_mut(), &new_tables).await?;
+        self.results.changes.sort_by(|a, b| (&a.schema, &a.table).cmp(&(&b.schema, &b.table)));
+        Ok(())
+    }
+
+    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
+        Box::new(self.results)
+    }
+}
+
+fn suspect_keys<'a>(
+    context: &Context,
+    transition: Transition<'a>,
+    pairs: &[TablePair<'a>],
+    changed: &[ChangedTable],
+    new_tables: &[&Table],
+) -> Vec<Suspect<'a>> {
+    // A command may switch the checks off in its connection's options.
+    let command = context.plan().command.iter();
+    let texts = command.flat_map(|command| command.environment.values().chain([&command.shell])).map(String::as_str);
+    let texts: Vec<_> = texts.chain(context.plan().session.iter().map(|statement| statement.sql.as_str())).collect();
+    let is_in_options = Words::in_text(&texts.join(" ")).have_any(&["foreign_key_checks", "session_replication_role"]);
+    if transition.requests.checks_off.is_none() && !is_in_options {
+        return Vec::new();
+    }
+    let tables = changed.iter().map(|table| table.pair.after).chain(new_tables.iter().copied());
+    orphans::suspects(transition, pairs, &tables.map(|table| &table.name).collect::<Vec<_>>())
+}
+
+impl DataChanges {
+    pub fn new(catalogs: &Catalogs) -> Self {
+        Self { catalogs: catalogs.clone(), rows_before: HashMap::new(), results: DataResults::default() }
+    }
+
+    /// Reads what is still needed of the state before: changed tables, and how many rows broke a key already.
+    async fn read_second_clone(
+        &mut self,
+        context: &Context,
+        transition: Transition<'_>,
+        changed: &[ChangedTable<'_>],
+        broken: &[(Suspect<'_>, u64)],
+    ) -> Result<()> {
+        let unread: Vec<_> = changed.iter().filter(|it| !self.rows_before.contains_key(&it.pair.before.name)).collect();
+        let old_keys: Vec<_> = broken.iter().map(|(suspect, _)| suspect.before).collect();
+        let mut orphans_before: Vec<_> = old_keys.iter().map(|key| key.is_none().then_some(0)).collect();
+        if !unread.is_empty() || old_keys.iter().any(Option::is_some) {
+            match SecondClone::open(context).await? {
+                Ok(clone) => {
+                    let read = async {
+                        let file = RecordFile::new().context("cannot create a temporary file; set TMPDIR")?;
+                        let mut session = reading_session(clone.engine.as_ref(), transition.before).await?;
+                        for ChangedTable { pair, heaps_before, .. } in unread {
+                            let scan = scope::scan_before(pair.before, heaps_before, &pair.history);
+                            self.rows_before.insert(pair.before.name.clone(), scan.run(session.as_mut(), &file).await?);
+                        }
+                        for (key, count) in old_keys.iter().zip(&mut orphans_before) {
+                            if let Some(key) = key {
+                                *count = orphans::count(session.as_mut(), *key).await?;
+                            }
+                        }
+                        anyhow::Ok(())
+                    }
+                    .await;
+                    clone.remove().await?;
+                    read.context("cannot read the rows from before the migration")?;
+                }
+                Err(why) => {
+                    self.rows_before
+                        .extend(unread.iter().map(|table| (table.pair.before.name.clone(), Err(why.clone()))));
+                }
+            }
+        }
+        for ((Suspect { after: (table, key), .. }, rows), rows_before) in broken.iter().zip(orphans_before) {
+            if rows_before.is_none_or(|before| *rows > before) {
+                self.results.orphans.push(Orphans {
+                    table: table.name.clone(),
+                    key: key.name.clone(),
+                    columns: key.columns.clone(),
+                    parent: key.parent.clone(),
+                    rows: *rows,
+                    rows_before,
+                    place: transition.requests.checks_off,
+                });
+            }
+        }
+        Ok(())
+    }
+
+    async fn count_rows(&mut self, session: &mut dyn Client, new_tables: &[&Table]) -> Result<()> {
+        for Table { name, .. } in new_tables {
+            let query = format!("/* migration-gate */ SELECT count(*) FROM {}", session.dialect().table(name));
+            let inserted = number(session, &query).await?.unwrap_or_default();
+            let TableName { schema, table } = name.clone();
+            self.results.note_change(TableChange { schema, table, inserted, updated: 0, deleted: 0 });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,43 @@
+//! What is compared before, between and after the migration's statements. The rehearsal measures the waits; these say
+//! whether the running version works, and whether the data and a rollback come out right.
+
+pub mod assertions;
+mod catalog;
+mod check;
+pub mod data_changes;
+mod failure_history;
+pub mod lost_objects;
+pub mod old_version;
+pub mod prepared_statements;
+mod requests;
+pub mod rollback;
+pub mod schema_changes;
+mod second_clone;
+pub mod session_settings;
+pub mod tracked_writes;
+pub mod workload_queries;
+
+pub use catalog::AttachmentKind;
+pub use check::{Check, CheckResults, Checks, Context, Migrated, Settings, SnapshotSource};
+pub use failure_history::FailureWindow;
+
+/// Every check, in the order in which they run before the migration. Afterwards they run in reverse, so that one which
+/// commits rows of its own, and is listed last, has taken them out again before the others look.
+pub fn all() -> Vec<Box<dyn Check>> {
+    // First, since a write that is rolled back may still move an id counter.
+    let catalogs = catalog::Catalogs::default();
+    vec![
+        Box::new(catalogs.clone()),
+        Box::<session_settings::SessionSettings>::default(),
+        Box::<workload_queries::WorkloadQueries>::default(),
+        Box::new(old_version::OldVersion::new(&catalogs)),
+        Box::<prepared_statements::PreparedStatements>::default(),
+        Box::<schema_changes::SchemaChanges>::default(),
+        Box::new(tracked_writes::SwappedTables::new(&catalogs)),
+        Box::new(lost_objects::LostObjects::new(&catalogs)),
+        Box::new(data_changes::DataChanges::new(&catalogs)),
+        Box::<assertions::Assertions>::default(),
+        Box::<rollback::RollbackComparison>::default(),
+        Box::<tracked_writes::TrackedWrites>::default(),
+    ]
+}

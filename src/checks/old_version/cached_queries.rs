@@ -1,0 +1,72 @@
+//! Keeps with the cache's entry which derived queries work on the snapshot, for the objects whose queries do not depend
+//! on the migrations' text. They have sample rows in them, as the entry has all rows.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{BufReader, BufWriter};
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use anyhow::{Context as _, Result};
+use serde::{Deserialize, Serialize};
+
+use super::Scope;
+use super::checked_routine::CheckedRoutine;
+use super::checked_table::CheckedTable;
+use super::counters::Counters;
+use crate::engine::ForeignKey;
+
+/// Each by its object's full name.
+#[derive(Default, Serialize, Deserialize)]
+pub struct CachedQueries {
+    /// Of all that they depend on beside the entry.
+    key: String,
+    pub tables: BTreeMap<String, CheckedTable>,
+    pub foreign_keys: BTreeMap<String, Vec<ForeignKey>>,
+    pub routines: BTreeMap<String, CheckedRoutine>,
+    pub counters: BTreeMap<String, Counters>,
+    #[serde(skip)]
+    file: Option<PathBuf>,
+    #[serde(skip)]
+    count_when_read: usize,
+}
+
+impl CachedQueries {
+    /// Empty where the file is missing or damaged, or is of another program or other settings.
+    pub fn read(entry: Option<&PathBuf>, scope: &Scope) -> Self {
+        let (kind, day) = match () {
+            // Inserts with today's date are among these, and a partition for today may be missing.
+            () if scope.focus.is_everywhere() => {
+                ("command", crate::model::timestamp(SystemTime::now())[..10].to_owned())
+            }
+            () if scope.focus.may_change_rights() => ("rights", String::new()),
+            () => ("files", String::new()),
+        };
+        let program = std::env::current_exe().and_then(fs::metadata).and_then(|it| Ok((it.len(), it.modified()?)));
+        let Some((entry, program)) = entry.zip(program.ok()) else { return Self::default() };
+        let names: Vec<_> = scope.schema.relations.keys().collect();
+        let all = format!("{program:?} {day} {:?} {:?} {names:?}", scope.retired, scope.roles);
+        let (key, file) = (blake3::hash(all.as_bytes()).to_string(), entry.join(format!("queries-{kind}.json")));
+        let stored = File::open(&file).ok().and_then(|file| serde_json::from_reader(BufReader::new(file)).ok());
+        let stored: Self = stored.filter(|it: &Self| it.key == key).unwrap_or_default();
+        Self { key, file: Some(file), count_when_read: stored.count(), ..stored }
+    }
+
+    /// False for a run that has no cache, and so need not fill this.
+    pub fn is_in_use(&self) -> bool {
+        self.file.is_some()
+    }
+
+    fn count(&self) -> usize {
+        self.tables.len() + self.foreign_keys.len() + self.routines.len() + self.counters.len()
+    }
+
+    /// The file appears whole or not at all.
+    pub fn save(&self) -> Result<()> {
+        let Some(file) = self.file.as_ref().filter(|_| self.count() > self.count_when_read) else { return Ok(()) };
+        let mut draft = BufWriter::new(tempfile::NamedTempFile::new_in(file.parent().context("it has no folder")?)?);
+        serde_json::to_writer(&mut draft, self)?;
+        draft.into_inner().map_err(|error| error.into_error())?.persist(file)?;
+        Ok(())
+    }
+}

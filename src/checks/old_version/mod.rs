@@ -1,0 +1,371 @@
+//! The running version, as far as its queries can be derived from the catalog, tried on each state of the schema.
+
+mod affected;
+mod breaks;
+mod cached_queries;
+mod checked_routine;
+mod checked_table;
+mod counters;
+mod derived_queries;
+mod derived_query;
+mod discarded_writes;
+mod emptied_views;
+mod empty_tables;
+mod failure_cause;
+mod focus;
+mod new_unique_keys;
+mod parents_and_children;
+mod refusing_settings;
+mod role_queries;
+mod sample_rows;
+mod side_effects;
+mod swapped_columns;
+
+use std::any::Any;
+use std::collections::HashSet;
+use std::collections::btree_map::Entry;
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use self::affected::{Affected, stay_on_tables};
+pub use self::breaks::{Break, BreakKind, Broken};
+use self::cached_queries::CachedQueries;
+use self::checked_table::CheckedTable;
+use self::counters::Counters;
+use self::derived_queries::DerivedQueries;
+use self::empty_tables::EmptyTables;
+use self::failure_cause::Schemas;
+use self::focus::Focus;
+use self::refusing_settings::RefusingSettings;
+use super::catalog::Catalogs;
+use super::failure_history::Progress;
+use super::second_clone::SecondClone;
+use super::{Check, Context, FailureWindow, Migrated};
+use crate::engine::{CheckSession, Relation, RelationKind, Schema};
+use crate::model::{Pattern, TableName, Unchecked, any_matches};
+use crate::rehearsal::{CommitPoint, StatementId};
+use crate::sql::{Dialect, Statement, Words};
+
+use crate::support::error::bad_input;
+
+/// Up to this many objects are all tried after a file that may have changed more than the tables that it names.
+const SMALL_SCHEMA: usize = 50;
+const MOST_ROLES: usize = 8;
+
+pub struct OldVersion {
+    catalogs: Catalogs,
+    state: Option<State>,
+    results: OldVersionResults,
+}
+
+struct State {
+    session: Box<dyn CheckSession>,
+    focus: Focus,
+    derived: DerivedQueries,
+    empty_tables: EmptyTables,
+    settings: RefusingSettings,
+    /// Of the tables whose counters the migration may move, by their places among the derived ones.
+    counters: Vec<(usize, Counters)>,
+    /// The statements since the last file's end that may have changed the schema.
+    file_changes: Vec<Statement>,
+}
+
+#[derive(Default)]
+pub struct OldVersionResults {
+    pub queries: usize,
+    /// How many tables, views and routines the migrations could not have affected.
+    pub unaffected: usize,
+    /// The roles that some of them ran as.
+    pub roles: Vec<String>,
+    pub unchecked: Vec<Unchecked>,
+    pub broken: Vec<FailureWindow<Broken>>,
+    /// What fails, though nothing in the snapshot shows that the running version does it.
+    pub risks: Vec<(TableName, Break)>,
+    /// The queries that fail after the rollback, each with its object.
+    pub after_rollback: Vec<(String, String)>,
+}
+
+/// What decides which queries are derived.
+pub struct Scope<'a> {
+    schema: &'a Schema,
+    focus: &'a Focus,
+    retired: &'a [Pattern],
+    /// The gate file's, where it names them.
+    roles: Option<&'a [String]>,
+    non_transactional: HashSet<TableName>,
+}
+
+impl Scope<'_> {
+    fn is_retired(&self, object: &str) -> bool {
+        any_matches(self.retired, object)
+    }
+
+    /// The roles to try an object as, given those that the snapshot gives it to.
+    fn roles_among<'a>(&'a self, given: &'a [String], gaps: &mut Vec<String>) -> Vec<&'a str> {
+        if self.roles.is_none() && given.len() > MOST_ROLES {
+            gaps.push(format!(
+                "it was tried as {MOST_ROLES} of its {} roles; `workload.roles` chooses them",
+                given.len()
+            ));
+        }
+        self.roles.unwrap_or(&given[..given.len().min(MOST_ROLES)]).iter().map(String::as_str).collect()
+    }
+}
+
+/// What all queries of one pass share.
+#[derive(Clone, Copy)]
+pub struct CheckPass {
+    is_last: bool,
+    show_values: bool,
+}
+
+impl State {
+    /// Uses a new connection, which takes the database's settings as they are now.
+    async fn last_pass(
+        &mut self,
+        context: &Context,
+        objects: &[usize],
+        now: &Schema,
+        at: Progress,
+    ) -> Result<Vec<FailureWindow<Broken>>> {
+        self.session = context.engine().check_session().await?;
+        let (schemas, pass) =
+            (Schemas { before: &context.before, now }, CheckPass { is_last: true, show_values: context.show_values });
+        self.derived.try_again(self.session.as_mut(), objects, schemas, at, pass).await?;
+        Ok(self.derived.take_failures())
+    }
+
+    async fn counter_breaks(
+        &mut self,
+        objects: &[usize],
+        before: &Schema,
+        now: &Schema,
+    ) -> Result<Vec<(TableName, Break)>> {
+        let mut found = Vec::new();
+        for (at, old) in self.counters.iter().filter(|(at, _)| objects.binary_search(at).is_ok()) {
+            let table = &self.derived.tables[*at].relation;
+            let Some(relation) = now.successor_of(table) else { continue };
+            let rows = before.storage.get(&table.name).map_or(0, |storage| storage.rows);
+            let breaks = Counters::read(self.session.as_mut(), relation).await?.compared_with(old, relation, rows);
+            found.extend(breaks.into_iter().map(|it| (table.name.clone(), it)));
+        }
+        Ok(found)
+    }
+
+    async fn unique_key_breaks(&mut self, context: &Context, now: &Schema) -> Result<Vec<(TableName, Break)>> {
+        let tables = self.derived.tables.iter().filter(|it| it.has_real_rows() && self.focus.may_change_rows());
+        let keys = tables.filter_map(|table| {
+            Some((table, new_unique_keys::of(&table.relation, now.successor_of(&table.relation)?)))
+        });
+        let keys: Vec<_> = keys.flat_map(|(table, keys)| keys.into_iter().map(move |key| (table, key))).collect();
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        let clone = match SecondClone::open(context).await? {
+            Ok(clone) => clone,
+            Err(why) => {
+                self.derived.unchecked.extend(keys.iter().map(|(table, key)| Unchecked {
+                    object: table.relation.name.to_string(),
+                    reason: format!("it is not known whether {} had duplicates before: {why}", key.name),
+                }));
+                return Ok(Vec::new());
+            }
+        };
+        let (mut original, mut found) = (clone.engine.check_session().await?, Vec::new());
+        original.lift_time_limit().await?;
+        for (table, key) in keys {
+            let duplicates = new_unique_keys::duplicates(original.as_mut(), table, key).await?;
+            found.extend(duplicates.map(|it| (table.relation.name.clone(), it)));
+        }
+        drop(original);
+        clone.remove().await.map(|()| found)
+    }
+}
+
+impl OldVersionResults {
+    /// Adds a break that no query showed, unless one did show it.
+    fn add(&mut self, name: TableName, found: Break, end: Progress) {
+        let lasting = self.broken.iter_mut().find(|window| window.what.name == name && window.fixed_by.is_none());
+        match lasting {
+            _ if found.kind.is_only_a_risk() => self.risks.push((name, found)),
+            Some(window) if window.what.breaks.iter().any(|it| it.objects == found.objects) => {}
+            Some(window) => window.what.breaks.push(found),
+            None => self.broken.push(FailureWindow::lasting(Broken { name, breaks: vec![found] }, end)),
+        }
+    }
+}
+
+impl OldVersion {
+    pub fn new(catalogs: &Catalogs) -> Self {
+        Self { catalogs: catalogs.clone(), state: None, results: OldVersionResults::default() }
+    }
+}
+
+/// The tables and views whose columns the pending migrations may change, as far as can be told before they run.
+pub fn may_be_reshaped(context: &Context) -> Vec<&Relation> {
+    let statements: Vec<_> = context.plan().migrations.iter().flat_map(|migration| &migration.statements).collect();
+    let is_known = context.plan().command.is_none() && stay_on_tables(&statements, &context.before);
+    let focus = if is_known { Focus::on(&statements, &context.before) } else { Focus::everywhere() };
+    context.before.relations.values().filter(|it| focus.is_on(it) || !it.depends_on.is_empty()).collect()
+}
+
+/// The gate file's, or else all that the snapshot gives a table or a view to.
+fn roles_in_use(context: &Context) -> Vec<&String> {
+    match &context.settings.roles {
+        Some(roles) => roles.iter().collect(),
+        None => context.before.relations.values().flat_map(|relation| &relation.roles).collect(),
+    }
+}
+
+#[async_trait]
+impl Check for OldVersion {
+    async fn before(&mut self, context: &Context) -> Result<()> {
+        let (plan, schema, mut session) = (context.plan(), &*context.before, context.engine().check_session().await?);
+        let statements: Vec<_> = plan.migrations.iter().flat_map(|migration| &migration.statements).collect();
+        let focus = if plan.command.is_some() { Focus::everywhere() } else { Focus::on(&statements, schema) };
+        for role in context.settings.roles.as_deref().unwrap_or_default() {
+            if let Err(rejection) = session.try_as(role, "SELECT 1").await? {
+                return Err(bad_input!(
+                    "`workload.roles` names {role}, which cannot be used: {rejection}; \
+                     name a role that the snapshot has"
+                ));
+            }
+        }
+        let scope = Scope {
+            schema,
+            focus: &focus,
+            retired: &context.settings.retired,
+            roles: context.settings.roles.as_deref(),
+            non_transactional: session.non_transactional_tables().await?,
+        };
+        // A rollback does not give back the ids that a trigger, a routine or a role's insert takes, and the migration
+        // may count on the next one.
+        let may_use_ids = scope.roles.is_some()
+            || !schema.routines.is_empty()
+            || schema.relations.values().any(|it| it.has_triggers || !it.roles.is_empty());
+        let resets = if may_use_ids { session.counter_resets().await? } else { Vec::new() };
+        let mut cached = CachedQueries::read(context.cache_entry.as_ref(), &scope);
+        let derived = DerivedQueries::derive(session.as_mut(), context.engine(), &scope, &mut cached).await?;
+        if !resets.is_empty() {
+            let unmoved: HashSet<_> = session.counter_resets().await?.into_iter().collect();
+            for reset in resets.iter().filter(|reset| !unmoved.contains(*reset)) {
+                // On an external clone it may take a privilege that the gate lacks.
+                session.run(reset).await?.ok();
+            }
+        }
+        let mut counters = Vec::new();
+        for (at, CheckedTable { relation, .. }) in derived.tables.iter().enumerate() {
+            if relation.kind == RelationKind::Table && (focus.is_on(relation) || focus.may_move_counters()) {
+                let known = match cached.counters.entry(relation.name.to_string()) {
+                    Entry::Occupied(known) => known.into_mut(),
+                    Entry::Vacant(room) => room.insert(Counters::read(session.as_mut(), relation).await?),
+                };
+                counters.push((at, known.clone()));
+            }
+        }
+        if let Err(error) = cached.save() {
+            tracing::debug!("the derived queries are not cached: {error:#}");
+        }
+        let workload_commits = context.apps.iter().flat_map(|app| &app.queries).any(|it| it.query.commits);
+        self.state = Some(State {
+            settings: RefusingSettings::read(session.as_mut()).await?,
+            session,
+            focus,
+            derived,
+            empty_tables: EmptyTables::new(workload_commits),
+            counters,
+            file_changes: Vec::new(),
+        });
+        Ok(())
+    }
+
+    async fn between(&mut self, context: &Context, point: &CommitPoint<'_>) -> Result<()> {
+        let Some(State { session, derived, empty_tables, settings, file_changes, .. }) = &mut self.state else {
+            return Ok(());
+        };
+        if settings.may_be_changed_by(&point.statements) {
+            settings.look(session.as_mut(), &roles_in_use(context), point.into()).await?;
+        }
+        empty_tables.look(session.as_mut(), &derived.tables, &point.statements, point.into()).await?;
+        let (before, changes) = (&*context.before, point.statements.iter().filter(|it| it.effect.may_change_schema()));
+        let known = file_changes.len();
+        file_changes.extend(changes.map(|it| (*it).clone()));
+        let changes_schema = file_changes.len() > known;
+        let whole_file = if point.ends_file { std::mem::take(file_changes) } else { Vec::new() };
+        let whole_file: Vec<_> = whole_file.iter().collect();
+        let mut objects = if changes_schema { derived.due(&Focus::on(&point.statements, before)) } else { Vec::new() };
+        if !whole_file.is_empty() && derived.count() <= SMALL_SCHEMA {
+            let affected = match stay_on_tables(&whole_file, before) {
+                true => Affected::by_text(&whole_file, before, self.catalogs.before_migration()?),
+                false => Affected::All,
+            };
+            objects.extend(derived.among(&affected));
+            objects.sort_unstable();
+            objects.dedup();
+        }
+        let (at, pass) = (point.into(), CheckPass { is_last: false, show_values: context.show_values });
+        // After these, an old name may lead to a view or to another server, and the queries must know that first.
+        let keeps_names = stay_on_tables(&point.statements, before)
+            && !Words::of(point.statements.iter().copied()).have_any(&["rename", "engine", "set schema", "attach"]);
+        if objects.is_empty()
+            || (keeps_names && derived.work_unchanged(session.as_mut(), &objects, before, at, pass).await?)
+        {
+            return Ok(());
+        }
+        let now = context.schema(session.as_mut()).await?;
+        derived.try_again(session.as_mut(), &objects, Schemas { before, now: &now }, at, pass).await
+    }
+
+    async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
+        let Self { state: Some(state), results, catalogs } = self else { return Ok(()) };
+        let affected = match migrated.seen.command.sampled {
+            // Not all of the command's statements are known.
+            Some(_) => Affected::All,
+            None => Affected::at_the_end(
+                &migrated.statements,
+                [&context.before, &migrated.schema],
+                catalogs.transition(context, migrated).await?,
+                Dialect(context.rehearsal.flavour),
+            ),
+        };
+        let objects = state.derived.among(&affected);
+        // Before the last pass, whose inserts take ids.
+        let mut further = state.counter_breaks(&objects, &context.before, &migrated.schema).await?;
+        results.broken = state.last_pass(context, &objects, &migrated.schema, migrated.end()).await?;
+        results.risks = std::mem::take(&mut state.derived.risks);
+        further.extend(state.unique_key_breaks(context, &migrated.schema).await?);
+        let schemas = Schemas { before: &context.before, now: &migrated.schema };
+        further.extend(emptied_views::among(state.session.as_mut(), &state.derived.tables, schemas).await?);
+        for (name, found) in further {
+            results.add(name, found, migrated.end());
+        }
+        let derived = &state.derived;
+        let (statements, end) = (&migrated.statements, migrated.end());
+        state.empty_tables.look_at_the_end(state.session.as_mut(), &derived.tables, statements, end).await?;
+        results.broken.extend(state.empty_tables.take_refilled());
+        state.settings.look(state.session.as_mut(), &roles_in_use(context), migrated.end()).await?;
+        results.broken.extend(state.settings.take_failure());
+        (results.queries, results.roles, results.unchecked) =
+            (derived.queries(&objects), derived.roles(&objects), derived.unchecked.clone());
+        results.unchecked.extend(state.empty_tables.unchecked(&derived.tables));
+        results.unaffected = derived.count() - objects.len();
+        Ok(())
+    }
+
+    async fn after_rollback(&mut self, context: &Context, now: &Schema) -> Result<()> {
+        let Self { state: Some(state), results, .. } = self else { return Ok(()) };
+        let at = Progress { after: StatementId::default(), run_time: std::time::Duration::ZERO };
+        let all = state.derived.among(&Affected::All);
+        for broken in state.last_pass(context, &all, now, at).await?.into_iter().flat_map(|window| window.what.breaks) {
+            let how = format!("{} fail: {}", broken.action, broken.error);
+            results.after_rollback.extend(broken.objects.into_iter().map(|object| (object, how.clone())));
+        }
+        Ok(())
+    }
+
+    fn evidence(mut self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
+        self.results.broken.extend(self.state.iter_mut().flat_map(|state| state.derived.take_failures()));
+        Box::new(self.results)
+    }
+}

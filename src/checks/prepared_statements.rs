@@ -1,0 +1,99 @@
+//! Statements that are prepared before the migration, on connections that stay open through it, as a pool's do.
+
+use std::any::Any;
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::{Check, Context, Migrated, old_version, schema_changes};
+use crate::engine::queries::Queries;
+use crate::engine::{Client, Rejection, RelationKind};
+use crate::model::{Release, TableName};
+use crate::sql::Dialect;
+
+/// "Cached plan must not change result type".
+const STALE: &str = "0A000";
+
+#[derive(Default)]
+pub struct PreparedStatements {
+    sessions: Vec<(Box<dyn Client>, Vec<PreparedStatement>)>,
+    stale: StaleStatements,
+}
+
+/// The statements that fail after the migration, each by its object.
+#[derive(Default)]
+pub struct StaleStatements(pub Vec<(String, Rejection)>);
+
+struct PreparedStatement {
+    object: String,
+    /// Where it is derived from the catalog.
+    table: Option<TableName>,
+    test: String,
+}
+
+impl PreparedStatements {
+    async fn add(
+        &mut self,
+        mut client: Box<dyn Client>,
+        statements: Vec<(String, Option<TableName>, String)>,
+    ) -> Result<()> {
+        let mut prepared = Vec::new();
+        for (number, (object, table, sql)) in statements.into_iter().enumerate() {
+            if let Some((prepare, test)) = client.dialect().prepare(number, &sql)
+                && client.run(&prepare).await?.is_ok()
+            {
+                prepared.push(PreparedStatement { object, table, test });
+            }
+        }
+        self.sessions.push((client, prepared));
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Check for PreparedStatements {
+    async fn before(&mut self, context: &Context) -> Result<()> {
+        let dialect = Dialect(context.rehearsal.flavour);
+        if dialect.prepare(0, "").is_none() {
+            return Ok(());
+        }
+        let relations = old_version::may_be_reshaped(context).into_iter().filter(|it| it.kind != RelationKind::Remote);
+        let selects = relations.flat_map(|it| {
+            let by_name = Queries::new(dialect, it).select(&Vec::from_iter(0..it.columns.len()));
+            let all = format!("SELECT * FROM {}", dialect.table(&it.name));
+            [by_name, all].map(|sql| (it.name.to_string(), Some(it.name.clone()), sql))
+        });
+        let selects = selects.collect();
+        self.add(context.engine().client().await?, selects).await?;
+        for app in context.apps.iter().filter(|app| app.workload.release == Release::Current) {
+            let mut client = context.engine().client().await?;
+            if app.set_up(client.as_mut()).await?.is_ok() {
+                self.add(client, app.statements().into_iter().map(|(object, sql)| (object, None, sql)).collect())
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Of the derived statements, only those on tables whose columns changed are tried.
+    async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
+        let changes = schema_changes::between(&context.before, &migrated.schema, &[], &context.settings.retired);
+        let changed: Vec<_> = changes.retyped.iter().map(|column| &column.table).chain(&changes.reshaped).collect();
+        for (mut client, mut prepared) in std::mem::take(&mut self.sessions) {
+            prepared.retain(|it| it.table.as_ref().is_none_or(|table| changed.contains(&table)));
+            for PreparedStatement { object, test, .. } in prepared {
+                if let Err(rejection) = client.run(&test).await?
+                    && rejection.sqlstate == STALE
+                    && self.stale.0.iter().all(|(known, _)| *known != object)
+                {
+                    self.stale.0.push((object, rejection));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
+        Box::new(self.stale)
+    }
+}

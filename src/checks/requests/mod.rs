@@ -1,0 +1,252 @@
+//! What the migration's SQL asks for. The text never shows that something changed: it only tells a change that was
+//! asked for from one that came with it, and names the statement.
+
+mod ddl;
+mod dml;
+mod reader;
+mod writes;
+
+use std::collections::{BTreeSet, HashMap};
+
+pub use self::writes::{Origin, Write, WriteKind, Writes};
+use super::Context;
+use super::catalog::Catalog;
+use crate::model::TableName;
+use crate::rehearsal::StatementId;
+use crate::sql::{Dialect, Statement, Words};
+
+#[derive(Default)]
+pub struct Requests {
+    /// In the order in which they are sent.
+    all: Vec<Request>,
+    /// Positions in `all`, by the table's name.
+    by_table: HashMap<String, Vec<usize>>,
+    /// The positions of those that create, drop or rename a table.
+    naming: Vec<usize>,
+    /// The words of each statement that changes the schema or a setting.
+    definitions: Vec<(StatementId, Words)>,
+    /// It builds SQL as it runs, so it may ask for more than this shows.
+    pub has_dynamic_sql: bool,
+    /// The first statement that switches the checks of foreign keys off.
+    pub checks_off: Option<StatementId>,
+}
+
+pub struct Request {
+    pub place: StatementId,
+    pub table: Name,
+    pub action: Action,
+}
+
+/// A table as a statement names it, in lower case.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Name {
+    schema: Option<String>,
+    table: String,
+}
+
+/// Columns' names are in lower case.
+pub enum Action {
+    Insert,
+    /// `INSERT ... SELECT` or `CREATE TABLE ... AS`.
+    Copy(Vec<(CopyTarget, Value)>),
+    Update {
+        column: String,
+        value: Value,
+        rows: Rows,
+    },
+    Delete(Rows),
+    /// `REPLACE ... SELECT` deletes each row whose key it meets. That cascades, and asks for no row to be left out.
+    ReplaceByCopy,
+    Truncate {
+        cascades: bool,
+    },
+    Create,
+    Drop,
+    Rename(Name),
+    AddColumn {
+        column: String,
+        has_default: bool,
+    },
+    DropColumn(String),
+    RenameColumn(String, String),
+    /// `ALTER COLUMN ... TYPE`, `MODIFY` or `CHANGE`, with the words of the new definition.
+    Redefine {
+        column: String,
+        using: Option<Value>,
+        words: Words,
+    },
+    /// Any other `ALTER COLUMN`.
+    AlterColumn {
+        column: String,
+        words: Words,
+    },
+    ConvertCharset,
+    /// MariaDB's `ALTER IGNORE TABLE`, which deletes the rows that break a new unique key.
+    AlterIgnoringDuplicates,
+}
+
+pub enum CopyTarget {
+    Column(String),
+    Position(usize),
+}
+
+/// An expression that gives a column its value.
+pub struct Value {
+    /// The names and keywords in it.
+    pub words: Vec<String>,
+    /// It is one column, at most cast to another type.
+    pub is_plain: bool,
+}
+
+#[derive(Clone)]
+pub enum Rows {
+    All,
+    /// Those of a condition that depends on nothing but the row.
+    Matching {
+        condition: String,
+        words: Vec<String>,
+    },
+    Unknown,
+}
+
+/// The requests on one table under each of its names, and on the table that takes its name.
+pub struct History<'a> {
+    pub requests: Vec<&'a Request>,
+    /// None once it is dropped.
+    pub last_name: Option<Name>,
+}
+
+impl Name {
+    fn of(name: &TableName) -> Self {
+        Self { schema: Some(name.schema.to_lowercase()), table: name.table.to_lowercase() }
+    }
+
+    fn may_be(&self, other: &Self) -> bool {
+        self.table == other.table && self.schema.as_ref().zip(other.schema.as_ref()).is_none_or(|(a, b)| a == b)
+    }
+
+    pub fn matches(&self, name: &TableName) -> bool {
+        self.may_be(&Self::of(name))
+    }
+}
+
+impl Value {
+    pub fn mentions_null(&self) -> bool {
+        self.words.iter().any(|word| word == "null" || word == "nullif")
+    }
+}
+
+impl Requests {
+    /// `statements` are those of the files in their order, followed by a command's.
+    pub fn of_migrations(context: &Context, statements: &[&Statement], catalog: &Catalog) -> Self {
+        let files = context.plan().migrations.iter().enumerate();
+        let in_files =
+            files.flat_map(|(file, it)| (0..it.statements.len()).map(move |statement| StatementId { file, statement }));
+        let places = in_files.chain((0..).map(|statement| StatementId { file: 0, statement }));
+        let texts = places.zip(statements).map(|(place, statement)| (place, statement.sql.as_str()));
+        Self::read(Dialect(context.rehearsal.flavour), texts, catalog)
+    }
+
+    pub fn read<'a>(dialect: Dialect, texts: impl Iterator<Item = (StatementId, &'a str)>, catalog: &Catalog) -> Self {
+        let mut reader = reader::Reader::new(dialect, catalog);
+        texts.for_each(|(place, sql)| reader.read_statement(place, sql));
+        reader.requests
+    }
+
+    fn push(&mut self, request: Request) {
+        self.by_table.entry(request.table.table.clone()).or_default().push(self.all.len());
+        if matches!(request.action, Action::Create | Action::Drop | Action::Rename(_)) {
+            self.naming.push(self.all.len());
+        }
+        self.all.push(request);
+    }
+
+    /// The last statement on the schema or on settings that has all of these words.
+    pub fn saying(&self, phrases: &[&str]) -> Option<StatementId> {
+        let found = self.definitions.iter().rfind(|(_, words)| phrases.iter().all(|phrase| words.have(phrase)));
+        found.map(|(place, _)| *place)
+    }
+
+    pub fn history(&self, table: &TableName) -> History<'_> {
+        let (own, naming) = (Name::of(table), self.naming.iter().map(|at| &self.all[*at]));
+        let (mut names, mut last_name) = (vec![own.clone()], Some(own.clone()));
+        for request in naming.clone() {
+            match &request.action {
+                _ if !last_name.as_ref().is_some_and(|name| name.may_be(&request.table)) => {}
+                Action::Rename(to) => {
+                    names.push(to.clone());
+                    last_name = Some(to.clone());
+                }
+                Action::Drop => last_name = None,
+                _ => {}
+            }
+        }
+        let mut successor = own;
+        for request in naming.rev() {
+            if matches!(&request.action, Action::Rename(to) if to.may_be(&successor)) {
+                successor = request.table.clone();
+                names.push(successor.clone());
+            }
+        }
+        let on = |name: &Name| {
+            let positions = self.by_table.get(&name.table).into_iter().flatten().copied();
+            positions.filter(|at| self.all[*at].table.may_be(name)).collect::<Vec<_>>()
+        };
+        let positions: BTreeSet<_> = names.iter().flat_map(on).collect();
+        History { requests: positions.into_iter().map(|at| &self.all[at]).collect(), last_name }
+    }
+}
+
+impl<'a> History<'a> {
+    pub fn last(&self, is_it: impl Fn(&Action) -> bool) -> Option<&'a Request> {
+        self.requests.iter().copied().rfind(|request| is_it(&request.action))
+    }
+
+    pub fn has(&self, is_it: impl Fn(&Action) -> bool) -> bool {
+        self.last(is_it).is_some()
+    }
+
+    /// The names of a column and of the one that takes its name; and its own last name, unless it is dropped.
+    pub fn column_names(&self, column: &str) -> (Vec<String>, Option<String>) {
+        let own = column.to_lowercase();
+        let (mut names, mut last_name) = (vec![own.clone()], Some(own.clone()));
+        for request in &self.requests {
+            match &request.action {
+                Action::RenameColumn(from, to) if last_name.as_ref() == Some(from) => {
+                    names.push(to.clone());
+                    last_name = Some(to.clone());
+                }
+                Action::DropColumn(name) if last_name.as_ref() == Some(name) => last_name = None,
+                _ => {}
+            }
+        }
+        let mut successor = &own;
+        for request in self.requests.iter().rev() {
+            match &request.action {
+                Action::RenameColumn(from, to) if to == successor => {
+                    successor = from;
+                    names.push(from.clone());
+                }
+                _ => {}
+            }
+        }
+        (names, last_name)
+    }
+
+    /// The condition of the request at this position, if it picks the same rows in the table as it was before.
+    pub fn condition_at(&self, at: usize) -> Option<&'a str> {
+        let (Action::Update { rows, .. } | Action::Delete(rows)) = &self.requests[at].action else { return None };
+        let Rows::Matching { condition, words } = rows else { return None };
+        let mut earlier = self.requests[..at].iter().filter(|earlier| earlier.place != self.requests[at].place);
+        let changes_it = |earlier: &&Request| match &earlier.action {
+            Action::Update { column, .. }
+            | Action::Redefine { column, .. }
+            | Action::AddColumn { column, .. }
+            | Action::RenameColumn(_, column) => words.contains(column),
+            Action::Copy(values) => values.iter().any(|(_, value)| !value.is_plain),
+            Action::ConvertCharset => true,
+            _ => false,
+        };
+        (!earlier.any(changes_it)).then_some(condition)
+    }
+}

@@ -1,0 +1,211 @@
+//! Tracks writes to each table that the migration swapped for a copy, in a second rehearsal on a second clone.
+//! Committed rows use up ids and fire triggers, so on the first clone they would change what every other check finds.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use async_trait::async_trait;
+use tokio::sync::Mutex;
+
+use super::PAUSE;
+use super::writer::{Losses, Tracker};
+use crate::checks::catalog::{Catalogs, TableKind, TablePair};
+use crate::checks::requests::{Action, Requests};
+use crate::checks::second_clone::{SecondClone, unseen_events};
+use crate::checks::{Check, Context, Migrated};
+use crate::engine::CheckSession;
+use crate::model::{Pattern, TableName, Unchecked, any_matches};
+use crate::rehearsal::{self, Checkpoint, CommitPoint, Observations, Rehearsal};
+use crate::sql::has_transactional_ddl;
+use crate::support::text::abridged;
+use crate::workload::Load;
+
+pub struct SwappedTables {
+    catalogs: Catalogs,
+    results: SwappedTableResults,
+}
+
+#[derive(Default)]
+pub struct SwappedTableResults {
+    pub losses: Vec<Losses>,
+    pub unchecked: Vec<Unchecked>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Timing {
+    Throughout,
+    /// No write can then deadlock with the migration.
+    BetweenStatements,
+}
+
+impl SwappedTables {
+    pub fn new(catalogs: &Catalogs) -> Self {
+        Self { catalogs: catalogs.clone(), results: SwappedTableResults::default() }
+    }
+}
+
+impl SwappedTableResults {
+    fn note_untracked(&mut self, table: &TableName, why: &str) {
+        let reason = format!("it is swapped for a copy, and lost writes were not looked for: {why}");
+        self.unchecked.push(Unchecked { object: table.to_string(), reason });
+    }
+}
+
+/// A table that is made anew and left empty is no copy. One from an earlier release may be.
+fn is_swapped_for_copy(pair: &TablePair, requests: &Requests) -> bool {
+    let is_new = pair.history.has(|action| matches!(action, Action::Create));
+    pair.is_swapped()
+        && pair.before.kind == TableKind::Table
+        && (pair.copy().is_some() || !is_new || requests.has_dynamic_sql)
+}
+
+#[async_trait]
+impl Check for SwappedTables {
+    async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
+        let transition = self.catalogs.transition(context, migrated).await?;
+        let mut pairs = transition.pairs();
+        pairs.retain(|pair| {
+            let name = pair.before.name.to_string();
+            is_swapped_for_copy(pair, transition.requests)
+                && !any_matches(&context.settings.retired, &name)
+                && !context.settings.tracked.iter().any(|tracked| tracked.table.matches(&name))
+        });
+        if pairs.is_empty() {
+            return Ok(());
+        }
+        let names: Vec<_> = pairs.iter().map(|pair| pair.before.name.to_string()).collect();
+        context.rehearsal.events.phase(format!("rehearsing again, with tracked writes to {}", abridged(&names)));
+        let mut failure = None;
+        for timing in [Timing::Throughout, Timing::BetweenStatements] {
+            let clone = match SecondClone::open(context).await? {
+                Ok(clone) => clone,
+                Err(why) => {
+                    failure = Some(format!("{why}; name the table under `workload.track_writes`"));
+                    break;
+                }
+            };
+            let outcome = rehearse(context, &clone, &pairs, timing, migrated.seen.runtime).await;
+            clone.remove().await?;
+            match outcome? {
+                Ok(mut results) => {
+                    if let Some(why) = failure {
+                        let reason = format!("writes were tracked only between statements, since {why}");
+                        let note = |it: &Losses| Unchecked { object: it.table.to_string(), reason: reason.clone() };
+                        results.unchecked.extend(results.losses.iter().map(note));
+                    }
+                    self.results = results;
+                    return Ok(());
+                }
+                Err(why) => failure = Some(why),
+            }
+        }
+        let why = failure.unwrap_or_default();
+        pairs.iter().for_each(|pair| self.results.note_untracked(&pair.before.name, &why));
+        Ok(())
+    }
+
+    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
+        Box::new(self.results)
+    }
+}
+
+/// The inner error says why the migration did not reach its end.
+async fn rehearse(
+    context: &Context,
+    clone: &SecondClone,
+    pairs: &[TablePair<'_>],
+    timing: Timing,
+    first_runtime: Duration,
+) -> Result<Result<SwappedTableResults, String>> {
+    let (engine, mut results, mut trackers) = (clone.engine.as_ref(), SwappedTableResults::default(), Vec::new());
+    clone.prepare_for_migrations(context).await?;
+
+    let mut session = engine.check_session().await?;
+    for pair in pairs {
+        let Some(relation) = context.before.relations.get(&pair.before.name) else { continue };
+        match Tracker::automatic(relation, |column| keeps_values(pair, column), session.as_mut()).await? {
+            Ok(tracker) => trackers.push(Arc::new(tracker)),
+            Err(why) => results.note_untracked(&relation.name, &why),
+        }
+    }
+    if trackers.is_empty() {
+        return Ok(Ok(results));
+    }
+
+    let mut load = Load::default();
+    // Where the copy and the swap can share a transaction, no pause between statements lies in the window.
+    let pause = if has_transactional_ddl(context.rehearsal.flavour) { Duration::ZERO } else { PAUSE };
+    for tracker in trackers.iter().filter(|_| timing == Timing::Throughout) {
+        tracker.clone().join(&mut load, engine, pause).await?;
+    }
+    // The first rehearsal has judged the waits.
+    let mut rules = context.rehearsal.rules.clone();
+    (rules.long_transaction, rules.exempt) = (None, vec![Pattern("*".into())]);
+    (rules.kills_for_total, rules.kills_for_runtime) = (false, false);
+    let rehearsal = Rehearsal {
+        engine: clone.engine.clone(),
+        endpoint: engine.migration_endpoint(),
+        rules,
+        events: unseen_events(),
+        cost_sources: None,
+        workload_sessions: load.workload_sessions.clone(),
+        checkpoint: Some(Arc::new(WritesBetween { trackers: trackers.clone(), session: Mutex::new(session) })),
+        ..context.rehearsal.clone()
+    };
+    let (mut seen, limit) = (Observations::default(), first_runtime * 10 + Duration::from_secs(120));
+    let Ok(outcome) = tokio::time::timeout(limit, rehearsal::rehearse(rehearsal, &mut seen)).await else {
+        return Ok(Err("beside the tracked writes the migration took over ten times as long".into()));
+    };
+    outcome?;
+    if !seen.has_applied(context.plan()) {
+        let rejection = seen.files.last().and_then(|run| run.stop.as_ref()?.rejection());
+        let cause = rejection.map(|rejection| format!(": {rejection}")).unwrap_or_default();
+        return Ok(Err(format!("beside the tracked writes the migration failed{cause}")));
+    }
+    load.finish().await?;
+
+    let mut session = engine.check_session().await?;
+    session.lift_time_limit().await?;
+    for tracker in trackers {
+        let losses = tracker.verify(session.as_mut()).await?;
+        match &losses.unverified {
+            Some(why) => results.note_untracked(&losses.table, why),
+            None if losses.has_controls => results.losses.push(losses),
+            None => results.note_untracked(&losses.table, "the copy leaves out or changes rows that were there before"),
+        }
+    }
+    Ok(Ok(results))
+}
+
+/// Whether a mark in this column can be expected to reach the copy as it is.
+fn keeps_values(pair: &TablePair, column: &str) -> bool {
+    let Some(column) = pair.column(column).filter(|column| column.after.name == column.before.name) else {
+        return false;
+    };
+    let is_set = pair.history.has(|action| match action {
+        Action::Update { column: name, value, .. } => column.is_named(name) && !value.is_plain,
+        Action::Copy(values) => {
+            values.iter().any(|(_, it)| !it.is_plain && it.words.iter().any(|it| column.is_named(it)))
+        }
+        _ => false,
+    });
+    !is_set && column.before.family == column.after.family && !column.after.type_name.starts_with("enum")
+}
+
+struct WritesBetween {
+    trackers: Vec<Arc<Tracker>>,
+    session: Mutex<Box<dyn CheckSession>>,
+}
+
+#[async_trait]
+impl Checkpoint for WritesBetween {
+    async fn check(&self, point: &CommitPoint<'_>) -> Result<()> {
+        let mut session = self.session.lock().await;
+        for tracker in &self.trackers {
+            tracker.write_between(session.as_mut(), point).await?;
+        }
+        Ok(())
+    }
+}

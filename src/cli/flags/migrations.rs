@@ -1,0 +1,50 @@
+//! The flags that say which migrations are rehearsed.
+
+use std::path::PathBuf;
+
+use crate::gate::Gate;
+use crate::migrations::Tool;
+
+#[derive(clap::Args)]
+pub struct MigrationFlags {
+    /// A folder of migrations, or one file, or a glob; may be repeated
+    #[arg(long, value_name = "PATH")]
+    migrations: Vec<PathBuf>,
+    /// The tool that owns the migrations [default: told from the files and the snapshot]
+    #[arg(long, ignore_case = true)]
+    tool: Option<Tool>,
+    /// Run only the files that were added since this git revision, untracked ones included
+    #[arg(long, value_name = "GIT_REF")]
+    since: Option<String>,
+    /// Run only this version and later ones
+    #[arg(long, value_name = "VERSION")]
+    from: Option<String>,
+    /// Stop after this version
+    #[arg(long, value_name = "VERSION")]
+    to: Option<String>,
+    /// Run your own migrator, which gets the clone as DATABASE_URL
+    #[arg(long, value_name = "SHELL")]
+    command: Option<String>,
+}
+
+impl MigrationFlags {
+    pub fn are_given(&self) -> bool {
+        !self.migrations.is_empty() || self.command.is_some()
+    }
+
+    pub fn override_in(self, gate: &mut Gate) {
+        let migrations = &mut gate.migrations;
+        if self.command.is_some() || !self.migrations.is_empty() {
+            migrations.replaces_command = migrations.command.is_some() && self.command.is_none();
+            migrations.command_folder.take_if(|_| self.command.is_some());
+            migrations.command = self.command;
+        }
+        if !self.migrations.is_empty() {
+            migrations.paths = self.migrations;
+        }
+        migrations.tool = self.tool.unwrap_or(migrations.tool);
+        migrations.since = self.since.or(migrations.since.take());
+        migrations.from = self.from.or(migrations.from.take());
+        migrations.to = self.to.or(migrations.to.take());
+    }
+}

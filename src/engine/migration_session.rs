@@ -1,0 +1,43 @@
+//! The session that sends the migration.
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::Rejection;
+use crate::sql::Statement;
+
+/// Sends the migration's statements.
+#[async_trait]
+pub trait MigrationSession: Send {
+    /// Gives the number of rows that the statement changed or returned.
+    async fn execute(&mut self, statement: &Statement) -> Result<Result<u64, Rejection>>;
+    async fn transaction(&mut self, step: TransactionStep) -> Result<Result<(), Rejection>>;
+    /// Whether work that was sent is still uncommitted.
+    fn in_transaction(&self) -> bool;
+    /// Whether locks outlive the last statement.
+    fn holds_locks(&self) -> bool {
+        self.in_transaction()
+    }
+    /// Whether the server commits the open transaction before it runs this, even if this then fails.
+    fn commits_before(&self, _: &Statement) -> bool {
+        false
+    }
+    async fn close(self: Box<Self>);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TransactionStep {
+    Begin,
+    Commit,
+    Rollback,
+}
+
+impl TransactionStep {
+    pub fn sql(self) -> &'static str {
+        match self {
+            Self::Begin => "BEGIN",
+            Self::Commit => "COMMIT",
+            Self::Rollback => "ROLLBACK",
+        }
+    }
+}

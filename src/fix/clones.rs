@@ -1,0 +1,141 @@
+//! Fresh clones of one snapshot, as many as a proof needs.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+
+use super::Interrupted;
+use crate::engine::{self, Engine};
+use crate::gate::Gate;
+use crate::migrations::{Options, Plan};
+use crate::model::{Events, Provider, Report, Server, Severity, Verdict};
+use crate::report::console::note;
+use crate::run::{self, Input};
+use crate::snapshot::Download;
+use crate::support::cleanup_process::CleanupProcess;
+use crate::support::error::bad_input;
+use crate::support::signals::Signals;
+
+/// How often the gate is run for one verdict.
+pub const MOST_RUNS: usize = 3;
+
+pub struct Clones<'a> {
+    pub gate: Gate,
+    gate_file: Option<&'a Path>,
+    signals: &'a mut Signals,
+    _download: Option<Download>,
+    _private_cache: Option<PrivateCache>,
+}
+
+/// It holds production's data, so it goes even if the gate is killed.
+struct PrivateCache(CleanupProcess);
+
+impl Drop for PrivateCache {
+    fn drop(&mut self) {
+        self.0.clean_up_now();
+    }
+}
+
+/// A clone that nothing has changed yet, with what is pending on it.
+pub struct FreshClone {
+    pub engine: Arc<dyn Engine>,
+    /// Logs in as the deploy does.
+    pub deploy: Arc<dyn Engine>,
+    pub server: Server,
+    pub plan: Arc<Plan>,
+    pub events: Events,
+    pub show_values: bool,
+}
+
+impl<'a> Clones<'a> {
+    /// All clones must start from the same rows, so the snapshot is fetched once and restored once.
+    pub async fn open(gate: &Gate, gate_file: Option<&'a Path>, signals: &'a mut Signals) -> Result<Self> {
+        if gate.sandbox.external.url.is_some() {
+            return Err(bad_input!("a proof needs several fresh clones, and a URL gives one; pass --snapshot PATH"));
+        }
+        let mut gate = Gate { keep: false, ..gate.clone() };
+        gate.policy.distrusts_twin = true;
+        let mut download = None;
+        if let Some(fetch) = gate.snapshot.fetch.take().filter(|_| !gate.sandbox.external.is_given()) {
+            note("fetching the snapshot");
+            let wanted = gate.snapshot.path.take();
+            gate.snapshot.path = Some(tokio::select! {
+                path = download.insert(Download::new()?).run(&fetch, wanted.as_deref()) => path?,
+                signal = signals.next() => return Err(Interrupted(signal).into()),
+            });
+        }
+        let mut private_cache = None;
+        if gate.sandbox.cache.is_none() {
+            let (cleanup, folder) = CleanupProcess::with_folder()?;
+            (gate.sandbox.cache, private_cache) = (Some(folder.join("cache")), Some(PrivateCache(cleanup)));
+        }
+        Ok(Self { gate, gate_file, signals, _download: download, _private_cache: private_cache })
+    }
+
+    /// A kill would hide every statement after the first that blocks, so this run has none.
+    pub async fn measure_original(&mut self) -> Result<Report> {
+        note("measuring the original to its end, under load");
+        let mut gate = Gate { kills: false, ..self.gate.clone() };
+        gate.limits.runtime = None;
+        let report = self.run(&gate).await?;
+        // A glob might match a newer backup by the next clone.
+        if let Some(snapshot) = &report.snapshot {
+            self.gate.snapshot.path = Some(snapshot.path.clone().into());
+        }
+        Ok(report)
+    }
+
+    pub async fn run_gate_on(&mut self, migrations: &Options) -> Result<Report> {
+        self.run(&Gate { migrations: migrations.clone(), ..self.gate.clone() }).await
+    }
+
+    async fn run(&mut self, gate: &Gate) -> Result<Report> {
+        let options = run::Options { gate_file: self.gate_file, ..run::Options::default() };
+        let mut runs = 0;
+        loop {
+            runs += 1;
+            let report = run::run(gate, &options, self.signals).await.map_err(Interrupted)?.report?;
+            let error = report.findings.iter().rfind(|finding| finding.severity == Severity::Error);
+            match error.filter(|_| report.verdict == Verdict::Error) {
+                None => return Ok(report),
+                // Such as a monitor that fell behind on a busy machine. A restore that fails would fail again.
+                Some(finding) if runs < MOST_RUNS && !report.timeline.statements.is_empty() => {
+                    note(&format!("no verdict, so once more: {}", finding.message));
+                }
+                Some(finding) => return Err(anyhow!("no verdict: {}", finding.message)),
+            }
+        }
+    }
+
+    /// Does `work` on a fresh clone, on which `migrations` are pending.
+    pub async fn with<T>(
+        &mut self,
+        migrations: &Options,
+        work: impl AsyncFnOnce(&FreshClone) -> Result<T>,
+    ) -> Result<T> {
+        let gate = Gate { migrations: migrations.clone(), ..self.gate.clone() };
+        let (mut input, mut found) = (Input::read(&gate)?, None);
+        let ended = run::on_fresh_clone(&mut input, None, self.signals, async |input, clone, events| {
+            let engine = engine::open(clone.server.flavour, clone.endpoint.clone());
+            if let Some(role) = &gate.migrations.role {
+                engine.send_migrations_as(role).await?;
+            } else if clone.provider != Provider::External
+                && let Some(owner) = engine.send_migrations_as_owner().await?
+            {
+                engine.set_superuser(&owner, true).await?;
+            }
+            let deploy = engine::open(clone.server.flavour, engine.migration_endpoint());
+            if clone.provider != Provider::External {
+                let statements: Vec<_> = input.plan.migrations.iter().flat_map(|it| &it.statements).collect();
+                engine.stub_roles(&statements).await?;
+            }
+            let (plan, show_values) = (input.plan.clone(), gate.sandbox.show_values);
+            let clone = FreshClone { engine, deploy, server: clone.server, plan, events: events.clone(), show_values };
+            found = Some(work(&clone).await?);
+            Ok(())
+        });
+        ended.await.map_err(Interrupted)?.work?;
+        found.context("the clone was not used")
+    }
+}

@@ -1,0 +1,44 @@
+//! The rewrites for MySQL and MariaDB.
+
+mod batches;
+mod catalog;
+mod online;
+mod percona;
+mod procedure;
+mod rename;
+mod shadow_foreign_keys;
+mod shadow_table;
+mod shadow_triggers;
+
+pub use catalog::{Facts, foreign_key, texts};
+pub use online::retried;
+pub use percona::OnlineSchemaChange;
+
+use super::parsed::Verb;
+use super::rewrite::Rewritten;
+use super::rewriter::Request;
+use super::suspects::Charge;
+use crate::model::Flavour;
+use crate::sql::Dialect;
+
+/// MariaDB spells all that is written here alike.
+const DIALECT: Dialect = Dialect(Flavour::Mysql);
+
+pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
+    let statement = &request.statement;
+    let rewrite = match (statement.verb, statement.rename()) {
+        (_, Some(rename)) if request.is(Charge::Breaks) => Some(rename::expand(request, facts, &rename)?),
+        (Verb::Update | Verb::Delete, _) if request.is_slow_with(facts.work.rows) => {
+            Some(batches::rewrite(request, facts)?)
+        }
+        (Verb::AlterTable | Verb::CreateIndex, None) => match &facts.change {
+            Some(change) if change.online.is_some() => online::rewrite(request, facts, change),
+            Some(change) if request.is_slow_with(facts.before.rows) => {
+                Some(shadow_table::rewrite(request, facts, change)?)
+            }
+            _ => None,
+        },
+        _ => None,
+    };
+    Ok(rewrite.map(|rewrite| vec![rewrite.into()]))
+}

@@ -1,0 +1,91 @@
+//! Changes that the server makes without blocking. It is asked, on an empty copy of the table, which those are.
+
+use anyhow::Result;
+
+use super::DIALECT;
+use super::catalog::{Facts, Table};
+use super::procedure::{attempts, called, with_timeouts};
+use crate::engine::Client;
+use crate::fix::parsed::{Parsed, Verb, outer};
+use crate::fix::rewrite::{Rewrite, Settings, derived_sql};
+use crate::fix::rewriter::Request;
+use crate::fix::suspects::Charge;
+use crate::support::text::listed;
+
+/// The best first.
+const OPTIONS: [&str; 2] = ["ALGORITHM=INSTANT", "LOCK=NONE"];
+
+pub struct Change {
+    /// As an `ALTER TABLE` has them, without `ALGORITHM` and `LOCK`.
+    pub actions: String,
+    /// The author asked for a copy or a lock.
+    asks_to_block: bool,
+    /// With this option the server makes the change, and lets writes through.
+    pub online: Option<&'static str>,
+}
+
+impl Change {
+    pub async fn try_out(session: &mut dyn Client, statement: &Parsed<'_>, table: &Table) -> Result<Option<Self>> {
+        let Some(mut change) = Self::read(statement) else { return Ok(None) };
+        let (copy, mut is_refused) = (table.helper("trial"), false);
+        if session.run(&format!("CREATE TABLE {copy} LIKE {}", table.sql())).await?.is_err() {
+            return Ok(None);
+        }
+        for option in OPTIONS {
+            // No comma comes before `PARTITION BY`.
+            let comma = if DIALECT.tokens(&change.actions).starts_with(&["partition"]) { "" } else { "," };
+            match session.run(&format!("ALTER TABLE {copy} {option}{comma} {}", change.actions)).await? {
+                Ok(_) => change.online = Some(option),
+                Err(rejection) => is_refused = rejection.sqlstate == "0A000",
+            }
+            if change.online.is_some() {
+                break;
+            }
+        }
+        session.run(&format!("DROP TABLE {copy}")).await??;
+        // Any other error is about what the copy lacks, such as a foreign key to drop.
+        Ok((change.online.is_some() || is_refused).then_some(change))
+    }
+
+    fn read(statement: &Parsed) -> Option<Self> {
+        let rest = statement.rest();
+        let asks_to_block = rest.windows(3).any(|it| {
+            it[0].is_any(&["algorithm", "lock"]) && it[1..].iter().any(|it| it.is_any(&["copy", "shared", "exclusive"]))
+        });
+        let actions = match statement.verb {
+            // On the copy, these would rename it or reach into another table.
+            Verb::AlterTable if statement.has(&["rename", "tablespace"]) => return None,
+            Verb::AlterTable if statement.has(&["partition"]) && !statement.tokens.contains(&["partition", "by"]) => {
+                return None;
+            }
+            Verb::AlterTable => {
+                let own = statement.actions().into_iter().filter(|action| !action[0].is_any(&["algorithm", "lock"]));
+                listed(own.map(|action| statement.text(action)))
+            }
+            Verb::CreateIndex => {
+                let index = statement.text(&statement.tokens[1..outer(&statement.tokens, &["on"])?]);
+                let end = outer(rest, &["algorithm", "lock"]).unwrap_or(rest.len());
+                format!("ADD {index} {}", statement.text(&rest[..end]))
+            }
+            _ => return None,
+        };
+        (!actions.is_empty()).then_some(Self { actions, asks_to_block, online: None })
+    }
+}
+
+/// None where the server would choose that way by itself.
+pub fn rewrite(request: &Request, facts: &Facts, change: &Change) -> Option<Rewrite> {
+    let blocks = change.asks_to_block && request.is_slow_with(facts.before.rows);
+    let option = change.online.filter(|_| blocks || request.is(Charge::Queued) || request.is(Charge::Slow))?;
+    let sql = format!("ALTER TABLE {} {}, {option}", request.statement.table(), change.actions);
+    let summary = format!("runs with {option}, and waits for its lock in short attempts");
+    Some(Rewrite { summary, ..retried(request.settings, &sql) })
+}
+
+pub fn retried(settings: Settings, sql: &str) -> Rewrite {
+    let name = derived_sql(DIALECT, "_gate_retry", &format!("{:08x}", crc32fast::hash(sql.as_bytes())));
+    let words =
+        "A statement that waits for a lock holds up every query behind it, so it gives up early and tries again.";
+    let step = with_timeouts(settings, called(words, &name, &attempts(settings, &[sql.to_owned()], 4)));
+    Rewrite { prepare: vec![step], runs_once: true, ..Rewrite::default() }
+}

@@ -1,0 +1,121 @@
+//! The foreign keys of a table that gets a shadow, in both directions. A key's name is unique in its database, and a
+//! key follows its parent through `RENAME TABLE`. So keys have stand-in names meanwhile, and the children's point at
+//! the shadow from just before the swap, when it has the same rows. At no time is a row without its key.
+
+use std::collections::BTreeSet;
+
+use super::DIALECT;
+use super::catalog::{Facts, ForeignKey, Table};
+use super::procedure::attempts;
+use crate::fix::rewrite::{Part, Settings, derived_name, derived_sql, indented};
+use crate::model::TableName;
+use crate::sql::mysql::{literal, quote};
+
+/// The stand-in of a key that points at its own parent.
+const COPIED: &str = "shadow";
+/// The stand-in of a key that points at the shadow.
+const MOVED: &str = "moved";
+
+fn stem(key: &ForeignKey) -> String {
+    format!("_gate_{}", key.name)
+}
+
+fn stand_in(key: &ForeignKey, suffix: &str) -> String {
+    derived_sql(DIALECT, &stem(key), suffix)
+}
+
+fn own_parent_keys(table: &Table) -> impl Iterator<Item = &ForeignKey> {
+    table.foreign_keys.iter().filter(|key| key.points_at(&table.name.schema, &table.name))
+}
+
+/// A table's name, and its database as a value.
+fn as_sql(table: &Table, other: &TableName) -> (String, String) {
+    match other.schema == table.name.schema {
+        true => (format!("{}{}", table.prefix, quote(&other.table)), table.schema_sql()),
+        false => (DIALECT.table(other), literal(&other.schema)),
+    }
+}
+
+pub fn check(Facts { before, after, .. }: &Facts) -> Result<(), String> {
+    let keys = before.children.iter().flat_map(|child| &child.foreign_keys).chain(own_parent_keys(before));
+    let type_of = |table: &Table, name: &str| table.column(name).map(|column| column.type_sql.clone());
+    for key in keys {
+        if let Some(column) = key.parent_columns.iter().find(|name| type_of(before, name) != type_of(after, name)) {
+            return Err(format!("it changes {column}, and the foreign key {} could not point at both types", key.name));
+        }
+    }
+    Ok(())
+}
+
+/// The server builds an index that it has made for a key again, under the next key's name. One that has been renamed,
+/// even to its own name, stays. A dump has every index by name, so no clone shows which those are in production.
+fn keep_index(key: &ForeignKey) -> Option<String> {
+    key.index.as_ref().map(|index| format!("RENAME INDEX {index} TO {index}"))
+}
+
+/// A cascade fires no trigger, so the shadow needs the keys from its first row on.
+pub fn add_to_shadow(table: &Table) -> Option<Part> {
+    let add = |key: &ForeignKey| format!("ADD CONSTRAINT {} {}", stand_in(key, COPIED), key.definition);
+    let indexes: BTreeSet<_> = table.foreign_keys.iter().filter_map(keep_index).collect();
+    let changes: Vec<_> = indexes.into_iter().chain(table.foreign_keys.iter().map(add)).collect();
+    (!changes.is_empty())
+        .then(|| Part::new("", format!("ALTER TABLE {}\n    {}", table.helper("shadow"), changes.join(",\n    "))))
+}
+
+fn replacement(settings: Settings, table: &str, key: &ForeignKey, [old, new]: [String; 2], definition: &str) -> String {
+    let changes = [format!("DROP FOREIGN KEY {old}"), format!("ADD CONSTRAINT {new} {definition}, LOCK=NONE")];
+    let changes: Vec<_> = keep_index(key).into_iter().chain(changes).collect();
+    attempts(settings, &[format!("ALTER TABLE {table}\n    {}", changes.join(",\n    "))], 4)
+}
+
+/// Without the checks, the server adds a key in its catalog alone.
+fn unchecked(words: &str, blocks: Vec<String>) -> Option<String> {
+    (!blocks.is_empty()).then(|| {
+        format!(
+            "    -- {words}
+    SET @gate_checks = @@foreign_key_checks, foreign_key_checks = 0;
+{}
+    SET foreign_key_checks = @gate_checks;",
+            blocks.join("\n")
+        )
+    })
+}
+
+/// A part of a procedure.
+pub fn point_at_shadow(settings: Settings, table: &Table) -> Option<String> {
+    let parent = quote(&table.helper_name("shadow"));
+    let point = |child: &str, old: String, key: &ForeignKey| {
+        replacement(settings, child, key, [old, stand_in(key, MOVED)], &key.pointed_at(&parent))
+    };
+    let mut blocks: Vec<_> =
+        own_parent_keys(table).map(|key| point(&table.helper("shadow"), stand_in(key, COPIED), key)).collect();
+    for child in &table.children {
+        let (name, _) = as_sql(table, &child.name);
+        blocks.extend(child.foreign_keys.iter().map(|key| point(&name, quote(&key.name), key)));
+    }
+    unchecked("A foreign key follows its parent through a rename, so these point at the shadow first.", blocks)
+}
+
+/// A part of a procedure, which makes each key as it was. It does so after the swap, and before it too.
+pub fn restore(settings: Settings, table: &Table) -> Option<String> {
+    let restore = |owner: &TableName, key: &ForeignKey| {
+        let (name, schema) = as_sql(table, owner);
+        let suffix = if key.points_at(&owner.schema, &table.name) { MOVED } else { COPIED };
+        let block = replacement(settings, &name, key, [stand_in(key, suffix), quote(&key.name)], &key.definition);
+        format!(
+            "    IF EXISTS (SELECT 1 FROM information_schema.referential_constraints
+               WHERE constraint_schema = {schema} AND table_name = {} AND constraint_name = {}) THEN
+    {}
+    END IF;",
+            literal(&owner.table),
+            literal(&derived_name(&stem(key), suffix)),
+            indented(DIALECT, &block, 4)
+        )
+    };
+    let own = table.foreign_keys.iter().map(|key| restore(&table.name, key));
+    let of_children = table.children.iter().flat_map(|it| it.foreign_keys.iter().map(|key| restore(&it.name, key)));
+    unchecked(
+        "The foreign keys take their own names again. Every row has been checked.",
+        own.chain(of_children).collect(),
+    )
+}

@@ -1,0 +1,132 @@
+//! Constraints and `NOT NULL`, with their scans outside the strong lock.
+
+use super::catalog::{Column, Constraint, ConstraintKind, Index, Table};
+use super::index::{Build, definition_with};
+use super::retry::locking;
+use super::{DIALECT, literal};
+use crate::fix::rewrite::{Part, Placement, Rewrite, Settings, Step, derived_name, derived_sql, indented};
+use crate::sql::tokens::Token;
+
+/// PL/pgSQL that does nothing when it is run again.
+fn unless_there(table: &str, name: &str, sql: &str) -> String {
+    format!(
+        "IF NOT EXISTS (SELECT FROM pg_constraint
+               WHERE conrelid = {}::regclass AND conname = {}) THEN
+    {};
+END IF",
+        literal(table),
+        literal(name),
+        indented(DIALECT, sql, 4)
+    )
+}
+
+pub fn validation(table: &str, name: &str) -> Step {
+    Step::transaction(
+        "Checks the old rows while reads and writes go on.",
+        format!("ALTER TABLE {table} VALIDATE CONSTRAINT {name}"),
+    )
+}
+
+/// The author's own `VALIDATE CONSTRAINT`, in a transaction that still holds the lock of an earlier statement.
+pub fn after_a_commit(table: &Table, name: &Token) -> Rewrite {
+    Rewrite {
+        summary: format!("validates {} in a transaction of its own", name.text),
+        prepare: vec![validation(&table.sql, name.text)],
+        placement: Placement::AheadOrAfter(Vec::from_iter(name.name().map(str::to_owned))),
+        ..Rewrite::default()
+    }
+}
+
+/// A check or a foreign key.
+pub fn not_valid(constraint: &Constraint, definition: &str) -> Rewrite {
+    let Constraint { table, sql: name, .. } = constraint;
+    let add = format!("ALTER TABLE {table} ADD CONSTRAINT {name}\n    {definition} NOT VALID");
+    Rewrite {
+        summary: format!("adds {name} NOT VALID, and validates it afterwards"),
+        swap: vec![Part::new(
+            "NOT VALID holds for new rows at once, and needs no scan.",
+            unless_there(table, &constraint.name, &add),
+        )],
+        finish: vec![validation(table, name)],
+        locks: Some(table.clone()),
+        ..Rewrite::default()
+    }
+}
+
+/// The index takes the constraint's name.
+pub fn using_index(constraint: &Constraint, index: &str) -> String {
+    let Constraint { table, sql: name, timing, .. } = constraint;
+    let kind = if constraint.kind == ConstraintKind::PrimaryKey { "PRIMARY KEY" } else { "UNIQUE" };
+    format!("ALTER TABLE {table} ADD CONSTRAINT {name} {kind} USING INDEX {index}{timing}")
+}
+
+/// A primary key or a unique constraint. One that replaces its namesake is built beside it.
+pub fn key(settings: Settings, constraint: &Constraint, index: &Index, is_name_taken: bool) -> Rewrite {
+    let mut build = Build::of(index, definition_with(index, &[]));
+    if is_name_taken {
+        build = build.under_another_name(index, "replacement");
+    }
+    let add = unless_there(&constraint.table, &constraint.name, &using_index(constraint, &build.name.0));
+    Rewrite {
+        summary: format!("builds the index of {} concurrently, and adds the constraint USING INDEX", constraint.sql),
+        prepare: build.steps(settings),
+        swap: vec![Part::new("The index is there, so the constraint needs no scan.", add)],
+        placement: Placement::AheadOrAfter(index.columns.clone()),
+        locks: Some(constraint.table.clone()),
+        ..Rewrite::default()
+    }
+}
+
+/// A key or a foreign key of a partitioned table, which takes neither `USING INDEX` nor `NOT VALID`. It comes after the
+/// rewrites that give each partition its own, and adopts those.
+pub fn on_partitioned(constraint: &Constraint) -> Rewrite {
+    let Constraint { table, sql: name, definition, .. } = constraint;
+    let add = format!("ALTER TABLE {table} ADD CONSTRAINT {name} {definition}");
+    Rewrite {
+        summary: format!("adds {name} to {table} once each partition has it"),
+        swap: vec![Part::new(
+            "Each partition has it by now, so this scans nothing.",
+            unless_there(table, &constraint.name, &add),
+        )],
+        locks: Some(table.clone()),
+        ..Rewrite::default()
+    }
+}
+
+/// A valid check of this kind spares `SET NOT NULL` its scan.
+pub struct NotNullCheck {
+    pub add: String,
+    pub validate: Step,
+    /// In this order, and not in one statement, which would drop the check first.
+    pub set_and_drop: [String; 2],
+}
+
+impl NotNullCheck {
+    /// `stem` is the column's name, and `column` the same as SQL.
+    pub fn new(table: &Table, stem: &str, column: &str) -> Self {
+        let (stem, table) = (format!("{}_{stem}", table.name), &table.sql);
+        let name = derived_sql(DIALECT, &stem, "is_set");
+        let add = format!("ALTER TABLE {table} ADD CONSTRAINT {name} CHECK ({column} IS NOT NULL) NOT VALID");
+        Self {
+            add: unless_there(table, &derived_name(&stem, "is_set"), &add),
+            validate: validation(table, &name),
+            set_and_drop: [
+                format!("ALTER TABLE {table} ALTER COLUMN {column} SET NOT NULL"),
+                format!("ALTER TABLE {table} DROP CONSTRAINT {name}"),
+            ],
+        }
+    }
+}
+
+pub fn not_null(settings: Settings, table: &Table, column: &Column) -> Rewrite {
+    let NotNullCheck { add, validate, set_and_drop: [set, drop] } = NotNullCheck::new(table, &column.name, &column.sql);
+    let add = Part::new(&format!("A check stands in for NOT NULL on {} until it is validated.", column.sql), add);
+    Rewrite {
+        summary: format!("validates a check on {}, which spares SET NOT NULL its scan", column.sql),
+        prepare: vec![locking(settings, &table.sql, vec![add]), validate],
+        swap: vec![Part::new("The valid check spares this its scan.", set), Part::new("", drop)],
+        placement: Placement::AheadOrAfter(vec![column.name.clone()]),
+        locks: Some(table.sql.clone()),
+        ..Rewrite::default()
+    }
+}

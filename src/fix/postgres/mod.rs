@@ -1,0 +1,69 @@
+//! The rewrites for PostgreSQL.
+
+mod alter_table;
+mod batches;
+mod catalog;
+mod column_type;
+mod constraint;
+mod index;
+mod new_column;
+mod page_batches;
+mod rename;
+mod retry;
+mod timeouts;
+
+pub use catalog::Facts;
+pub use retry::guarded;
+
+use super::parsed::Verb;
+use super::rewrite::{Piece, Rewritten};
+use super::rewriter::Request;
+use super::suspects::Charge;
+use crate::model::Flavour;
+use crate::sql::Dialect;
+
+const DIALECT: Dialect = Dialect(Flavour::Postgres);
+
+pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
+    let mut pieces = pieces(request, facts)?;
+    for piece in pieces.iter_mut().flatten() {
+        if let Piece::Rewritten(rewrite) = piece {
+            timeouts::lift(request, facts, rewrite);
+        }
+    }
+    Ok(pieces)
+}
+
+fn pieces(request: &Request, facts: &Facts) -> Rewritten {
+    let statement = &request.statement;
+    if statement.has(&["concurrently"]) {
+        return Ok(timeouts::of_own_build(request, facts).map(|rewrite| vec![rewrite.into()]));
+    }
+    if let Some(rename) = statement.rename().filter(|_| request.is(Charge::Breaks)) {
+        return Ok(Some(vec![rename::expand(request, facts, &rename)?.into()]));
+    }
+    let changes_rows = matches!(statement.verb, Verb::Update | Verb::Delete);
+    let rows = if changes_rows { facts.work.rows } else { facts.before.rows };
+    if !request.is_slow_with(rows) {
+        return Ok(None);
+    }
+    let rewrite = match statement.verb {
+        Verb::AlterTable => return alter_table::rewrite(request, facts),
+        Verb::CreateIndex => index::create(request, facts),
+        Verb::Reindex | Verb::Refresh => index::rebuild(request, facts)?,
+        Verb::Update | Verb::Delete => Some(batches::rewrite(request, facts)?),
+        Verb::RenameTable | Verb::Other => None,
+    };
+    Ok(rewrite.map(|rewrite| vec![rewrite.into()]))
+}
+
+/// A string that means the same whatever `standard_conforming_strings` is.
+fn literal(text: &str) -> String {
+    if text.contains('\\') { DIALECT.text(text) } else { format!("'{}'", text.replace('\'', "''")) }
+}
+
+/// Quotes a block of code with a tag that is not in it.
+fn quoted_block(code: &str) -> String {
+    let tag = (0..).map(|count| format!("${}$", "x".repeat(count))).find(|tag| !code.contains(tag)).unwrap_or_default();
+    format!("{tag}\n{code}\n{tag}")
+}

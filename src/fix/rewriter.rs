@@ -1,0 +1,250 @@
+//! Reads the catalog around each statement while the original runs, and then drafts the rewrite of each file.
+
+use std::collections::BTreeMap;
+use std::slice::from_ref;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::layout::SourceFile;
+use super::parsed::{Parsed, Verb};
+use super::refusal::refusal;
+use super::rewrite::{Expansion, Piece, Rewritten, Settings, Step, comment, commented_out};
+use super::send::{Observer, Work};
+use super::sequence::{self, Item};
+use super::suspects::{Charge, Suspects};
+use super::{mysql, postgres};
+use crate::engine::{Client, Schema};
+use crate::gate::Gate;
+use crate::migrations::{Migration, Plan};
+use crate::model::{Flavour, LARGE_TABLE, Server, TableName};
+use crate::rehearsal::StatementId;
+use crate::sql::{Dialect, Statement, Words};
+use crate::verdict::advice::is_sent_whole;
+
+pub struct Rewriter {
+    budget: Duration,
+    long_transaction: Option<Duration>,
+    role: Option<String>,
+    suspects: Suspects,
+    facts: BTreeMap<StatementId, Facts>,
+    /// The tables that the running version can know, with the estimate of their rows in the snapshot.
+    existing: BTreeMap<TableName, u64>,
+}
+
+enum Facts {
+    Postgres(Box<postgres::Facts>),
+    Mysql(Box<mysql::Facts>),
+}
+
+/// One statement, as an engine's rewrites are given it.
+pub struct Request<'a> {
+    pub settings: Settings,
+    pub statement: Parsed<'a>,
+    pub charges: Vec<Charge>,
+    /// The words of the statements before it in its transaction.
+    pub earlier: Words,
+    /// The running version can know its table.
+    pub is_in_use: bool,
+    /// Tells its helper tables from those of any other statement.
+    pub tag: String,
+}
+
+impl Request<'_> {
+    pub fn is(&self, charge: Charge) -> bool {
+        self.charges.contains(&charge)
+    }
+
+    /// Whether slow work on so many rows, under a lock, is to be rewritten.
+    pub fn is_slow_with(&self, rows: u64) -> bool {
+        self.is(Charge::Slow) || (self.is_in_use && rows >= LARGE_TABLE)
+    }
+}
+
+#[derive(Default)]
+pub struct Draft {
+    /// By the migration's position in the plan.
+    pub files: BTreeMap<usize, (SourceFile, Vec<Step>)>,
+    pub summaries: Vec<String>,
+    pub notes: Vec<String>,
+    /// The statements that are within the budget today, grow, and have no rewrite, each with the reason.
+    pub left_alone: Vec<String>,
+    /// Each with its migration's position.
+    pub moves_rows_of: Vec<(usize, TableName)>,
+    pub moves_keys_of: Vec<(usize, TableName)>,
+    pub expansions: Vec<(usize, Expansion)>,
+}
+
+impl Observer for Rewriter {
+    async fn before(&mut self, session: &mut dyn Client, place: StatementId, statement: &Statement) -> Result<()> {
+        let parsed = Parsed::new(session.dialect(), &statement.sql);
+        if parsed.verb == Verb::Other || parsed.table().is_empty() {
+            return Ok(());
+        }
+        let mut facts = match session.dialect().0 {
+            Flavour::Postgres => postgres::Facts::before(session, &parsed, self.role.as_deref())
+                .await?
+                .map(Box::new)
+                .map(Facts::Postgres),
+            _ => mysql::Facts::before(session, &parsed).await?.map(Box::new).map(Facts::Mysql),
+        };
+        // An earlier statement that rewrote the table may have reset the server's estimate: PostgreSQL's is then 0,
+        // unless the table has an index.
+        let in_snapshot = |tables: &[TableName]| tables.iter().filter_map(|it| self.existing.get(it)).sum::<u64>();
+        match &mut facts {
+            Some(Facts::Postgres(it)) => it.before.rows = it.before.rows.max(in_snapshot(&it.before.stored_in)),
+            Some(Facts::Mysql(it)) => it.before.rows = it.before.rows.max(in_snapshot(from_ref(&it.before.name))),
+            None => {}
+        }
+        self.facts.extend(facts.map(|facts| (place, facts)));
+        Ok(())
+    }
+
+    async fn after(&mut self, session: &mut dyn Client, place: StatementId, work: Work) -> Result<()> {
+        match self.facts.get_mut(&place) {
+            Some(Facts::Postgres(facts)) => facts.after(session, work).await,
+            Some(Facts::Mysql(facts)) => facts.after(session, work).await,
+            None => Ok(()),
+        }
+    }
+}
+
+impl Rewriter {
+    pub fn new(gate: &Gate, suspects: Suspects) -> Self {
+        Self {
+            budget: gate.rules(&Plan::default()).least_budget(),
+            long_transaction: gate.long_transaction,
+            role: gate.migrations.role.clone(),
+            suspects,
+            facts: BTreeMap::new(),
+            existing: BTreeMap::new(),
+        }
+    }
+
+    /// Takes the schema as it is before the first statement.
+    pub fn start_from(&mut self, schema: Schema) {
+        self.existing = schema.relations.into_keys().map(|name| (name, 0)).collect();
+        self.existing.extend(schema.storage.into_iter().map(|(name, storage)| (name, storage.rows)));
+    }
+
+    fn settings(&self, plan: &Plan, server: Server) -> Settings {
+        let (budget, long_transaction) = (self.budget, self.long_transaction);
+        Settings { server, budget, long_transaction, is_sent_whole: is_sent_whole(plan.tool) }
+    }
+
+    /// None unless the release is one statement, which the command can stand in for.
+    pub fn online_schema_change(&self, plan: &Plan, server: Server) -> Option<mysql::OnlineSchemaChange> {
+        let is_one_statement = matches!(&plan.migrations[..], [only] if only.statements.len() == 1);
+        match self.facts.values().next().filter(|_| is_one_statement)? {
+            Facts::Mysql(facts) => mysql::OnlineSchemaChange::of(self.settings(plan, server), facts),
+            Facts::Postgres(_) => None,
+        }
+    }
+
+    pub fn draft(&self, plan: &Plan, server: Server) -> Result<Draft> {
+        let settings = self.settings(plan, server);
+        let mut draft = Draft::default();
+        for (file, migration) in plan.migrations.iter().enumerate() {
+            let transactions = sequence::transactions(migration, server.flavour);
+            let mut items = Vec::new();
+            for index in 0..migration.statements.len() {
+                let first = transactions.iter().find(|range| range.contains(&index)).map_or(index, |range| range.start);
+                items.push(self.item(
+                    settings,
+                    migration,
+                    StatementId { file, statement: index },
+                    first,
+                    &mut draft,
+                )?);
+            }
+            if !items.iter().any(Item::is_changed) {
+                continue;
+            }
+            let source = SourceFile::read(plan.tool, Dialect(server.flavour), migration)?;
+            for (item, lead) in items.iter_mut().zip(&source.comments).skip(1) {
+                item.comment.insert_str(0, lead);
+            }
+            match sequence::steps(settings, migration, &transactions, items) {
+                Ok(steps) => drop(draft.files.insert(file, (source, steps))),
+                Err(why) => return Err(refusal!("{}:{why}", migration.name)),
+            }
+        }
+        Ok(draft)
+    }
+
+    /// `first` is the first statement of its transaction.
+    fn item<'a>(
+        &self,
+        settings: Settings,
+        migration: &'a Migration,
+        place: StatementId,
+        first: usize,
+        draft: &mut Draft,
+    ) -> Result<Item<'a>> {
+        let statement = &migration.statements[place.statement];
+        let (at, facts) = (format!("{}:{}", migration.name, statement.line), self.facts.get(&place));
+        let table = facts.map(|facts| match facts {
+            Facts::Postgres(facts) => facts.before.table_name(),
+            Facts::Mysql(facts) => facts.before.name.clone(),
+        });
+        let request = Request {
+            settings,
+            statement: Parsed::new(settings.dialect(), &statement.sql),
+            charges: self.suspects.charges(migration, statement),
+            earlier: Words::of(&migration.statements[first..place.statement]),
+            is_in_use: table.is_some_and(|table| self.existing.contains_key(&table)),
+            tag: format!("{:08x}", crc32fast::hash(format!("{at} {}", statement.sql).as_bytes())),
+        };
+        let mut item = Item { statement, comment: String::new(), charges: request.charges.clone(), pieces: None };
+        if request.is(Charge::Accepted) {
+            item.charges.clear();
+            return Ok(item);
+        }
+        let rewritten: Rewritten = match facts {
+            Some(Facts::Postgres(facts)) => postgres::rewrite(&request, facts),
+            Some(Facts::Mysql(facts)) => mysql::rewrite(&request, facts),
+            None => Ok(None),
+        };
+        let follows_a_kept_lock = migration.statements[first..place.statement]
+            .iter()
+            .any(|earlier| self.suspects.charges(migration, earlier).contains(&Charge::KeptLock));
+        let why_not = match rewritten {
+            Ok(Some(pieces)) => {
+                take_notes(&pieces, &at, place.file, draft);
+                item.comment =
+                    comment("Rewritten by migration-gate fix, from:") + &commented_out(&statement.sql) + "\n";
+                item.pieces = Some(pieces);
+                return Ok(item);
+            }
+            Ok(None) | Err(_) if request.is(Charge::Slow) && follows_a_kept_lock => {
+                draft.summaries.push(format!("{at}: runs after a commit, which frees the earlier statements' locks"));
+                return Ok(item);
+            }
+            Ok(None) if request.is(Charge::Slow) => "no rewrite is known for this kind of statement".to_owned(),
+            Ok(None) => {
+                let retried = format!("{at}: waits for its lock in short attempts");
+                draft.summaries.extend(request.is(Charge::Queued).then_some(retried));
+                return Ok(item);
+            }
+            Err(why) => why,
+        };
+        let why_not = format!("{at} (`{}`) cannot be rewritten: {why_not}", statement.summary());
+        if self.suspects.fails_the_gate(migration, statement) {
+            return Err(refusal!("{why_not}"));
+        }
+        draft.left_alone.push(why_not);
+        item.charges.clear();
+        Ok(item)
+    }
+}
+
+fn take_notes(pieces: &[Piece], at: &str, file: usize, draft: &mut Draft) {
+    for piece in pieces {
+        let Piece::Rewritten(rewrite) = piece else { continue };
+        draft.summaries.push(format!("{at}: {}", rewrite.summary));
+        draft.notes.extend(rewrite.notes.iter().cloned());
+        draft.moves_rows_of.extend(rewrite.moves_rows_of.clone().map(|table| (file, table)));
+        draft.moves_keys_of.extend(rewrite.moves_keys_of.iter().map(|table| (file, table.clone())));
+        draft.expansions.extend(rewrite.expansion.clone().map(|expansion| (file, expansion)));
+    }
+}

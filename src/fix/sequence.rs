@@ -1,0 +1,360 @@
+//! Puts a file's statements and rewrites in order. Slow work cannot stay in the author's transaction, so that is split,
+//! but never where live traffic would see a state that the author kept hidden, such as a dropped view or an empty
+//! table. There the transaction stays whole, and the slow work goes ahead of it or after it.
+
+use std::mem::take;
+use std::ops::Range;
+
+use super::parsed::{Parsed, Verb};
+use super::rewrite::{Part, Piece, Placement, Rewrite, Settings, Step, commented_out};
+use super::suspects::Charge;
+use super::{mysql, postgres};
+use crate::migrations::{Migration, Wrapping};
+use crate::model::Flavour;
+use crate::sql::{Dialect, Effect, Statement, Words, has_transactional_ddl};
+
+const CHANGE_ROWS: &[&str] = &["insert", "update", "delete", "merge", "copy", "with", "replace", "load", "truncate"];
+
+pub struct Item<'a> {
+    pub statement: &'a Statement,
+    /// The comment lines above it.
+    pub comment: String,
+    pub charges: Vec<Charge>,
+    /// None where it is not rewritten.
+    pub pieces: Option<Vec<Piece>>,
+}
+
+impl Item<'_> {
+    pub fn is_changed(&self) -> bool {
+        self.pieces.is_some() || self.charges.iter().any(|it| matches!(it, Charge::Queued | Charge::Slow))
+    }
+}
+
+/// The statements that commit together, with their own `BEGIN` and `COMMIT`.
+pub fn transactions(migration: &Migration, flavour: Flavour) -> Vec<Range<usize>> {
+    let is_transactional = has_transactional_ddl(flavour);
+    let (mut ranges, mut start, mut is_open) = (Vec::new(), 0, migration.wrapping != Wrapping::None);
+    for (index, statement) in migration.statements.iter().enumerate() {
+        let commits_first = !is_transactional && statement.effect == Effect::StandsAlone;
+        if commits_first && start < index {
+            ranges.push(std::mem::replace(&mut start, index)..index);
+        }
+        is_open = (is_open || statement.effect == Effect::Begins) && statement.effect != Effect::Ends && !commits_first;
+        let query_goes_on = is_transactional
+            && statement.effect != Effect::Ends
+            && migration.statements.get(index + 1).is_some_and(|next| next.joined);
+        if !(is_open || query_goes_on) || index + 1 == migration.statements.len() {
+            ranges.push(std::mem::replace(&mut start, index + 1)..index + 1);
+        }
+    }
+    ranges
+}
+
+/// An error begins with the line that it is about.
+pub fn steps(
+    settings: Settings,
+    migration: &Migration,
+    transactions: &[Range<usize>],
+    items: Vec<Item>,
+) -> Result<Vec<Step>, String> {
+    let dialect = settings.dialect();
+    for statement in &migration.statements {
+        let parsed = Parsed::new(dialect, &statement.sql);
+        let is_plain_control = parsed.tokens.len() <= 2 && !parsed.begins_with_any(&["rollback", "abort", "prepare"]);
+        let is_control = matches!(statement.effect, Effect::Begins | Effect::Ends);
+        let is_local =
+            parsed.tokens.starts_with(&["set", "local"]) || parsed.tokens.starts_with(&["set", "constraints"]);
+        let is_setting = parsed.begins_with_any(&["set"]) && !statement.sql.to_lowercase().contains("timeout");
+        let locks_tables = dialect.either(false, parsed.begins_with_any(&["lock", "flush"]));
+        if (is_control && !is_plain_control) || parsed.begins_with_any(&["savepoint"]) || (is_setting && is_local) {
+            return Err(format!(
+                "{}: `{}` holds for a transaction that would be split",
+                statement.line,
+                statement.summary()
+            ));
+        } else if is_setting && settings.is_sent_whole && dialect.either(true, false) {
+            let why = "would not hold in the later migrations, if the deploy stopped and went on from one of them";
+            return Err(format!("{}: `{}` {why}", statement.line, statement.summary()));
+        } else if locks_tables {
+            return Err(format!(
+                "{}: the file locks tables itself, and a rewrite would drop that lock",
+                statement.line
+            ));
+        }
+    }
+    let (mut items, mut sequence) = (items.into_iter(), Sequence::new(settings));
+    for range in transactions {
+        sequence.add_transaction(items.by_ref().take(range.len()).collect())?;
+    }
+    let mut steps = sequence.steps;
+    if let Some(last) = steps.last_mut().and_then(|step| step.parts.last_mut()) {
+        last.comment.insert_str(0, &sequence.comment);
+    }
+    Ok(steps)
+}
+
+struct Sequence {
+    settings: Settings,
+    steps: Vec<Step>,
+    /// Comment lines for whatever comes next.
+    comment: String,
+    open: OpenTransaction,
+    /// The first statement in `open` that must not be seen without the rest of its transaction.
+    hidden_by: Option<String>,
+    /// How many statements of `open`, tables that it locks, and steps of `finish` come before that one.
+    visible: [usize; 3],
+    /// The words of the statements since then that add or change something.
+    hidden_changes: Vec<Words>,
+    finish: Vec<Step>,
+    /// How many steps there were, when the last was of the author's own MySQL statements.
+    authors_run_ends: Option<usize>,
+}
+
+#[derive(Default)]
+pub struct OpenTransaction {
+    pub parts: Vec<Part>,
+    pub runs_once: bool,
+    /// The tables that its swaps lock.
+    pub locks: Vec<String>,
+}
+
+impl Sequence {
+    fn new(settings: Settings) -> Self {
+        Self {
+            settings,
+            steps: Vec::new(),
+            comment: String::new(),
+            open: OpenTransaction::default(),
+            hidden_by: None,
+            visible: [0; 3],
+            hidden_changes: Vec::new(),
+            finish: Vec::new(),
+            authors_run_ends: None,
+        }
+    }
+
+    fn add_transaction(&mut self, items: Vec<Item>) -> Result<(), String> {
+        let is_control = |item: &Item| matches!(item.statement.effect, Effect::Begins | Effect::Ends);
+        let statements: Vec<_> = items.iter().map(|item| item.statement).collect();
+        let is_changed = items.iter().any(Item::is_changed);
+        let stands_alone = statements.iter().any(|it| it.effect == Effect::StandsAlone || it.starts_with("CALL"));
+        if self.settings.server.flavour != Flavour::Postgres {
+            return self.add_mysql_transaction(items);
+        } else if !is_changed || (stands_alone && items.iter().all(|item| item.pieces.is_none())) {
+            let mut parts = Vec::new();
+            for item in items {
+                self.comment += &item.comment;
+                parts.extend((!is_control(&item)).then(|| self.part(&item.statement.sql)));
+            }
+            let is_repeatable = statements.iter().all(|it| it.starts_with("SET"));
+            let step = Step { parts, is_transaction: !stands_alone, is_repeatable };
+            self.steps.extend(Some(step).filter(|step| !step.parts.is_empty()));
+            return Ok(());
+        }
+        let mut postponed = Vec::new();
+        for (index, item) in items.into_iter().enumerate() {
+            self.comment += &item.comment;
+            if is_control(&item) {
+                continue;
+            }
+            let (statement, later) = (item.statement, &statements[index + 1..]);
+            let at = |why: String| format!("{} (`{}`) cannot be rewritten: {why}", statement.line, statement.summary());
+            if item.pieces.is_none() && item.charges.contains(&Charge::Slow) {
+                self.must_be_free().map_err(at)?;
+                self.commit();
+            }
+            let kept = || vec![Piece::Kept { sql: statement.sql.clone(), is_repeatable: statement.starts_with("SET") }];
+            for piece in item.pieces.unwrap_or_else(kept) {
+                match piece {
+                    Piece::Kept { sql, is_repeatable } => self.keep(&sql, is_repeatable, later),
+                    Piece::Rewritten(rewrite) if self.must_wait(&rewrite) => postponed.push(rewrite),
+                    Piece::Rewritten(rewrite) => self.add_rewrite(*rewrite, statement, later).map_err(at)?,
+                }
+            }
+        }
+        self.commit();
+        for rewrite in postponed {
+            self.place(*rewrite);
+            self.commit();
+        }
+        Ok(())
+    }
+
+    /// A schema change commits by itself there, so only changes of rows share a transaction.
+    fn add_mysql_transaction(&mut self, items: Vec<Item>) -> Result<(), String> {
+        let is_work = |item: &&Item| !matches!(item.statement.effect, Effect::Begins | Effect::Ends);
+        let work = items.iter().filter(is_work).filter(|item| !item.statement.starts_with("SET")).count();
+        if let Some(changed) = items.iter().find(|item| item.is_changed() && work > 1) {
+            let (line, summary) = (changed.statement.line, changed.statement.summary());
+            return Err(format!("{line} (`{summary}`) cannot be rewritten: other statements must commit with it"));
+        }
+        let mut parts = Vec::new();
+        for item in items {
+            self.comment += &item.comment;
+            if !is_work(&&item) {
+                continue;
+            }
+            let retried = || {
+                let sql = Parsed::new(self.settings.dialect(), &item.statement.sql).whole();
+                item.charges.contains(&Charge::Queued).then(|| vec![mysql::retried(self.settings, sql).into()])
+            };
+            let Some(pieces) = item.pieces.or_else(retried) else {
+                parts.push(self.part(&item.statement.sql));
+                continue;
+            };
+            self.push_mysql(take(&mut parts), false);
+            for piece in pieces {
+                if let Piece::Rewritten(rewrite) = piece {
+                    self.place(*rewrite);
+                    self.commit();
+                }
+            }
+        }
+        self.push_mysql(parts, work > 1);
+        Ok(())
+    }
+
+    fn push_mysql(&mut self, parts: Vec<Part>, is_transaction: bool) {
+        let is_repeatable = parts.iter().all(|part| is_setting(self.settings.dialect(), &part.sql));
+        let goes_on = !is_transaction && self.authors_run_ends == Some(self.steps.len());
+        match self.steps.last_mut().filter(|_| goes_on) {
+            _ if parts.is_empty() => return,
+            Some(last) => {
+                last.parts.extend(parts);
+                last.is_repeatable &= is_repeatable;
+            }
+            None => self.steps.push(Step { parts, is_transaction, is_repeatable }),
+        }
+        self.authors_run_ends = (!is_transaction).then_some(self.steps.len());
+    }
+
+    fn part(&mut self, sql: &str) -> Part {
+        Part { comment: take(&mut self.comment), sql: sql.to_owned() }
+    }
+
+    fn keep(&mut self, sql: &str, is_repeatable: bool, later: &[&Statement]) {
+        let parsed = Parsed::new(self.settings.dialect(), sql);
+        let is_definition = parsed.begins_with_any(&["alter", "create", "drop", "comment", "grant", "revoke"]);
+        // It may be slow, or need what a rewrite has yet to finish.
+        if self.hidden_by.is_none() && !self.open.locks.is_empty() && !is_definition {
+            self.commit();
+        }
+        if self.hidden_by.is_none() && hides_a_state(self.settings, &parsed, later) {
+            self.visible = [self.open.parts.len(), self.open.locks.len(), self.finish.len()];
+            self.hidden_by = Some(crate::support::text::clipped(parsed.whole().lines().next().unwrap_or_default(), 60));
+        }
+        let only_removes = parsed.begins_with_any(&["drop", "lock"])
+            || (parsed.verb == Verb::AlterTable
+                && parsed.actions().iter().all(|it| it[0].is_any(&["drop", "disable"])));
+        if self.hidden_by.is_some() && !only_removes {
+            self.hidden_changes.push(Words::in_text(sql));
+        }
+        let part = self.part(sql);
+        self.open.parts.push(part);
+        self.open.runs_once |= !is_repeatable;
+    }
+
+    fn must_be_free(&self) -> Result<(), String> {
+        match &self.hidden_by {
+            Some(sql) => {
+                Err(format!("it must commit together with `{sql}`, or live traffic would see the state between"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn must_wait(&self, rewrite: &Rewrite) -> bool {
+        let Placement::AheadOrAfter(columns) = &rewrite.placement else { return false };
+        self.hidden_changes.iter().any(|words| columns.iter().any(|column| words.have(column)))
+    }
+
+    fn add_rewrite(&mut self, rewrite: Rewrite, statement: &Statement, later: &[&Statement]) -> Result<(), String> {
+        if matches!(rewrite.placement, Placement::InPlace) {
+            self.must_be_free()?;
+            let refills =
+                |it: &&&Statement| statement.mentions.first().is_some_and(|own| it.inserts_into.contains(own));
+            if let Some(insert) = later.iter().find(refills).filter(|_| statement.starts_with("DELETE")) {
+                return Err(format!("live traffic would miss its rows until line {} puts others in", insert.line));
+            }
+        }
+        if !rewrite.prepare.is_empty() || (self.hidden_by.is_none() && !self.finish.is_empty()) {
+            self.commit_what_may_be_seen();
+        }
+        if self.hidden_by.is_some() && !matches!(rewrite.placement, Placement::AheadOrAfter(_)) {
+            self.hidden_changes.push(Words::in_text(&statement.sql));
+        }
+        self.place(rewrite);
+        Ok(())
+    }
+
+    fn place(&mut self, mut rewrite: Rewrite) {
+        if let Some(expansion) = &rewrite.expansion {
+            let contract: String = expansion.contract.iter().map(|sql| commented_out(&format!("{sql};"))).collect();
+            self.comment +=
+                &format!("-- Once no running version uses the old name, a later release runs:\n{contract}\n");
+        }
+        let first = rewrite.prepare.iter_mut().flat_map(|step| &mut step.parts).chain(&mut rewrite.swap).next();
+        if let Some(first) = first {
+            first.comment.insert_str(0, &take(&mut self.comment));
+        }
+        if let Some(last) = rewrite.prepare.last_mut().filter(|_| rewrite.swap.is_empty()) {
+            last.is_repeatable &= !rewrite.runs_once;
+        }
+        self.steps.extend(rewrite.prepare);
+        if !rewrite.swap.is_empty() {
+            self.open.runs_once |= rewrite.runs_once;
+            self.open.parts.extend(rewrite.swap);
+            self.open.locks.extend(rewrite.locks.filter(|table| !self.open.locks.contains(table)));
+        }
+        self.finish.extend(rewrite.finish);
+    }
+
+    fn commit_what_may_be_seen(&mut self) {
+        if self.hidden_by.is_none() {
+            return self.commit();
+        }
+        let [parts, locks, finish] = take(&mut self.visible);
+        let hidden = OpenTransaction {
+            parts: self.open.parts.split_off(parts),
+            runs_once: true,
+            locks: self.open.locks.clone(),
+        };
+        self.open.locks.truncate(locks);
+        let state = (self.hidden_by.take(), take(&mut self.hidden_changes), self.finish.split_off(finish));
+        self.commit();
+        self.open = hidden;
+        (self.hidden_by, self.hidden_changes, self.finish) = state;
+    }
+
+    fn commit(&mut self) {
+        let open = take(&mut self.open);
+        self.steps.extend((!open.parts.is_empty()).then(|| postgres::guarded(self.settings, open)));
+        self.steps.append(&mut self.finish);
+        (self.hidden_by, self.hidden_changes) = (None, Vec::new());
+    }
+}
+
+/// A statement that changes the session, and that a file of its own would have to repeat.
+pub fn is_setting(dialect: Dialect, sql: &str) -> bool {
+    let tokens = dialect.tokens(sql);
+    tokens.starts_with(&["set"]) && !tokens.starts_with(&["set", "local"])
+}
+
+/// False only for what is known to be complete in itself.
+fn hides_a_state(settings: Settings, statement: &Parsed, later: &[&Statement]) -> bool {
+    let later: Vec<_> = later.iter().map(|it| Parsed::new(settings.dialect(), &it.sql)).collect();
+    let copies_rows = statement.begins_with_any(&["create"]) && statement.has(&["table"]) && statement.has(&["as"]);
+    if statement.begins_with_any(&["truncate"]) {
+        true
+    } else if statement.begins_with_any(CHANGE_ROWS) || copies_rows {
+        later.iter().any(|it| it.begins_with_any(CHANGE_ROWS) || it.has(&["drop", "rename", "trigger", "do", "call"]))
+    } else if statement.begins_with_any(&["create", "grant"]) {
+        let is_restricted_later = later.iter().any(|it| it.has(&["revoke", "security", "policy"]));
+        is_restricted_later || statement.has(&["temp", "temporary", "policy"])
+    } else if statement.verb == Verb::AlterTable {
+        statement.has(&["drop", "rename", "disable", "detach", "security", "schema", "owner"])
+    } else {
+        !(statement.begins_with_any(&["set", "reset", "comment", "analyze"])
+            || statement.tokens.contains(&["add", "value"]))
+    }
+}

@@ -1,0 +1,78 @@
+//! Names, values and small statements as each engine spells them.
+
+use super::Cell;
+use super::tokens::Tokens;
+use super::{mysql, postgres};
+use crate::model::{Flavour, TableName};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Dialect(pub Flavour);
+
+impl Dialect {
+    /// The first on PostgreSQL, the second on MySQL and MariaDB.
+    pub fn either<T>(self, postgres: T, mysql: T) -> T {
+        if self.0 == Flavour::Postgres { postgres } else { mysql }
+    }
+
+    pub fn name(self, name: &str) -> String {
+        self.either::<fn(&str) -> String>(postgres::quote, mysql::quote)(name)
+    }
+
+    pub fn table(self, name: &TableName) -> String {
+        format!("{}.{}", self.name(&name.schema), self.name(&name.table))
+    }
+
+    pub fn text(self, text: &str) -> String {
+        self.either(format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''")), mysql::literal(text))
+    }
+
+    pub fn bytes(self, hex: &str) -> String {
+        self.either(format!("pg_catalog.decode('{hex}', 'hex')"), format!("X'{hex}'"))
+    }
+
+    pub fn value(self, cell: &Cell) -> String {
+        match cell {
+            Cell::Null => "NULL".into(),
+            Cell::Text(text) => self.text(text),
+            Cell::Number(number) => number.clone(),
+            Cell::Bytes(bytes) => self.bytes(&crate::support::text::hex(bytes)),
+        }
+    }
+
+    pub fn tokens(self, sql: &str) -> Tokens<'_> {
+        self.either::<fn(&str) -> Tokens>(postgres::tokens, mysql::tokens)(sql)
+    }
+
+    /// Ends a transaction with the errors that a commit would give, and without its work.
+    pub fn check_and_roll_back(self) -> &'static str {
+        self.either("SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK", "ROLLBACK")
+    }
+
+    /// Prepares a statement, and gives with it a query that fails once the prepared one would. MySQL prepares a
+    /// statement again by itself.
+    pub fn prepare(self, number: usize, sql: &str) -> Option<(String, String)> {
+        let name = format!("migration_gate_{number}");
+        self.either(Some((format!("PREPARE {name} AS {sql}"), format!("EXPLAIN EXECUTE {name}"))), None)
+    }
+
+    /// Gives a row if the session gives up on a lock by itself, in less than ten minutes.
+    pub fn if_lock_timeout(self) -> &'static str {
+        self.either(
+            "SELECT 1 WHERE current_setting('lock_timeout') <> '0'",
+            "SELECT 1 FROM DUAL WHERE @@lock_wait_timeout < 600",
+        )
+    }
+
+    /// Up to `count` of a query's rows, drawn from its first million.
+    pub fn draw(self, query: &str, count: usize) -> String {
+        let (query, random) = (query.trim().trim_end_matches(';'), self.either("random()", "RAND()"));
+        format!(
+            "SELECT * FROM (SELECT * FROM ({query}\n) AS own LIMIT 1000000) AS drawn ORDER BY {random} LIMIT {count}"
+        )
+    }
+
+    /// Makes names without a schema mean this one's.
+    pub fn use_schema(self, schema: &str) -> String {
+        self.either(format!("SET search_path = {}, public", self.name(schema)), format!("USE {}", self.name(schema)))
+    }
+}

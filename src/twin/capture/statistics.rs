@@ -1,0 +1,201 @@
+//! Measures a table: rows and NULLs exactly, and the rest on a seeded sample. The servers' own statistics are not used,
+//! since they differ from one `ANALYZE` to the next, and MySQL has few.
+
+use anyhow::Result;
+
+use crate::snapshot::twin::{ColumnShape, Distinct, LARGE_VALUE, LargeValues, PartitionShape, TableShape, TextForm};
+use crate::sql::Dialect;
+use crate::twin::catalog::{Column, Kind, Table};
+use crate::twin::session::Session;
+
+const SAMPLE_ROWS: f64 = 50_000.0;
+const SAMPLE_BYTES: f64 = 100e6;
+/// Of fewer values, the order and the skew could tell a boolean or an enum in a given row, and the mean width a
+/// value's length. They get neither order, skew nor form, and a width that is rounded up to a power of two.
+const FEW_VALUES: f64 = 20.0;
+/// In a smaller table, the pages' own overhead hides what a row takes.
+const ROWS_FOR_SIZE: u64 = 1000;
+const SAMPLE: &str = "migration_gate_sample";
+
+pub async fn measure(session: &mut Session, table: &Table, with_columns: bool) -> Result<TableShape> {
+    let dialect = session.dialect;
+    let columns: Vec<_> = table.columns.iter().filter(|column| with_columns && column.generated.is_none()).collect();
+    let counts: String = columns.iter().map(|column| format!(", count({})", dialect.name(&column.name))).collect();
+    let counts = session.numbers(&format!("SELECT count(*){counts} FROM {}", table.own_rows(session))).await?;
+    let rows = counts.first().copied().unwrap_or(0.0);
+    let mut shape = TableShape {
+        name: table.name.clone(),
+        line: 0,
+        rows: rows as u64,
+        is_guessed: false,
+        row_bytes: (rows as u64 >= ROWS_FOR_SIZE).then(|| table.bytes / rows as u64),
+        partitions: Vec::new(),
+        columns: columns.iter().map(|it| ColumnShape { name: it.name.clone(), ..ColumnShape::default() }).collect(),
+    };
+    for partition in table.partitions.iter().filter(|_| with_columns) {
+        let in_table = format!("{} PARTITION ({})", dialect.table(&table.name), dialect.name(&partition.name.table));
+        let sql = format!("SELECT count(*) FROM {}", dialect.either(dialect.table(&partition.name), in_table));
+        let rows = session.numbers(&sql).await?.first().copied().unwrap_or(0.0) as u64;
+        shape.partitions.push(PartitionShape { name: partition.name.clone(), line: 0, rows });
+    }
+    if rows == 0.0 || columns.is_empty() {
+        return Ok(shape);
+    }
+
+    let wanted = SAMPLE_ROWS.min(SAMPLE_BYTES * rows / table.bytes.max(1) as f64).max(500.0);
+    let sampled = take_sample(session, table, &columns, (wanted / rows).min(1.0)).await?;
+    for (at, (column, shape)) in columns.iter().zip(&mut shape.columns).enumerate() {
+        let present = counts.get(at + 1).copied().unwrap_or(0.0);
+        shape.nulls = 1.0 - present / rows;
+        if present > 0.0 {
+            let sample = Sample { dialect, kind: &column.value_type.kind, value: format!("c{at}"), rows: sampled };
+            let values = sample.spread(session, present, shape).await?;
+            sample.widths(session, column, values, shape).await?;
+        }
+    }
+    session.run(&format!("DROP {}TABLE {SAMPLE}", dialect.either("", "TEMPORARY "))).await??;
+    Ok(shape)
+}
+
+/// Copies a share of the rows, numbered by their place in the table, and counts them.
+async fn take_sample(session: &mut Session, table: &Table, columns: &[&Column], share: f64) -> Result<f64> {
+    let (dialect, from) = (session.dialect, table.own_rows(session));
+    let list: Vec<_> =
+        columns.iter().enumerate().map(|(at, it)| format!("{} AS c{at}", dialect.name(&it.name))).collect();
+    let list = list.join(", ");
+    let postgres = format!(
+        r"CREATE TEMPORARY TABLE {SAMPLE} AS
+          SELECT row_number() OVER () AS place, {list} FROM {from} TABLESAMPLE BERNOULLI ({}) REPEATABLE (1)",
+        share * 100.0
+    );
+    // Without the hint, an index that covers the columns would give its own order.
+    let mysql = format!(
+        r"CREATE TEMPORARY TABLE {SAMPLE} (place INT AUTO_INCREMENT PRIMARY KEY)
+          SELECT {list} FROM {from} USE INDEX () WHERE RAND(1) < {share}"
+    );
+    session.run(&dialect.either(postgres, mysql)).await??;
+    Ok(session.numbers(&format!("SELECT count(*) FROM {SAMPLE}")).await?.first().copied().unwrap_or(0.0))
+}
+
+struct Sample<'a> {
+    dialect: Dialect,
+    kind: &'a Kind,
+    /// The column's name in the sample.
+    value: String,
+    rows: f64,
+}
+
+impl Sample<'_> {
+    fn has_fixed_width(&self) -> bool {
+        use Kind::*;
+        matches!(self.kind, Number { .. } | Boolean | Date | Timestamp | Time | Uuid | Enum(_))
+    }
+
+    /// The value as text or bytes.
+    fn spelled(&self) -> String {
+        let value = &self.value;
+        match self.kind {
+            Kind::Bytes { .. } => value.clone(),
+            Kind::Text { .. } => self.dialect.either(format!("{value}::text"), value.clone()),
+            _ => self.dialect.either(format!("{value}::text"), format!("CAST({value} AS BINARY)")),
+        }
+    }
+
+    /// Measures the distinct values, the skew and the order, and gives the number of values in the sample.
+    async fn spread(&self, session: &mut Session, present: f64, shape: &mut ColumnShape) -> Result<f64> {
+        let (value, spelled) = (&self.value, self.spelled());
+        // Not every type can be sorted, and a long value sorts by its beginning.
+        let keys = match self.kind {
+            _ if self.has_fixed_width() => format!("{value} AS head, 0 AS hash"),
+            Kind::Bytes { .. } if self.dialect.either(true, false) => {
+                format!("substring({value} FOR 40) AS head, md5({value}) AS hash")
+            }
+            _ => self.dialect.either(
+                format!("left({spelled}, 40) COLLATE \"C\" AS head, hashtext({spelled}) AS hash"),
+                format!("CAST(LEFT({spelled}, 40) AS BINARY) AS head, CRC32({spelled}) AS hash"),
+            ),
+        };
+        let sql = format!(
+            r"SELECT count(*), sum(size), sum(CASE WHEN size = 1 THEN 1 ELSE 0 END), max(size),
+                     sum(places), sum(middle * places), sum(size * middle * middle)
+              FROM (SELECT size, places, sum(size) OVER (ORDER BY head, hash) - size / 2.0 AS middle
+                    FROM (SELECT head, hash, count(*) AS size, sum(place) AS places
+                          FROM (SELECT place, {keys} FROM {SAMPLE} WHERE {value} IS NOT NULL) AS keyed
+                          GROUP BY head, hash) AS grouped) AS ranked"
+        );
+        let [seen, values, singles, commonest, places, products, squares] = session.numbers(&sql).await?[..] else {
+            anyhow::bail!("the server gave no statistics")
+        };
+        if values == 0.0 {
+            return Ok(0.0);
+        }
+        // Haas and Stokes' estimator, as in PostgreSQL's ANALYZE.
+        let distinct = (values * seen / (values - singles + singles * values / present)).clamp(seen, present.max(seen));
+        shape.distinct = Some(match distinct / present {
+            share if share >= 0.1 && (distinct > FEW_VALUES || share >= 1.0) => Distinct::Share(share.min(1.0)),
+            _ => Distinct::Count(distinct.round() as u64),
+        });
+        if values >= FEW_VALUES {
+            let mean = values / seen;
+            shape.skew = if commonest > mean + 5.0 * mean.sqrt() + 5.0 { commonest / values } else { 0.0 };
+            // The slope of the rows' places over their values' ranks, which ties do not flatten.
+            let variance = squares - values.powi(3) / 4.0;
+            let slope =
+                if seen > 1.0 { (products - places * values / 2.0) / variance * values / self.rows } else { 0.0 };
+            shape.order = Some(if slope.abs() > 0.05 { slope.clamp(-1.0, 1.0) } else { 0.0 });
+        }
+        Ok(values)
+    }
+
+    async fn widths(&self, session: &mut Session, column: &Column, values: f64, shape: &mut ColumnShape) -> Result<()> {
+        let (dialect, value, spelled) = (self.dialect, &self.value, self.spelled());
+        let is_postgres = dialect.either(true, false);
+        if values == 0.0 || (self.has_fixed_width() && !is_postgres) {
+            return Ok(());
+        }
+        let is_text = matches!(self.kind, Kind::Text { .. });
+        let bytes = match column.value_type.cast.as_deref() {
+            _ if self.has_fixed_width() => format!("pg_column_size({value})"),
+            // Its text has quotes and commas, and its stored form has a header for each word.
+            Some("tsvector") => format!("pg_column_size({value}) * 2 / 3"),
+            _ => format!("octet_length({spelled})"),
+        };
+        let compressed = dialect.either(format!("pg_column_size({value})"), format!("length(COMPRESS({spelled}))"));
+        let spaces = format!("octet_length({spelled}) - octet_length(replace({spelled}, ' ', ''))");
+        let items = format!("cardinality({value})");
+        let matching = |pattern: &str| match is_text {
+            true => format!("CASE WHEN left({spelled}, 40) {} '{pattern}' THEN 1 END", dialect.either("~", "REGEXP")),
+            false => "0".into(),
+        };
+        let forms = ["^[0-9]{1,18}$", "^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$", "^[{] *[\"}]"];
+        let sql = format!(
+            r"SELECT sum({bytes}), count(CASE WHEN {bytes} > {LARGE_VALUE} THEN 1 END),
+                     sum(CASE WHEN {bytes} > {LARGE_VALUE} THEN {bytes} END),
+                     sum(CASE WHEN {bytes} > {LARGE_VALUE} THEN {compressed} END), sum({}), avg({}), sum({})
+              FROM {SAMPLE} WHERE {value} IS NOT NULL",
+            if is_text { &spaces } else { "0" },
+            if matches!(self.kind, Kind::Array(_)) { &items } else { "0" },
+            forms.map(matching).join("), sum("),
+        );
+        let [all, large, large_bytes, stored, spaces, items, ref forms @ ..] = session.numbers(&sql).await?[..] else {
+            anyhow::bail!("the server gave no statistics")
+        };
+        let mean = |bytes: f64, count: f64| match (bytes / count.max(1.0)).round() as u64 {
+            mean if count < FEW_VALUES && mean > 0 => mean.next_power_of_two(),
+            mean => mean,
+        };
+        shape.width = Some(mean(all - large_bytes, values - large));
+        shape.items = matches!(self.kind, Kind::Array(_)).then(|| mean(items * values, values));
+        shape.large = (large > 0.0).then(|| LargeValues {
+            share: large / values,
+            width: mean(large_bytes, large).min(1 << 30),
+            compressed: ((stored / large_bytes).min(1.0) * 100.0).ceil() / 100.0,
+        });
+        if values >= FEW_VALUES {
+            shape.spaces = (spaces / all.max(1.0) * 100.0).round().min(100.0) / 100.0;
+            shape.form =
+                TextForm::ALL.into_iter().zip(forms).find(|(_, count)| **count == values).map(|(form, _)| form);
+        }
+        Ok(())
+    }
+}

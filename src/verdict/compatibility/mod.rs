@@ -1,0 +1,30 @@
+//! Findings about the running version of the application.
+
+pub mod breaking;
+mod changed_result;
+mod changed_type;
+mod login_changed;
+mod risks;
+mod slower_query;
+pub mod workload_failures;
+
+use super::{Evidence, Rule};
+use crate::checks::old_version::OldVersionResults;
+use crate::checks::workload_queries::WorkloadResults;
+use crate::model::Checked;
+
+pub const WARNINGS: &[Rule] =
+    &[changed_result::find, changed_type::find, slower_query::find, login_changed::find, risks::find];
+pub const FAILURES: &[Rule] = &[workload_failures::brief, breaking::find, workload_failures::lasting];
+
+pub fn checked(evidence: &Evidence) -> Option<Checked> {
+    let results = Some(evidence.results).filter(|results| results.is_complete)?;
+    let (derived, given) = results.of::<OldVersionResults>().zip(results.of::<WorkloadResults>())?;
+    Some(Checked {
+        queries: derived.queries + given.queries,
+        unchecked: [derived.unchecked.clone(), super::data::unchecked(evidence)].concat(),
+        unaffected: derived.unaffected,
+        roles: derived.roles.clone(),
+        tables_compared: super::data::compared_tables(evidence),
+    })
+}

@@ -1,0 +1,27 @@
+//! A budget is set for something that this clone does not show.
+
+use crate::model::{Finding, Severity};
+use crate::verdict::{Evidence, finding};
+
+pub fn find(evidence: &Evidence) -> Vec<Finding> {
+    let (costs, limits) = (&evidence.seen.costs, &evidence.rules.limits);
+    let no_log = match evidence.is_postgres() {
+        true => "the clone does not show its WAL",
+        false => "the clone's binary log is off, or its user lacks REPLICATION CLIENT",
+    };
+    let no_disk = match costs.peak_disk_bytes {
+        None => Some("the clone does not show the size of its files"),
+        Some(_) => costs.is_peak_unseen.then_some("an external clone's copies and temporary files are not seen"),
+    };
+    let gaps = [
+        ("log", limits.log.and(costs.log_bytes.is_none().then_some(no_log))),
+        ("disk", limits.disk.and(no_disk)),
+        ("replica_lag", limits.replica_lag.and((!costs.has_replica).then_some("an external clone gets no replica"))),
+    ];
+    let found = gaps.into_iter().filter(|_| !evidence.seen.files.is_empty()).filter_map(|(key, why)| {
+        let (key, fix) = (format!("budget.{key}"), "rehearse on a snapshot with the log on, or leave that budget out");
+        let found = finding("cost-not-measured", Severity::Warning, format!("`{key}` is not checked: {}", why?), fix);
+        Some(Finding { objects: vec![key], ..found })
+    });
+    found.collect()
+}

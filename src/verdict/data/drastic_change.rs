@@ -1,0 +1,112 @@
+//! A statement did what it asks for, and that reaches further than its author may think.
+
+use super::data_loss::changed_values;
+use super::{grouped, joined, results, share};
+use crate::checks::data_changes::{DataChange, DataChangeKind, RowCause, ValueCause};
+use crate::model::{Finding, Severity};
+use crate::support::text::counted;
+use crate::verdict::{Evidence, distinct, finding};
+
+#[derive(PartialEq, Eq)]
+struct Kind {
+    id: &'static str,
+    label: &'static str,
+    advice: &'static str,
+}
+
+const EMPTIED: Kind = Kind {
+    id: "table-emptied",
+    label: "empties it",
+    advice: "if some rows are to stay, delete with a WHERE that does not match them",
+};
+const OVERWRITTEN: Kind = Kind {
+    id: "column-overwritten",
+    label: "overwrites the values",
+    advice: "check the statement's condition; if the old values may be needed, keep them in another column first",
+};
+const DUPLICATED: Kind = Kind {
+    id: "duplicated-rows",
+    label: "copies the rows",
+    advice: "copy each row once: a join must find one partner for it, and batches must not overlap",
+};
+const CASCADE: Kind = Kind {
+    id: "cascaded-change",
+    label: "sets this off",
+    advice: "if those rows are to stay as they are, point them to a row that remains before this statement runs",
+};
+const TRIGGERED: Kind = Kind {
+    id: "cascaded-change",
+    label: "fires the trigger",
+    advice: "if those rows are to stay as they are, have the trigger pass over this statement's changes",
+};
+const TIMESTAMP: Kind = Kind {
+    id: "timestamp-rewritten",
+    label: "updates the rows",
+    advice: "against ON UPDATE, set the column to itself in the same UPDATE; have a trigger pass over the backfill",
+};
+
+pub fn find(evidence: &Evidence) -> Vec<Finding> {
+    let notable = results(evidence).into_iter().flat_map(|results| &results.notable);
+    let changes = notable.filter_map(|found| {
+        let (kind, object, sentence) = change(found)?;
+        Some(((kind, found.place), (object, sentence)))
+    });
+    let found = grouped(changes).into_iter().map(|((kind, place), changes)| {
+        let (objects, sentences): (Vec<_>, Vec<_>) = changes.into_iter().unzip();
+        let mut found = finding(kind.id, Severity::Warning, joined(&sentences), kind.advice);
+        found.locations.extend(place.and_then(|place| evidence.location(place, kind.label)));
+        Finding { objects: distinct(objects), ..found }
+    });
+    found.collect()
+}
+
+/// With its object and a sentence.
+fn change(DataChange { table, rows_before: rows, kind, .. }: &DataChange) -> Option<(Kind, String, String)> {
+    match kind {
+        DataChangeKind::Rows { deleted, cause } => {
+            let rows = share(*deleted, *rows);
+            let (kind, sentence) = match cause {
+                RowCause::Emptied => (EMPTIED, format!("the migration deleted {rows} of {table}")),
+                RowCause::Rotated(kept) => (
+                    Kind { advice: "if the application still reads those rows, copy them over", ..EMPTIED },
+                    format!("{table} starts anew, with {rows} left in {kept}"),
+                ),
+                RowCause::Cascade(parent) => (CASCADE, format!("a cascade from {parent} deleted {rows} of {table}")),
+                RowCause::Trigger(on) => (TRIGGERED, format!("a trigger on {on} deleted {rows} of {table}")),
+                _ => return None,
+            };
+            Some((kind, table.to_string(), sentence))
+        }
+        DataChangeKind::DuplicatesInCopy { rows: more } => {
+            let (had, more) = (counted(*rows as usize, "row"), counted(*more as usize, "duplicate"));
+            Some((DUPLICATED, table.to_string(), format!("{table} had {had}, and its copy adds {more} of them")))
+        }
+        DataChangeKind::Values { column, counts, cause, .. } => {
+            let (column, what) = (format!("{table}.{column}"), changed_values(*counts, *rows, false));
+            let variety = |[before, after]: &[u64; 2]| match after < before {
+                true => format!(", and its {before} distinct values became {after}"),
+                false => String::new(),
+            };
+            let converted =
+                Kind { advice: "if the old values may be needed, keep them in another column", ..OVERWRITTEN };
+            let (kind, sentence) = match cause {
+                ValueCause::Overwritten { distinct } => (OVERWRITTEN, format!("{column} {what}{}", variety(distinct))),
+                ValueCause::Converted { distinct } if counts.lost() == 0 => {
+                    (converted, format!("{column} was converted{}", variety(distinct)))
+                }
+                ValueCause::Converted { distinct } => {
+                    (converted, format!("{column} {what} after its conversion{}", variety(distinct)))
+                }
+                ValueCause::NullsReplaced => (
+                    Kind { advice: "choose the value yourself, with an UPDATE before this statement", ..OVERWRITTEN },
+                    format!("the server put a value in place of NULL in {column}, in {}", share(counts.filled, *rows)),
+                ),
+                ValueCause::Timestamp => (TIMESTAMP, format!("{column}, which no statement sets, {what}")),
+                ValueCause::Cascade(parent) => (CASCADE, format!("through a cascade from {parent}, {column} {what}")),
+                ValueCause::Trigger(on) => (TRIGGERED, format!("through a trigger on {on}, {column} {what}")),
+                _ => return None,
+            };
+            Some((kind, column, sentence))
+        }
+    }
+}

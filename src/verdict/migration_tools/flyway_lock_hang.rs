@@ -1,0 +1,42 @@
+//! Flyway would hang. It holds its advisory lock in a transaction on a second connection, and a concurrent index build
+//! waits for every older transaction to end. The gate sends the file without that connection, so it sees no wait.
+
+use crate::migrations::Wrapping;
+use crate::model::{Finding, Severity};
+use crate::rehearsal::StatementId;
+use crate::sql::Statement;
+use crate::verdict::{Evidence, finding};
+
+pub fn find(evidence: &Evidence) -> Vec<Finding> {
+    let migrations = evidence.plan.migrations.iter().enumerate();
+    let exposed = migrations.filter(|(_, it)| evidence.plan.has_transactional_lock && it.wrapping == Wrapping::None);
+    let found = exposed.filter_map(|(file, migration)| {
+        let statement = migration.statements.iter().position(builds_concurrently)?;
+        let mut finding = finding(
+            "flyway-lock-hang",
+            Severity::Error,
+            format!("Flyway would hang for ever in {}, behind the transaction that holds its own lock", migration.name),
+            "set `flyway.postgresql.transactional.lock=false` for the deploy (in Spring Boot, \
+             `spring.flyway.postgresql.transactional-lock=false`)",
+        );
+        finding.notes.push(
+            "if the deploy sets it where the gate does not look, or runs Flyway before 9.1.2, say so with \
+             `migrations: { settings: { postgresql.transactional.lock: false } }`"
+                .into(),
+        );
+        let label = "waits for every older transaction, Flyway's included";
+        finding.locations.extend(evidence.location(StatementId { file, statement }, label));
+        Some(finding)
+    });
+    found.collect()
+}
+
+/// `DROP INDEX CONCURRENTLY` waits only for the transactions that use the table.
+fn builds_concurrently(statement: &Statement) -> bool {
+    let words: Vec<_> = statement.keywords.split(' ').filter(|word| *word != "UNIQUE").collect();
+    match words[..] {
+        ["CREATE", "INDEX", "CONCURRENTLY", ..] => true,
+        ["REINDEX", ..] => words.contains(&"CONCURRENTLY"),
+        _ => false,
+    }
+}

@@ -1,0 +1,33 @@
+//! An `UPDATE` or a `DELETE` found none of the generated rows. In production it may find many, and hold them.
+
+use crate::model::{Finding, Severity, Status};
+use crate::sql::Words;
+use crate::verdict::{Evidence, finding};
+
+const MOST_PLACES: usize = 5;
+
+pub fn find(evidence: &Evidence) -> Vec<Finding> {
+    let Some(twin) = evidence.twin() else { return Vec::new() };
+    let has_ended = |file: usize| evidence.seen.files.get(file).is_some_and(|run| run.status == Status::Applied);
+    let idle =
+        evidence.seen.costs.statements.iter().filter(|(at, usage)| usage.rows_changed == 0 && has_ended(at.file));
+    let (mut objects, mut locations) = (Vec::new(), Vec::new());
+    for (place, statement) in idle.filter_map(|(place, _)| Some((*place, evidence.statement(*place)?))) {
+        let table = twin.generated_tables().find(|table| statement.mentions.first() == Some(&table.name.table));
+        let is_write = statement.starts_with("UPDATE") || statement.starts_with("DELETE");
+        if let Some(table) = table.filter(|_| is_write && Words::of([statement]).have("where")) {
+            objects.push(table.name.to_string());
+            locations.extend(evidence.location(place, "matches no generated row"));
+        }
+    }
+    if objects.is_empty() {
+        return Vec::new();
+    }
+    objects.sort();
+    objects.dedup();
+    locations.truncate(MOST_PLACES);
+    let message = "a WHERE matched no row of the twin, so the rows that it would lock in production were not timed";
+    let fix = "in the twin file, put a line `fill EXPRESSION` below the column, with values that it matches as often \
+        as production's do; or rehearse on a backup";
+    vec![Finding { objects, locations, ..finding("unmatched-where", Severity::Warning, message.to_owned(), fix) }]
+}

@@ -1,0 +1,68 @@
+//! The rewrites for MySQL and MariaDB. The server's own dump program judges them here.
+
+use crate::support::*;
+use crate::{files_in, fix};
+
+const SNAPSHOT: &str = "
+CREATE TABLE owners (id INT PRIMARY KEY, name VARCHAR(20) NOT NULL);
+INSERT INTO owners SELECT seq, CONCAT('o', seq) FROM seq_1_to_12000;
+CREATE TABLE entries (
+    doc VARCHAR(20), place INT, owner INT NOT NULL, amount INT NOT NULL, twice INT AS (amount * 2) VIRTUAL,
+    PRIMARY KEY (doc, place), CONSTRAINT entry_owner FOREIGN KEY (owner) REFERENCES owners (id) ON DELETE CASCADE
+) DEFAULT CHARSET latin1;
+INSERT INTO entries (doc, place, owner, amount)
+SELECT CONCAT('d', seq DIV 7), seq MOD 7, 1 + seq MOD 50, seq MOD 90 FROM seq_1_to_12000;
+CREATE TABLE visits (id INT AUTO_INCREMENT PRIMARY KEY, seconds INT NOT NULL, page VARCHAR(40) NOT NULL);
+INSERT INTO visits SELECT seq, seq MOD 100, CONCAT('p', seq) FROM seq_1_to_12000;
+UPDATE visits SET id = 0 WHERE id = 1;
+ALTER TABLE visits AUTO_INCREMENT = 500000;";
+
+const FAMILY: &str = include_str!("mysql_family.sql");
+
+fn project(sql: &str) -> Project {
+    Project::on(MARIADB).snapshot(SNAPSHOT).migration("1.sql", sql)
+}
+
+/// Sends the original and the fix to two copies of the snapshot, and compares their dumps. Each file that has one of
+/// the `interruptions` is first run up to there, and then again from its top. Gives the dump.
+fn same_dump(project: &Project, snapshot: &str, interruptions: &[&str]) -> String {
+    let dump = |folder: &str| {
+        let (_, server) = Project::on(MARIADB).snapshot(snapshot).migration("1.sql", "SELECT 1").keep(&[]);
+        let send = |sql: &str| server.client("mariadb", &[&format!("--execute={sql}"), server.database()]);
+        for text in files_in(&project.path(folder)).values() {
+            interruptions.iter().filter_map(|words| text.split_once(words)).for_each(|(top, _)| drop(send(top)));
+            send(text);
+        }
+        String::from_utf8(server.dump(&["--compact", "--routines"])).unwrap()
+    };
+    let (original, fixed) = (dump("migrations"), dump("out"));
+    assert_eq!(original.lines().zip(fixed.lines()).find(|(a, b)| a != b), None);
+    assert_eq!(original.len(), fixed.len());
+    fixed
+}
+
+#[test]
+fn shadow_tables_and_batches_leave_the_same_dump_even_after_an_interruption() {
+    let project = project(
+        "ALTER TABLE entries MODIFY amount BIGINT NOT NULL, CONVERT TO CHARACTER SET utf8mb4;
+         ALTER TABLE visits MODIFY seconds BIGINT NOT NULL;
+         UPDATE visits SET seconds = seconds * 2 + 1;
+         ALTER TABLE owners ADD INDEX (name), ALGORITHM=COPY;",
+    );
+    fix(&project, &["--out", "out"]).exits(0).says("shadow of entries").says("shadow of visits").says("LOCK=NONE");
+    let fixed = same_dump(&project, SNAPSHOT, &["-- One statement swaps", "-- All batches are done"]);
+    // The run that keeps the server uses up a few ids.
+    assert!(fixed.contains("AUTO_INCREMENT=5000"));
+}
+
+#[test]
+fn a_parent_with_triggers_keeps_its_children_and_each_write_fires_each_trigger_once() {
+    let project = Project::on(MARIADB).snapshot(FAMILY).migration("1.sql", "ALTER TABLE teams MODIFY score BIGINT");
+    fix(&project, &["--out", "out"]).exits(0).says("shadow of teams").says("members");
+    same_dump(&project, FAMILY, &["-- One statement swaps", "-- No write comes between a stand-in and its trigger B"]);
+}
+
+#[test]
+fn a_renamed_column_works_for_both_versions() {
+    fix(&project("ALTER TABLE visits RENAME COLUMN page TO path"), &[]).exits(0).says("by the old name and by path");
+}

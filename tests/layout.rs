@@ -1,0 +1,84 @@
+//! Holds the modules to one direction: each may use only those that are listed after it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+const TOP_TO_BOTTOM: &[&str] = &[
+    "invariants",
+    "cli",
+    "fix",
+    "run",
+    "gate",
+    "report",
+    "verdict",
+    "checks",
+    "workload",
+    "rehearsal",
+    "sandbox",
+    "twin",
+    "migrations",
+    "engine",
+    "snapshot",
+    "sql",
+    "model",
+    "support",
+];
+
+/// These may use no more than this, though other modules are below them.
+const ONLY: &[(&str, &[&str])] = &[("report", &["model", "support"])];
+
+fn sources(path: &Path) -> Vec<PathBuf> {
+    match path.read_dir() {
+        Ok(entries) => entries.flat_map(|entry| sources(&entry.unwrap().path())).collect(),
+        Err(_) => Vec::from_iter(path.extension().is_some_and(|it| it == "rs").then(|| path.to_owned())),
+    }
+}
+
+/// Each file under `src`, with its top module and its text.
+fn files() -> Vec<(String, PathBuf, String)> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let read = |path: PathBuf| {
+        let relative = path.strip_prefix(&root).unwrap().to_owned();
+        let module = relative.iter().next().unwrap().to_str().unwrap().trim_end_matches(".rs").to_owned();
+        (module, relative, fs::read_to_string(path).unwrap())
+    };
+    sources(&root).into_iter().map(read).filter(|(module, ..)| !["lib", "main"].contains(&module.as_str())).collect()
+}
+
+/// The top modules that the text names after `crate::`, also within braces.
+fn used_modules(text: &str) -> Vec<&str> {
+    fn first_word(text: &str) -> &str {
+        text.trim().split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap()
+    }
+    let named = text.split("crate::").skip(1).flat_map(|rest| match rest.strip_prefix('{') {
+        Some(list) => list.split(';').next().unwrap().split(',').map(first_word).collect(),
+        None => vec![first_word(rest)],
+    });
+    named.filter(|name| TOP_TO_BOTTOM.contains(name)).collect()
+}
+
+#[test]
+fn modules_point_one_way() {
+    let rank = |module: &str| {
+        TOP_TO_BOTTOM.iter().position(|it| *it == module).unwrap_or_else(|| panic!("{module} is not listed"))
+    };
+    let mut wrong = Vec::new();
+    for (module, path, text) in files() {
+        let only = ONLY.iter().find(|(name, _)| *name == module).map(|(_, allowed)| allowed);
+        for used in used_modules(&text).into_iter().filter(|used| *used != module) {
+            if rank(used) < rank(&module) || only.is_some_and(|allowed| !allowed.contains(&used)) {
+                wrong.push(format!("{} uses {used}", path.display()));
+            }
+        }
+    }
+    assert_eq!(wrong, [""; 0]);
+    assert_eq!(used_modules("use crate::{cli, run::A}; crate::sql::split()"), ["cli", "run", "sql"]);
+}
+
+#[test]
+fn only_the_engine_uses_a_driver() {
+    let has_driver = |text: &str| text.contains("tokio_postgres::") || text.contains("mysql_async::");
+    let users: Vec<_> = files().into_iter().filter(|(.., text)| has_driver(text)).collect();
+    assert!(!users.is_empty());
+    assert_eq!(users.iter().find(|(module, ..)| module != "engine").map(|(_, path, _)| path), None);
+}

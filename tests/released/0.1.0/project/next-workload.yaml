@@ -1,0 +1,2 @@
+queries:
+  - { name: call, sql: SELECT phone FROM customers LIMIT 1 }

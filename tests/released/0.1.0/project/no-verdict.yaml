@@ -1,0 +1,2 @@
+sandbox: { provider: external, create: exit 1, destroy: "true" }
+migrations: blocking
