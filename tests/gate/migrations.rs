@@ -125,6 +125,29 @@ fn stuck_probes_do_not_starve_the_search_for_a_row() {
     assert_eq!(run.exits(1).block("t599", "write")["line"], 2);
 }
 
+/// There are more tables than probes, so some waits are read from the lock views alone.
+#[test]
+fn each_batch_of_a_procedure_is_a_wait_of_its_own() {
+    let for_each_table = |sql: &str| (0..200).map(|n| sql.replace("TABLE_N", &format!("t{n}"))).collect::<String>();
+    let snapshot = for_each_table("CREATE TABLE TABLE_N (id INT PRIMARY KEY, n INT) SELECT 1 AS id, 0 AS n;\n");
+    let updates = for_each_table("UPDATE TABLE_N SET n = n + 1 WHERE id = 1;");
+    let run = |batches: u32, end_of_batch: &str| {
+        let sql = format!(
+            "DELIMITER $$
+            CREATE PROCEDURE backfill() BEGIN
+                SET autocommit = 0;
+                FOR batch IN 1..{batches} DO {updates} DO SLEEP(0.5); {end_of_batch} END FOR;
+                COMMIT;
+            END$$
+            DELIMITER ;
+            CALL backfill();"
+        );
+        Project::on(MARIADB).snapshot(&snapshot).migration("1.sql", sql).run(&[])
+    };
+    run(12, "COMMIT;").exits(0).finds(&[]);
+    run(120, "").exits(1).has_statuses(&["killed"]).finding("blocked-over-budget");
+}
+
 #[test]
 fn a_table_that_no_probe_may_reach_is_reported() {
     let snapshot = "CREATE FOREIGN DATA WRAPPER none; CREATE SERVER far FOREIGN DATA WRAPPER none; CREATE FOREIGN \

@@ -75,11 +75,14 @@ impl MetadataLock<'_> {
 impl MysqlMonitor {
     pub async fn new(mut connection: Connection) -> Result<Self> {
         let instrument = "name = 'wait/lock/metadata/sql/mdl'";
-        // A clone that something else made may let us switch it on.
-        connection
-            .run(format!("UPDATE performance_schema.setup_instruments SET enabled = 'YES' WHERE {instrument}"))
-            .await?
-            .ok();
+        // A clone that something else made may refuse these. Without statement events, which MariaDB ships switched
+        // off, `owner_event_id` never changes, and the batches of a procedure look like one long transaction.
+        for statement in [
+            &format!("UPDATE performance_schema.setup_instruments SET enabled = 'YES' WHERE {instrument}"),
+            "UPDATE performance_schema.setup_consumers SET enabled = 'YES' WHERE name = 'events_statements_current'",
+        ] {
+            connection.run(statement).await?.ok();
+        }
         let missing = |privilege: &str| {
             format!("the monitor would be blind without the privilege {privilege}; grant it to this user")
         };
