@@ -1,74 +1,219 @@
 //! What a statement does to the login of a role or an account.
 
 use super::mysql::accounts;
-use super::tokens::{Token, Tokens, starts_with};
+use super::postgres::script::string_body;
+use super::tokens::{Token, Tokens, starts_with, unquote};
 use super::{Dialect, Statement};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum LoginChange {
-    Created,
+/// Why a client that could log in and work no longer can.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LoginLoss {
+    /// Dropped or renamed.
+    Removed,
     Locked,
-    Unlocked,
+    ConnectionLimit,
     /// The old one no longer works.
     Password,
+    Expiry,
+    TlsRequired,
+    /// On this database.
+    ConnectPrivilege(String),
+    /// In this role.
+    Membership(String),
 }
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum LoginChange {
+    Created,
+    Causes(LoginLoss),
+    Undoes(LoginLoss),
+}
+
+use LoginChange::{Causes, Created, Undoes};
+
+/// Stands in for what `EXECUTE` fills in at run time.
+const COMPUTED_NAME: &str = r#" "<computed name>" "#;
 
 /// Each with the role's name, which on MySQL and MariaDB is `user@host`.
 pub fn login_changes(dialect: Dialect, statement: &Statement) -> Vec<(String, LoginChange)> {
-    if !["CREATE", "ALTER", "SET", "DO"].iter().any(|verb| statement.starts_with(verb)) {
+    let verbs = ["CREATE", "ALTER", "DROP", "RENAME", "GRANT", "REVOKE", "SET", "DO"];
+    if !verbs.iter().any(|verb| statement.starts_with(verb)) {
         return Vec::new();
     }
     let tokens = dialect.tokens(&statement.sql);
-    if let [verb, .., code] = &tokens[..]
-        && verb.is("do")
-    {
-        let inner = dialect.tokens(code.text.strip_prefix('$').and_then(|it| it.split_once('$')).unwrap_or_default().1);
-        return inner.statements().flat_map(|it| (0..it.len()).flat_map(|at| of_tokens(dialect, &it[at..]))).collect();
+    match tokens.starts_with(&["do"]) {
+        true => strings(&tokens).flat_map(|code| of_block(dialect, &code)).collect(),
+        false => of_statement(dialect, &tokens),
     }
-    of_tokens(dialect, &tokens)
 }
 
-fn of_tokens(dialect: Dialect, tokens: &[Token]) -> Vec<(String, LoginChange)> {
-    let (verb, rest) = match tokens {
-        [verb, noun, rest @ ..] if verb.is_any(&["create", "alter"]) && noun.is_any(&["role", "user"]) => (verb, rest),
-        [verb, _, _, rest @ ..] if starts_with(tokens, &["set", "password", "for"]) => (verb, rest),
+fn strings(tokens: &[Token]) -> impl Iterator<Item = String> {
+    tokens.iter().filter(|it| it.is_literal()).filter_map(|it| match it.text.starts_with('\'') {
+        true => Some(unquote(it.text)),
+        false => string_body(it.text).map(str::to_owned),
+    })
+}
+
+/// The code of a `DO`.
+fn of_block(dialect: Dialect, code: &str) -> Vec<(String, LoginChange)> {
+    let of_part = |part: &[Token]| match starts_with(part, &["execute"]) {
+        true => dialect.tokens(&executed(part)).statements().flat_map(|it| of_statement(dialect, it)).collect(),
+        false => of_statement(dialect, part),
+    };
+    dialect.tokens(code).split(|it| it.is_any(&[";", "begin", "then", "else", "loop"])).flat_map(of_part).collect()
+}
+
+/// What an `EXECUTE` makes with `format`, or joins with `||`.
+fn executed(tokens: &[Token]) -> String {
+    match starts_with(tokens, &["execute", "format"]) {
+        true => strings(tokens).next().unwrap_or_default().replace("%I", COMPUTED_NAME).replace("%s", COMPUTED_NAME),
+        false => strings(tokens).map(|piece| piece + COMPUTED_NAME).collect(),
+    }
+}
+
+fn of_statement(dialect: Dialect, tokens: &[Token]) -> Vec<(String, LoginChange)> {
+    let each = |roles: &[Token], changes: &[LoginChange]| -> Vec<_> {
+        let of_role = |role: String| changes.iter().map(move |change| (role.clone(), change.clone()));
+        names(dialect, roles).into_iter().flat_map(of_role).collect()
+    };
+    // A role that surely existed has lost its password, even if its name is given to another.
+    let surely_removed = [Causes(LoginLoss::Removed), Causes(LoginLoss::Password)];
+    let renamed = |roles: &[Token]| match split_at_word(roles, "to") {
+        Some((old, new)) => [each(old, &surely_removed), each(new, &[Created])].concat(),
+        None => Vec::new(),
+    };
+    let Some((verb, rest)) = tokens.split_first() else { return Vec::new() };
+    if verb.is_any(&["grant", "revoke"]) {
+        let (word, change): (_, fn(_) -> _) = if verb.is("grant") { ("to", Undoes) } else { ("from", Causes) };
+        let Some((rights, roles)) = split_at_word(rest, word) else { return Vec::new() };
+        return each(roles, &Vec::from_iter(losses_without(dialect, rights).into_iter().map(change)));
+    }
+    if let Some(accounts) = tokens.get(3..).filter(|_| starts_with(tokens, &["set", "password", "for"])) {
+        return each(accounts, &on_mysql(accounts, true));
+    }
+    let rest = match without(rest, &["or", "replace"]) {
+        [noun, rest @ ..] if noun.is_any(&["role", "user"]) => rest,
         _ => return Vec::new(),
     };
-    let condition = [&["if", "not", "exists"][..], &["if", "exists"]].into_iter().find(|it| starts_with(rest, it));
-    let rest = Tokens(rest[condition.map_or(0, <[_]>::len)..].to_vec());
-    let names: Vec<_> = match dialect.either(true, false) {
-        true => rest.first().and_then(Token::name).map(str::to_owned).into_iter().collect(),
-        false => accounts::list(&rest).into_iter().map(|it| format!("{}@{}", it.user, it.host)).collect(),
-    };
-    let changes = match () {
-        () if verb.is("create") => vec![LoginChange::Created],
-        () if dialect.either(true, false) => on_postgres(&rest),
-        () => on_mysql(&rest, verb.is("set")),
-    };
-    names.iter().flat_map(|name| changes.iter().map(|change| (name.clone(), *change))).collect()
+    let roles = without(without(rest, &["if", "not", "exists"]), &["if", "exists"]);
+    match roles {
+        [mapping, next, ..] if mapping.is("mapping") && next.is_any(&["for", "if"]) => Vec::new(),
+        _ if verb.is("create") => each(roles, &[Created]),
+        _ if verb.is("drop") && starts_with(rest, &["if"]) => each(roles, &[Causes(LoginLoss::Removed)]),
+        _ if verb.is("drop") => each(roles, &surely_removed),
+        _ if verb.is("rename") => roles.split(|it| it.is(",")).flat_map(renamed).collect(),
+        _ if !verb.is("alter") => Vec::new(),
+        [_, action, ..] if action.is("rename") => renamed(roles),
+        [_, options @ ..] if dialect.either(true, false) => each(roles, &on_postgres(options)),
+        _ => each(roles, &on_mysql(roles, false)),
+    }
 }
 
-/// From the role's name on.
-fn on_postgres(tokens: &[Token]) -> Vec<LoginChange> {
-    let options = tokens.get(1..).unwrap_or_default();
-    // `ALTER ROLE ... SET` and `ALTER USER MAPPING FOR` have names of their own.
-    if options.first().is_some_and(|it| it.is_any(&["set", "reset", "in", "rename", "for"])) {
+/// The list of names that the tokens begin with. The migration's own role is not the running version's.
+fn names(dialect: Dialect, tokens: &[Token]) -> Vec<String> {
+    if dialect.either(false, true) {
+        return accounts::list(tokens).into_iter().map(|it| format!("{}@{}", it.user, it.host)).collect();
+    }
+    let commas = tokens.iter().skip(1).step_by(2).take_while(|it| it.is(",")).count();
+    let others = tokens
+        .iter()
+        .step_by(2)
+        .take(commas + 1)
+        .filter(|it| !it.is_any(&["current_user", "current_role", "session_user"]));
+    others.filter_map(|it| if it.is("public") { Some("PUBLIC") } else { it.name() }).map(str::to_owned).collect()
+}
+
+fn without<'t, 'a>(tokens: &'t [Token<'a>], words: &[&str]) -> &'t [Token<'a>] {
+    if starts_with(tokens, words) { &tokens[words.len()..] } else { tokens }
+}
+
+fn split_at_word<'t, 'a>(tokens: &'t [Token<'a>], word: &str) -> Option<(&'t [Token<'a>], &'t [Token<'a>])> {
+    tokens.iter().position(|it| it.is(word)).map(|at| (&tokens[..at], &tokens[at + 1..]))
+}
+
+/// What a role loses with these rights. Those on tables and routines are left to the queries that run as each role.
+fn losses_without(dialect: Dialect, rights: &[Token]) -> Vec<LoginLoss> {
+    let rights = without(without(rights, &["if", "exists"]), &["inherit", "option", "for"]);
+    if rights.iter().any(|it| it.is("option")) {
         return Vec::new();
     }
-    let known =
-        [("nologin", LoginChange::Locked), ("login", LoginChange::Unlocked), ("password", LoginChange::Password)];
-    known.into_iter().filter(|(word, _)| options.iter().any(|it| it.is(word))).map(|(_, change)| change).collect()
+    match split_at_word(rights, "on") {
+        None => names(dialect, rights).into_iter().map(LoginLoss::Membership).collect(),
+        Some((privileges, [kind, databases @ ..]))
+            if dialect.either(kind.is("database"), false)
+                && privileges.iter().any(|it| it.is_any(&["connect", "all"])) =>
+        {
+            let used = names(dialect, databases).into_iter().filter(|it| it != "template0" && it != "template1");
+            used.map(LoginLoss::ConnectPrivilege).collect()
+        }
+        Some(_) => Vec::new(),
+    }
+}
+
+/// Takes whether a statement causes each loss, and whether it sets the same thing in any way.
+fn changes<const N: usize>(known: [(LoginLoss, bool, bool); N]) -> Vec<LoginChange> {
+    let change = |(loss, is_caused, is_set)| match (is_caused, is_set) {
+        (true, _) => Some(Causes(loss)),
+        (false, true) => Some(Undoes(loss)),
+        (false, false) => None,
+    };
+    known.into_iter().filter_map(change).collect()
+}
+
+/// What follows the role's name.
+fn on_postgres(options: &[Token]) -> Vec<LoginChange> {
+    // `ALTER ROLE ... SET` has names of its own.
+    if options.first().is_some_and(|it| it.is_any(&["set", "reset", "in"])) {
+        return Vec::new();
+    }
+    let options = Tokens(options.to_vec());
+    let has = |words: &[&str]| options.contains(words);
+    changes([
+        (LoginLoss::Locked, has(&["nologin"]), has(&["login"])),
+        (LoginLoss::ConnectionLimit, has(&["limit", "0"]), has(&["limit"])),
+        (LoginLoss::Password, has(&["password"]), false),
+        (LoginLoss::Expiry, has(&["until"]) && !has(&["until", "'infinity'"]), has(&["until"])),
+    ])
 }
 
 /// From the first account on.
-fn on_mysql(tokens: &Tokens, sets_password: bool) -> Vec<LoginChange> {
-    let expires_later = ["never", "default", "interval"].iter().any(|word| tokens.contains(&["expire", word]));
-    let ends_password = ((sets_password || tokens.contains(&["identified"])) && !tokens.contains(&["retain"]))
-        || (tokens.contains(&["password", "expire"]) && !expires_later);
-    let known = [
-        (tokens.contains(&["account", "lock"]), LoginChange::Locked),
-        (tokens.contains(&["account", "unlock"]), LoginChange::Unlocked),
-        (ends_password, LoginChange::Password),
-    ];
-    known.into_iter().filter_map(|(applies, change)| applies.then_some(change)).collect()
+fn on_mysql(tokens: &[Token], sets_password: bool) -> Vec<LoginChange> {
+    let tokens = Tokens(tokens.to_vec());
+    let has = |words: &[&str]| tokens.contains(words);
+    let expires_later = ["never", "default", "interval"].iter().any(|word| has(&["expire", word]));
+    let ends_password = ((sets_password || has(&["identified"])) && !has(&["retain"]))
+        || (has(&["password", "expire"]) && !expires_later);
+    let needs_tls = ["ssl", "x509", "cipher", "issuer", "subject"].iter().any(|word| has(&["require", word]));
+    changes([
+        (LoginLoss::Locked, has(&["account", "lock"]), has(&["account", "unlock"])),
+        // MariaDB's -1 refuses every connection, while 0 is no limit.
+        (LoginLoss::ConnectionLimit, has(&["max_user_connections", "-"]), has(&["max_user_connections"])),
+        (LoginLoss::Password, ends_password, false),
+        (LoginLoss::TlsRequired, needs_tls, has(&["require", "none"])),
+    ])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Flavour;
+
+    fn of(code: &str) -> Vec<(String, LoginChange)> {
+        of_block(Dialect(Flavour::Postgres), code)
+    }
+
+    #[test]
+    fn a_list_of_roles_ends_at_the_first_option() {
+        assert_eq!(of("CREATE ROLE a IN ROLE b, c"), [("a".to_owned(), Created)]);
+        assert_eq!(of("DROP ROLE IF EXISTS a, b, current_user").len(), 2);
+    }
+
+    #[test]
+    fn a_role_whose_name_is_computed_is_followed_too() {
+        let locked = [("<computed name>".to_owned(), Causes(LoginLoss::Locked))];
+        assert_eq!(of("EXECUTE format('ALTER ROLE %I NOLOGIN', name)"), locked);
+        assert_eq!(of("EXECUTE 'ALTER ROLE ' || quote_ident(name) || ' NOLOGIN'"), locked);
+        let never_expires = [("a".to_owned(), Undoes(LoginLoss::Expiry))];
+        assert_eq!(of("EXECUTE 'ALTER ROLE a VALID UNTIL ''infinity'''"), never_expires);
+    }
 }

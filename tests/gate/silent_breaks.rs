@@ -112,6 +112,54 @@ fn on_mysql_an_account_that_is_locked_or_gets_a_new_password_is_told() {
 }
 
 #[test]
+fn on_postgres_a_login_that_is_removed_or_loses_what_it_needs_is_told() {
+    let members: String = "abcdefg".chars().map(|name| format!("CREATE ROLE {name} LOGIN IN ROLE app;")).collect();
+    let snapshot = format!("CREATE ROLE app; GRANT ALL ON places TO app; CREATE ROLE admin; {members}");
+    let run = |sql: &str| project(POSTGRES, &snapshot).migration("1.sql", sql).run(&[]);
+    let harmful = run("DROP ROLE a, b; CREATE ROLE b LOGIN; ALTER ROLE c RENAME TO c2;
+        ALTER ROLE d CONNECTION LIMIT 0; ALTER ROLE e VALID UNTIL '2001-01-01'; REVOKE app FROM f;
+        DO $x$ BEGIN DROP USER IF EXISTS g;
+            EXECUTE format('REVOKE ALL ON DATABASE %I FROM public', current_database());
+        END $x$ LANGUAGE plpgsql;");
+    harmful.exits(0).finds(&["login-changed"; 8]).says("PUBLIC loses CONNECT").says("a is dropped or renamed");
+    harmful.says("b can no longer log in with its old password").says("f is no longer a member of app");
+
+    run("DROP ROLE IF EXISTS fresh; CREATE ROLE fresh; ALTER ROLE fresh RENAME TO fresher; DROP ROLE fresher;
+        GRANT app TO admin; REVOKE app FROM admin; REVOKE app FROM a; GRANT app TO a;
+        REVOKE ADMIN OPTION FOR app FROM b; ALTER ROLE c CONNECTION LIMIT 0; ALTER ROLE c CONNECTION LIMIT -1;
+        ALTER ROLE d CONNECTION LIMIT 50 VALID UNTIL 'infinity';
+        REVOKE TEMPORARY ON DATABASE rehearsal FROM PUBLIC; REVOKE CONNECT ON DATABASE template1 FROM PUBLIC;
+        REVOKE ALL ON DATABASE rehearsal FROM PUBLIC; GRANT CONNECT ON DATABASE rehearsal TO PUBLIC;
+        DROP USER MAPPING IF EXISTS FOR e SERVER nowhere;
+        DO $$ BEGIN ALTER TABLE places ADD role text; ALTER TABLE places DROP role CASCADE; END $$;")
+    .exits(0)
+    .finds(&[]);
+    run("DROP OWNED BY app; DROP ROLE app;").exits(1).finds(&["breaking"]);
+}
+
+#[test]
+fn on_mysql_an_account_that_is_removed_or_loses_what_it_needs_is_told() {
+    for server in [MARIADB, MYSQL_9] {
+        let accounts = "CREATE USER a, b, c, d, e, f, app; CREATE ROLE staff; GRANT staff TO e;
+            GRANT ALL ON places TO app;";
+        let run = |sql: &str| project(server, accounts).migration("1.sql", sql).run(&[]);
+        let refuse = if server == MARIADB { "WITH MAX_USER_CONNECTIONS -1" } else { "ACCOUNT LOCK" };
+        let harmful = run(&format!(
+            "DROP USER 'a'@'%'; RENAME USER b TO b2, c TO b; ALTER USER d REQUIRE SSL; REVOKE staff FROM e;
+             ALTER USER f {refuse}; DROP USER app;"
+        ));
+        harmful.exits(1).finds(&[&["login-changed"; 6][..], &["breaking"]].concat());
+        harmful.says("b@% can no longer log in with its old password").says("c@% is dropped or renamed");
+
+        run("DROP USER IF EXISTS fresh; CREATE USER fresh; DROP USER fresh; GRANT staff TO a; REVOKE staff FROM a;
+             ALTER USER b REQUIRE SSL; ALTER USER b REQUIRE NONE WITH MAX_USER_CONNECTIONS 0;
+             GRANT SELECT ON places TO c; REVOKE ALL PRIVILEGES, GRANT OPTION FROM c;")
+        .exits(0)
+        .finds(&[]);
+    }
+}
+
+#[test]
 fn on_mysql_a_server_that_is_read_only_is_breaking_or_downtime() {
     for server in [MARIADB, MYSQL_9] {
         let run = |sql: &str| project(server, "").migration("1.sql", sql).run(&[]);

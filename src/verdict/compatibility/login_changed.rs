@@ -1,38 +1,76 @@
-//! A statement takes away a login, or changes its password. No account of production's can log in to the clone, and
+//! A statement takes away a login, or something that it needs. No account of production's can log in to the clone, and
 //! the gate does not know which one the running version uses, so this is read from the statements.
 
 use std::collections::BTreeMap;
 
+use crate::checks::old_version::OldVersionResults;
 use crate::model::{Finding, Severity};
 use crate::sql::Dialect;
-use crate::sql::logins::{LoginChange, login_changes};
+use crate::sql::logins::{LoginChange, LoginLoss, login_changes};
 use crate::verdict::{Evidence, finding};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let Some(clone) = evidence.clone.filter(|_| evidence.results.is_complete) else { return Vec::new() };
-    let (mut new_roles, mut changes) = (Vec::new(), BTreeMap::new());
+    let dialect = Dialect(clone.server.flavour);
+    let (mut new_roles, mut new_memberships, mut losses) = (Vec::new(), Vec::new(), BTreeMap::new());
     for (place, statement) in evidence.statements_sent() {
-        for (role, change) in login_changes(Dialect(clone.server.flavour), statement) {
+        for (role, change) in login_changes(dialect, statement) {
             match change {
-                LoginChange::Created => new_roles.push(role),
-                LoginChange::Unlocked => drop(changes.remove(&(role, LoginChange::Locked))),
-                _ if new_roles.contains(&role) => {}
-                _ => drop(changes.insert((role, change), place)),
+                LoginChange::Created => {
+                    losses.remove(&(role.clone(), LoginLoss::Removed));
+                    new_roles.push(role);
+                }
+                LoginChange::Undoes(loss) => {
+                    let key = (role, loss);
+                    if losses.remove(&key).is_none() && matches!(key.1, LoginLoss::Membership(_)) {
+                        new_memberships.push(key);
+                    }
+                }
+                LoginChange::Causes(loss) => {
+                    let key = (role, loss);
+                    if !new_roles.contains(&key.0) && !new_memberships.contains(&key) {
+                        losses.insert(key, place);
+                    }
+                }
             }
         }
     }
-    let found = changes.into_iter().map(|((role, change), place)| {
-        let (what, label) = match change {
-            LoginChange::Locked => ("can no longer log in", "takes the login away"),
-            _ => ("can no longer log in with its old password", "ends the old password"),
-        };
-        let message = format!("{role} {what}; if the running version uses it, its new connections fail");
-        let fix = "move the running version to another login first, and change this one in a later release";
-        Finding {
-            objects: vec![role],
-            locations: Vec::from_iter(evidence.location(place, label)),
-            ..finding("login-changed", Severity::Warning, message, fix)
-        }
-    });
+    let checked_roles = evidence.results.of::<OldVersionResults>().map_or(&[][..], |it| &it.roles);
+    let is_told_otherwise = |role: &String, loss: &LoginLoss| match loss {
+        LoginLoss::Removed => checked_roles.contains(role),
+        LoginLoss::ConnectionLimit if dialect.either(checked_roles.contains(role), false) => true,
+        _ => losses.contains_key(&(role.clone(), LoginLoss::Removed)),
+    };
+    let found =
+        losses.iter().filter(|((role, loss), _)| !is_told_otherwise(role, loss)).map(|((role, loss), place)| {
+            let (what, label) = described(loss);
+            let effect = match loss {
+                LoginLoss::Membership(_) => "if the running version uses it, its queries lose those rights",
+                LoginLoss::ConnectPrivilege(_) => {
+                    "if the running version relies on that grant, its new connections fail"
+                }
+                _ => "if the running version uses it, its new connections fail",
+            };
+            let message = format!("{role} {what}; {effect}");
+            let fix = "move the running version to another login first, and change this one in a later release";
+            Finding {
+                objects: vec![role.clone()],
+                locations: Vec::from_iter(evidence.location(*place, label)),
+                ..finding("login-changed", Severity::Warning, message, fix)
+            }
+        });
     found.collect()
+}
+
+/// What happens to the role, and a label for the statement.
+fn described(loss: &LoginLoss) -> (String, &'static str) {
+    match loss {
+        LoginLoss::Removed => ("is dropped or renamed".into(), "takes the login away"),
+        LoginLoss::Locked | LoginLoss::ConnectionLimit => ("can no longer log in".into(), "takes the login away"),
+        LoginLoss::Password => ("can no longer log in with its old password".into(), "ends the old password"),
+        LoginLoss::Expiry => ("can no longer log in once its password expires".into(), "sets the expiry"),
+        LoginLoss::TlsRequired => ("can no longer log in without the required TLS".into(), "requires TLS"),
+        LoginLoss::ConnectPrivilege(database) => (format!("loses CONNECT on {database}"), "revokes CONNECT"),
+        LoginLoss::Membership(group) => (format!("is no longer a member of {group}"), "revokes the role"),
+    }
 }
