@@ -18,8 +18,12 @@ pub enum LoginLoss {
     TlsRequired,
     /// On this database.
     ConnectPrivilege(String),
-    /// In this role.
+    /// In this role, or only the rights that come with it.
     Membership(String),
+    /// PostgreSQL's `NOINHERIT`.
+    Inheritance,
+    /// On MySQL and MariaDB, no role is active after a login.
+    DefaultRole,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -84,12 +88,18 @@ fn of_statement(dialect: Dialect, tokens: &[Token]) -> Vec<(String, LoginChange)
     };
     let Some((verb, rest)) = tokens.split_first() else { return Vec::new() };
     if verb.is_any(&["grant", "revoke"]) {
-        let (word, change): (_, fn(_) -> _) = if verb.is("grant") { ("to", Undoes) } else { ("from", Causes) };
+        let word = if verb.is("grant") { "to" } else { "from" };
         let Some((rights, roles)) = split_at_word(rest, word) else { return Vec::new() };
+        let takes_away = verb.is("revoke") || Tokens(roles.to_vec()).contains(&["inherit", "false"]);
+        let change = if takes_away { Causes } else { Undoes };
         return each(roles, &Vec::from_iter(losses_without(dialect, rights).into_iter().map(change)));
     }
     if let Some(accounts) = tokens.get(3..).filter(|_| starts_with(tokens, &["set", "password", "for"])) {
         return each(accounts, &on_mysql(accounts, true));
+    }
+    if starts_with(tokens, &["set", "default", "role"]) {
+        let accounts = split_at_word(rest, "for").or_else(|| split_at_word(rest, "to"));
+        return accounts.map_or_else(Vec::new, |(roles, accounts)| each(accounts, &on_mysql(roles, false)));
     }
     let rest = match without(rest, &["or", "replace"]) {
         [noun, rest @ ..] if noun.is_any(&["role", "user"]) => rest,
@@ -172,11 +182,12 @@ fn on_postgres(options: &[Token]) -> Vec<LoginChange> {
         (LoginLoss::Locked, has(&["nologin"]), has(&["login"])),
         (LoginLoss::ConnectionLimit, has(&["limit", "0"]), has(&["limit"])),
         (LoginLoss::Password, has(&["password"]), false),
+        (LoginLoss::Inheritance, has(&["noinherit"]), has(&["inherit"])),
         (LoginLoss::Expiry, has(&["until"]) && !has(&["until", "'infinity'"]), has(&["until"])),
     ])
 }
 
-/// From the first account on.
+/// The part of a statement that has the options.
 fn on_mysql(tokens: &[Token], sets_password: bool) -> Vec<LoginChange> {
     let tokens = Tokens(tokens.to_vec());
     let has = |words: &[&str]| tokens.contains(words);
@@ -190,6 +201,7 @@ fn on_mysql(tokens: &[Token], sets_password: bool) -> Vec<LoginChange> {
         (LoginLoss::ConnectionLimit, has(&["max_user_connections", "-"]), has(&["max_user_connections"])),
         (LoginLoss::Password, ends_password, false),
         (LoginLoss::TlsRequired, needs_tls, has(&["require", "none"])),
+        (LoginLoss::DefaultRole, has(&["default", "role", "none"]), has(&["default", "role"])),
     ])
 }
 

@@ -122,7 +122,7 @@ fn on_postgres_a_login_that_is_removed_or_loses_what_it_needs_is_told() {
             EXECUTE format('REVOKE ALL ON DATABASE %I FROM public', current_database());
         END $x$ LANGUAGE plpgsql;");
     harmful.exits(0).finds(&["login-changed"; 8]).says("PUBLIC loses CONNECT").says("a is dropped or renamed");
-    harmful.says("b can no longer log in with its old password").says("f is no longer a member of app");
+    harmful.says("b can no longer log in with its old password").says("f is left without the rights of app");
 
     run("DROP ROLE IF EXISTS fresh; CREATE ROLE fresh; ALTER ROLE fresh RENAME TO fresher; DROP ROLE fresher;
         GRANT app TO admin; REVOKE app FROM admin; REVOKE app FROM a; GRANT app TO a;
@@ -156,6 +156,31 @@ fn on_mysql_an_account_that_is_removed_or_loses_what_it_needs_is_told() {
              GRANT SELECT ON places TO c; REVOKE ALL PRIVILEGES, GRANT OPTION FROM c;")
         .exits(0)
         .finds(&[]);
+    }
+}
+
+#[test]
+fn on_postgres_a_login_that_stops_inheriting_its_rights_is_told() {
+    let snapshot = "CREATE ROLE app; GRANT ALL ON places TO app;
+        CREATE ROLE a LOGIN IN ROLE app; CREATE ROLE b LOGIN IN ROLE app; CREATE ROLE c LOGIN IN ROLE app;";
+    let run = |server, sql: &str| project(server, snapshot).migration("1.sql", sql).run(&[]);
+    let old = run(POSTGRES_15, "ALTER ROLE a NOINHERIT; ALTER ROLE b NOINHERIT; ALTER ROLE b INHERIT;");
+    old.exits(0).finds(&["login-changed"]).says("a is left without the rights of its roles");
+    let new = run(
+        POSTGRES_17,
+        "ALTER ROLE a NOINHERIT; GRANT app TO b, c WITH INHERIT FALSE; GRANT app TO c WITH INHERIT TRUE;",
+    );
+    new.exits(0).finds(&["login-changed"]).says("b is left without the rights of app");
+}
+
+#[test]
+fn on_mysql_an_account_that_loses_its_default_role_is_told() {
+    for (server, to) in [(MARIADB, "FOR"), (MYSQL_9, "TO")] {
+        let set = |role: &str, account: &str| format!("SET DEFAULT ROLE {role} {to} {account};");
+        let snapshot = format!("CREATE USER a, b; CREATE ROLE staff; GRANT staff TO a, b; {}", set("staff", "a"));
+        let sql = [set("NONE", "a"), set("NONE", "b"), set("staff", "b")].concat();
+        let run = project(server, &snapshot).migration("1.sql", &sql).run(&[]);
+        run.exits(0).finds(&["login-changed"]).says("a@% is left without the rights of its roles");
     }
 }
 

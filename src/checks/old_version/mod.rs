@@ -13,6 +13,7 @@ mod emptied_views;
 mod empty_tables;
 mod failure_cause;
 mod focus;
+mod inheriting_roles;
 mod new_unique_keys;
 mod parents_and_children;
 mod refusing_settings;
@@ -78,6 +79,8 @@ pub struct OldVersionResults {
     pub unaffected: usize,
     /// The roles that some of them ran as.
     pub roles: Vec<String>,
+    /// The snapshot's roles that `NOINHERIT` would take rights from.
+    pub inheriting_roles: Vec<String>,
     pub unchecked: Vec<Unchecked>,
     pub broken: Vec<FailureWindow<Broken>>,
     /// What fails, though nothing in the snapshot shows that the running version does it.
@@ -268,6 +271,7 @@ impl Check for OldVersion {
             tracing::debug!("the derived queries are not cached: {error:#}");
         }
         let workload_commits = context.apps.iter().flat_map(|app| &app.queries).any(|it| it.query.commits);
+        self.results.inheriting_roles = inheriting_roles::read(session.as_mut()).await?;
         self.state = Some(State {
             settings: RefusingSettings::read(session.as_mut()).await?,
             session,

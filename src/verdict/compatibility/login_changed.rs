@@ -35,7 +35,10 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             }
         }
     }
-    let checked_roles = evidence.results.of::<OldVersionResults>().map_or(&[][..], |it| &it.roles);
+    let old_version = evidence.results.of::<OldVersionResults>();
+    let inherits = |role: &String| old_version.is_some_and(|it| it.inheriting_roles.contains(role));
+    losses.retain(|(role, loss), _| *loss != LoginLoss::Inheritance || inherits(role));
+    let checked_roles = old_version.map_or(&[][..], |it| &it.roles);
     let is_told_otherwise = |role: &String, loss: &LoginLoss| match loss {
         LoginLoss::Removed => checked_roles.contains(role),
         LoginLoss::ConnectionLimit if dialect.either(checked_roles.contains(role), false) => true,
@@ -45,7 +48,9 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         losses.iter().filter(|((role, loss), _)| !is_told_otherwise(role, loss)).map(|((role, loss), place)| {
             let (what, label) = described(loss);
             let effect = match loss {
-                LoginLoss::Membership(_) => "if the running version uses it, its queries lose those rights",
+                LoginLoss::Membership(_) | LoginLoss::Inheritance | LoginLoss::DefaultRole => {
+                    "if the running version relies on them, its queries fail"
+                }
                 LoginLoss::ConnectPrivilege(_) => {
                     "if the running version relies on that grant, its new connections fail"
                 }
@@ -71,6 +76,9 @@ fn described(loss: &LoginLoss) -> (String, &'static str) {
         LoginLoss::Expiry => ("can no longer log in once its password expires".into(), "sets the expiry"),
         LoginLoss::TlsRequired => ("can no longer log in without the required TLS".into(), "requires TLS"),
         LoginLoss::ConnectPrivilege(database) => (format!("loses CONNECT on {database}"), "revokes CONNECT"),
-        LoginLoss::Membership(group) => (format!("is no longer a member of {group}"), "revokes the role"),
+        LoginLoss::Membership(group) => (format!("is left without the rights of {group}"), "takes the rights away"),
+        LoginLoss::Inheritance | LoginLoss::DefaultRole => {
+            ("is left without the rights of its roles".into(), "takes the rights away")
+        }
     }
 }
