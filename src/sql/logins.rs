@@ -28,6 +28,7 @@ pub enum LoginLoss {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LoginChange {
+    /// Unless it exists, as after `IF NOT EXISTS`.
     Created,
     Causes(LoginLoss),
     Undoes(LoginLoss),
@@ -80,10 +81,9 @@ fn of_statement(dialect: Dialect, tokens: &[Token]) -> Vec<(String, LoginChange)
         let of_role = |role: String| changes.iter().map(move |change| (role.clone(), change.clone()));
         names(dialect, roles).into_iter().flat_map(of_role).collect()
     };
-    // A role that surely existed has lost its password, even if its name is given to another.
-    let surely_removed = [Causes(LoginLoss::Removed), Causes(LoginLoss::Password)];
+    let created_or_given_a_password = [Created, Causes(LoginLoss::Password)];
     let renamed = |roles: &[Token]| match split_at_word(roles, "to") {
-        Some((old, new)) => [each(old, &surely_removed), each(new, &[Created])].concat(),
+        Some((old, new)) => [each(old, &[Causes(LoginLoss::Removed)]), each(new, &[Created])].concat(),
         None => Vec::new(),
     };
     let Some((verb, rest)) = tokens.split_first() else { return Vec::new() };
@@ -92,7 +92,11 @@ fn of_statement(dialect: Dialect, tokens: &[Token]) -> Vec<(String, LoginChange)
         let Some((rights, roles)) = split_at_word(rest, word) else { return Vec::new() };
         let takes_away = verb.is("revoke") || Tokens(roles.to_vec()).contains(&["inherit", "false"]);
         let change = if takes_away { Causes } else { Undoes };
-        return each(roles, &Vec::from_iter(losses_without(dialect, rights).into_iter().map(change)));
+        let mut changes = each(roles, &Vec::from_iter(losses_without(dialect, rights).into_iter().map(change)));
+        for account in accounts::identified(roles) {
+            changes.extend(created_or_given_a_password.clone().map(|change| (account.to_string(), change)));
+        }
+        return changes;
     }
     if let Some(accounts) = tokens.get(3..).filter(|_| starts_with(tokens, &["set", "password", "for"])) {
         return each(accounts, &on_mysql(accounts, true));
@@ -108,9 +112,9 @@ fn of_statement(dialect: Dialect, tokens: &[Token]) -> Vec<(String, LoginChange)
     let roles = without(without(rest, &["if", "not", "exists"]), &["if", "exists"]);
     match roles {
         [mapping, next, ..] if mapping.is("mapping") && next.is_any(&["for", "if"]) => Vec::new(),
+        _ if starts_with(tokens, &["create", "or", "replace", "user"]) => each(roles, &created_or_given_a_password),
         _ if verb.is("create") => each(roles, &[Created]),
-        _ if verb.is("drop") && starts_with(rest, &["if"]) => each(roles, &[Causes(LoginLoss::Removed)]),
-        _ if verb.is("drop") => each(roles, &surely_removed),
+        _ if verb.is("drop") => each(roles, &[Causes(LoginLoss::Removed)]),
         _ if verb.is("rename") => roles.split(|it| it.is(",")).flat_map(renamed).collect(),
         _ if !verb.is("alter") => Vec::new(),
         [_, action, ..] if action.is("rename") => renamed(roles),
@@ -122,7 +126,7 @@ fn of_statement(dialect: Dialect, tokens: &[Token]) -> Vec<(String, LoginChange)
 /// The list of names that the tokens begin with. The migration's own role is not the running version's.
 fn names(dialect: Dialect, tokens: &[Token]) -> Vec<String> {
     if dialect.either(false, true) {
-        return accounts::list(tokens).into_iter().map(|it| format!("{}@{}", it.user, it.host)).collect();
+        return accounts::list(tokens).iter().map(ToString::to_string).collect();
     }
     let commas = tokens.iter().skip(1).step_by(2).take_while(|it| it.is(",")).count();
     let others = tokens

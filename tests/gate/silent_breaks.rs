@@ -160,6 +160,28 @@ fn on_mysql_an_account_that_is_removed_or_loses_what_it_needs_is_told() {
 }
 
 #[test]
+fn a_login_that_is_created_again_is_told_only_if_the_snapshot_has_it() {
+    let on_postgres = "DO $$ BEGIN CREATE ROLE a LOGIN; EXCEPTION WHEN duplicate_object THEN NULL; END $$;
+        ALTER ROLE a PASSWORD 'hunter2'; DROP ROLE IF EXISTS b; CREATE ROLE b LOGIN;";
+    let on_mysql = "CREATE USER IF NOT EXISTS a; ALTER USER a IDENTIFIED BY 'hunter2';
+        DROP USER IF EXISTS b; CREATE USER b;";
+    let on_mariadb =
+        "CREATE OR REPLACE USER a IDENTIFIED BY 'hunter2'; GRANT USAGE ON *.* TO b IDENTIFIED BY 'hunter2';";
+    for (server, sql) in [(POSTGRES, on_postgres), (MYSQL_9, on_mysql), (MARIADB, on_mariadb)] {
+        let run = |snapshot| project(server, snapshot).migration("1.sql", sql).run(&[]);
+        let harmful = run("CREATE USER a; CREATE USER b;");
+        harmful.exits(0).finds(&["login-changed"; 2]).says("with its old password").never_says("hunter2");
+        run("").exits(0).finds(&[]);
+    }
+}
+
+#[test]
+fn on_mysql_an_account_can_be_granted_something_under_its_new_name() {
+    let sql = "CREATE USER a; RENAME USER a TO b; GRANT SELECT ON places TO b;";
+    project(MARIADB, "").migration("1.sql", sql).run(&[]).exits(0).finds(&[]);
+}
+
+#[test]
 fn on_postgres_a_login_that_stops_inheriting_its_rights_is_told() {
     let snapshot = "CREATE ROLE app; GRANT ALL ON places TO app;
         CREATE ROLE a LOGIN IN ROLE app; CREATE ROLE b LOGIN IN ROLE app; CREATE ROLE c LOGIN IN ROLE app;";

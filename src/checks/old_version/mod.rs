@@ -13,13 +13,13 @@ mod emptied_views;
 mod empty_tables;
 mod failure_cause;
 mod focus;
-mod inheriting_roles;
 mod new_unique_keys;
 mod parents_and_children;
 mod refusing_settings;
 mod role_queries;
 mod sample_rows;
 mod side_effects;
+mod snapshot_roles;
 mod swapped_columns;
 
 use std::any::Any;
@@ -39,6 +39,7 @@ use self::empty_tables::EmptyTables;
 use self::failure_cause::Schemas;
 use self::focus::Focus;
 use self::refusing_settings::RefusingSettings;
+use self::snapshot_roles::SnapshotRole;
 use super::catalog::Catalogs;
 use super::failure_history::Progress;
 use super::second_clone::SecondClone;
@@ -79,8 +80,7 @@ pub struct OldVersionResults {
     pub unaffected: usize,
     /// The roles that some of them ran as.
     pub roles: Vec<String>,
-    /// The snapshot's roles that `NOINHERIT` would take rights from.
-    pub inheriting_roles: Vec<String>,
+    pub snapshot_roles: Vec<SnapshotRole>,
     pub unchecked: Vec<Unchecked>,
     pub broken: Vec<FailureWindow<Broken>>,
     /// What fails, though nothing in the snapshot shows that the running version does it.
@@ -271,7 +271,7 @@ impl Check for OldVersion {
             tracing::debug!("the derived queries are not cached: {error:#}");
         }
         let workload_commits = context.apps.iter().flat_map(|app| &app.queries).any(|it| it.query.commits);
-        self.results.inheriting_roles = inheriting_roles::read(session.as_mut()).await?;
+        self.results.snapshot_roles = snapshot_roles::read(session.as_mut()).await?;
         self.state = Some(State {
             settings: RefusingSettings::read(session.as_mut()).await?,
             session,

@@ -1,8 +1,9 @@
 //! Finds the accounts that a script names as definers and in grants.
 
 use std::collections::HashSet;
+use std::fmt;
 
-use crate::sql::tokens::{Token, Tokens, unquote};
+use crate::sql::tokens::{Token, Tokens, starts_with, unquote};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Account {
@@ -10,6 +11,12 @@ pub struct Account {
     pub host: String,
     /// Code runs with its rights, which the script does not give.
     pub is_definer: bool,
+}
+
+impl fmt::Display for Account {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}@{}", self.user, self.host)
+    }
 }
 
 /// Follows a script's statements, and tells which accounts each needs that no earlier one created.
@@ -20,15 +27,11 @@ pub struct Accounts {
 
 impl Accounts {
     pub fn needed_by(&mut self, tokens: &Tokens) -> Vec<Account> {
-        let after = |word: &str| tokens.iter().position(|token| token.is(word)).map_or(&[][..], |at| &tokens[at + 1..]);
-        let named = if tokens.starts_with(&["create", "user"]) || tokens.starts_with(&["create", "role"]) {
-            let first = if tokens.get(2).is_some_and(|token| token.is("if")) { 5.min(tokens.len()) } else { 2 };
-            self.seen.extend(list(&tokens[first..]).into_iter().map(|it| Account { is_definer: true, ..it }));
-            Vec::new()
-        } else if tokens.starts_with(&["grant"]) {
-            list(after("to"))
+        self.seen.extend(created(tokens).into_iter().map(|it| Account { is_definer: true, ..it }));
+        let named = if tokens.starts_with(&["grant"]) {
+            list(after(tokens, "to"))
         } else if tokens.starts_with(&["create"]) || tokens.starts_with(&["alter"]) {
-            after("definer")
+            after(tokens, "definer")
                 .split_first()
                 .filter(|(first, _)| first.is("="))
                 .map(|(_, rest)| list(rest).into_iter().map(|it| Account { is_definer: true, ..it }).collect())
@@ -42,6 +45,32 @@ impl Accounts {
         };
         named.into_iter().filter(is_new).collect()
     }
+}
+
+fn after<'t, 'a>(tokens: &'t [Token<'a>], word: &str) -> &'t [Token<'a>] {
+    tokens.iter().position(|token| token.is(word)).map_or(&[], |at| &tokens[at + 1..])
+}
+
+/// Those that exist after the statement, whether or not they did before.
+fn created(tokens: &Tokens) -> Vec<Account> {
+    let first = if tokens.starts_with(&["create", "or", "replace"]) { 3 } else { 1 };
+    match tokens.get(first..) {
+        Some([noun, rest @ ..]) if tokens.starts_with(&["create"]) && noun.is_any(&["user", "role"]) => {
+            let names = if starts_with(rest, &["if"]) { after(rest, "exists") } else { rest };
+            names.split(|it| it.is(",")).flat_map(list).collect()
+        }
+        _ if tokens.starts_with(&["rename", "user"]) => {
+            tokens.split(|it| it.is(",")).flat_map(|pair| list(after(pair, "to"))).collect()
+        }
+        _ if tokens.starts_with(&["grant"]) => identified(after(tokens, "to")),
+        _ => Vec::new(),
+    }
+}
+
+/// Those of a `GRANT`'s accounts that it gives a password, which on MariaDB creates them.
+pub fn identified(grantees: &[Token]) -> Vec<Account> {
+    let has_password = |grantee: &&[Token]| after(grantee, "identified").last().is_some_and(|it| it.text != "''");
+    grantees.split(|it| it.is(",")).filter(has_password).flat_map(list).collect()
 }
 
 /// Reads `'a'@'%', b@localhost, c`.
@@ -78,5 +107,16 @@ mod tests {
         assert_eq!(needed("CREATE USER IF NOT EXISTS 'b'@'%'"), [""; 0]);
         assert_eq!(needed("GRANT SELECT ON t TO b, 'c'@localhost, `a``1`@`10.%`"), ["c@localhost"]);
         assert_eq!(needed("CREATE DEFINER = CURRENT_USER SQL SECURITY DEFINER VIEW v AS SELECT 1"), [""; 0]);
+    }
+
+    #[test]
+    fn an_account_that_a_statement_creates_is_not_needed() {
+        let mut accounts = Accounts::default();
+        let mut needed = |sql| accounts.needed_by(&tokens(sql)).into_iter().map(|it| it.user).collect::<Vec<_>>();
+        assert_eq!(needed("CREATE USER a IDENTIFIED BY 'x', b IDENTIFIED BY 'y'"), [""; 0]);
+        assert_eq!(needed("CREATE OR REPLACE USER c"), [""; 0]);
+        assert_eq!(needed("RENAME USER x TO d, y TO e"), [""; 0]);
+        assert_eq!(needed("GRANT SELECT ON t TO a, b, c, d, e, f, g IDENTIFIED BY 'x'"), ["f"]);
+        assert_eq!(needed("GRANT SELECT ON t TO h IDENTIFIED BY ''"), ["h"]);
     }
 }

@@ -12,13 +12,22 @@ use crate::verdict::{Evidence, finding};
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let Some(clone) = evidence.clone.filter(|_| evidence.results.is_complete) else { return Vec::new() };
     let dialect = Dialect(clone.server.flavour);
+    let old_version = evidence.results.of::<OldVersionResults>();
+    let in_snapshot = |role: &String| old_version?.snapshot_roles.iter().find(|it| it.name == *role);
     let (mut new_roles, mut new_memberships, mut losses) = (Vec::new(), Vec::new(), BTreeMap::new());
     for (place, statement) in evidence.statements_sent() {
         for (role, change) in login_changes(dialect, statement) {
             match change {
                 LoginChange::Created => {
-                    losses.remove(&(role.clone(), LoginLoss::Removed));
-                    new_roles.push(role);
+                    match (losses.remove(&(role.clone(), LoginLoss::Removed)), in_snapshot(&role)) {
+                        (None, Some(_)) => {}
+                        // The name is back, but it is another role's.
+                        (Some(removed_at), Some(_)) => {
+                            losses.insert((role.clone(), LoginLoss::Password), removed_at);
+                            new_roles.push(role);
+                        }
+                        (_, None) => new_roles.push(role),
+                    }
                 }
                 LoginChange::Undoes(loss) => {
                     let key = (role, loss);
@@ -35,9 +44,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             }
         }
     }
-    let old_version = evidence.results.of::<OldVersionResults>();
-    let inherits = |role: &String| old_version.is_some_and(|it| it.inheriting_roles.contains(role));
-    losses.retain(|(role, loss), _| *loss != LoginLoss::Inheritance || inherits(role));
+    losses.retain(|(role, loss), _| *loss != LoginLoss::Inheritance || in_snapshot(role).is_some_and(|it| it.inherits));
     let checked_roles = old_version.map_or(&[][..], |it| &it.roles);
     let is_told_otherwise = |role: &String, loss: &LoginLoss| match loss {
         LoginLoss::Removed => checked_roles.contains(role),
