@@ -2,7 +2,7 @@
 
 use super::mysql::accounts;
 use super::postgres::script::string_body;
-use super::tokens::{Token, Tokens, starts_with, unquote};
+use super::tokens::{Token, Tokens, split_at_word, starts_with, unquote, without_prefix};
 use super::{Dialect, Statement};
 
 /// Why a client that could log in and work no longer can.
@@ -93,7 +93,7 @@ fn of_statement(dialect: Dialect, tokens: &[Token]) -> Vec<(String, LoginChange)
         let takes_away = verb.is("revoke") || Tokens(roles.to_vec()).contains(&["inherit", "false"]);
         let change = if takes_away { Causes } else { Undoes };
         let mut changes = each(roles, &Vec::from_iter(losses_without(dialect, rights).into_iter().map(change)));
-        for account in accounts::identified(roles) {
+        for account in accounts::given_a_password(roles) {
             changes.extend(created_or_given_a_password.clone().map(|change| (account.to_string(), change)));
         }
         return changes;
@@ -105,11 +105,11 @@ fn of_statement(dialect: Dialect, tokens: &[Token]) -> Vec<(String, LoginChange)
         let accounts = split_at_word(rest, "for").or_else(|| split_at_word(rest, "to"));
         return accounts.map_or_else(Vec::new, |(roles, accounts)| each(accounts, &on_mysql(roles, false)));
     }
-    let rest = match without(rest, &["or", "replace"]) {
+    let rest = match without_prefix(rest, &["or", "replace"]) {
         [noun, rest @ ..] if noun.is_any(&["role", "user"]) => rest,
         _ => return Vec::new(),
     };
-    let roles = without(without(rest, &["if", "not", "exists"]), &["if", "exists"]);
+    let roles = without_prefix(without_prefix(rest, &["if", "not", "exists"]), &["if", "exists"]);
     match roles {
         [mapping, next, ..] if mapping.is("mapping") && next.is_any(&["for", "if"]) => Vec::new(),
         _ if starts_with(tokens, &["create", "or", "replace", "user"]) => each(roles, &created_or_given_a_password),
@@ -137,17 +137,9 @@ fn names(dialect: Dialect, tokens: &[Token]) -> Vec<String> {
     others.filter_map(|it| if it.is("public") { Some("PUBLIC") } else { it.name() }).map(str::to_owned).collect()
 }
 
-fn without<'t, 'a>(tokens: &'t [Token<'a>], words: &[&str]) -> &'t [Token<'a>] {
-    if starts_with(tokens, words) { &tokens[words.len()..] } else { tokens }
-}
-
-fn split_at_word<'t, 'a>(tokens: &'t [Token<'a>], word: &str) -> Option<(&'t [Token<'a>], &'t [Token<'a>])> {
-    tokens.iter().position(|it| it.is(word)).map(|at| (&tokens[..at], &tokens[at + 1..]))
-}
-
 /// What a role loses with these rights. Those on tables and routines are left to the queries that run as each role.
 fn losses_without(dialect: Dialect, rights: &[Token]) -> Vec<LoginLoss> {
-    let rights = without(without(rights, &["if", "exists"]), &["inherit", "option", "for"]);
+    let rights = without_prefix(without_prefix(rights, &["if", "exists"]), &["inherit", "option", "for"]);
     if rights.iter().any(|it| it.is("option")) {
         return Vec::new();
     }

@@ -97,6 +97,15 @@ pub fn starts_with(tokens: &[Token], words: &[&str]) -> bool {
     tokens.len() >= words.len() && tokens.iter().zip(words).all(|(token, word)| token.is(word))
 }
 
+pub fn without_prefix<'t, 'a>(tokens: &'t [Token<'a>], words: &[&str]) -> &'t [Token<'a>] {
+    if starts_with(tokens, words) { &tokens[words.len()..] } else { tokens }
+}
+
+/// The tokens before and after the word's first place.
+pub fn split_at_word<'t, 'a>(tokens: &'t [Token<'a>], word: &str) -> Option<(&'t [Token<'a>], &'t [Token<'a>])> {
+    tokens.iter().position(|it| it.is(word)).map(|at| (&tokens[..at], &tokens[at + 1..]))
+}
+
 /// Takes the quotes off, and undoubles those inside.
 pub fn unquote(text: &str) -> String {
     let Some(quote) = text.get(..1) else { return String::new() };

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::fmt;
 
-use crate::sql::tokens::{Token, Tokens, starts_with, unquote};
+use crate::sql::tokens::{Token, Tokens, split_at_word, unquote, without_prefix};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Account {
@@ -48,27 +48,26 @@ impl Accounts {
 }
 
 fn after<'t, 'a>(tokens: &'t [Token<'a>], word: &str) -> &'t [Token<'a>] {
-    tokens.iter().position(|token| token.is(word)).map_or(&[], |at| &tokens[at + 1..])
+    split_at_word(tokens, word).map_or(&[], |(_, rest)| rest)
 }
 
 /// Those that exist after the statement, whether or not they did before.
 fn created(tokens: &Tokens) -> Vec<Account> {
-    let first = if tokens.starts_with(&["create", "or", "replace"]) { 3 } else { 1 };
-    match tokens.get(first..) {
-        Some([noun, rest @ ..]) if tokens.starts_with(&["create"]) && noun.is_any(&["user", "role"]) => {
-            let names = if starts_with(rest, &["if"]) { after(rest, "exists") } else { rest };
-            names.split(|it| it.is(",")).flat_map(list).collect()
+    let Some((verb, rest)) = tokens.split_first() else { return Vec::new() };
+    match without_prefix(rest, &["or", "replace"]) {
+        [noun, names @ ..] if verb.is("create") && noun.is_any(&["user", "role"]) => {
+            without_prefix(names, &["if", "not", "exists"]).split(|it| it.is(",")).flat_map(list).collect()
         }
         _ if tokens.starts_with(&["rename", "user"]) => {
             tokens.split(|it| it.is(",")).flat_map(|pair| list(after(pair, "to"))).collect()
         }
-        _ if tokens.starts_with(&["grant"]) => identified(after(tokens, "to")),
+        _ if verb.is("grant") => given_a_password(after(tokens, "to")),
         _ => Vec::new(),
     }
 }
 
 /// Those of a `GRANT`'s accounts that it gives a password, which on MariaDB creates them.
-pub fn identified(grantees: &[Token]) -> Vec<Account> {
+pub fn given_a_password(grantees: &[Token]) -> Vec<Account> {
     let has_password = |grantee: &&[Token]| after(grantee, "identified").last().is_some_and(|it| it.text != "''");
     grantees.split(|it| it.is(",")).filter(has_password).flat_map(list).collect()
 }
@@ -101,8 +100,7 @@ mod tests {
     #[test]
     fn definers_and_grantees_are_needed_once() {
         let mut accounts = Accounts::default();
-        let mut needed =
-            |sql| accounts.needed_by(&tokens(sql)).iter().map(|a| format!("{}@{}", a.user, a.host)).collect::<Vec<_>>();
+        let mut needed = |sql| accounts.needed_by(&tokens(sql)).iter().map(ToString::to_string).collect::<Vec<_>>();
         assert_eq!(needed("/*!50003 CREATE*/ /*!50017 DEFINER=`a``1`@`10.%`*/ /*!50003 TRIGGER t */"), ["a`1@10.%"]);
         assert_eq!(needed("CREATE USER IF NOT EXISTS 'b'@'%'"), [""; 0]);
         assert_eq!(needed("GRANT SELECT ON t TO b, 'c'@localhost, `a``1`@`10.%`"), ["c@localhost"]);
