@@ -74,7 +74,7 @@ pub async fn fix(
     let reference = Reference::take(&mut clones, &mut rewriter).await?;
     if let Some(path) = own_rewrite {
         let claim = Claim::of_whole(layout::options_at(&gate.migrations, path, &reference.plan), Vec::new());
-        let proof = proof::prove(&mut clones, &reference, &claim, report).await?;
+        let proof = proof::prove(&mut clones, &reference, &claim, report).await?.sentences;
         let changes = Changes::none(folder);
         return Ok(Outcome::Proven(Proven { changes, rewrites: Vec::new(), proof, notes: Vec::new() }));
     }
@@ -87,7 +87,9 @@ pub async fn fix(
     note("no rewrite in SQL is proven, so pt-online-schema-change is tried");
     let claim = Claim::of_whole(tool.on_a_clone(&gate.migrations), vec![tool.table.clone()]);
     match proof::prove(&mut clones, &reference, &claim, report).await {
-        Ok(proof) => Ok(Outcome::OnlyACommand { why: error.to_string(), command: tool.for_production(), proof }),
+        Ok(proof) => {
+            Ok(Outcome::OnlyACommand { why: error.to_string(), command: tool.for_production(), proof: proof.sentences })
+        }
         Err(other) if other.is::<Interrupted>() => Err(other),
         Err(other) => Err(refusal!("{error}; nor is pt-online-schema-change proven: {other:#}")),
     }
@@ -111,7 +113,7 @@ async fn rewrite(
     let laid_out = layout::lay_out(folder, &reference.plan, reference.server.flavour, &draft)?;
     let staged = Staged::new(&laid_out, &clones.gate.migrations, &reference.plan)?;
     let claim = Claim::of_draft(staged.options.clone(), &draft, &laid_out.names);
-    let proof = proof::prove(clones, reference, &claim, report).await?;
+    let proof = proof::prove(clones, reference, &claim, report).await?.sentences;
     let notes = draft.notes.into_iter().chain(draft.left_alone).chain(laid_out.notes).collect();
     Ok(Outcome::Proven(Proven { changes: laid_out.changes, rewrites: draft.summaries, proof, notes }))
 }

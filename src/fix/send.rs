@@ -1,6 +1,7 @@
 //! Sends a plan in its deploy's transactions, with no probe beside it. Unlike the rehearsal's runner, it lends its own
 //! session to an observer, which can so read a catalog that is not committed yet.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
@@ -64,6 +65,8 @@ pub struct Sender<'a> {
     session: Option<Box<dyn Client>>,
     in_transaction: bool,
     has_locked_tables: bool,
+    /// The time in each file's own statements.
+    took: BTreeMap<usize, Duration>,
 }
 
 /// A rejection, with the line of the statement.
@@ -75,7 +78,18 @@ impl<'a> Sender<'a> {
         for statement in &clone.plan.setup {
             session.run(&statement.sql).await??;
         }
-        Ok(Self { clone, subject, session: None, in_transaction: false, has_locked_tables: false })
+        Ok(Self {
+            clone,
+            subject,
+            session: None,
+            in_transaction: false,
+            has_locked_tables: false,
+            took: BTreeMap::new(),
+        })
+    }
+
+    pub fn time_in(&self, files: &Range<usize>) -> Duration {
+        self.took.iter().filter(|(file, _)| files.contains(file)).map(|(_, took)| *took).sum()
     }
 
     pub async fn send_all(&mut self, observer: &mut impl Observer) -> Result<()> {
@@ -198,7 +212,9 @@ impl<'a> Sender<'a> {
             observer.before(session, place, statement).await?;
             let began = Instant::now();
             let rows = run!(&statement.sql, line);
-            observer.after(session, place, Work { rows, took: began.elapsed() }).await?;
+            let took = began.elapsed();
+            *self.took.entry(file).or_default() += took;
+            observer.after(session, place, Work { rows, took }).await?;
             self.follow(statement, has_transactional_ddl);
             if !query_goes_on && std::mem::take(&mut is_implicit) {
                 run!("COMMIT", line);

@@ -11,6 +11,7 @@ mod writer;
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -148,15 +149,18 @@ impl Reference {
     }
 }
 
-/// Gives what was proven, a sentence each. `before` is the gate's report on the original.
-pub async fn prove(
-    clones: &mut Clones<'_>,
-    reference: &Reference,
-    claim: &Claim,
-    before: &Report,
-) -> Result<Vec<String>> {
+pub struct Proof {
+    /// What was proven. Each completes "the rewrite ...".
+    pub sentences: Vec<String>,
+    /// For each replaced migration, in order: the time in its new statements, on a clone with no traffic.
+    #[allow(dead_code)]
+    pub took: Vec<Duration>,
+}
+
+/// `before` is the gate's report on the original.
+pub async fn prove(clones: &mut Clones<'_>, reference: &Reference, claim: &Claim, before: &Report) -> Result<Proof> {
     note("proof 1 of 3: with no traffic, the rewrite leaves the same schema and rows");
-    let (mut proof, volatile) = match same_result(clones, reference, claim).await {
+    let (Proof { sentences: mut proof, took }, volatile) = match same_result(clones, reference, claim).await {
         Err(error) if is_bad_input(&error) && claim.names.is_some() => {
             return Err(refusal!("{} would not take the rewritten files: {error:#}", reference.plan.tool));
         }
@@ -169,15 +173,11 @@ pub async fn prove(
     proof.extend(before.twin.as_ref().map(|twin| {
         format!("{}, so prove it on a real snapshot too before it changes production's rows", twin.sentence())
     }));
-    Ok(proof)
+    Ok(Proof { sentences: proof, took })
 }
 
 /// Also gives the columns whose values differ from one run of the original to the next.
-async fn same_result(
-    clones: &mut Clones<'_>,
-    reference: &Reference,
-    claim: &Claim,
-) -> Result<(Vec<String>, rows::Columns)> {
+async fn same_result(clones: &mut Clones<'_>, reference: &Reference, claim: &Claim) -> Result<(Proof, rows::Columns)> {
     let work = async |clone: &FreshClone| {
         let pending: Vec<_> = clone.plan.migrations.iter().map(|migration| migration.name.clone()).collect();
         if claim.names.as_ref().is_some_and(|names| *names != pending) {
@@ -189,11 +189,13 @@ async fn same_result(
         }
         let mut half_way = HalfWay::start(clone, &reference.plan).await?;
         clone.events.phase("sending the rewrite");
-        Sender::start(clone, "the rewrite").await?.send_all(&mut half_way).await?;
+        let mut sender = Sender::start(clone, "the rewrite").await?;
+        sender.send_all(&mut half_way).await?;
+        let took = claim.replacements.iter().map(|it| sender.time_in(&it.rewritten)).collect();
         claim.contract(clone).await?;
-        Ok((State::read(clone, &reference.plan, reference.clock).await?, half_way.disturbed().await?))
+        Ok((State::read(clone, &reference.plan, reference.clock).await?, half_way.disturbed().await?, took))
     };
-    let (end, disturbed) = clones.with(&claim.migrations, work).await?;
+    let (end, disturbed, took) = clones.with(&claim.migrations, work).await?;
 
     let mut volatile = rows::Columns::new();
     let mut differences = rows::differences(&reference.end.digests, &end.digests, &volatile);
@@ -243,5 +245,5 @@ async fn same_result(
             abridged(&names)
         )
     }));
-    Ok((proof, volatile))
+    Ok((Proof { sentences: proof, took }, volatile))
 }
