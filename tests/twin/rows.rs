@@ -137,3 +137,16 @@ fn an_external_clone_gives_the_same_twin_as_its_snapshot() {
         assert_eq!(external, columns(twin_of(&project, &[])));
     }
 }
+
+#[test]
+fn names_with_line_breaks_survive_a_twin() {
+    let snapshot = "CREATE TABLE `a\n)b` (id int PRIMARY KEY, `c\nd` int NOT NULL CHECK (`c\nd` > 500), \
+            `e\n  f` int AS (`c\nd` + 1), UNIQUE KEY `g\nh` (`c\nd`));
+        CREATE TABLE child (id int PRIMARY KEY, `i\nj` int, FOREIGN KEY (`i\nj`) REFERENCES `a\n)b` (id));
+        INSERT INTO `a\n)b` (id, `c\nd`) SELECT seq, seq + 500 FROM seq_1_to_300;
+        INSERT INTO child SELECT seq, seq FROM seq_1_to_300;";
+    let migration = "ALTER TABLE `a\n)b` RENAME INDEX `g\nh` TO k; UPDATE `a\n)b` SET `c\nd` = `c\nd`;";
+    let project = Project::on(MARIADB).snapshot(snapshot).migration("1.sql", migration);
+    twin_of(&project, &[]);
+    run_on_twin(&project, &[]).exits(0).finds(&[]);
+}

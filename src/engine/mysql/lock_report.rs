@@ -113,9 +113,10 @@ impl LockReport {
 }
 
 fn locked_page(page: &str, table: &str, holder: SessionId) -> Option<LockedPage> {
-    let (heading, records) = page.split_once('\n')?;
-    let (index, rest) = heading.split_once(" index ")?.1.split_once(" of table ")?;
-    let mode = rest.strip_prefix(table)?.strip_prefix(' ')?;
+    // Either name may have a line break.
+    let (index, rest) = page.split_once(" index ")?.1.split_once(" of table ")?;
+    let (mode, records) = rest.strip_prefix(table)?.strip_prefix(' ')?.split_once('\n')?;
+    let heading = page.strip_suffix(records)?.trim_end();
     // Neither a lock that is only asked for nor an insert's intention stops anybody.
     if mode.ends_with("waiting") || mode.contains("insert intention") {
         return None;

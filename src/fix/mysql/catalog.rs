@@ -173,7 +173,7 @@ async fn read(session: &mut dyn Client, name: TableName, prefix: String) -> Resu
 
 async fn foreign_keys(session: &mut dyn Client, table: &TableName) -> Result<Vec<ForeignKey>> {
     let created = texts(session, &format!("SHOW CREATE TABLE {}", DIALECT.table(table))).await?.concat();
-    let lines = || created.iter().skip(1).flat_map(|text| text.lines());
+    let lines = || created.iter().skip(1).flat_map(|text| crate::sql::mysql::show_create::lines(text));
     let with_index = |key: ForeignKey| {
         let is_its_index = |line: &str| {
             let line = line.trim().trim_end_matches(',');

@@ -2,6 +2,7 @@
 
 pub mod accounts;
 pub mod script;
+pub mod show_create;
 pub mod splitter;
 
 pub use script::{statements, tokens};

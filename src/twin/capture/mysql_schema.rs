@@ -9,7 +9,7 @@ use super::Sections;
 use super::secrets::without_secrets;
 use crate::model::{Events, Flavour};
 use crate::snapshot::twin::Section;
-use crate::sql::mysql::{literal, quote, tokens};
+use crate::sql::mysql::{literal, quote, show_create, tokens};
 use crate::sql::tokens::Token;
 use crate::twin::session::Session;
 
@@ -203,18 +203,16 @@ fn without_start(sql: &str) -> String {
 
 /// The table, and the `ADD` clauses of each statement that completes it. The server writes one definition on a line.
 fn split_table(sql: &str) -> (String, Vec<Vec<String>>) {
-    let Some(((head, body), tail)) =
-        sql.split_once("\n)").and_then(|(start, tail)| Some((start.split_once('\n')?, tail)))
-    else {
-        return (sql.into(), Vec::new());
-    };
-    let lines: Vec<_> = body.lines().map(|line| line.trim().trim_end_matches(',')).collect();
+    let all: Vec<_> = show_create::lines(sql).collect();
+    let end = all.iter().position(|line| line.starts_with(')')).unwrap_or(all.len());
+    let ([head, body @ ..], options @ [tail, ..]) = all.split_at(end) else { return (sql.into(), Vec::new()) };
+    let lines: Vec<_> = body.iter().map(|line| line.trim().trim_end_matches(',')).collect();
     let is_counter = |line: &&&str| line.starts_with('`') && tokens(line).contains(&["auto_increment"]);
     let counter =
         lines.iter().find(is_counter).and_then(|line| tokens(line).first().map(|name| format!("({}", name.text)));
     let has_primary_key = lines.iter().any(|line| line.starts_with("PRIMARY KEY"));
     // Others may not add an index in place, or hold no rows of their own.
-    let is_innodb = tail.starts_with(" ENGINE=InnoDB") && !tail.contains("SYSTEM VERSIONING");
+    let is_innodb = tail.starts_with(") ENGINE=InnoDB") && !tail.contains("SYSTEM VERSIONING");
     let (mut stays, mut indexes, mut alone, mut foreign_keys) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for line in lines {
         let addition = format!("ADD {line}");
@@ -229,8 +227,8 @@ fn split_table(sql: &str) -> (String, Vec<Vec<String>>) {
         }
     }
     let later = [indexes].into_iter().chain(alone).chain(foreign_keys.into_iter().map(|key| vec![key]));
-    let options: Vec<_> = tail.lines().map(clean_options).collect();
-    (format!("{head}\n  {}\n){}", stays.join(",\n  "), options.join("\n")), later.filter(|it| !it.is_empty()).collect())
+    let options: Vec<_> = options.iter().copied().map(clean_options).collect();
+    (format!("{head}\n  {}\n{}", stays.join(",\n  "), options.join("\n")), later.filter(|it| !it.is_empty()).collect())
 }
 
 /// Drops the counter, which is the greatest key plus one, and every option that may lead to a file or a server. MariaDB

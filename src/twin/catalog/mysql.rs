@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::constraints::{Check, bracketed, split, text};
 use super::{Column, Kind, Partition, Table, Type, UNLIMITED};
 use crate::model::TableName;
-use crate::sql::mysql::{literal, tokens};
+use crate::sql::mysql::{literal, show_create, tokens};
 use crate::sql::tokens::unquote;
 use crate::twin::session::Session;
 
@@ -70,7 +70,7 @@ pub async fn read(session: &mut Session, databases: &[String]) -> Result<Vec<Tab
 
 fn read_definition(table: &mut Table, sql: &str) {
     // Line by line, since a table with thousands of partitions has more tokens than are read at once.
-    for line in sql.lines().skip(1).take_while(|line| !line.starts_with(')')) {
+    for line in show_create::lines(sql).skip(1).take_while(|line| !line.starts_with(')')) {
         let tokens = tokens(line);
         let Some(item) = split(&tokens, ",").first().copied() else { continue };
         table.constraints.add_definition(line, &table.name, item);
