@@ -13,9 +13,9 @@ use crate::model::{Events, Provider, Report, Server, Severity, Verdict};
 use crate::report::console::note;
 use crate::run::{self, Input};
 use crate::snapshot::Download;
-use crate::support::cleanup_process::CleanupProcess;
 use crate::support::error::bad_input;
 use crate::support::signals::Signals;
+use crate::support::temporary_folder::TemporaryFolder;
 
 /// How often the gate is run for one verdict.
 pub const MOST_RUNS: usize = 3;
@@ -25,16 +25,7 @@ pub struct Clones<'a> {
     gate_file: Option<&'a Path>,
     signals: &'a mut Signals,
     _download: Option<Download>,
-    _private_cache: Option<PrivateCache>,
-}
-
-/// It holds production's data, so it goes even if the gate is killed.
-struct PrivateCache(CleanupProcess);
-
-impl Drop for PrivateCache {
-    fn drop(&mut self) {
-        self.0.clean_up_now();
-    }
+    _private_cache: Option<TemporaryFolder>,
 }
 
 /// A clone that nothing has changed yet, with what is pending on it.
@@ -67,8 +58,7 @@ impl<'a> Clones<'a> {
         }
         let mut private_cache = None;
         if gate.sandbox.cache.is_none() {
-            let (cleanup, folder) = CleanupProcess::with_folder()?;
-            (gate.sandbox.cache, private_cache) = (Some(folder.join("cache")), Some(PrivateCache(cleanup)));
+            gate.sandbox.cache = Some(private_cache.insert(TemporaryFolder::new()?).path().join("cache"));
         }
         Ok(Self { gate, gate_file, signals, _download: download, _private_cache: private_cache })
     }

@@ -9,4 +9,5 @@ pub mod secret;
 #[cfg(test)]
 pub mod seeded;
 pub mod signals;
+pub mod temporary_folder;
 pub mod text;

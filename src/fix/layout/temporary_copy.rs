@@ -5,12 +5,12 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use tempfile::TempDir;
 
 use super::LaidOut;
 use crate::fix::refusal::refusal;
 use crate::migrations::{Options, Plan};
 use crate::support::error::bad_input;
+use crate::support::temporary_folder::TemporaryFolder;
 
 /// How far up a tool's settings are looked for, and how far down its migrations.
 const LEVELS: usize = 8;
@@ -92,14 +92,14 @@ pub fn options_at(options: &Options, path: &Path, plan: &Plan) -> Options {
 
 pub struct Staged {
     pub options: Options,
-    _scratch: TempDir,
+    _scratch: TemporaryFolder,
 }
 
 impl Staged {
     /// A tool's settings lie in the folders above its migrations, so the copy has links to all that is in those.
     pub fn new(laid_out: &LaidOut, options: &Options, plan: &Plan) -> Result<Self> {
         let folder = &laid_out.changes.folder;
-        let scratch = tempfile::Builder::new().prefix("migration-gate-fix-").tempdir()?;
+        let scratch = TemporaryFolder::new()?;
         let real = folder.root.join(".").canonicalize()?;
         let mut chain: Vec<_> = real.ancestors().take(LEVELS).collect();
         chain.truncate(chain.iter().position(|it| it.join(".git").exists()).map_or(usize::MAX, |top| top + 1));
