@@ -7,6 +7,7 @@ mod postgres;
 mod proof;
 #[path = "../support/mod.rs"]
 mod support;
+mod writing;
 
 use std::collections::BTreeMap;
 use std::path::Path;

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use similar::TextDiff;
 
 use super::MigrationsFolder;
+use super::in_place::{self, Edit};
 use crate::fix::refusal::refusal;
 use crate::model::FileChange;
 use crate::support::error::bad_input;
@@ -22,6 +23,7 @@ pub struct Changes {
 struct Change {
     old: Option<Vec<u8>>,
     new: Option<Vec<u8>>,
+    renamed_from: Option<String>,
 }
 
 impl Changes {
@@ -45,9 +47,11 @@ impl Changes {
         String::from_utf8(self.bytes(file)?).ok()
     }
 
-    fn set(&mut self, file: &str, new: Option<Vec<u8>>) {
+    fn set(&mut self, file: &str, new: Option<Vec<u8>>) -> &mut Change {
         let old = self.on_disk(file);
-        self.files.entry(file.to_owned()).or_insert(Change { old, new: None }).new = new;
+        let change = self.files.entry(file.to_owned()).or_insert(Change { old, new: None, renamed_from: None });
+        change.new = new;
+        change
     }
 
     pub(super) fn write(&mut self, file: &str, text: String, must_be_new: bool) -> Result<()> {
@@ -62,7 +66,7 @@ impl Changes {
     pub(super) fn move_all(&mut self, from: &str, to: &str) -> Result<()> {
         for file in self.folder.files()? {
             if let Some(rest) = file.strip_prefix(from) {
-                self.set(&format!("{to}{rest}"), self.on_disk(&file));
+                self.set(&format!("{to}{rest}"), self.on_disk(&file)).renamed_from = Some(file.clone());
                 self.set(&file, None);
             }
         }
@@ -121,62 +125,26 @@ impl Changes {
         written().map_err(|error| bad_input!("cannot write the migrations to {}: {error:#}", target.display()))
     }
 
-    /// Every new file is complete before the first takes its place, and a failure puts all back.
+    /// All or none.
     pub fn write_in_place(&self) -> Result<()> {
         let root = self.folder.root.join(".");
         if let Some((file, _)) = self.changed().find(|(file, change)| self.on_disk(file) != change.old) {
             return Err(bad_input!("{file} changed during the proof, so nothing is written; run fix again"));
         }
-        let mut done: Vec<(PathBuf, Option<PathBuf>)> = Vec::new();
-        let cannot =
-            |error: anyhow::Error| bad_input!("cannot write to {}, which is as it was: {error:#}", root.display());
-        let scratch =
-            tempfile::Builder::new().prefix(".migration-gate-").tempdir_in(&root).map_err(|it| cannot(it.into()))?;
-        let Err(error) = self.swap_in(&root, scratch.path(), &mut done) else {
-            done.iter().for_each(|(path, _)| remove_if_empty(&root, path));
-            return Ok(());
-        };
-        for (path, saved) in done.iter().rev() {
-            let _ = saved.as_ref().map_or_else(|| fs::remove_file(path), |saved| fs::rename(saved, path));
-            remove_if_empty(&root, path);
-        }
-        Err(cannot(error))
-    }
-
-    /// `done` takes each path that is touched, with where its old file is kept.
-    fn swap_in(&self, root: &Path, scratch: &Path, done: &mut Vec<(PathBuf, Option<PathBuf>)>) -> Result<()> {
-        let changed: Vec<_> = self.changed().collect();
-        for (at, (file, change)) in changed.iter().enumerate() {
-            let Some(bytes) = &change.new else { continue };
-            put(&scratch.join(at.to_string()), bytes)?;
-            fs::File::open(scratch.join(at.to_string()))?.sync_all()?;
-            if let Ok(old) = root.join(file).metadata() {
-                fs::set_permissions(scratch.join(at.to_string()), old.permissions())?;
-            }
-        }
-        for (at, (file, change)) in changed.iter().enumerate() {
-            let (path, saved) = (root.join(file), change.old.as_ref().map(|_| scratch.join(format!("{at}.old"))));
-            fs::create_dir_all(path.parent().unwrap_or(root))?;
-            saved.as_ref().map(|saved| fs::copy(&path, saved)).transpose()?;
-            done.push((path.clone(), saved));
-            if change.new.is_some() {
-                fs::rename(scratch.join(at.to_string()), &path)?
-            } else {
-                fs::remove_file(&path)?
-            }
-        }
-        Ok(())
+        // New files are the steps of a migration that is rewritten or renamed.
+        let rewritten = self.changed().find(|(_, change)| change.old.is_some()).map(|(file, _)| file.clone());
+        let neighbour = root.join(rewritten.or_else(|| self.folder.files().ok()?.pop()).unwrap_or_default());
+        let edits = self.changed().map(|(file, change)| Edit {
+            path: root.join(file),
+            content: change.new.as_deref(),
+            renamed_from: change.renamed_from.as_ref().map(|file| root.join(file)),
+        });
+        in_place::apply(&root, &edits.collect::<Vec<_>>(), &neighbour)
+            .map_err(|error| bad_input!("cannot write to {}, which is as it was: {error:#}", root.display()))
     }
 }
 
 fn put(path: &Path, bytes: &[u8]) -> Result<()> {
     path.parent().map(fs::create_dir_all).transpose()?;
     fs::write(path, bytes).with_context(|| format!("cannot write {}", path.display()))
-}
-
-/// The folder of a migration that has moved.
-fn remove_if_empty(root: &Path, file: &Path) {
-    if let Some(folder) = file.parent().filter(|folder| *folder != root) {
-        let _ = fs::remove_dir(folder);
-    }
 }

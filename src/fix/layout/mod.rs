@@ -1,6 +1,7 @@
 //! Writes steps as each migration tool keeps them: its files, its versions and its switch for no transaction.
 
 mod changes;
+mod in_place;
 mod script;
 mod source;
 mod temporary_copy;
