@@ -16,6 +16,8 @@ use crate::support::error::bad_input;
 use crate::support::signals::Signals;
 use crate::support::text::{counted, printable, printable_lines};
 
+const LEFT_IN: &str = "\x1b[1;33mstill blocks\x1b[0m: ";
+
 /// What becomes of the fix.
 pub enum FixMode {
     Diff,
@@ -59,11 +61,15 @@ pub async fn fix_and_report(
 ) -> Result<Exit> {
     let (mut report, own) = (None, if let FixMode::ProveOwn(path) = mode { Some(path.as_path()) } else { None });
     let exit = match fix::fix(gate, gate_file, own, &mut report, signals).await {
-        Ok(Outcome::NothingToFix(changes)) => {
+        Ok(Outcome::NothingToFix(changes, left_in)) => {
             if let FixMode::Folder(folder) = mode {
                 changes.write_to(folder)?;
             }
-            say("\n\x1b[1;32mNOTHING TO FIX\x1b[0m: the gate passes, and no lock grows with its table");
+            let rest = match left_in.is_empty() {
+                true => ", and no lock grows with its table".to_owned(),
+                false => format!(" on this snapshot\n{}", lines(LEFT_IN, &left_in).trim_end()),
+            };
+            say(&format!("\n\x1b[1;32mNOTHING TO FIX\x1b[0m: the gate passes{rest}"));
             Exit::Passed
         }
         Ok(Outcome::Proven(proven)) => {
@@ -94,7 +100,7 @@ pub async fn fix_and_report(
     report.iter().try_for_each(|report| outputs.write(report)).map(|()| exit)
 }
 
-fn deliver(Proven { changes, rewrites, proof, notes }: &Proven, mode: &FixMode) -> Result<()> {
+fn deliver(Proven { changes, rewrites, proof, notes, left_in }: &Proven, mode: &FixMode) -> Result<()> {
     let files = counted(changes.count(), "file");
     let ending = match mode {
         FixMode::Diff => format!("\nNothing is written. --write makes this change to {files}."),
@@ -111,15 +117,18 @@ fn deliver(Proven { changes, rewrites, proof, notes }: &Proven, mode: &FixMode) 
         _ => format!("{line}\n"),
     };
     let diff: String = changes.diff().lines().map(|line| coloured(&printable(line))).collect();
-    let lines =
-        |prefix: &str, all: &[String]| all.iter().map(|it| format!("{prefix}{}\n", printable(it))).collect::<String>();
     say(&format!(
-        "\n{diff}\n{}\x1b[1;32mPROVEN\x1b[0m: on fresh clones of the snapshot, the rewrite\n{}{}{ending}",
+        "\n{diff}\n{}\x1b[1;32mPROVEN\x1b[0m: on fresh clones of the snapshot, the rewrite\n{}{}{}{ending}",
         lines("", rewrites),
         lines("  * ", proof),
+        lines(LEFT_IN, left_in),
         lines("note: ", notes)
     ));
     Ok(())
+}
+
+fn lines(prefix: &str, all: &[String]) -> String {
+    all.iter().map(|it| format!("{prefix}{}\n", printable(it))).collect()
 }
 
 fn suggest(report: &mut Report, proven: &Proven) {
@@ -145,5 +154,6 @@ fn suggest(report: &mut Report, proven: &Proven) {
             file.path = moved.unwrap_or(file.path.clone());
         }
     }
-    report.fix = Some(ProvenFix { proof: proven.proof.clone(), files });
+    let left_in = proven.left_in.iter().map(|it| format!("still blocks at {it}"));
+    report.fix = Some(ProvenFix { proof: proven.proof.iter().cloned().chain(left_in).collect(), files });
 }

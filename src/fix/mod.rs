@@ -2,6 +2,7 @@
 //! proof never leaves this module.
 
 mod clones;
+mod keys;
 mod layout;
 mod mysql;
 mod parsed;
@@ -13,6 +14,7 @@ mod rewriter;
 mod send;
 mod sequence;
 mod suspects;
+mod whole_rows;
 
 use std::path::Path;
 
@@ -27,14 +29,14 @@ use self::layout::{MigrationsFolder, Staged};
 use self::proof::{Claim, Reference};
 use self::refusal::refusal;
 use self::rewriter::Rewriter;
-use self::suspects::Suspects;
 use crate::gate::Gate;
 use crate::model::Report;
 use crate::report::console::note;
 use crate::support::signals::Signals;
 
 pub enum Outcome {
-    NothingToFix(Changes),
+    /// With the statements that would block on a larger table.
+    NothingToFix(Changes, Vec<String>),
     Proven(Proven),
     /// No rewrite of the files is proven, for this reason, and a command that stands in for them is.
     OnlyACommand {
@@ -52,6 +54,8 @@ pub struct Proven {
     pub proof: Vec<String>,
     /// What the author should know before the deploy.
     pub notes: Vec<String>,
+    /// The blocking statements that are not rewritten, each with the reason.
+    pub left_in: Vec<String>,
 }
 
 /// An error that is a [`Refusal`] means that there is no proven fix. `original` takes the gate's report on the
@@ -67,16 +71,17 @@ pub async fn fix(
     let mut clones = Clones::open(gate, gate_file, signals).await?;
     let report = original.insert(clones.measure_original().await?);
     if report.migrations.is_empty() || (own_rewrite.is_none() && !suspects::may_need_a_fix(report)) {
-        return Ok(Outcome::NothingToFix(Changes::none(folder)));
+        return Ok(Outcome::NothingToFix(Changes::none(folder), Vec::new()));
     }
 
-    let mut rewriter = Rewriter::new(gate, Suspects::in_report(report));
+    let mut rewriter = Rewriter::new(gate, report)?;
     let reference = Reference::take(&mut clones, &mut rewriter).await?;
     if let Some(path) = own_rewrite {
         let claim = Claim::of_whole(layout::options_at(&gate.migrations, path, &reference.plan), Vec::new());
         let proof = proof::prove(&mut clones, &reference, &claim, report).await?.sentences;
         let changes = Changes::none(folder);
-        return Ok(Outcome::Proven(Proven { changes, rewrites: Vec::new(), proof, notes: Vec::new() }));
+        let (rewrites, notes, left_in) = Default::default();
+        return Ok(Outcome::Proven(Proven { changes, rewrites, proof, notes, left_in }));
     }
 
     let error = match rewrite(&mut clones, &rewriter, &reference, folder, report).await {
@@ -105,15 +110,17 @@ async fn rewrite(
     let draft = rewriter.draft(&reference.plan, reference.server)?;
     if draft.files.is_empty() {
         return match suspects::first_error(report) {
-            _ if !draft.left_alone.is_empty() => Err(refusal!("{}", draft.left_alone.join("; "))),
+            _ if !draft.refusals.is_empty() => Err(refusal!("{}", draft.refusals.join("; "))),
             Some(error) => Err(refusal!("the gate fails for a reason that no rewrite removes: {error}")),
-            None => Ok(Outcome::NothingToFix(Changes::none(folder))),
+            None => Ok(Outcome::NothingToFix(Changes::none(folder), draft.left_in)),
         };
     }
-    let laid_out = layout::lay_out(folder, &reference.plan, reference.server.flavour, &draft)?;
+    let lay_out = |took: &[_]| layout::lay_out(folder.clone(), &reference.plan, reference.server.flavour, &draft, took);
+    let laid_out = lay_out(&[])?;
     let staged = Staged::new(&laid_out, &clones.gate.migrations, &reference.plan)?;
     let claim = Claim::of_draft(staged.options.clone(), &draft, &laid_out.names);
-    let proof = proof::prove(clones, reference, &claim, report).await?.sentences;
-    let notes = draft.notes.into_iter().chain(draft.left_alone).chain(laid_out.notes).collect();
-    Ok(Outcome::Proven(Proven { changes: laid_out.changes, rewrites: draft.summaries, proof, notes }))
+    let proof = proof::prove(clones, reference, &claim, report).await?;
+    let layout::LaidOut { changes, notes, .. } = lay_out(&proof.took)?;
+    let (notes, left_in) = ([draft.notes, notes].concat(), [draft.refusals, draft.left_in].concat());
+    Ok(Outcome::Proven(Proven { changes, rewrites: draft.summaries, proof: proof.sentences, notes, left_in }))
 }

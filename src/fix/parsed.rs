@@ -2,7 +2,7 @@
 
 use crate::sql::Dialect;
 use crate::sql::statement::table_at;
-use crate::sql::tokens::{MOST_TOKENS, Token, Tokens};
+use crate::sql::tokens::{MOST_TOKENS, Token, Tokens, split_at_word};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verb {
@@ -22,6 +22,8 @@ pub struct Parsed<'a> {
     pub verb: Verb,
     /// The positions of the tokens that name its table.
     table: Option<std::ops::Range<usize>>,
+    /// In MySQL `SET t.a = 1` sets the column a, and in PostgreSQL a field of the column t.
+    has_qualified_targets: bool,
 }
 
 impl<'a> Parsed<'a> {
@@ -44,7 +46,7 @@ impl<'a> Parsed<'a> {
             let is_qualified = end >= 3 && tokens[end - 2].is(".");
             end - if is_qualified { 3 } else { 1 }..end
         });
-        Self { sql, tokens, verb, table }
+        Self { sql, tokens, verb, table, has_qualified_targets: dialect.either(false, true) }
     }
 
     /// As it is written, from the first of the tokens to the last.
@@ -116,35 +118,80 @@ impl<'a> Parsed<'a> {
             return Err(format!("its {} would apply to each batch", rest[at].text.to_uppercase()));
         }
         let end = outer(rest, &["where"]).unwrap_or(rest.len());
-        let assignments = outer(rest, &["set"]).and_then(|set| rest.get(set + 1..end)).unwrap_or_default();
-        let targets = split_at_commas(assignments).into_iter().flat_map(|it| it.iter().take_while(|t| !t.is("=")));
-        if let Some(column) = targets.into_iter().find(|token| key.iter().any(|name| is_named(token, name))) {
+        let (assignments, _) = self.assignments();
+        let mut targets = assignments.iter().flat_map(|[target, _]| *target);
+        if let Some(column) = targets.find(|token| key.iter().any(|name| is_named(token, name))) {
             return Err(format!("it changes {}, by which the batches would be cut", column.text));
         }
         const CLAUSES: &[&str] =
             &["set", "where", "using", "join", "inner", "left", "right", "cross", "straight_join", "force", "use"];
         let alias = skip(rest, &["as"]).first().filter(|token| token.name().is_some() && !token.is_any(CLAUSES));
+        let assignment = |[target, value]: &[&[Token]; 2]| {
+            Some(Assignment { column: target.last()?.name()?.to_owned(), value: self.text(value) })
+        };
         Ok(RowChange {
             head: self.text(&self.tokens[..self.head().len() + end]),
             condition: rest.get(end + 1..).map(|condition| self.text(condition)),
             alias: alias.unwrap_or(table).text,
             joins: outer(&rest[..end], &["from", "using"]).is_some(),
+            assignments: assignments.iter().filter(|it| is_comparable(it)).filter_map(assignment).collect(),
         })
     }
 
-    /// Whether it may meet a row twice with no harm, and leaves out the rows that it has changed: a `DELETE`, or an
-    /// `UPDATE` whose `WHERE` reads a column that it sets, and whose values read none.
-    pub fn is_repeatable_on_a_row(&self) -> bool {
+    /// The two sides of each assignment of an `UPDATE`, and its `WHERE`.
+    fn assignments(&self) -> (Vec<[&[Token<'a>]; 2]>, &[Token<'a>]) {
         let rest = self.rest();
-        let (assignments, condition) = rest.split_at(outer(rest, &["where"]).unwrap_or(rest.len()));
-        let assignments = outer(assignments, &["set"]).map_or(&[][..], |set| &assignments[set + 1..]);
-        let sides = |it: &'_ [Token]| it.iter().position(|token| token.is("=")).unwrap_or(0);
-        let (targets, values): (Vec<_>, Vec<_>) =
-            split_at_commas(assignments).into_iter().map(|it| it.split_at(sides(it))).unzip();
-        let targets: Vec<_> = targets.into_iter().flatten().filter_map(Token::name).collect();
-        let reads_one = |tokens: &[Token]| tokens.iter().filter_map(Token::name).any(|name| targets.contains(&name));
-        self.verb == Verb::Delete || (reads_one(condition) && !values.into_iter().any(reads_one))
+        let (list, condition) = rest.split_at(outer(rest, &["where"]).unwrap_or(rest.len()));
+        let list = outer(list, &["set"]).map_or(&[][..], |set| &list[set + 1..]);
+        let is_from = |at: &usize| list[*at].is("from") && (*at == 0 || !list[at - 1].is("distinct"));
+        let end = Tokens::at_depth(list).into_iter().map(|(at, _)| at).find(is_from).unwrap_or(list.len());
+        let sides = split_at_commas(&list[..end]).into_iter().filter_map(|it| split_at_word(it, "="));
+        (sides.map(<[_; 2]>::from).collect(), condition)
     }
+
+    /// Whether a second visit to a row does no harm, and the rows that are still to be changed can be told from the
+    /// others: a `DELETE`, or an `UPDATE` whose values read no column that it sets. If all values are volatile, its
+    /// `WHERE` must read one.
+    pub fn is_idempotent(&self) -> bool {
+        let (assignments, condition) = self.assignments();
+        let column = |[target, _]: &[&'_ [Token<'a>]; 2]| match target {
+            [_, dot, rest @ ..] if dot.is(".") && self.has_qualified_targets => rest.to_vec(),
+            all => all.to_vec(),
+        };
+        let targets: Vec<_> = assignments.iter().flat_map(column).collect();
+        let is_target = |name: &str| targets.iter().filter_map(Token::name).any(|it| it.eq_ignore_ascii_case(name));
+        let reads_one = |tokens: &[Token]| tokens.iter().filter_map(Token::name).any(is_target);
+        let can_tell = reads_one(condition) || assignments.iter().any(is_comparable);
+        self.verb == Verb::Delete || (can_tell && !assignments.iter().any(|[_, value]| reads_one(value)))
+    }
+}
+
+/// One column gets a value that is the same each time.
+fn is_comparable([target, value]: &[&[Token]; 2]) -> bool {
+    const VOLATILE: &[&str] = &[
+        "default",
+        "now",
+        "sysdate",
+        "random",
+        "rand",
+        "nextval",
+        "uuid",
+        "curdate",
+        "curtime",
+        "unix_timestamp",
+        "localtime",
+        "localtimestamp",
+        "timeofday",
+    ];
+    let is_volatile = |at: usize| {
+        let word = value[at].text.to_ascii_lowercase();
+        let is_call = value.get(at + 1).is_some_and(|next| next.is("("));
+        (value[at].is_any(VOLATILE) && (is_call || word != "uuid"))
+            || word.starts_with("current_time")
+            || word == "current_date"
+            || (is_call && ["uuid", "random", "_timestamp"].iter().any(|part| word.contains(part)))
+    };
+    !target.iter().any(|it| it.is_any(&["(", "["])) && !(0..value.len()).any(is_volatile)
 }
 
 pub enum Rename<'t, 'a> {
@@ -160,12 +207,27 @@ pub struct RowChange<'a> {
     pub alias: &'a str,
     /// It has other tables in PostgreSQL's `FROM` or `USING`.
     pub joins: bool,
+    /// Those of an `UPDATE` whose values are the same each time.
+    assignments: Vec<Assignment<'a>>,
+}
+
+pub struct Assignment<'a> {
+    /// The column's name, which is not SQL.
+    pub column: String,
+    pub value: &'a str,
 }
 
 impl RowChange<'_> {
     pub fn within(&self, range: &str) -> String {
         let own = self.condition.map(|condition| format!("\n  AND ({condition})")).unwrap_or_default();
         format!("{}\nWHERE {range}{own}", self.head)
+    }
+
+    /// An idempotent statement over the whole table, for only the rows that the batches have missed. `differs` gives
+    /// the condition that a column does not have its value yet.
+    pub fn sweep(&self, differs: impl Fn(&Assignment) -> Option<String>) -> String {
+        let conditions: Vec<_> = self.assignments.iter().filter_map(differs).collect();
+        self.within(&if conditions.is_empty() { "TRUE".into() } else { format!("({})", conditions.join(" OR ")) })
     }
 }
 
@@ -187,4 +249,28 @@ pub fn split_at_commas<'t, 'a>(tokens: &'t [Token<'a>]) -> Vec<&'t [Token<'a>]> 
         depth == 0 && token.is(",")
     });
     parts.filter(|part| !part.is_empty()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Flavour;
+
+    #[test]
+    fn a_statement_is_idempotent_if_its_values_read_nothing_that_it_sets() {
+        for (sql, expected) in [
+            ("DELETE FROM t WHERE a > 1", true),
+            ("UPDATE t SET a = 1", true),
+            ("UPDATE t SET a = lower(b), at = now()", true),
+            ("UPDATE t SET a = gen_random_uuid() WHERE a IS NULL", true),
+            ("UPDATE t SET a = u.b FROM u, v WHERE u.id = v.a", true),
+            ("UPDATE t SET a = a * 100", false),
+            ("UPDATE t SET a = b, b = a", false),
+            ("UPDATE t SET (a, b) = (b, 1)", false),
+            ("UPDATE t SET a = b IS DISTINCT FROM a", false),
+            ("UPDATE t SET at = now()", false),
+        ] {
+            assert_eq!(Parsed::new(Dialect(Flavour::Postgres), sql).is_idempotent(), expected, "{sql}");
+        }
+    }
 }

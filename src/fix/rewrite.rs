@@ -63,7 +63,10 @@ pub struct Rewrite {
     /// The tables whose foreign keys it points elsewhere, which get writes too.
     pub moves_keys_of: Vec<TableName>,
     pub expansion: Option<Expansion>,
+    /// What the author should know. They are printed, and stand in the file's header.
     pub notes: Vec<String>,
+    /// Statements that take away what it has added, if it has stopped half way.
+    pub abandon: Vec<String>,
 }
 
 /// Where the slow work may go, when the statements before it must not be committed on their own.
@@ -139,6 +142,11 @@ impl Settings {
         let most = rows.min(self.budget.as_secs_f64() * 1000.0);
         [1000, 500, 200, 100, 10].into_iter().find(|size| *size as f64 <= most).unwrap_or(1)
     }
+
+    /// After each batch of so many rows, for replicas and the application to catch up.
+    pub fn batch_pause(&self, size: u64) -> Duration {
+        Duration::from_millis((size / 100).max(1))
+    }
 }
 
 /// Wraps words into comment lines, each with its line end.
@@ -155,7 +163,10 @@ pub fn comment(words: &str) -> String {
 
 /// SQL as comment lines.
 pub fn commented_out(sql: &str) -> String {
-    sql.lines().map(|line| format!("--     {line}").trim_end().to_owned() + "\n").collect()
+    sql.lines()
+        .flat_map(|line| line.split('\r'))
+        .map(|line| format!("--     {line}").trim_end().to_owned() + "\n")
+        .collect()
 }
 
 /// With its delimiter, which a comment at its end must not swallow.

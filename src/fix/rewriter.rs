@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::slice::from_ref;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -13,13 +14,14 @@ use super::rewrite::{Expansion, Piece, Rewritten, Settings, Step, comment, comme
 use super::send::{Observer, Work};
 use super::sequence::{self, Item};
 use super::suspects::{Charge, Suspects};
-use super::{mysql, postgres};
+use super::{mysql, postgres, whole_rows};
 use crate::engine::{Client, Schema};
-use crate::gate::Gate;
+use crate::gate::{self, Gate};
 use crate::migrations::{Migration, Plan};
-use crate::model::{Flavour, LARGE_TABLE, Server, TableName};
+use crate::model::{Flavour, LARGE_TABLE, Report, Server, TableName};
 use crate::rehearsal::StatementId;
 use crate::sql::{Dialect, Statement, Words};
+use crate::support::text::counted;
 use crate::verdict::advice::is_sent_whole;
 
 pub struct Rewriter {
@@ -27,9 +29,18 @@ pub struct Rewriter {
     long_transaction: Option<Duration>,
     role: Option<String>,
     suspects: Suspects,
+    plan: Arc<Plan>,
+    is_on_a_twin: bool,
+    workload: Vec<WorkloadQuery>,
     facts: BTreeMap<StatementId, Facts>,
     /// The tables that the running version can know, with the estimate of their rows in the snapshot.
     existing: BTreeMap<TableName, u64>,
+}
+
+/// One statement of the application's.
+pub struct WorkloadQuery {
+    pub name: String,
+    pub sql: String,
 }
 
 enum Facts {
@@ -48,6 +59,9 @@ pub struct Request<'a> {
     pub is_in_use: bool,
     /// Tells its helper tables from those of any other statement.
     pub tag: String,
+    pub workload: &'a [WorkloadQuery],
+    /// Asks what would become of it on a large table.
+    assumes_many_rows: bool,
 }
 
 impl Request<'_> {
@@ -57,22 +71,39 @@ impl Request<'_> {
 
     /// Whether slow work on so many rows, under a lock, is to be rewritten.
     pub fn is_slow_with(&self, rows: u64) -> bool {
-        self.is(Charge::Slow) || (self.is_in_use && rows >= LARGE_TABLE)
+        self.is(Charge::Slow) || (self.is_in_use && (rows >= LARGE_TABLE || self.assumes_many_rows))
+    }
+
+    /// The first query of the workloads that depends on the order or the number of a table's columns, in words.
+    pub fn positional_query(&self, table: &str) -> Option<String> {
+        self.workload.iter().find_map(|query| {
+            let how = whole_rows::dependence(self.settings.dialect(), &query.sql, table, whole_rows::Code::Query)?;
+            Some(format!("the query `{}` {how}", query.name))
+        })
     }
 }
 
 #[derive(Default)]
 pub struct Draft {
     /// By the migration's position in the plan.
-    pub files: BTreeMap<usize, (SourceFile, Vec<Step>)>,
+    pub files: BTreeMap<usize, DraftedFile>,
     pub summaries: Vec<String>,
     pub notes: Vec<String>,
     /// The statements that are within the budget today, grow, and have no rewrite, each with the reason.
-    pub left_alone: Vec<String>,
+    pub refusals: Vec<String>,
+    /// Those that block for as long as their table is large, and met too few rows to be rewritten.
+    pub left_in: Vec<String>,
     /// Each with its migration's position.
     pub moves_rows_of: Vec<(usize, TableName)>,
     pub moves_keys_of: Vec<(usize, TableName)>,
     pub expansions: Vec<(usize, Expansion)>,
+}
+
+pub struct DraftedFile {
+    pub source: SourceFile,
+    pub steps: Vec<Step>,
+    pub summaries: Vec<String>,
+    pub notes: Vec<String>,
 }
 
 impl Observer for Rewriter {
@@ -110,19 +141,28 @@ impl Observer for Rewriter {
 }
 
 impl Rewriter {
-    pub fn new(gate: &Gate, suspects: Suspects) -> Self {
-        Self {
+    /// `report` is the gate's on the original.
+    pub fn new(gate: &Gate, report: &Report) -> Result<Self> {
+        let mut workload = Vec::new();
+        for query in gate::workload::read_all(&gate.workloads)?.into_iter().flat_map(|it| it.queries) {
+            workload.extend(query.statements.into_iter().map(|sql| WorkloadQuery { name: query.name.clone(), sql }));
+        }
+        Ok(Self {
             budget: gate.rules(&Plan::default()).least_budget(),
             long_transaction: gate.long_transaction,
             role: gate.migrations.role.clone(),
-            suspects,
+            suspects: Suspects::in_report(report),
+            plan: Arc::default(),
+            is_on_a_twin: report.twin.is_some(),
+            workload,
             facts: BTreeMap::new(),
             existing: BTreeMap::new(),
-        }
+        })
     }
 
     /// Takes the schema as it is before the first statement.
-    pub fn start_from(&mut self, schema: Schema) {
+    pub fn start_from(&mut self, schema: Schema, plan: Arc<Plan>) {
+        self.plan = plan;
         self.existing = schema.relations.into_keys().map(|name| (name, 0)).collect();
         self.existing.extend(schema.storage.into_iter().map(|(name, storage)| (name, storage.rows)));
     }
@@ -146,7 +186,7 @@ impl Rewriter {
         let mut draft = Draft::default();
         for (file, migration) in plan.migrations.iter().enumerate() {
             let transactions = sequence::transactions(migration, server.flavour);
-            let mut items = Vec::new();
+            let (mut items, told) = (Vec::new(), [draft.summaries.len(), draft.notes.len()]);
             for index in 0..migration.statements.len() {
                 let first = transactions.iter().find(|range| range.contains(&index)).map_or(index, |range| range.start);
                 items.push(self.item(
@@ -164,10 +204,18 @@ impl Rewriter {
             for (item, lead) in items.iter_mut().zip(&source.comments).skip(1) {
                 item.comment.insert_str(0, lead);
             }
-            match sequence::steps(settings, migration, &transactions, items) {
-                Ok(steps) => drop(draft.files.insert(file, (source, steps))),
-                Err(why) => return Err(refusal!("{}:{why}", migration.name)),
-            }
+            let steps = sequence::steps(settings, migration, &transactions, items)
+                .map_err(|why| refusal!("{}:{why}", migration.name))?;
+            let without_place = |summary: &String| {
+                let own = summary.strip_prefix(&migration.name).and_then(|rest| rest.split_once(": "));
+                own.map_or(summary.clone(), |(_, words)| words.to_owned())
+            };
+            let summaries = draft.summaries[told[0]..].iter().map(without_place).collect();
+            let notes = draft.notes[told[1]..].to_vec();
+            draft.files.insert(file, DraftedFile { source, steps, summaries, notes });
+        }
+        if let Some(first) = draft.files.values_mut().next() {
+            first.notes.extend(draft.refusals.iter().chain(&draft.left_in).map(|it| format!("still blocks: {it}")));
         }
         Ok(draft)
     }
@@ -187,32 +235,29 @@ impl Rewriter {
             Facts::Postgres(facts) => facts.before.table_name(),
             Facts::Mysql(facts) => facts.before.name.clone(),
         });
-        let request = Request {
+        let mut request = Request {
             settings,
             statement: Parsed::new(settings.dialect(), &statement.sql),
             charges: self.suspects.charges(migration, statement),
             earlier: Words::of(&migration.statements[first..place.statement]),
             is_in_use: table.is_some_and(|table| self.existing.contains_key(&table)),
             tag: format!("{:08x}", crc32fast::hash(format!("{at} {}", statement.sql).as_bytes())),
+            workload: &self.workload,
+            assumes_many_rows: false,
         };
         let mut item = Item { statement, comment: String::new(), charges: request.charges.clone(), pieces: None };
         if request.is(Charge::Accepted) {
             item.charges.clear();
             return Ok(item);
         }
-        let rewritten: Rewritten = match facts {
-            Some(Facts::Postgres(facts)) => postgres::rewrite(&request, facts),
-            Some(Facts::Mysql(facts)) => mysql::rewrite(&request, facts),
-            None => Ok(None),
-        };
+        let rewritten = facts.map_or(Ok(None), |facts| facts.rewrite(&request));
         let follows_a_kept_lock = migration.statements[first..place.statement]
             .iter()
             .any(|earlier| self.suspects.charges(migration, earlier).contains(&Charge::KeptLock));
         let why_not = match rewritten {
             Ok(Some(pieces)) => {
                 take_notes(&pieces, &at, place.file, draft);
-                item.comment =
-                    comment("Rewritten by migration-gate fix, from:") + &commented_out(&statement.sql) + "\n";
+                item.comment = comment("In place of:") + &commented_out(&statement.sql) + "\n";
                 item.pieces = Some(pieces);
                 return Ok(item);
             }
@@ -224,6 +269,11 @@ impl Rewriter {
             Ok(None) => {
                 let retried = format!("{at}: waits for its lock in short attempts");
                 draft.summaries.extend(request.is(Charge::Queued).then_some(retried));
+                request.assumes_many_rows = true;
+                if let Some(why) = facts.and_then(|facts| self.why_left_in(&request, facts)) {
+                    item.comment = comment(&format!("Not rewritten: this {why}."));
+                    draft.left_in.push(format!("{at} (`{}`) {why}", statement.summary()));
+                }
                 return Ok(item);
             }
             Err(why) => why,
@@ -232,9 +282,36 @@ impl Rewriter {
         if self.suspects.fails_the_gate(migration, statement) {
             return Err(refusal!("{why_not}"));
         }
-        draft.left_alone.push(why_not);
+        item.comment = comment("Not rewritten: this blocks queries for as long as it runs.");
+        draft.refusals.push(why_not);
         item.charges.clear();
         Ok(item)
+    }
+
+    /// None unless the statement would be rewritten, or refused, with more rows.
+    fn why_left_in(&self, request: &Request, facts: &Facts) -> Option<String> {
+        let (rows, changed) = match facts {
+            Facts::Postgres(facts) => (facts.before.rows, facts.work.rows),
+            Facts::Mysql(facts) => (facts.before.rows, facts.work.rows),
+        };
+        let small = format!("its table has only {} in the snapshot", counted(rows as usize, "row"));
+        let why = match request.statement.verb {
+            Verb::Update | Verb::Delete if self.is_on_a_twin && changed == 0 => "it matches no row of the twin".into(),
+            // A few rows of many, or the one that a key names.
+            Verb::Update | Verb::Delete if rows >= LARGE_TABLE || (changed <= 1 && rows > 1) => return None,
+            _ => small,
+        };
+        (!matches!(facts.rewrite(request), Ok(None)))
+            .then(|| format!("blocks queries for longer the more rows it meets, and is left as it is since {why}"))
+    }
+}
+
+impl Facts {
+    fn rewrite(&self, request: &Request) -> Rewritten {
+        match self {
+            Self::Postgres(facts) => postgres::rewrite(request, facts),
+            Self::Mysql(facts) => mysql::rewrite(request, facts),
+        }
     }
 }
 

@@ -293,6 +293,10 @@ impl Sequence {
             self.comment +=
                 &format!("-- Once no running version uses the old name, a later release runs:\n{contract}\n");
         }
+        if !rewrite.abandon.is_empty() {
+            let abandon: String = rewrite.abandon.iter().map(|sql| commented_out(&format!("{sql};"))).collect();
+            self.comment += &format!("-- If this stops half way, run the file again, or abandon it with:\n{abandon}\n");
+        }
         let first = rewrite.prepare.iter_mut().flat_map(|step| &mut step.parts).chain(&mut rewrite.swap).next();
         if let Some(first) = first {
             first.comment.insert_str(0, &take(&mut self.comment));

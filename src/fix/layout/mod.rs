@@ -1,6 +1,7 @@
 //! Writes steps as each migration tool keeps them: its files, its versions and its switch for no transaction.
 
 mod changes;
+mod header;
 mod in_place;
 mod script;
 mod source;
@@ -8,6 +9,7 @@ mod temporary_copy;
 mod versions;
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -33,19 +35,28 @@ pub struct LaidOut {
     pub notes: Vec<String>,
 }
 
-pub fn lay_out(folder: MigrationsFolder, plan: &Plan, flavour: Flavour, draft: &Draft) -> Result<LaidOut> {
+/// `took` has the time of each drafted file on the clone, once that is known. It changes only a comment.
+pub fn lay_out(
+    folder: MigrationsFolder,
+    plan: &Plan,
+    flavour: Flavour,
+    draft: &Draft,
+    took: &[Duration],
+) -> Result<LaidOut> {
+    let mut took = took.iter().copied();
     let mut layout = Layout { tool: plan.tool, dialect: Dialect(flavour), changes: Changes::none(folder.usable()?) };
     let (mut versions, mut names, mut notes) = (Versions::new(plan.tool), Vec::new(), Vec::new());
     for (position, migration) in plan.migrations.iter().enumerate() {
         let drafted = draft.files.get(&position);
-        let files = drafted.map(|(_, steps)| layout.cut(migration, steps)).transpose()?.unwrap_or_default();
+        let files = drafted.map(|drafted| layout.cut(migration, &drafted.steps)).transpose()?.unwrap_or_default();
         let own = layout.changes.folder.relative(&migration.path)?;
         let paths = versions.paths(&own, files.len().max(1), &mut layout.changes)?;
         if paths[0] != own {
             notes.push(format!("{own} becomes {}, since the steps before it take its version", paths[0]));
         }
-        if let Some((source, _)) = drafted {
-            let has_down = layout.write(migration, source, &files, &paths)?;
+        if let Some(drafted) = drafted {
+            let header = header::header(drafted, took.next(), files.len());
+            let has_down = layout.write(migration, &drafted.source, &header, &files, &paths)?;
             let is_expanded = draft.expansions.iter().any(|(file, _)| *file == position);
             notes.extend((has_down && is_expanded).then(|| {
                 format!(
@@ -115,6 +126,7 @@ impl Layout {
         &mut self,
         migration: &Migration,
         source: &SourceFile,
+        header: &str,
         files: &[&[Step]],
         paths: &[String],
     ) -> Result<bool> {
@@ -132,7 +144,7 @@ impl Layout {
                 "-- The down migration of {first} undoes all {count} steps; roll them back together.\nSELECT 1;\n"
             );
             let opening = match at {
-                0 => source.comments.first().cloned().unwrap_or_default(),
+                0 => source.comments.first().cloned().unwrap_or_default() + header,
                 _ => format!("-- Step {} of {count} of {first}.\n{}", at + 1, source.directives()),
             };
             let script = Script { tool, dialect: self.dialect, has_no_transaction, settings: &settings, steps };

@@ -84,7 +84,7 @@ END",
     /// A large `UPDATE` or `DELETE`.
     pub fn row_change(&self, statement: &Parsed) -> Result<Step, String> {
         let change = statement.row_change(&[])?;
-        if !statement.is_repeatable_on_a_row() {
+        if !statement.is_idempotent() {
             return Err(format!("{}, and batches by pages might change a row twice", self.has_no_key));
         }
         let body = |range: &str| vec![Part::new("", change.within(range))];

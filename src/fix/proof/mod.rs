@@ -137,7 +137,7 @@ impl Reference {
         let migrations = clones.gate.migrations.clone();
         let work = async |clone: &FreshClone| {
             let mut session = schema::session(clone).await?;
-            rewriter.start_from(session.schema().await?);
+            rewriter.start_from(session.schema().await?, clone.plan.clone());
             let clock = Clock::start(session.as_mut()).await?;
             let mut half_way = HalfWay::start(clone, &clone.plan).await?;
             clone.events.phase("sending the original");
