@@ -11,7 +11,7 @@ const BLOCKING: &str = "CREATE INDEX items_label ON items (label);\nALTER TABLE 
 #[test]
 fn write_goes_through_a_link_and_keeps_the_owner_and_the_mode() {
     let project = with_items().file("shared/index.sql", BLOCKING);
-    let (real, link) = (project.path("shared/index.sql"), project.path("migrations/V1__index.sql"));
+    let (real, link) = (project.path("shared/index.sql"), project.path("migrations/1_index.up.sql"));
     symlink("../shared/index.sql", &link).unwrap();
     fs::set_permissions(&real, fs::Permissions::from_mode(0o640)).unwrap();
     if nix::unistd::geteuid().is_root() {
@@ -20,7 +20,7 @@ fn write_goes_through_a_link_and_keeps_the_owner_and_the_mode() {
     let attributes = |path: &Path| path.metadata().map(|it| (it.uid(), it.gid(), it.mode())).unwrap();
     let before = attributes(&real);
 
-    fix(&project, &["--write"]).exits(0);
+    fix(&project, &["--write", "--tool=sqlx"]).exits(0);
     assert!(link.is_symlink() && fs::read_to_string(&real).unwrap() != BLOCKING);
     let steps = files_in(&project.path("migrations"));
     assert!(steps.len() > 1, "{steps:?}");
