@@ -104,6 +104,13 @@ impl Answer {
 }
 
 impl Assertion {
+    pub fn sql(&self) -> impl Iterator<Item = &String> {
+        match &self.expectation {
+            Expectation::Same { before, after } => Some(before).into_iter().chain([after]),
+            Expectation::Holds { before, assertion } => before.as_ref().into_iter().chain([assertion]),
+        }
+    }
+
     async fn capture(&self, session: &mut dyn CheckSession, show_values: bool) -> Result<Answer> {
         let mistake = |problem: String| bad_input!("check `{}` in the gate file: {problem}", self.name);
         let answer = match &self.expectation {
@@ -159,10 +166,7 @@ impl Assertion {
         let after = match ask(session, &query).await? {
             Ok(answer) => answer,
             Err(rejection) => {
-                return Ok(Some(format!(
-                    "its query fails: {}",
-                    rejection.hiding(before.first.iter().filter_map(Cell::text)).text(show_values)
-                )));
+                return Ok(Some(format!("its query fails: {}", rejection.text(show_values))));
             }
         };
         Ok(Some(match self.expectation {

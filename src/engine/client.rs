@@ -34,6 +34,7 @@ pub trait Client: Send {
 /// Tries queries on a schema while no migration runs. A query that takes some seconds is given up.
 #[async_trait]
 pub trait CheckSession: Client {
+    /// From then on, the server's messages may show its names.
     async fn schema(&mut self) -> Result<Schema>;
     async fn definitions(&mut self) -> Result<Definitions>;
     /// The tables on which a rollback would not undo all that a write does.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use url::Url;
 
+use super::Redactor;
 use crate::model::Flavour;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -19,6 +20,8 @@ pub struct Endpoint {
     pub tls: Tls,
     /// PostgreSQL's `options`, by which some hosts find the clone.
     pub options: Option<String>,
+    /// For the messages of every session that is opened here.
+    pub redactor: Redactor,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -5,9 +5,11 @@ use std::fmt;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rejection {
     pub sqlstate: String,
-    /// The server's message without any row's value.
+    /// What is known to be safe of the server's message.
     pub message: String,
-    /// All that the server said, values included.
+    /// The message as it came, for code to read. It is never shown.
+    pub unredacted: String,
+    /// With its detail, for `--show-values`.
     pub full_message: String,
     pub cause: ErrorKind,
     pub fault: QueryFault,
@@ -55,16 +57,6 @@ impl QueryFault {
 }
 
 impl Rejection {
-    /// A trigger's own message may quote the values that it was given.
-    pub fn hiding<'a>(mut self, values: impl IntoIterator<Item = &'a str>) -> Self {
-        if self.fault != QueryFault::Required && !self.sqlstate.starts_with("42") && !self.sqlstate.starts_with("23") {
-            let mut values: Vec<_> = values.into_iter().filter(|value| !value.is_empty()).collect();
-            values.sort_by_key(|value| std::cmp::Reverse(value.len()));
-            self.message = values.into_iter().fold(self.message, |message, value| hide_word(&message, value));
-        }
-        self
-    }
-
     pub fn text(&self, show_values: bool) -> &str {
         if show_values { &self.full_message } else { &self.message }
     }
@@ -77,16 +69,3 @@ impl fmt::Display for Rejection {
 }
 
 impl std::error::Error for Rejection {}
-
-/// Hides a value wherever it is not part of a longer word.
-fn hide_word(message: &str, value: &str) -> String {
-    let is_in_word = |c: char| c.is_alphanumeric() || c == '_';
-    let (mut hidden, mut done) = (String::new(), 0);
-    for (at, _) in message.match_indices(value) {
-        if !message[..at].ends_with(is_in_word) && !message[at + value.len()..].starts_with(is_in_word) {
-            hidden += &format!("{}…", &message[done..at]);
-            done = at + value.len();
-        }
-    }
-    hidden + &message[done..]
-}

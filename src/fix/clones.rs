@@ -120,6 +120,8 @@ impl<'a> Clones<'a> {
                 let statements: Vec<_> = input.plan.migrations.iter().flat_map(|it| &it.statements).collect();
                 engine.stub_roles(&statements).await?;
             }
+            // So that the server's messages may show the schema's names, and the wording of its triggers.
+            engine.check_session().await?.schema().await?;
             let (plan, show_values) = (input.plan.clone(), gate.sandbox.show_values);
             let clone = FreshClone { engine, deploy, server: clone.server, plan, events: events.clone(), show_values };
             found = Some(work(&clone).await?);

@@ -33,6 +33,14 @@ pub async fn context(
         recording.seen.stub_roles = engine.stub_roles(&statements).await?;
         clone.stub_tablespaces(&statements, events).await?;
     }
+    let assertions = gate.checks.checks.iter().flat_map(|assertion| assertion.sql());
+    for sql in workloads.iter().flat_map(Workload::sql).chain(assertions) {
+        clone.endpoint.redactor.allow_text(Dialect(flavour), sql);
+    }
+    clone
+        .endpoint
+        .redactor
+        .allow_names(gate.migrations.role.iter().chain(gate.checks.roles.iter().flatten()).map(String::as_str));
     let apps = workloads.iter().map(|workload| App::new(workload, Dialect(flavour)).map(Arc::new));
     let source = input.snapshot.clone().zip(input.flavour);
     Ok(Context {

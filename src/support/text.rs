@@ -1,6 +1,7 @@
 //! Text as people save it, with byte-order marks, UTF-16 and Windows line ends, and the small pieces of what they read.
 
 use std::io::Read;
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::Result;
@@ -168,13 +169,22 @@ pub fn printable_lines(text: &str) -> String {
     text.lines().map(printable).collect::<Vec<_>>().join("\n  ")
 }
 
-/// Hides all from the first quote to the last, since a value may itself hold quotes.
-pub fn hide_quoted(message: &str, quote: char) -> String {
-    match (message.find(quote), message.rfind(quote)) {
-        (Some(first), Some(last)) if first < last => format!("{}…{}", &message[..=first], &message[last..]),
-        (Some(first), _) => format!("{}…", &message[..=first]),
-        _ => message.to_owned(),
-    }
+pub fn is_in_word(c: char) -> bool {
+    c.is_alphanumeric() || c == '_'
+}
+
+/// Where the text's words and numbers stand.
+pub fn words(text: &str) -> impl Iterator<Item = Range<usize>> {
+    text.split(|c| !is_in_word(c)).filter(|word| !word.is_empty()).map(|word| {
+        let start = word.as_ptr().addr() - text.as_ptr().addr();
+        start..start + word.len()
+    })
+}
+
+/// Whether a part of the text neither begins nor ends within a word.
+pub fn stands_alone(text: &str, part: Range<usize>) -> bool {
+    let splits_word = |at: usize| text[..at].ends_with(is_in_word) && text[at..].starts_with(is_in_word);
+    !splits_word(part.start) && !splits_word(part.end)
 }
 
 /// `12 rows`, `300k rows`, `2.0M rows`.

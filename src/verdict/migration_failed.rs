@@ -1,7 +1,7 @@
 //! The server rejected a statement, or the team's own command failed.
 
 use super::{Evidence, finding};
-use crate::engine::ErrorKind;
+use crate::engine::{ErrorKind, HIDDEN};
 use crate::model::{Finding, Severity, Status};
 use crate::rehearsal::{FailureReason, Rejected, StatementId};
 
@@ -52,8 +52,9 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
                 .filter(|_| rejection.lines_down > 0)
                 .map(|it| format!("the server points at line {}", it.line + rejection.lines_down)),
         );
-        if rejection.cause == ErrorKind::Data && !evidence.show_values && rejection.message != rejection.full_message {
-            finding.notes.push("the server named a row's values; pass --show-values to see them".into());
+        let has_detail = rejection.cause == ErrorKind::Data && rejection.message != rejection.full_message;
+        if !evidence.show_values && (has_detail || rejection.message.contains(HIDDEN)) {
+            finding.notes.push("what may be a row's values is hidden; pass --show-values to see them".into());
         }
         finding.notes.extend(evidence.half_applied());
         finding.locations.extend(location);
@@ -63,7 +64,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     found.collect()
 }
 
-/// The server's message may quote a row, so only its SQLSTATE is given. The command shows the rest as it sees fit.
+/// The server's message may quote a row, so only its SQLSTATE is given. The command's own output has the rest.
 fn command_failed(evidence: &Evidence, status: &str) -> Finding {
     let command = &evidence.seen.command;
     let step = command.steps.last().filter(|step| step.status == Status::Failed);

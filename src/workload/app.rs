@@ -48,7 +48,6 @@ pub struct Prepared {
 /// A query with its values.
 pub struct Filled {
     pub statements: Vec<String>,
-    values: Vec<Cell>,
 }
 
 impl Prepared {
@@ -120,10 +119,7 @@ impl App {
             let at = column.as_ref().and_then(|column| draw.position(column)).unwrap_or(0);
             draw.rows[turn % draw.rows.len()].get(at).cloned().unwrap_or(Cell::Null)
         };
-        Filled {
-            statements: query.templates.iter().map(|template| template.filled(self.dialect, value)).collect(),
-            values: query.templates.iter().flat_map(Template::placeholders).map(value).collect(),
-        }
+        Filled { statements: query.templates.iter().map(|template| template.filled(self.dialect, value)).collect() }
     }
 }
 
@@ -146,7 +142,7 @@ impl Filled {
         for step in steps {
             if let Err(rejection) = client.run(step).await? {
                 client.run("ROLLBACK").await??;
-                return Ok(Err(rejection.hiding(self.values.iter().filter_map(Cell::text))));
+                return Ok(Err(rejection));
             }
         }
         Ok(Ok(()))

@@ -31,6 +31,13 @@ pub struct Workload {
     pub queries: Vec<Query>,
 }
 
+impl Workload {
+    /// As the file has it, without the values of its parameters.
+    pub fn sql(&self) -> impl Iterator<Item = &String> {
+        self.setup.iter().chain(self.parameters.values()).chain(self.queries.iter().flat_map(|query| &query.statements))
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Query {
     pub name: String,

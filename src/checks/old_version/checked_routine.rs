@@ -8,7 +8,7 @@ use super::checked_table::CheckedTable;
 use super::focus::uses_any;
 use super::role_queries::is_for_rights;
 use super::{CheckPass, Scope};
-use crate::engine::{CheckSession, Mode, Parameter, QueryFault, Rejection, Routine, Schema, queries};
+use crate::engine::{CheckSession, Mode, Parameter, QueryFault, Routine, Schema, queries};
 use crate::sql::{Cell, Dialect};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -58,8 +58,7 @@ impl CheckedRoutine {
             match session.try_call(role, &call).await? {
                 Err(rejection) if !rejection.fault.lies_in_values() && role.is_none() => {
                     self.gaps.push(format!(
-                        "it was found and not run, since a call fails before the migration too: {}",
-                        self.without_values(rejection)
+                        "it was found and not run, since a call fails before the migration too: {rejection}"
                     ));
                     break;
                 }
@@ -83,10 +82,6 @@ impl CheckedRoutine {
         if self.routine.is_procedure { call } else { call + " LIMIT 100" }
     }
 
-    fn without_values(&self, rejection: Rejection) -> Rejection {
-        rejection.hiding(self.arguments.iter().filter_map(Cell::text))
-    }
-
     pub fn queries(&self) -> usize {
         self.argument_counts.len() + self.calls.len()
     }
@@ -105,7 +100,7 @@ impl CheckedRoutine {
         let (mut result, dialect) = (TryResult::default(), session.dialect());
         let rejected = |kind, count, rejection| {
             let shown = queries::call(dialect, &self.routine, count);
-            self.broken(kind, String::new()).rejected(shown, &self.without_values(rejection), pass.show_values)
+            self.broken(kind, String::new()).rejected(shown, &rejection, pass.show_values)
         };
         for count in &self.argument_counts {
             match session.resolve_call(&self.routine, *count).await? {
@@ -122,9 +117,7 @@ impl CheckedRoutine {
             // Only our own cast spells a type's name, and only the wrapper's transaction forbids a commit.
             let is_ours = ["42704", "2D000", "25001", "XAE07"].contains(&rejection.sqlstate.as_str());
             if rejection.fault == QueryFault::Transient || is_ours {
-                result
-                    .gaps
-                    .push(format!("a call did not finish after the migration: {}", self.without_values(rejection)));
+                result.gaps.push(format!("a call did not finish after the migration: {rejection}"));
             } else if is_for_rights(&rejection) || rejection.fault == QueryFault::Required {
                 let found = rejected(BreakKind::RoutineFails, self.arguments.len(), rejection);
                 result.breaks.push(if let Some(role) = role { found.for_role(role) } else { found });

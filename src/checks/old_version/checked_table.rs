@@ -188,7 +188,7 @@ impl CheckedTable {
                 {
                     kept.push(query)
                 }
-                Err(rejection) => refused.push((query.action(), self.samples.hide_in(rejection))),
+                Err(rejection) => refused.push((query.action(), rejection)),
             }
         }
         for blank in [Query::Select, Query::InsertNothing, Query::UpdateNothing, Query::DeleteNothing] {
@@ -259,7 +259,7 @@ impl CheckedTable {
                     copy_is_taken |= *query == DerivedQuery::Insert(0);
                     continue;
                 }
-                (Err(rejection), _) => self.samples.hide_in(rejection),
+                (Err(rejection), _) => rejection,
             };
             let failed = FailedQuery {
                 query,

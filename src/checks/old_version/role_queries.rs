@@ -89,7 +89,7 @@ impl RoleQueries {
                     return Ok(has_rows.then_some(Break { query: script.shown, ..found }));
                 }
                 Err(rejection) if is_for_rights(&rejection) => {
-                    return Ok(Some(found.rejected(script.shown, &state.samples.hide_in(rejection), pass.show_values)));
+                    return Ok(Some(found.rejected(script.shown, &rejection, pass.show_values)));
                 }
                 _ => {}
             }
@@ -134,5 +134,5 @@ impl RoleQueries {
 
 /// A missing privilege, a policy, a search path that no longer finds the table, or the role itself being gone.
 pub fn is_for_rights(rejection: &Rejection) -> bool {
-    rejection.fault == QueryFault::Shape || (rejection.sqlstate == "22023" && rejection.message.starts_with("role "))
+    rejection.fault == QueryFault::Shape || (rejection.sqlstate == "22023" && rejection.unredacted.starts_with("role "))
 }

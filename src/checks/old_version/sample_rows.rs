@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::focus::Focus;
 use crate::engine::queries::{Pick, Queries};
-use crate::engine::{CheckSession, DefaultKind, Rejection, Relation, TypeClass};
+use crate::engine::{CheckSession, DefaultKind, Relation, TypeClass};
 use crate::sql::{Cell, Row};
 
 /// The recent rows are the newest tenth of a table, but at least this many, and at most half of it.
@@ -36,13 +36,6 @@ pub struct SampleRows {
     pub defaults_in_use: Vec<usize>,
     /// The search for rows with extreme values ran out of time.
     pub is_cut_short: bool,
-}
-
-impl SampleRows {
-    /// A trigger's own message may quote the values that it was given.
-    pub fn hide_in(&self, rejection: Rejection) -> Rejection {
-        rejection.hiding(self.rows.iter().flatten().filter_map(Cell::text))
-    }
 }
 
 pub async fn choose(

@@ -223,7 +223,7 @@ impl Tracker {
                 outcome.map(drop)
             }
         };
-        Ok(outcome.map_err(|rejection| rejection.hiding(self.model.iter().filter_map(Cell::text))))
+        Ok(outcome)
     }
 
     /// Gives the new row's key.

@@ -135,7 +135,7 @@ pub struct RunFlags {
     /// Go on serving for this long after the run, so that its result is scraped
     #[arg(long, value_name = "TIME", value_parser = duration::parse)]
     metrics_linger: Option<Duration>,
-    /// Show the rows' values that the server quotes in its errors
+    /// Show the server's messages whole, with any rows' values
     #[arg(long)]
     show_values: bool,
     #[command(flatten)]

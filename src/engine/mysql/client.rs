@@ -17,7 +17,7 @@ use crate::engine::{
     CheckSession, Client, Definitions, Endpoint, Mode, QueryFault, Rejection, Routine, RowTaker, Schema, SessionId,
 };
 use crate::engine::{Counter, ErrorKind};
-use crate::model::{Flavour, TableName};
+use crate::model::TableName;
 use crate::sql::mysql::literal;
 use crate::sql::{Cell, Dialect, Row};
 
@@ -68,6 +68,7 @@ impl MysqlClient {
             let message = format!("there is no account {role}");
             Rejection {
                 sqlstate: "28000".into(),
+                unredacted: message.clone(),
                 full_message: message.clone(),
                 message,
                 cause: ErrorKind::Other,
@@ -119,7 +120,7 @@ impl Client for MysqlClient {
     }
 
     fn dialect(&self) -> Dialect {
-        Dialect(if self.connection.is_mariadb { Flavour::Mariadb } else { Flavour::Mysql })
+        self.connection.dialect()
     }
 
     async fn each_row(&mut self, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
@@ -137,6 +138,7 @@ impl CheckSession for MysqlClient {
     async fn schema(&mut self) -> Result<Schema> {
         self.connection.limit_queries(0).await?;
         let schema = schema::read(&mut self.connection).await?;
+        self.connection.redactor.allow_schema(self.dialect(), &schema);
         self.connection.limit_queries(self.limit).await.map(|()| schema)
     }
 

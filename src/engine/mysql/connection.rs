@@ -8,8 +8,9 @@ use mysql_async::prelude::Queryable;
 use mysql_async::{Conn, DriverError, OptsBuilder, SslOpts, Value};
 
 use super::errors::{ends_the_session, rejection};
-use crate::engine::{Endpoint, ObjectId, Rejection, SessionId, Tls, TlsMode};
-use crate::model::TableName;
+use crate::engine::{Endpoint, ObjectId, Redactor, Rejection, SessionId, Tls, TlsMode};
+use crate::model::{Flavour, TableName};
+use crate::sql::Dialect;
 use crate::sql::mysql::quote;
 
 /// No timeout ends a wait early: InnoDB's own is 50 s. `READ COMMITTED` takes no gap locks, and with the foreign keys
@@ -29,6 +30,7 @@ pub struct Connection {
     pub is_mariadb: bool,
     /// The server takes table names in any case, and its lock views have them in lower case.
     folds_names: bool,
+    pub redactor: Redactor,
 }
 
 impl Connection {
@@ -48,7 +50,8 @@ impl Connection {
             .map_err(|_| anyhow!("no answer in 30s"))
             .and_then(|connected| Ok(connected?))
             .with_context(|| format!("cannot connect to the clone at {}:{}", endpoint.host, endpoint.port))?;
-        let mut connection = Self { conn, is_mariadb: false, folds_names: false };
+        endpoint.redactor.allow_names([endpoint.database.as_str(), &endpoint.user]);
+        let mut connection = Self { conn, is_mariadb: false, folds_names: false, redactor: endpoint.redactor.clone() };
         let facts = connection.rows("SET NAMES utf8mb4; SELECT @@version, @@lower_case_table_names").await??;
         if let Some([version, folding]) = facts.first().map(Vec::as_slice) {
             (connection.is_mariadb, connection.folds_names) = (version.contains("MariaDB"), folding != "0");
@@ -70,6 +73,10 @@ impl Connection {
             if self.is_mariadb { ("max_statement_time", seconds) } else { ("max_execution_time", seconds * 1000) };
         self.run(format!("SET SESSION {name} = {value}")).await??;
         Ok(())
+    }
+
+    pub fn dialect(&self) -> Dialect {
+        Dialect(if self.is_mariadb { Flavour::Mariadb } else { Flavour::Mysql })
     }
 
     pub fn session(&self) -> SessionId {
@@ -115,6 +122,9 @@ impl Connection {
         take: impl FnMut(mysql_async::Row) + Send,
     ) -> Result<Result<u64, Rejection>> {
         let outcome = self.each_row(sql.into(), take).await;
+        if outcome.is_err() {
+            self.redactor.allow_query(self.dialect(), sql);
+        }
         self.judged(outcome.map(|()| self.conn.affected_rows()))
     }
 
@@ -140,7 +150,7 @@ impl Connection {
         match result {
             Ok(value) => Ok(Ok(value)),
             Err(mysql_async::Error::Server(error)) if !ends_the_session(error.code, self.is_mariadb) => {
-                Ok(Err(rejection(&error, self.is_mariadb)))
+                Ok(Err(rejection(&error, self.is_mariadb, &self.redactor)))
             }
             Err(error) => Err(anyhow!("the connection to the server is lost: {error}")),
         }

@@ -2,15 +2,14 @@
 
 use mysql_async::ServerError;
 
-use crate::engine::{ErrorKind, QueryFault, Rejection};
-use crate::support::text::hide_quoted;
+use crate::engine::{Author, ErrorKind, QueryFault, Redactor, Rejection};
 
 /// The server is shutting down, or has ended a session that was killed, idle or too large.
 pub fn ends_the_session(code: u16, is_mariadb: bool) -> bool {
     if is_mariadb { matches!(code, 1053 | 1927) } else { matches!(code, 1053 | 3169 | 4031 | 4081 | 4082) }
 }
 
-pub fn rejection(error: &ServerError, is_mariadb: bool) -> Rejection {
+pub fn rejection(error: &ServerError, is_mariadb: bool, redactor: &Redactor) -> Rejection {
     let ServerError { code, message, state } = error;
     let cause = match code {
         1213 | 3058 => ErrorKind::Deadlock,
@@ -24,21 +23,12 @@ pub fn rejection(error: &ServerError, is_mariadb: bool) -> Rejection {
         _ if state.starts_with("22") || state.starts_with("23") => ErrorKind::Data,
         _ => ErrorKind::Other,
     };
-    // `Duplicate entry 'VALUE' for key 'name'`, `Incorrect integer value: 'VALUE' for column 'name' at row 3`.
-    let hidden = match [" for key ", " for column ", " for function "].iter().find_map(|mark| message.rfind(mark)) {
-        Some(end) => format!("{}{}", hide_quoted(&message[..end], '\''), &message[end..]),
-        None if message.contains("value: '") || message.contains("string: '") || message.contains("string '") => {
-            hide_quoted(message, '\'')
-        }
-        None if *code == 1977 => "Cannot convert a character".to_owned(),
-        None if *code == 1526 => "Table has no partition for value …".to_owned(),
-        None if [1761, 1762, 1367].contains(code) => hide_quoted(message, '\''),
-        None => crate::support::secret::masked(message),
-    };
+    let hidden = redactor.redact(message, Author::on_mysql(*code, state));
     let line = message.rsplit_once("' at line ").and_then(|(_, line)| line.parse::<usize>().ok());
     Rejection {
         sqlstate: state.clone(),
         message: format!("error {code}: {hidden}"),
+        unredacted: message.clone(),
         full_message: format!("error {code}: {message}"),
         cause,
         fault: fault(error, cause, is_mariadb),
@@ -76,7 +66,11 @@ mod tests {
     use super::*;
 
     fn read(code: u16, state: &str, is_mariadb: bool) -> (ErrorKind, QueryFault) {
-        let found = rejection(&ServerError { code, message: String::new(), state: state.into() }, is_mariadb);
+        let found = rejection(
+            &ServerError { code, message: String::new(), state: state.into() },
+            is_mariadb,
+            &Redactor::default(),
+        );
         (found.cause, found.fault)
     }
 

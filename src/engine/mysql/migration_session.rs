@@ -24,6 +24,7 @@ impl MysqlMigrationSession {
 #[async_trait]
 impl MigrationSession for MysqlMigrationSession {
     async fn execute(&mut self, statement: &Statement) -> Result<Result<u64, Rejection>> {
+        self.connection.redactor.allow_text(self.connection.dialect(), &statement.sql);
         // A new trigger may make it unsafe for a probe to write a row.
         let change = statement.effect.may_change_schema().then(|| self.shapes.changing());
         let outcome = self.connection.run(statement.sql.as_str()).await?;

@@ -73,13 +73,17 @@ pub async fn load(
                     stub_tablespaces(endpoint, names).await?;
                 }
                 let sql = if is_rows || connection.is_mariadb { raw.bytes } else { without_old_mode(raw.bytes) };
+                // A statement with rows is large, and has its names at its start.
+                let known = String::from_utf8_lossy(if is_rows { &sql[..sql.len().min(200)] } else { &sql });
+                let known = if is_rows { known.split('(').next().unwrap_or_default() } else { &known };
+                connection.redactor.allow_statement(connection.dialect(), known, true);
                 match connection.run(sql).await? {
                     // We made it, and the dump makes it again.
                     Err(rejection) if rejection.message.starts_with("error 1007:") => {}
                     Err(rejection) => {
                         return Err(ScriptError::new(
                             raw.line + rejection.lines_down,
-                            explained(&rejection, is_rows, show_values),
+                            explained(&rejection, show_values),
                         )
                         .into());
                     }
@@ -153,12 +157,8 @@ async fn set_redo_log(connection: &mut Connection, state: &str) -> Result<()> {
     connection.run(format!("ALTER INSTANCE {state} INNODB REDO_LOG")).await.map(drop)
 }
 
-fn explained(rejection: &Rejection, is_rows: bool, show_values: bool) -> String {
+fn explained(rejection: &Rejection, show_values: bool) -> String {
     let text = rejection.text(show_values);
-    // A syntax error quotes what follows it, which may be rows' values or a password.
-    let is_private = |(_, near): &(&str, &str)| is_rows || near.matches('\'').count() > 1;
-    let text =
-        text.split_once(" near '").filter(|parts| !show_values && is_private(parts)).map_or(text, |(before, _)| before);
     let advice = match text {
         _ if !text.contains("Unknown collation") => "",
         _ if text.contains("uca1400") => "; it is a newer MariaDB's, so pass --provider docker --image mariadb:11.8",

@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use futures_util::TryStreamExt;
 use tokio_postgres::SimpleQueryMessage;
 
-use super::connection::{Connection, judged};
+use super::connection::Connection;
 use super::{definitions, schema};
 use crate::engine::Counter;
 use crate::engine::queries::call_with;
@@ -86,14 +86,20 @@ impl Client for PostgresClient {
     }
 
     async fn each_row(&mut self, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
-        judged(self.send(sql, take).await, "")
+        let sent = self.send(sql, take).await;
+        if sent.is_err() {
+            self.connection.redactor.allow_query(self.dialect(), sql);
+        }
+        self.connection.judged(sent, "")
     }
 }
 
 #[async_trait]
 impl CheckSession for PostgresClient {
     async fn schema(&mut self) -> Result<Schema> {
-        self.unlimited(schema::read(&self.connection)).await
+        let schema = self.unlimited(schema::read(&self.connection)).await?;
+        self.connection.redactor.allow_schema(self.dialect(), &schema);
+        Ok(schema)
     }
 
     async fn definitions(&mut self) -> Result<Definitions> {
@@ -188,7 +194,7 @@ impl CheckSession for PostgresClient {
     }
 
     async fn resolve(&mut self, query: &str) -> Result<Result<(), Rejection>> {
-        judged(self.connection.prepare(query).await.map(drop), "")
+        self.connection.judged(self.connection.prepare(query).await.map(drop), "")
     }
 
     async fn resolve_call(&mut self, routine: &Routine, arguments: usize) -> Result<Result<(), Rejection>> {

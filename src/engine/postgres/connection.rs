@@ -9,13 +9,16 @@ use tokio_postgres::config::SslMode;
 use tokio_postgres::error::{DbError, ErrorPosition, Severity, SqlState};
 use tokio_postgres::{Client, Config, SimpleQueryMessage};
 
-use crate::engine::{Endpoint, ErrorKind, QueryFault, Rejection, SessionId, TlsMode};
-use crate::support::text::hide_quoted;
+use crate::engine::{Author, Endpoint, ErrorKind, QueryFault, Redactor, Rejection, SessionId, TlsMode};
+use crate::model::Flavour;
+use crate::sql::Dialect;
 
 /// Settings sent at login outrank those that a snapshot puts on roles and databases, so no timeout ends a wait early.
 const OUR_SETTINGS: &str = "-c statement_timeout=0 -c lock_timeout=0 -c idle_in_transaction_session_timeout=0 \
     -c default_transaction_read_only=off -c default_transaction_isolation=read\\ committed \
     -c standard_conforming_strings=on -c max_parallel_workers_per_gather=0 -c jit=off -c row_security=off";
+
+pub const DIALECT: Dialect = Dialect(Flavour::Postgres);
 
 pub struct Connection {
     client: Client,
@@ -23,6 +26,7 @@ pub struct Connection {
     pub session: SessionId,
     /// `server_version_num`, such as 150004.
     pub version: i32,
+    pub redactor: Redactor,
 }
 
 impl Deref for Connection {
@@ -79,7 +83,29 @@ impl Connection {
         });
         let facts = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.current_setting('server_version_num')::int";
         let row = client.query_typed_one(facts, &[]).await?;
-        Ok(Self { session: session(row.try_get(0)?), version: row.try_get(1)?, client, driver })
+        let redactor = endpoint.redactor.clone();
+        redactor.allow_names([endpoint.database.as_str(), &endpoint.user]);
+        Ok(Self { session: session(row.try_get(0)?), version: row.try_get(1)?, client, driver, redactor })
+    }
+
+    /// Tells a statement that the server rejected from a connection that is lost.
+    pub fn judged<T>(&self, result: Result<T, tokio_postgres::Error>, sql: &str) -> Result<Result<T, Rejection>> {
+        let error = match result {
+            Ok(value) => return Ok(Ok(value)),
+            Err(error) => error,
+        };
+        match error.as_db_error() {
+            Some(error) if error.parsed_severity() == Some(Severity::Error) => {
+                Ok(Err(rejection(error, sql, &self.redactor)))
+            }
+            Some(error) => Err(anyhow!("the server ended the connection: {}", redacted(error, &self.redactor))),
+            None => Err(anyhow::Error::new(error).context("the connection to the server is lost")),
+        }
+    }
+
+    /// Sends statements whose rows are of no interest.
+    pub async fn run(&self, sql: &str) -> Result<Result<(), Rejection>> {
+        self.judged(self.batch_execute(sql).await, sql)
     }
 
     pub async fn close(self) {
@@ -103,20 +129,17 @@ pub fn first_value(message: &SimpleQueryMessage) -> Option<String> {
     }
 }
 
-/// Tells a statement that the server rejected from a connection that is lost.
-pub fn judged<T>(result: Result<T, tokio_postgres::Error>, sql: &str) -> Result<Result<T, Rejection>> {
-    let error = match result {
-        Ok(value) => return Ok(Ok(value)),
-        Err(error) => error,
-    };
-    match error.as_db_error() {
-        Some(error) if error.parsed_severity() == Some(Severity::Error) => Ok(Err(rejection(error, sql))),
-        Some(error) => Err(anyhow!("the server ended the connection: {}", error.message())),
-        None => Err(anyhow::Error::new(error).context("the connection to the server is lost")),
+fn redacted(error: &DbError, redactor: &Redactor) -> String {
+    let author = Author::on_postgres(error.code().code(), error.routine().unwrap_or_default());
+    // `RAISE` may put anything in these fields.
+    if author == Author::Server {
+        let names = [error.schema(), error.table(), error.column(), error.datatype(), error.constraint()];
+        redactor.allow_names(names.into_iter().flatten());
     }
+    redactor.redact(error.message(), author)
 }
 
-fn rejection(error: &DbError, sql: &str) -> Rejection {
+fn rejection(error: &DbError, sql: &str, redactor: &Redactor) -> Rejection {
     let sqlstate = error.code().code();
     let cause = match (sqlstate, sqlstate.get(..2).unwrap_or_default()) {
         ("25001" | "2D000", _) => ErrorKind::NeedsNoTransaction,
@@ -129,8 +152,7 @@ fn rejection(error: &DbError, sql: &str) -> Rejection {
         ("53000" | "53100" | "53200" | "53300" | "58030", _) => ErrorKind::Resources,
         _ => ErrorKind::Other,
     };
-    // Data exceptions quote values in the message; all others keep them to the detail.
-    let message = if sqlstate.starts_with("22") { hide_values(error.message()) } else { error.message().to_owned() };
+    let (message, unredacted) = (redacted(error, redactor), error.message().to_owned());
     let lines_down = match error.position() {
         Some(ErrorPosition::Original(position)) => {
             sql.chars().take(position.saturating_sub(1) as usize).filter(|c| *c == '\n').count()
@@ -139,18 +161,26 @@ fn rejection(error: &DbError, sql: &str) -> Rejection {
     };
     let full_message = [Some(error.message()), error.detail()].into_iter().flatten().collect::<Vec<_>>().join(": ");
     if super::cut_off::is_cause_of(&full_message) {
-        let message = format!("{message}: {}", super::cut_off::EXPLANATION);
-        let (sqlstate, full_message) = (sqlstate.to_owned(), message.clone());
+        let explained = |text: &str| format!("{text}: {}", super::cut_off::EXPLANATION);
         return Rejection {
-            sqlstate,
-            message,
-            full_message,
+            sqlstate: sqlstate.to_owned(),
+            message: explained(&message),
+            full_message: explained(&unredacted),
+            unredacted,
             cause: ErrorKind::Resources,
             fault: QueryFault::Transient,
             lines_down,
         };
     }
-    Rejection { sqlstate: sqlstate.to_owned(), message, full_message, cause, fault: fault(error), lines_down }
+    Rejection {
+        sqlstate: sqlstate.to_owned(),
+        message,
+        unredacted,
+        full_message,
+        cause,
+        fault: fault(error),
+        lines_down,
+    }
 }
 
 fn fault(error: &DbError) -> QueryFault {
@@ -165,17 +195,6 @@ fn fault(error: &DbError) -> QueryFault {
         // `RAISE` may choose any SQLSTATE.
         _ if error.routine() == Some("exec_stmt_raise") => QueryFault::Rule,
         _ => QueryFault::Shape,
-    }
-}
-
-/// `invalid input syntax for type integer: "abc"`, `date field value out of range: 2020-13-01`.
-pub fn hide_values(message: &str) -> String {
-    if message.starts_with("missing data for column") {
-        return message.to_owned();
-    }
-    match message.split_once(": ") {
-        Some((cause, _)) if !cause.contains('"') => format!("{cause}: …"),
-        _ => hide_quoted(message, '"'),
     }
 }
 

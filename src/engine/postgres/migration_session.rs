@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::{SinkExt, TryStreamExt};
 use tokio_postgres::SimpleQueryMessage;
 
-use super::connection::{Connection, judged};
+use super::connection::{Connection, DIALECT};
 use crate::engine::{MigrationSession, Rejection, TransactionStep};
 use crate::sql::postgres::script::tokens;
 use crate::sql::{Effect, Statement};
@@ -51,7 +51,8 @@ fn copies_to_stdout(sql: &str) -> bool {
 #[async_trait]
 impl MigrationSession for PostgresMigrationSession {
     async fn execute(&mut self, statement: &Statement) -> Result<Result<u64, Rejection>> {
-        let outcome = judged(self.send(statement).await, &statement.sql)?;
+        self.connection.redactor.allow_text(DIALECT, &statement.sql);
+        let outcome = self.connection.judged(self.send(statement).await, &statement.sql)?;
         match statement.effect {
             Effect::Begins => self.in_transaction = true,
             Effect::Ends => self.in_transaction = false,
@@ -62,7 +63,7 @@ impl MigrationSession for PostgresMigrationSession {
 
     async fn transaction(&mut self, step: TransactionStep) -> Result<Result<(), Rejection>> {
         self.in_transaction = step == TransactionStep::Begin;
-        judged(self.connection.batch_execute(step.sql()).await, step.sql())
+        self.connection.run(step.sql()).await
     }
 
     fn in_transaction(&self) -> bool {

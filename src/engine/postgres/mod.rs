@@ -115,7 +115,7 @@ impl Engine for Postgres {
     }
 
     fn client_environment(&self, _: &Path) -> Result<Vec<(&'static str, String)>> {
-        let Endpoint { host, port, user, password, database, tls, options } = self.migration_endpoint();
+        let Endpoint { host, port, user, password, database, tls, options, .. } = self.migration_endpoint();
         let mut variables = vec![
             ("PGHOST", host),
             ("PGPORT", port.to_string()),

@@ -78,8 +78,7 @@ pub async fn set_superuser(endpoint: &Endpoint, role: &str, is_superuser: bool) 
     let connection = Connection::ours(endpoint, "roles").await?;
     let attribute = if is_superuser { "SUPERUSER" } else { "NOSUPERUSER" };
     // The migration may have dropped or renamed it.
-    super::connection::judged(connection.batch_execute(&format!("ALTER ROLE {} {attribute}", quote(role))).await, "")?
-        .ok();
+    connection.run(&format!("ALTER ROLE {} {attribute}", quote(role))).await?.ok();
     connection.close().await;
     Ok(())
 }

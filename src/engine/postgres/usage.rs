@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use async_trait::async_trait;
 use tokio_postgres::SimpleQueryMessage;
 
-use super::connection::{Connection, first_value, judged};
+use super::connection::{Connection, first_value};
 use crate::engine::{DiskUse, Endpoint, LogPosition, ObjectSize, ObjectSizes, UsageReader};
 use crate::model::TableName;
 
@@ -68,7 +68,7 @@ impl PostgresUsageReader {
     }
 
     async fn messages(&self, sql: &str) -> Result<Option<Vec<SimpleQueryMessage>>> {
-        Ok(judged(self.connection.simple_query(&format!("/* migration-gate */ {sql}")).await, "")?.ok())
+        Ok(self.connection.judged(self.connection.simple_query(&format!("/* migration-gate */ {sql}")).await, "")?.ok())
     }
 
     /// The first value of each row.
@@ -129,7 +129,9 @@ impl UsageReader for PostgresUsageReader {
 pub async fn create_replication_slot(primary: &Endpoint, name: &str) -> Result<()> {
     let connection = Connection::ours(primary, "replica").await?;
     let sql = format!("SELECT pg_catalog.pg_create_physical_replication_slot('{name}', true)");
-    judged(connection.batch_execute(&sql).await, "")?
+    connection
+        .run(&sql)
+        .await?
         .context("a replica needs `wal_level` and `max_replication_slots` as PostgreSQL has them by default")?;
     connection.close().await;
     Ok(())

@@ -14,7 +14,7 @@ use crate::model::Flavour;
 use crate::sandbox::host::{Finished, Listener, Program};
 use crate::snapshot::Snapshot;
 use crate::snapshot::image_advice::newer_archive_advice;
-use crate::sql::ScriptError;
+use crate::sql::{Dialect, ScriptError};
 
 /// The database's name comes from the environment, where it cannot be taken for a connection string.
 const TO_THE_CLONE: &str = "--dbname=application_name=migration-gate";
@@ -34,16 +34,22 @@ pub async fn restore(instance: &ServerInstance, snapshot: &Snapshot, reader: u32
     let (schema, list) = (String::from_utf8_lossy(&schema), String::from_utf8_lossy(&list));
     let entries: Vec<_> = list.lines().filter_map(Entry::read).collect();
     let (endpoint, events) = (&instance.endpoint, &instance.events);
+    // pg_dump sets each object off with a comment.
+    schema.split("\n--\n-- Name: ").for_each(|object| endpoint.redactor.allow_code(Dialect(Flavour::Postgres), object));
     let mut loader = instance.loader(snapshot);
     loader.may_name_foreign_objects = true;
 
     let mut settings = None;
     if !is_known_to_need_repairs(&schema) {
         let own = archive::prepare(endpoint, &schema, true, events).await?;
-        match archive.restore_whole(&entries).await {
-            Ok(()) => settings = Some(own),
-            Err(error) if may_be_repaired(&error.to_string()) => archive::drop_database(endpoint).await?,
-            Err(error) => return Err(error),
+        let finished = archive.restore_whole(&entries).await?;
+        if !finished.succeeded
+            && may_be_repaired(&pg_restore_log::failure(&finished.log, &endpoint.redactor, true).to_string())
+        {
+            archive::drop_database(endpoint).await?;
+        } else {
+            archive.output_of(finished)?;
+            settings = Some(own);
         }
     }
     let settings = match settings {
@@ -123,7 +129,7 @@ impl Archive<'_> {
         if finished.succeeded {
             Ok(finished.output)
         } else {
-            Err(pg_restore_log::failure(&finished.log, self.instance.show_values))
+            Err(pg_restore_log::failure(&finished.log, &self.instance.endpoint.redactor, self.instance.show_values))
         }
     }
 
@@ -164,8 +170,8 @@ impl Archive<'_> {
     }
 
     /// The faster way: rows that go into a table of the same run are not written to the WAL.
-    async fn restore_whole(&self, entries: &[Entry<'_>]) -> Result<()> {
-        self.output_of(self.restore_in_parallel(&["--exit-on-error"], self.progress(entries)).await?).map(drop)
+    async fn restore_whole(&self, entries: &[Entry<'_>]) -> Result<Finished> {
+        self.restore_in_parallel(&["--exit-on-error"], self.progress(entries)).await
     }
 
     /// Rows and indexes still go in parallel.

@@ -9,8 +9,8 @@ use crate::engine::postgres::restore::{Gaps, Loader};
 use crate::engine::{self, Endpoint, mysql};
 use crate::snapshot::Snapshot;
 use crate::snapshot::twin::{Section, Twin};
-use crate::sql::ScriptError;
 use crate::sql::mysql::splitter::Splitter;
+use crate::sql::{Dialect, ScriptError};
 use crate::support::error::bad_input;
 use crate::twin::fill::{self, Shortfalls};
 
@@ -55,6 +55,9 @@ pub async fn restore_on_mysql(instance: &ServerInstance, snapshot: &Snapshot, tw
 
 async fn generate(instance: &ServerInstance, twin: &Twin) -> Result<Shortfalls> {
     let engine = engine::open(instance.server.flavour, instance.endpoint.clone());
+    for fill in twin.tables.iter().flat_map(|table| &table.columns).filter_map(|column| column.fill.as_ref()) {
+        instance.endpoint.redactor.allow_text(Dialect(instance.server.flavour), &fill.text);
+    }
     let sessions = instance.host.resources().await.jobs();
     let shortfalls = fill::fill(twin, engine.as_ref(), sessions, &instance.events).await?;
     for (table, shortfall) in shortfalls.iter().take(20) {

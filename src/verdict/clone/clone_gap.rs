@@ -19,7 +19,7 @@ pub fn instead_of_failure(evidence: &Evidence, rejection: &Rejection, sql: &str,
 }
 
 fn gap(evidence: &Evidence, clone: &DatabaseClone, rejection: &Rejection, sql: &str) -> Option<(String, String)> {
-    let (message, gaps) = (rejection.message.as_str(), &clone.gaps);
+    let (message, gaps) = (rejection.unredacted.as_str(), &clone.gaps);
     let lacks = |names: &[&str]| {
         let mut needed = evidence.snapshot.map(|it| it.extensions.with_types()).unwrap_or_default();
         needed.retain(|name| !gaps.extensions.contains(*name));

@@ -79,7 +79,7 @@ fn failed_for_values(evidence: &Evidence, twin: &Twin, is_rollback: bool) -> boo
     let (place, is_for_null) = match (&run.stop, &seen.command.rejected) {
         (Some(FailureReason::Rejected { statement, rejection, .. }), _) => {
             // MySQL's JSON errors have no class of their own.
-            let is_json = rejection.message.contains("JSON");
+            let is_json = rejection.unredacted.contains("JSON");
             if rejection.cause != ErrorKind::Data && !is_about_values(&rejection.sqlstate) && !is_json {
                 return false;
             }

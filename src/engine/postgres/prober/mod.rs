@@ -12,7 +12,7 @@ use anyhow::Result;
 use async_trait::async_trait;
 
 use super::catalog::{Shape, Shapes};
-use super::connection::{Connection, first_value, judged};
+use super::connection::{Connection, first_value};
 use super::usage::OwnWal;
 use crate::engine::{
     ONE_WAIT, ObjectId, ProbeOutcome, ProbeTarget, Prober, ScanRange, SearchResult, SessionId, TableKind, TargetKind,
@@ -33,12 +33,12 @@ impl PostgresProber {
     /// Runs statements in a transaction that rolls back, and gives the first value of each row.
     async fn try_rolled_back(&self, statements: &str) -> Result<ProbeOutcome<Vec<String>>> {
         let sql = format!("/* migration-gate */ BEGIN; {statements}; ROLLBACK");
-        let rejection = match judged(self.connection.simple_query(&sql).await, "")? {
+        let rejection = match self.connection.judged(self.connection.simple_query(&sql).await, "")? {
             Ok(messages) => return Ok(ProbeOutcome::Done(messages.iter().filter_map(first_value).collect())),
             Err(rejection) => rejection,
         };
         // A cancel that comes late hits this instead.
-        while judged(self.connection.batch_execute("ROLLBACK").await, "")?.is_err() {}
+        while self.connection.run("ROLLBACK").await?.is_err() {}
         Ok(rejection.into())
     }
 

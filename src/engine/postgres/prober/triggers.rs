@@ -6,7 +6,6 @@ use anyhow::Result;
 
 use super::PostgresProber;
 use crate::engine::postgres::catalog::Shape;
-use crate::engine::postgres::connection::judged;
 use crate::engine::{ONE_WAIT, ObjectId, ProbeOutcome};
 
 /// The keys of the advisory locks that other sessions hold, as far as they fit in 32 bits.
@@ -95,7 +94,7 @@ impl PostgresProber {
             }
         }
         // A lock that a trigger took for the session outlives the rollback.
-        while judged(self.connection.batch_execute("SELECT pg_catalog.pg_advisory_unlock_all()").await, "")?.is_err() {}
+        while self.connection.run("SELECT pg_catalog.pg_advisory_unlock_all()").await?.is_err() {}
         Ok(outcome)
     }
 }

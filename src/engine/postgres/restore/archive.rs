@@ -6,7 +6,6 @@ use anyhow::{Context, Result};
 
 use super::{attempt, open, stub_tablespaces};
 use crate::engine::Endpoint;
-use crate::engine::postgres::connection::judged;
 use crate::engine::postgres::stub_roles::create_missing;
 use crate::model::Events;
 use crate::snapshot::dump_steps::{postgres as dump_steps, tablespaces};
@@ -53,7 +52,7 @@ pub async fn finish(endpoint: &Endpoint, settings: &[String]) -> Result<()> {
     let connection = open(endpoint, &endpoint.database).await?;
     for sql in settings {
         // It may be of a library that this server has not loaded.
-        judged(connection.batch_execute(sql).await, sql)?.ok();
+        connection.run(sql).await?.ok();
     }
     Ok(())
 }

@@ -12,7 +12,7 @@ use super::gaps::Gaps;
 use super::names::Columns;
 use super::repair::{Outcome, Repair};
 use super::{attempt, open, stub_objects, stub_tablespaces};
-use crate::engine::postgres::connection::{Connection, judged};
+use crate::engine::postgres::connection::{Connection, DIALECT};
 use crate::engine::postgres::cut_off;
 use crate::engine::postgres::stub_roles::create_missing;
 use crate::engine::{Endpoint, Rejection};
@@ -49,7 +49,9 @@ impl Session {
     }
 
     async fn send(&self, sql: &str) -> Result<Result<(), Rejection>> {
-        judged(self.connection.batch_execute(sql).await, sql)
+        let sent = self.connection.batch_execute(sql).await;
+        self.connection.redactor.allow_statement(DIALECT, sql, sent.is_err());
+        self.connection.judged(sent, sql)
     }
 }
 
@@ -106,7 +108,7 @@ impl<'a> Loader<'a> {
             let connection = open(self.endpoint, &self.endpoint.database).await?;
             connection.batch_execute(WITHOUT_TRIGGERS).await?;
             for (child, parent) in stub_objects::foreign_keys_to(&connection, table).await? {
-                judged(connection.batch_execute(&stub_objects::fill(&child, &parent)).await, "")??;
+                connection.run(&stub_objects::fill(&child, &parent)).await??;
             }
         }
         Ok(self.gaps)
@@ -181,7 +183,7 @@ impl<'a> Loader<'a> {
             }
             match session.send(retry).await? {
                 Ok(()) => return Ok(true),
-                Err(next) if next.message == rejection.message => break,
+                Err(next) if next.unredacted == rejection.unredacted => break,
                 Err(next) => rejection = next,
             }
         }
@@ -190,8 +192,8 @@ impl<'a> Loader<'a> {
 
     /// A view that reads from another server cannot be filled, nor then can one that reads from that view.
     fn leaves_view_empty(&self, sql: &str, rejection: &Rejection) -> bool {
-        let is_out_of_reach =
-            rejection.message.ends_with(cut_off::EXPLANATION) || rejection.message.ends_with("has not been populated");
+        let is_out_of_reach = rejection.message.ends_with(cut_off::EXPLANATION)
+            || rejection.unredacted.ends_with("has not been populated");
         let view = sql.strip_prefix("REFRESH MATERIALIZED VIEW ").filter(|_| is_out_of_reach);
         view.inspect(|view| {
             self.events.note(format!("the materialized view {view} is left empty: {}", rejection.message))
@@ -216,20 +218,19 @@ impl<'a> Loader<'a> {
             // A `COPY` that has begun cannot be tried again, so its table and columns are tried first.
             let trial = format!("SELECT {} FROM {} WHERE false", target.quoted_columns(), target.quoted_table());
             if let Err(rejection) = session.send(&trial).await?
-                && Undefined::in_error(&rejection.message).is_some()
+                && Undefined::in_error(&rejection.unredacted).is_some()
                 && !self.repair(session, sql, &trial, line, rejection).await?
             {
                 return Ok(());
             }
         }
-        let copied = judged(send_rows(&session.connection, sql, encoding, steps).await, sql)?;
+        let copied = session.connection.judged(send_rows(&session.connection, sql, encoding, steps).await, sql)?;
         copied.map_err(|rejection| self.failure(line, &rejection))
     }
 
     fn failure(&self, line: usize, rejection: &Rejection) -> anyhow::Error {
         let text = rejection.text(self.show_values);
-        let text = if self.show_values { text.to_owned() } else { without_token(text) };
-        let way_out = Undefined::in_error(&rejection.message).and_then(|it| self.way_out(&it));
+        let way_out = Undefined::in_error(&rejection.unredacted).and_then(|it| self.way_out(&it));
         let way_out = way_out.map(|words| format!("; {words}")).unwrap_or_default();
         ScriptError::new(line + rejection.lines_down, format!("{text} (SQLSTATE {}){way_out}", rejection.sqlstate))
             .into()
@@ -285,13 +286,4 @@ fn hypertables_advice() -> String {
 
 fn hypertables(line: usize) -> anyhow::Error {
     ScriptError::new(line, hypertables_advice()).into()
-}
-
-/// A syntax error quotes the token that it met, which in a dump may be a row's value.
-fn without_token(message: &str) -> String {
-    let is_word = |token: &str| token.trim_matches('"').chars().all(|c| c.is_ascii_uppercase() || "(),;".contains(c));
-    match message.split_once(" at or near ") {
-        Some((cause, token)) if !is_word(token) => format!("{cause} at or near \"…\""),
-        _ => message.to_owned(),
-    }
 }

@@ -14,7 +14,7 @@ use futures_util::{TryStreamExt, stream};
 
 pub use self::gaps::Gaps;
 pub use self::load::{Loader, WITHOUT_TRIGGERS};
-use super::connection::{Connection, judged};
+use super::connection::Connection;
 use super::cut_off;
 use crate::engine::Endpoint;
 use crate::model::Events;
@@ -51,7 +51,7 @@ pub async fn create_database(endpoint: &Endpoint, any_bytes: bool) -> Result<()>
 }
 
 async fn create_unless_there(connection: &Connection, sql: &str) -> Result<()> {
-    match judged(connection.batch_execute(sql).await, sql)? {
+    match connection.run(sql).await? {
         Err(rejection) if rejection.sqlstate != "42P04" => Err(rejection).context("cannot create the database"),
         _ => Ok(()),
     }
@@ -59,7 +59,11 @@ async fn create_unless_there(connection: &Connection, sql: &str) -> Result<()> {
 
 /// What exists already, such as the first superuser or the database that we made, is no error.
 async fn attempt(connection: &Connection, sql: &str, fallback: Option<&str>, events: &Events) -> Result<()> {
-    match (judged(connection.batch_execute(sql).await, sql)?, fallback) {
+    if fallback.is_some() {
+        // The server quotes the locale that it lacks.
+        connection.redactor.allow_text(super::connection::DIALECT, sql);
+    }
+    match (connection.run(sql).await?, fallback) {
         (Err(rejection), Some(fallback)) if rejection.sqlstate != "42P04" => {
             events.note(format!("{}, so the database is created with this server's defaults", rejection.message));
             create_unless_there(connection, fallback).await
@@ -79,7 +83,7 @@ pub async fn stub_tablespaces(endpoint: &Endpoint, names: Vec<String>) -> Result
                 format!("CREATE TABLESPACE {} LOCATION ''", quote(&name)),
                 format!("GRANT CREATE ON TABLESPACE {} TO PUBLIC", quote(&name)),
             ] {
-                let done = judged(connection.batch_execute(&sql).await, &sql)?;
+                let done = connection.run(&sql).await?;
                 done.with_context(|| format!("cannot create a stub for the tablespace {name}"))?;
             }
             created.push(name);
@@ -144,7 +148,7 @@ pub async fn gather_statistics(endpoint: &Endpoint, jobs: usize) -> Result<()> {
 
 /// False where it needs another server.
 async fn vacuum(connection: &Connection, what: &str) -> Result<bool> {
-    match judged(connection.batch_execute(&format!("VACUUM {what}")).await, "")? {
+    match connection.run(&format!("VACUUM {what}")).await? {
         Err(rejection) if rejection.message.ends_with(cut_off::EXPLANATION) => Ok(false),
         outcome => outcome.map(|()| true).context("cannot gather statistics"),
     }

@@ -3,7 +3,8 @@
 
 use anyhow::anyhow;
 
-use crate::engine::postgres::connection::{copy_line, hide_values};
+use crate::engine::postgres::connection::copy_line;
+use crate::engine::{Author, Redactor};
 
 const LABELS: &[&str] = &["pg_restore:", "error: ", "warning: ", "detail: ", "hint: "];
 
@@ -42,7 +43,7 @@ fn has_error_label(line: &str) -> bool {
 }
 
 /// The cause of a failure, without the rows that `pg_restore` prints.
-pub fn failure(log: &str, show_values: bool) -> anyhow::Error {
+pub fn failure(log: &str, redactor: &Redactor, show_values: bool) -> anyhow::Error {
     let from_first_label = log.lines().enumerate().skip_while(|(_, line)| !has_error_label(line));
     let mut messages = from_first_label.map(|(at, line)| (at, message(line)));
     let Some((at, error)) = messages.find(|(_, it)| !it.is_empty() && !NO_ERROR.iter().any(|no| it.starts_with(no)))
@@ -50,8 +51,11 @@ pub fn failure(log: &str, show_values: bool) -> anyhow::Error {
         return anyhow!("pg_restore failed and gave no reason");
     };
     let cause = match error.split_once("ERROR:  ") {
-        Some((work, message)) if !show_values && (work.starts_with("COPY") || may_quote_a_value(message)) => {
-            format!("{work}{}", hide_values(message))
+        Some((work, message)) if !show_values => {
+            // `pg_restore` gives no SQLSTATE.
+            let is_raised =
+                log.lines().skip(at).any(|line| line.ends_with(" at RAISE") || line.ends_with(" at ASSERT"));
+            format!("{work}{}", redactor.redact(message, if is_raised { Author::UserCode } else { Author::Server }))
         }
         Some((work, message)) => format!("{work}{message}"),
         // Which of these comes first depends on the worker that is fastest.
@@ -68,13 +72,6 @@ pub fn failure(log: &str, show_values: bool) -> anyhow::Error {
         .collect::<Vec<_>>();
     let place = if place.is_empty() { String::new() } else { format!(" ({})", place.join(", ")) };
     anyhow!("{cause}{place}")
-}
-
-/// `pg_restore` gives no SQLSTATE by which to tell a data exception.
-fn may_quote_a_value(message: &str) -> bool {
-    ["invalid ", "malformed ", "out of range", "not a valid", "not recognized", ": \""]
-        .iter()
-        .any(|words| message.contains(words))
 }
 
 #[cfg(test)]
@@ -95,7 +92,7 @@ mod tests {
                 let log: String =
                     (0..7).filter_map(|at| if turns >> at & 1 == 1 { failing.next() } else { other.next() }).collect();
                 let log = log + "pg_restore: error: a worker process died unexpectedly\n";
-                assert!(failure(&log, false).to_string().contains(cause), "{log}");
+                assert!(failure(&log, &Redactor::default(), false).to_string().contains(cause), "{log}");
             }
         }
     }

@@ -6,7 +6,7 @@ use super::gaps::{Gaps, SUPABASE_SCHEMAS};
 use super::names::{Columns, foreign_key};
 use super::stub_objects::{self, SUPABASE_FUNCTIONS, SUPABASE_USERS};
 use crate::engine::Rejection;
-use crate::engine::postgres::connection::{Connection, judged};
+use crate::engine::postgres::connection::Connection;
 use crate::model::TableName;
 use crate::snapshot::extensions::{self, Undefined, known};
 use crate::sql::postgres::{quote, tokens};
@@ -30,7 +30,7 @@ pub struct Repair<'a> {
 
 impl Repair<'_> {
     pub async fn statement(&mut self, sql: &str, rejection: &Rejection) -> Result<Outcome> {
-        let (tokens, message) = (tokens(sql), rejection.message.as_str());
+        let (tokens, message) = (tokens(sql), rejection.unredacted.as_str());
         let first_is = |words: &[&str]| tokens.first().is_some_and(|first| first.is_any(words));
         let undefined = Undefined::in_error(message);
         if let Some(name) = extensions::created_by(&tokens) {
@@ -63,7 +63,7 @@ impl Repair<'_> {
     }
 
     async fn run(&self, sql: &str) -> Result<bool> {
-        Ok(judged(self.connection.batch_execute(sql).await, sql)?.is_ok())
+        Ok(self.connection.run(sql).await?.is_ok())
     }
 
     async fn stub(&mut self, what: String, sql: &str) -> Result<Outcome> {
@@ -81,7 +81,7 @@ impl Repair<'_> {
     }
 
     async fn extension(&mut self, name: String, rejection: &Rejection) -> Result<Outcome> {
-        let message = rejection.message.as_str();
+        let message = rejection.unredacted.as_str();
         if let Some(Undefined { kind: "schema", schema: Some(schema), .. }) = Undefined::in_error(message) {
             return self.schema(schema).await;
         }
@@ -101,11 +101,11 @@ impl Repair<'_> {
     /// `pg_dump --schema` writes no `CREATE EXTENSION`.
     async fn omitted_extension(&mut self, name: &str, schema: &str) -> Result<Outcome> {
         let sql = format!("CREATE EXTENSION {} WITH SCHEMA {} CASCADE", quote(name), quote(schema));
-        let Err(rejection) = judged(self.connection.batch_execute(&sql).await, &sql)? else {
+        let Err(rejection) = self.connection.run(&sql).await? else {
             self.gaps.stubs.insert(format!("extension {name}"));
             return Ok(Outcome::Retry);
         };
-        self.gaps.extensions.extend(extensions::not_installed(&rejection.message).map(str::to_owned));
+        self.gaps.extensions.extend(extensions::not_installed(&rejection.unredacted).map(str::to_owned));
         Ok(Outcome::Failed)
     }
 
