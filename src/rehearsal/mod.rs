@@ -73,6 +73,8 @@ pub struct Rehearsal {
     pub checkpoint: Option<Arc<dyn Checkpoint>>,
     /// None where the cost is of no interest.
     pub cost_sources: Option<CostSources>,
+    /// A command's output is shown as it is.
+    pub show_values: bool,
 }
 
 async fn open_session(engine: &dyn Engine, first: &[Statement]) -> Result<Box<dyn MigrationSession>> {

@@ -53,6 +53,7 @@ pub async fn context(
             events: events.clone(),
             workload_sessions: Arc::default(),
             checkpoint: None,
+            show_values: gate.sandbox.show_values,
             cost_sources: Some(CostSources { data_folder: clone.data_folder(), replica: clone.replica.clone() }),
         },
         settings: gate.checks.clone(),

@@ -15,7 +15,7 @@ use crate::engine::SessionId;
 use crate::model::Flavour;
 use crate::rehearsal::long_transaction::LongTransactions;
 use crate::rehearsal::observations::SampledBecause;
-use crate::rehearsal::proxy::wire::{Answer, Request};
+use crate::rehearsal::proxy::wire::{Answer, Request, ServerText};
 use crate::rehearsal::proxy::{ConnectionId, Observer};
 use crate::rehearsal::runner::{PauseAllowance, RunnerMessage, Signals};
 use crate::rehearsal::{CommitPoint, Rehearsal, StatementId};
@@ -190,6 +190,14 @@ impl<'a> Follower<'a> {
         contested.len() > known
     }
 
+    /// Lets the server's messages show them.
+    fn allow_names_of(&self, statement: &Statement, has_failed: bool) {
+        if has_failed || statement.effect.may_change_schema() {
+            let Rehearsal { endpoint, flavour, .. } = self.rehearsal;
+            endpoint.redactor.allow_statement(Dialect(*flavour), &statement.sql, has_failed);
+        }
+    }
+
     fn start(&self, id: ConnectionId, requests: Vec<(Request, Vec<Statement>)>) {
         let (mut state, mut log) = (self.state(), self.log.lock());
         // A tool that polls on one connection is not the cause of what another does meanwhile.
@@ -203,6 +211,7 @@ impl<'a> Follower<'a> {
                 let recorded =
                     history::recorded_migration(Dialect(self.rehearsal.flavour), &statement, &request.parameters);
                 let (place, writes) = (log.add(&statement), writes(&statement) && recorded.is_none());
+                self.allow_names_of(&statement, false);
                 log.history_table = log.history_table.or(history::table_of(&statement));
                 log.has_unrecorded_writes |= writes;
                 state.unchecked.statements.insert(place);
@@ -234,6 +243,7 @@ impl<'a> Follower<'a> {
                 self.signals.send_quietly(RunnerMessage::Finished { place, sent: Some(statement.clone()), rows, at });
             }
             if failed == Some(index) {
+                self.allow_names_of(&statement, true);
                 // In a transaction that has failed, PostgreSQL rejects everything.
                 let rejection = answer.sqlstate.clone().filter(|sqlstate| sqlstate != "25P02");
                 log.rejected = rejection.map(|sqlstate| (place, sqlstate)).or(log.rejected.take());
@@ -324,6 +334,10 @@ impl Observer for Follower<'_> {
 
     fn answered(&self, id: ConnectionId, answer: Answer) {
         self.finish(&mut self.state(), id, answer);
+    }
+
+    fn server_said(&self, text: ServerText) {
+        self.log.echoed_values().expect(text);
     }
 
     fn lost_track(&self, id: ConnectionId) {

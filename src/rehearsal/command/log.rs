@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio_util::task::AbortOnDropHandle;
 
+use super::echoed_values::EchoedValues;
 use super::history::Recorded;
 use crate::engine::SessionId;
 use crate::rehearsal::StatementId;
@@ -21,11 +22,19 @@ const LONGEST_QUERY: usize = 2 << 10;
 
 /// The proxy and the watchdog both write to it.
 #[derive(Clone, Default)]
-pub struct SharedLog(Arc<Mutex<CommandLog>>);
+pub struct SharedLog {
+    log: Arc<Mutex<CommandLog>>,
+    /// Under a lock of its own, so that the watchdog never waits for a line of output.
+    echoed_values: Arc<Mutex<EchoedValues>>,
+}
 
 impl SharedLog {
     pub fn lock(&self) -> MutexGuard<'_, CommandLog> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.log.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn echoed_values(&self) -> MutexGuard<'_, EchoedValues> {
+        self.echoed_values.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Runs the team's own migrator against the clone, through the proxy, and tells its migrations apart.
 
+mod echoed_values;
 mod follower;
 mod history;
 mod log;
@@ -99,8 +100,8 @@ async fn supervise(
     log: &SharedLog,
 ) -> Result<Option<FailureReason>> {
     let (mut child, processes) = processes::start(command, rehearsal.flavour, endpoint)?;
-    output::relay(child.stdout.take(), &endpoint.password, &rehearsal.events, log);
-    output::relay(child.stderr.take(), &endpoint.password, &rehearsal.events, log);
+    output::relay(child.stdout.take(), rehearsal, log);
+    output::relay(child.stderr.take(), rehearsal, log);
     let status = child.wait().await?;
 
     // A shell may return while a child that it put in the background is still migrating.

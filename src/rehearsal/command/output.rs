@@ -7,14 +7,16 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::SharedLog;
 use crate::engine::Endpoint;
-use crate::model::Events;
+use crate::rehearsal::Rehearsal;
 use crate::snapshot::extensions::not_installed;
 
-/// Shows each line without the clone's password. The task outlives the kill, so that it gets to a last line that has no
-/// end, such as Django's `Applying shop.0003_index...`.
-pub fn relay(pipe: Option<impl AsyncRead + Unpin + Send + 'static>, password: &str, events: &Events, log: &SharedLog) {
+/// Shows each line without the clone's password, and without the values in the server's messages. The task outlives the
+/// kill, so that it gets to a last line that has no end, such as Django's `Applying shop.0003_index...`.
+pub fn relay(pipe: Option<impl AsyncRead + Unpin + Send + 'static>, rehearsal: &Rehearsal, log: &SharedLog) {
     let Some(mut pipe) = pipe.map(BufReader::new) else { return };
-    let (events, own_log) = (events.clone(), log.clone());
+    let (events, own_log) = (rehearsal.events.clone(), log.clone());
+    let Endpoint { password, redactor, .. } = &rehearsal.endpoint;
+    let redactor = Some(redactor.clone()).filter(|_| !rehearsal.show_values);
     let secrets = [password.to_owned(), Endpoint::encoded(password)];
     let task = tokio::spawn(async move {
         let mut line = Vec::new();
@@ -28,7 +30,9 @@ pub fn relay(pipe: Option<impl AsyncRead + Unpin + Send + 'static>, password: &s
             if let Some(extension) = not_installed(&text) {
                 own_log.lock().missing_extension.get_or_insert_with(|| extension.to_owned());
             }
-            events.note(format!("| {}", text.trim_end()));
+            let text = text.trim_end();
+            let shown = redactor.as_ref().map(|redactor| own_log.echoed_values().hide_in(text, redactor));
+            events.note(format!("| {}", shown.as_deref().unwrap_or(text)));
         }
     });
     log.lock().relays.push(AbortOnDropHandle::new(task));

@@ -23,7 +23,7 @@ use self::client_tls::ClientTls;
 use self::login::{CloneUnreachable, Link, Login, send};
 pub use self::mysql::MysqlWire;
 pub use self::postgres::PostgresWire;
-use self::wire::{Answer, Request, Unreadable, WantsParameters, Wire};
+use self::wire::{Answer, Request, ServerText, Unreadable, WantsParameters, Wire};
 use crate::engine::{Endpoint, SessionId, Tls};
 use crate::model::Flavour;
 
@@ -40,6 +40,7 @@ pub trait Observer: Sync {
     /// The requests go on when this returns. With `may_pause`, the server has nothing else to do for this connection.
     async fn requested(&self, connection: ConnectionId, requests: Vec<Request>, may_pause: bool) -> Result<()>;
     fn answered(&self, connection: ConnectionId, answer: Answer);
+    fn server_said(&self, text: ServerText);
     /// From here on its bytes pass unread.
     fn lost_track(&self, connection: ConnectionId);
     fn closed(&self, connection: ConnectionId);
@@ -192,6 +193,8 @@ impl Connection<'_> {
         let (mut buffer, mut answers) = (Vec::new(), Vec::new());
         while fill(&mut from, &mut buffer).await {
             let done = self.read(&buffer, |wire| wire.read_server(&buffer, &mut answers));
+            let texts = self.wire().as_mut().map(|wire| wire.take_texts());
+            texts.into_iter().flatten().for_each(|text| self.observer.server_said(text));
             for answer in answers.drain(..) {
                 self.observer.answered(self.id, answer);
             }

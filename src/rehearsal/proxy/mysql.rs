@@ -4,8 +4,9 @@ use std::collections::{HashMap, VecDeque};
 
 use super::wire::{
     Answer, Fields, Frames, LONGEST_ANSWER, LONGEST_PREPARED, LONGEST_QUERY, MOST_RESULTS, Message, Request,
-    Unreadable, WantsParameters, Wire, text,
+    ServerText, Unreadable, WantsParameters, Wire, text,
 };
+use crate::engine::Author;
 
 /// Three bytes of length, and a sequence number.
 pub const HEADER: usize = 4;
@@ -35,6 +36,7 @@ pub struct MysqlWire {
     /// The client's packets are a file's content, up to an empty one.
     is_uploading: bool,
     answer: Answer,
+    texts: Vec<ServerText>,
 }
 
 #[derive(Default)]
@@ -95,6 +97,7 @@ impl MysqlWire {
             awaited: VecDeque::new(),
             is_uploading: false,
             answer: Answer::default(),
+            texts: Vec::new(),
         }
     }
 
@@ -165,7 +168,10 @@ impl MysqlWire {
         Some(match (next, *first) {
             (_, ERROR) => {
                 let sqlstate = rest.get(2..8).and_then(|marked| marked.strip_prefix(b"#"));
-                self.answer.sqlstate = Some(text(sqlstate.unwrap_or_default()));
+                let sqlstate = text(sqlstate.unwrap_or_default());
+                let author = fields.array().map(|code| Author::on_mysql(u16::from_le_bytes(code), &sqlstate));
+                self.texts.push(ServerText { text: text(rest.get(8..).unwrap_or_default()), author });
+                self.answer.sqlstate = Some(sqlstate);
                 None
             }
             (Next::Result, OK) => {
@@ -286,6 +292,10 @@ impl Wire for MysqlWire {
             self.server_sent(&packet, answers).ok_or(Unreadable)?;
         }
         Ok(at)
+    }
+
+    fn take_texts(&mut self) -> Vec<ServerText> {
+        std::mem::take(&mut self.texts)
     }
 
     fn is_idle(&self) -> bool {

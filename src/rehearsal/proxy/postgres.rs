@@ -3,9 +3,10 @@
 use std::collections::{HashMap, VecDeque};
 
 use super::wire::{
-    Answer, Fields, Frames, LONGEST_ANSWER, LONGEST_PREPARED, LONGEST_QUERY, MOST_RESULTS, Message, Request,
-    Unreadable, WantsParameters, Wire, text,
+    Answer, Fields, Frames, LONGEST_ANSWER, LONGEST_NOTICE, LONGEST_PREPARED, LONGEST_QUERY, MOST_RESULTS, Message,
+    Request, ServerText, Unreadable, WantsParameters, Wire, text,
 };
+use crate::engine::Author;
 
 /// A type's letter, and a length that counts itself.
 const HEADER: usize = 5;
@@ -25,6 +26,7 @@ pub struct PostgresWire {
     /// The server ignores a `Sync` while it waits for the rows of a `COPY`, so the next one stands in for it.
     owes_a_sync: bool,
     answer: Answer,
+    texts: Vec<ServerText>,
 }
 
 struct Exchange {
@@ -44,6 +46,7 @@ impl PostgresWire {
             unsynced: None,
             owes_a_sync: false,
             answer: Answer::default(),
+            texts: Vec::new(),
         }
     }
 
@@ -102,9 +105,10 @@ impl PostgresWire {
                 self.answer.rows.push(tag.rsplit(' ').next().and_then(|count| count.parse().ok()).unwrap_or(0));
             }
             b'E' => {
-                let code = message.head.split(|byte| *byte == 0).find_map(|field| field.strip_prefix(b"C"));
-                self.answer.sqlstate = Some(text(code.unwrap_or_default()));
+                self.answer.sqlstate = Some(field(message, b'C'));
+                self.texts.extend(texts(message));
             }
+            b'N' => self.texts.extend(texts(message)),
             b'G' if self.exchanges.front().is_some_and(|exchange| exchange.is_extended) => {
                 // A client that does not wait has sent its rows and its second `Sync` by now.
                 match self.exchanges.remove(1) {
@@ -120,6 +124,22 @@ impl PostgresWire {
             _ => {}
         }
     }
+}
+
+/// Of an error or a notice, by its letter.
+fn field(message: &Message, letter: u8) -> String {
+    text(message.head.split(|byte| *byte == 0).find_map(|field| field.strip_prefix(&[letter])).unwrap_or_default())
+}
+
+/// The message, its hint, its detail, its context, and the dynamic SQL that it is about. The last three have values
+/// without quotes, save the detail that lists what depends on an object.
+fn texts(message: &Message) -> impl Iterator<Item = ServerText> {
+    let sqlstate = field(message, b'C');
+    let author = Author::on_postgres(&sqlstate, &field(message, b'R'));
+    let of_detail = Some(author).filter(|_| ["2BP01", "0A000"].contains(&sqlstate.as_str()));
+    let parts = [(b'M', Some(author)), (b'H', Some(author)), (b'D', of_detail), (b'W', None), (b'q', None)];
+    let parts = parts.into_iter().map(|(letter, author)| ServerText { text: field(message, letter), author });
+    parts.filter(|part| !part.text.is_empty())
 }
 
 pub fn body_length(header: &[u8]) -> Result<usize, Unreadable> {
@@ -162,13 +182,23 @@ impl Wire for PostgresWire {
     }
 
     fn read_server(&mut self, bytes: &[u8], answers: &mut Vec<Answer>) -> Result<usize, Unreadable> {
-        let measure =
-            |header: &[u8]| Ok((body_length(header)?, if b"CEZ".contains(&header[0]) { LONGEST_ANSWER } else { 0 }));
+        let measure = |header: &[u8]| {
+            let wanted = match header[0] {
+                b'C' | b'Z' => LONGEST_ANSWER,
+                b'E' | b'N' => LONGEST_NOTICE,
+                _ => 0,
+            };
+            Ok((body_length(header)?, wanted))
+        };
         let mut at = 0;
         while let Some(message) = self.from_server.next(bytes, &mut at, HEADER, measure)? {
             self.server_sent(&message, answers);
         }
         Ok(at)
+    }
+
+    fn take_texts(&mut self) -> Vec<ServerText> {
+        std::mem::take(&mut self.texts)
     }
 
     fn is_idle(&self) -> bool {

@@ -3,12 +3,16 @@
 
 use std::sync::Arc;
 
+use crate::engine::Author;
+
 /// How much of a query is read. What comes after that is rows, as a rule.
 pub const LONGEST_QUERY: usize = 1 << 20;
 /// How much of a prepared statement is kept, and of a message with its parameters.
 pub const LONGEST_PREPARED: usize = 1 << 16;
-/// How much of a server's message is read. Its status, its count and its SQLSTATE come early.
-pub const LONGEST_ANSWER: usize = 256;
+/// How much of a server's packet is read. Its status and its count come early, and MySQL's errors end within it.
+pub const LONGEST_ANSWER: usize = 1 << 10;
+/// How much of an error or a notice of PostgreSQL's is read.
+pub const LONGEST_NOTICE: usize = 1 << 16;
 /// So that a client which never asks for its answers does not fill the memory.
 pub const MOST_RESULTS: usize = 10_000;
 
@@ -34,6 +38,13 @@ pub struct Answer {
     pub in_transaction: Option<bool>,
 }
 
+/// A part of an error or a notice, which the client may print. It has no `Debug`, since it may hold rows' values.
+pub struct ServerText {
+    pub text: String,
+    /// None where nothing of it may be shown.
+    pub author: Option<Author>,
+}
+
 /// The bytes are not of a protocol, or a part of it, that the reader knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Unreadable;
@@ -46,6 +57,8 @@ pub type WantsParameters = fn(&str) -> bool;
 pub trait Wire: Send {
     fn read_client(&mut self, bytes: &[u8], requests: &mut Vec<Request>) -> Result<usize, Unreadable>;
     fn read_server(&mut self, bytes: &[u8], answers: &mut Vec<Answer>) -> Result<usize, Unreadable>;
+    /// The errors and notices that have been read since the last call.
+    fn take_texts(&mut self) -> Vec<ServerText>;
     /// The server has answered all that it was sent.
     fn is_idle(&self) -> bool;
 }
