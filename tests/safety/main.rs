@@ -8,4 +8,5 @@ mod mounts;
 mod secrets;
 #[path = "../support/mod.rs"]
 mod support;
+mod values;
 mod watch;

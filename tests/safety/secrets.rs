@@ -1,15 +1,15 @@
-//! No password and no row's value reaches a log, a report or the process list.
+//! No password reaches a log, a report or the process list.
 
 use std::fs;
 
 use crate::support::*;
 use crate::watch::*;
 
-const REPORTS: &[&str] =
+pub const REPORTS: &[&str] =
     &["-vv", "--html=out/a", "--junit=out/b", "--markdown=out/c", "--sarif=out/d", "--metrics-file=out/e"];
 
 #[track_caller]
-fn keeps(secret: &str, project: &Project, run: &Run) {
+pub fn keeps(secret: &str, project: &Project, run: &Run) {
     run.never_says(secret);
     for report in project.path("out").read_dir().unwrap().map(|entry| entry.unwrap().path()) {
         assert!(!fs::read_to_string(&report).unwrap().contains(secret), "{} tells it", report.display());
@@ -73,30 +73,6 @@ fn a_gate_files_commands_are_not_in_the_process_list() {
     let listed = fs::read_to_string(project.path("listed")).unwrap();
     assert!(listed.contains("gate.yaml") && !listed.contains("in-create") && !listed.contains("in-destroy"));
     assert!(project.path("destroyed").exists());
-}
-
-#[test]
-fn values_that_the_server_quotes_are_hidden_unless_asked_for() {
-    for server in servers(&[POSTGRES, MARIADB]) {
-        let snapshot = "CREATE TABLE t (email varchar(40), n int); INSERT INTO t VALUES ('ada@example', \
-            7654321), ('ada@example', 1);";
-        let own: &[&str] = match server.engine {
-            "postgres" => {
-                &["ALTER TABLE t ALTER email TYPE int USING email::int", "UPDATE t SET n = NULL, email = email::date"]
-            }
-            _ => {
-                &["ALTER TABLE t MODIFY email INT", "ALTER TABLE t PARTITION BY LIST (n) (PARTITION one VALUES IN (1))"]
-            }
-        };
-        let project = Project::on(server).snapshot(snapshot);
-        for sql in own.iter().chain(&["CREATE UNIQUE INDEX once ON t (email)"]) {
-            fs::write(project.path("migrations/1.sql"), sql).unwrap();
-            let run = project.run(REPORTS);
-            keeps("ada@example", &project, run.exits(1).says("migration-failed"));
-            keeps("value 7654321", &project, &run);
-        }
-        project.run(&["--show-values"]).exits(1).says("ada@example");
-    }
 }
 
 #[test]
