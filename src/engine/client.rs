@@ -29,6 +29,9 @@ pub trait Client: Send {
         let outcome = self.each_row(sql, &mut |_, row| rows.push(row)).await?;
         Ok(outcome.map(|_| rows))
     }
+
+    /// Closes the socket as the death of a client does. Nothing is cancelled, so a statement goes on in the server.
+    fn hang_up(self: Box<Self>) {}
 }
 
 /// Tries queries on a schema while no migration runs. A query that takes some seconds is given up.

@@ -92,6 +92,10 @@ impl Client for PostgresClient {
         }
         self.connection.judged(sent, "")
     }
+
+    fn hang_up(self: Box<Self>) {
+        self.connection.hang_up();
+    }
 }
 
 #[async_trait]

@@ -108,6 +108,11 @@ impl Connection {
         self.judged(self.batch_execute(sql).await, sql)
     }
 
+    /// A driver that is only dropped waits for the answer to its last query.
+    pub fn hang_up(self) {
+        self.driver.abort();
+    }
+
     pub async fn close(self) {
         drop(self.client);
         let _ = self.driver.await;
