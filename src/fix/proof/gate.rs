@@ -7,10 +7,25 @@ use super::Claim;
 use crate::fix::clones::{Clones, MOST_RUNS};
 use crate::fix::refusal::refusal;
 use crate::fix::suspects::first_error;
-use crate::model::{Location, Report, Severity, Verdict};
+use crate::model::{Finding, Location, Report, Severity, Verdict};
 use crate::report::console::note;
 use crate::support::duration::{configured, measured, millis};
 use crate::support::text::{abridged, counted};
+
+/// The findings that say of a query of the running version that it fails, for good or for a while.
+const FAILURES: &[&str] = &["breaking", "downtime", "transient-break", "workload-errors"];
+/// Those that say that it would go wrong in some other way. The gate passes with each of them.
+const RISKS: &[&str] = &[
+    "deadlock",
+    "direct-insert-fails",
+    "ignored-update",
+    "login-changed",
+    "lost-writes",
+    "old-rows-break-rule",
+    "racing-copy",
+    "removed-value",
+    "view-emptied",
+];
 
 /// `before` is the gate's report on the original.
 pub async fn prove(clones: &mut Clones<'_>, claim: &Claim, before: &Report) -> Result<Vec<String>> {
@@ -18,6 +33,10 @@ pub async fn prove(clones: &mut Clones<'_>, claim: &Claim, before: &Report) -> R
     loop {
         run += 1;
         let after = clones.run_gate_on(&claim.migrations).await?;
+        if let Some(Finding { id, message, .. }) = new_break(before, &after).filter(|_| after.verdict == Verdict::Pass)
+        {
+            return Err(refusal!("the rewrite breaks what the original does not: warning[{id}]: {message}"));
+        }
         let why = match after.verdict {
             Verdict::Pass => match stalls.iter().find(|place| !has_passed && is_near_the_budget(&after, place)) {
                 None => return Ok(told(clones, before, &after, &stalls, run)),
@@ -35,6 +54,15 @@ pub async fn prove(clones: &mut Clones<'_>, claim: &Claim, before: &Report) -> R
         }
         note(&format!("{why}; another run tells whether that was the rewrite or a stall of this machine"));
     }
+}
+
+fn new_break<'a>(before: &Report, after: &'a Report) -> Option<&'a Finding> {
+    let is_failure = |finding: &Finding| FAILURES.contains(&finding.id.as_str());
+    let is_new = |new: &&Finding| {
+        let alike = || before.findings.iter().filter(|old| old.id == new.id || (is_failure(old) && is_failure(new)));
+        alike().next().is_none() || new.objects.iter().any(|object| alike().all(|old| !old.objects.contains(object)))
+    };
+    after.findings.iter().filter(|it| is_failure(it) || RISKS.contains(&it.id.as_str())).find(is_new)
 }
 
 fn at(place: &Location) -> String {
