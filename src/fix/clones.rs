@@ -22,6 +22,8 @@ pub const MOST_RUNS: usize = 3;
 
 pub struct Clones<'a> {
     pub gate: Gate,
+    /// Otherwise the tables' owner sends the migrations with only its own rights.
+    pub owner_is_superuser: bool,
     gate_file: Option<&'a Path>,
     signals: &'a mut Signals,
     _download: Option<Download>,
@@ -33,6 +35,8 @@ pub struct FreshClone {
     pub engine: Arc<dyn Engine>,
     /// Logs in as the deploy does.
     pub deploy: Arc<dyn Engine>,
+    /// The tables' owner, where the deploy has that role's rights and no more.
+    pub ordinary_owner: Option<String>,
     pub server: Server,
     pub plan: Arc<Plan>,
     pub events: Events,
@@ -60,7 +64,14 @@ impl<'a> Clones<'a> {
         if gate.sandbox.cache.is_none() {
             gate.sandbox.cache = Some(private_cache.insert(TemporaryFolder::new()?).path().join("cache"));
         }
-        Ok(Self { gate, gate_file, signals, _download: download, _private_cache: private_cache })
+        Ok(Self {
+            gate,
+            owner_is_superuser: false,
+            gate_file,
+            signals,
+            _download: download,
+            _private_cache: private_cache,
+        })
     }
 
     /// A kill would hide every statement after the first that blocks, so this run has none.
@@ -106,14 +117,21 @@ impl<'a> Clones<'a> {
     ) -> Result<T> {
         let gate = Gate { migrations: migrations.clone(), ..self.gate.clone() };
         let (mut input, mut found) = (Input::read(&gate)?, None);
+        let owner_is_superuser = self.owner_is_superuser;
         let ended = run::on_fresh_clone(&mut input, None, self.signals, async |input, clone, events| {
             let engine = engine::open(clone.server.flavour, clone.endpoint.clone());
+            let mut ordinary_owner = None;
             if let Some(role) = &gate.migrations.role {
                 engine.send_migrations_as(role).await?;
             } else if clone.provider != Provider::External
                 && let Some(owner) = engine.send_migrations_as_owner().await?
             {
-                engine.set_superuser(&owner, true).await?;
+                if owner_is_superuser {
+                    engine.set_superuser(&owner, true).await?;
+                } else {
+                    grant_what_no_dump_shows(engine.as_ref(), &owner).await?;
+                    ordinary_owner = Some(owner);
+                }
             }
             let deploy = engine::open(clone.server.flavour, engine.migration_endpoint());
             if clone.provider != Provider::External {
@@ -123,11 +141,27 @@ impl<'a> Clones<'a> {
             // So that the server's messages may show the schema's names, and the wording of its triggers.
             engine.check_session().await?.schema().await?;
             let (plan, show_values) = (input.plan.clone(), gate.sandbox.show_values);
-            let clone = FreshClone { engine, deploy, server: clone.server, plan, events: events.clone(), show_values };
+            let clone = FreshClone {
+                engine,
+                deploy,
+                ordinary_owner,
+                server: clone.server,
+                plan,
+                events: events.clone(),
+                show_values,
+            };
             found = Some(work(&clone).await?);
             Ok(())
         });
         ended.await.map_err(Interrupted)?.work?;
         found.context("the clone was not used")
     }
+}
+
+/// Only PostgreSQL's tables have owners.
+async fn grant_what_no_dump_shows(engine: &dyn Engine, owner: &str) -> Result<()> {
+    let mut session = engine.client().await?;
+    let sql =
+        format!("SET migration_gate.owner = {}; {}", session.dialect().text(owner), include_str!("owner_grants.sql"));
+    session.run(&sql).await?.map(drop).with_context(|| format!("cannot let {owner} use the clone's schemas"))
 }

@@ -13,6 +13,7 @@ mod rewrite;
 mod rewriter;
 mod send;
 mod sequence;
+mod server_session;
 mod suspects;
 mod whole_rows;
 

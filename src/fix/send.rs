@@ -1,7 +1,7 @@
 //! Sends a plan in its deploy's transactions, with no probe beside it. Unlike the rehearsal's runner, it lends its own
 //! session to an observer, which can so read a catalog that is not committed yet.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
@@ -10,8 +10,9 @@ use anyhow::{Context, Result, bail};
 
 use super::clones::FreshClone;
 use super::refusal::refusal;
-use crate::engine::{Client, ErrorKind, Rejection};
-use crate::migrations::{Migration, Wrapping};
+use super::server_session::{commits_so_far, first_commit};
+use crate::engine::{Client, ErrorKind, Rejection, SessionId};
+use crate::migrations::Wrapping;
 use crate::model::Event;
 use crate::rehearsal::StatementId;
 use crate::sql::{Effect, Statement, has_transactional_ddl};
@@ -33,8 +34,9 @@ pub trait Observer {
         Ok(())
     }
 
-    /// No transaction is open, so other sessions see all that was sent.
-    async fn committed(&mut self) -> Result<()> {
+    /// No transaction is open, so other sessions see all that was sent. It is given the file's statements since its
+    /// last commit.
+    async fn committed(&mut self, _: &[Statement]) -> Result<()> {
         Ok(())
     }
 }
@@ -52,9 +54,9 @@ impl<A: Observer, B: Observer> Observer for (&mut A, &mut B) {
         self.1.after(session, place, work).await
     }
 
-    async fn committed(&mut self) -> Result<()> {
-        self.0.committed().await?;
-        self.1.committed().await
+    async fn committed(&mut self, statements: &[Statement]) -> Result<()> {
+        self.0.committed(statements).await?;
+        self.1.committed(statements).await
     }
 }
 
@@ -63,14 +65,43 @@ pub struct Sender<'a> {
     /// What a failure calls the migrations, such as "the original".
     subject: &'a str,
     session: Option<Box<dyn Client>>,
+    /// Connected before a kill, so that the next run begins at once.
+    standby: Option<Box<dyn Client>>,
     in_transaction: bool,
     has_locked_tables: bool,
     /// The time in each file's own statements.
     took: BTreeMap<usize, Duration>,
 }
 
-/// A rejection, with the line of the statement.
-type Sent = Result<(), (usize, Rejection)>;
+/// One run of a file.
+#[derive(Default)]
+pub struct Attempt {
+    /// The statements that are not sent, by their positions.
+    pub skipped: BTreeSet<usize>,
+    /// The tool has noted the start of the file already.
+    pub is_repeated: bool,
+    /// With the position of its statement.
+    pub interruption: Option<(usize, Interruption)>,
+}
+
+/// How the client dies.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Interruption {
+    /// At the first commit that is seen within the statement, which goes on in the server.
+    During { at_the_latest: Duration },
+    /// When the statement has committed.
+    After,
+}
+
+pub enum Ended {
+    Completed,
+    Rejected {
+        line: usize,
+        rejection: Rejection,
+    },
+    /// The server may not have noticed yet.
+    Interrupted(SessionId),
+}
 
 impl<'a> Sender<'a> {
     pub async fn start(clone: &'a FreshClone, subject: &'a str) -> Result<Self> {
@@ -82,6 +113,7 @@ impl<'a> Sender<'a> {
             clone,
             subject,
             session: None,
+            standby: None,
             in_transaction: false,
             has_locked_tables: false,
             took: BTreeMap::new(),
@@ -97,26 +129,36 @@ impl<'a> Sender<'a> {
     }
 
     pub async fn send(&mut self, files: Range<usize>, observer: &mut impl Observer) -> Result<()> {
-        let plan = &self.clone.plan;
-        for (file, migration) in plan.migrations.iter().enumerate().take(files.end).skip(files.start) {
-            if let Some(command) = &plan.command {
-                return self.run_command(&command.shell, observer).await;
-            }
-            let mut wrapping = migration.wrapping;
-            while let Err((line, rejection)) = self.send_file(file, migration, wrapping, observer).await? {
-                match rejection.cause {
-                    ErrorKind::Resources => bail!("the clone gave out: {rejection}"),
-                    ErrorKind::NeedsNoTransaction if wrapping == Wrapping::TransactionUnlessRefused => {
-                        wrapping = Wrapping::None;
-                    }
-                    _ => {
-                        let (subject, error) = (self.subject, rejection.text(self.clone.show_values));
-                        return Err(refusal!("{subject} fails at {}:{line}: {error}", migration.name));
-                    }
-                }
+        for file in files.start..files.end.min(self.clone.plan.migrations.len()) {
+            if let Ended::Rejected { line, rejection } = self.attempt(file, &Attempt::default(), observer).await? {
+                return Err(refusal!("{}", self.failure(file, line, &rejection)));
             }
         }
         Ok(())
+    }
+
+    pub fn failure(&self, file: usize, line: usize, rejection: &Rejection) -> String {
+        let (name, error) = (&self.clone.plan.migrations[file].name, rejection.text(self.clone.show_values));
+        format!("{} fails at {name}:{line}: {error}", self.subject)
+    }
+
+    pub async fn attempt(&mut self, file: usize, attempt: &Attempt, observer: &mut impl Observer) -> Result<Ended> {
+        let plan = &self.clone.plan;
+        if let Some(command) = &plan.command {
+            return self.run_command(&command.shell, observer).await.map(|()| Ended::Completed);
+        }
+        let mut wrapping = plan.migrations[file].wrapping;
+        loop {
+            let ended = self.send_file(file, wrapping, attempt, observer).await?;
+            let Ended::Rejected { rejection, .. } = &ended else { return Ok(ended) };
+            match rejection.cause {
+                ErrorKind::Resources => bail!("the clone gave out: {rejection}"),
+                ErrorKind::NeedsNoTransaction if wrapping == Wrapping::TransactionUnlessRefused => {
+                    wrapping = Wrapping::None;
+                }
+                _ => return Ok(ended),
+            }
+        }
     }
 
     /// A command of our own, which is one process. Its commits cannot be held, so the observer looks in from time to
@@ -131,7 +173,7 @@ impl<'a> Sender<'a> {
         let status = loop {
             match tokio::time::timeout(Duration::from_millis(200), child.wait()).await {
                 Ok(status) => break status?,
-                Err(_) => observer.committed().await?,
+                Err(_) => observer.committed(&[]).await?,
             }
         };
         cleanup.ended(group);
@@ -141,61 +183,86 @@ impl<'a> Sender<'a> {
     async fn send_file(
         &mut self,
         file: usize,
-        migration: &Migration,
         wrapping: Wrapping,
+        attempt: &Attempt,
         observer: &mut impl Observer,
-    ) -> Result<Sent> {
+    ) -> Result<Ended> {
         let plan = &self.clone.plan;
         let mut session = match self.session.take() {
             Some(session) => session,
             None => {
-                let mut session = self.clone.deploy.client().await?;
+                let mut session = match self.standby.take() {
+                    Some(session) => session,
+                    None => self.clone.deploy.client().await?,
+                };
                 for statement in &plan.session {
                     session.run(&statement.sql).await??;
                 }
                 session
             }
         };
-        let sent = self.send_statements(session.as_mut(), file, migration, wrapping, observer).await?;
-        if sent.is_ok() && plan.shares_session() && file + 1 < plan.migrations.len() {
-            self.session = Some(session);
-        } else {
-            session.run("ROLLBACK").await??;
-            (self.in_transaction, self.has_locked_tables) = (false, false);
+        let ended = self.send_statements(session.as_mut(), file, wrapping, attempt, observer).await?;
+        match ended {
+            Ended::Completed if plan.shares_session() && file + 1 < plan.migrations.len() => {
+                self.session = Some(session);
+            }
+            Ended::Interrupted(_) => session.hang_up(),
+            _ => {
+                session.run("ROLLBACK").await??;
+                (self.in_transaction, self.has_locked_tables) = (false, false);
+            }
         }
-        Ok(sent)
+        Ok(ended)
+    }
+
+    /// Leaves the statement running. Where it ends first, the client dies before it has read the answer.
+    async fn abandon(&mut self, session: &mut dyn Client, sql: &str, at_the_latest: Duration) -> Result<()> {
+        self.standby = Some(self.clone.deploy.client().await?);
+        let (mut monitor, id) = (self.clone.engine.client().await?, session.session());
+        let before = commits_so_far(session, id).await?;
+        tokio::select! {
+            biased;
+            answer = session.run(sql) => answer.map(drop),
+            seen = first_commit(monitor.as_mut(), id, before, at_the_latest) => seen,
+        }
     }
 
     async fn send_statements(
         &mut self,
         session: &mut dyn Client,
         file: usize,
-        migration: &Migration,
         wrapping: Wrapping,
+        attempt: &Attempt,
         observer: &mut impl Observer,
-    ) -> Result<Sent> {
+    ) -> Result<Ended> {
+        let migration = &self.clone.plan.migrations[file];
         let (statements, bookkeeping) = (&migration.statements, &migration.bookkeeping);
         let has_transactional_ddl = has_transactional_ddl(self.clone.server.flavour);
         macro_rules! run {
             ($sql:expr, $line:expr) => {
                 match session.run($sql).await? {
                     Ok(rows) => rows,
-                    Err(rejection) => return Ok(Err(($line, rejection))),
+                    Err(rejection) => return Ok(Ended::Rejected { line: $line, rejection }),
                 }
             };
         }
-        for statement in &bookkeeping.before {
+        for statement in bookkeeping.before.iter().filter(|_| !attempt.is_repeated) {
             run!(&statement.sql, 1);
         }
         if wrapping != Wrapping::None && !std::mem::replace(&mut self.in_transaction, true) {
             run!("BEGIN", 1);
         }
-        for statement in &bookkeeping.first {
+        for statement in bookkeeping.first.iter().filter(|_| !attempt.is_repeated) {
             run!(&statement.sql, 1);
         }
         // PostgreSQL runs a query of several statements as one transaction.
-        let mut is_implicit = false;
+        let (mut is_implicit, mut uncommitted) = (false, 0);
         for (index, statement) in statements.iter().enumerate() {
+            if attempt.skipped.contains(&index) {
+                uncommitted = index + 1;
+                continue;
+            }
+            let interruption = attempt.interruption.filter(|(at, _)| *at == index).map(|(_, how)| how);
             let (place, line) = (StatementId { file, statement: index }, statement.line);
             if statement.input.is_some() {
                 return Err(refusal!("{}:{line} is a COPY FROM stdin, which the proof cannot send", migration.name));
@@ -210,6 +277,10 @@ impl<'a> Sender<'a> {
             let (at, summary) = (format!("{}:{line}", migration.name), statement.summary());
             self.clone.events.send(Event::Statement { at, summary });
             observer.before(session, place, statement).await?;
+            if let Some(Interruption::During { at_the_latest }) = interruption.filter(|_| !self.in_transaction) {
+                self.abandon(session, &statement.sql, at_the_latest).await?;
+                return Ok(Ended::Interrupted(session.session()));
+            }
             let began = Instant::now();
             let rows = run!(&statement.sql, line);
             let took = began.elapsed();
@@ -221,7 +292,10 @@ impl<'a> Sender<'a> {
                 self.in_transaction = false;
             }
             if !self.in_transaction && !self.has_locked_tables && !statement.starts_with("SET") {
-                observer.committed().await?;
+                observer.committed(&statements[std::mem::replace(&mut uncommitted, index + 1)..=index]).await?;
+                if interruption.is_some() {
+                    return Ok(Ended::Interrupted(session.session()));
+                }
             }
         }
         let line = statements.last().map_or(1, |last| last.line);
@@ -231,12 +305,12 @@ impl<'a> Sender<'a> {
         let goes_on = wrapping == Wrapping::Shared && file + 1 < self.clone.plan.migrations.len();
         if wrapping != Wrapping::None && !goes_on && std::mem::take(&mut self.in_transaction) {
             run!("COMMIT", line);
-            observer.committed().await?;
+            observer.committed(&statements[uncommitted..]).await?;
         }
         for statement in &bookkeeping.after {
             run!(&statement.sql, line);
         }
-        Ok(Ok(()))
+        Ok(Ended::Completed)
     }
 
     fn follow(&mut self, statement: &Statement, has_transactional_ddl: bool) {

@@ -1,13 +1,29 @@
 //! Each part of the proof is given a wrong rewrite, which only that part can tell from a right one.
 
+use crate::support::*;
 use crate::{fix, refuses, with_items};
 
 const NEW_COLUMN: &str = "ALTER TABLE items ADD cents bigint GENERATED ALWAYS AS (price * 100) STORED";
 
+fn with_rewrite(project: Project, original: &str, rewrite: &str) -> Project {
+    project.migration("1.sql", original).file("own/1.sql", format!("-- migration-gate: no-transaction\n{rewrite}"))
+}
+
+#[track_caller]
 fn refused(original: &str, rewrite: &str, flags: &[&str], reason: &str) {
-    let rewrite = format!("-- migration-gate: no-transaction\n{rewrite}");
-    let project = with_items().migration("1.sql", original).file("own/1.sql", rewrite);
-    refuses(&project, &[&["--prove", "own"], flags].concat(), reason);
+    refuses(&with_rewrite(with_items(), original, rewrite), &[&["--prove", "own"], flags].concat(), reason);
+}
+
+#[track_caller]
+fn refused_on(project: Project, original: &str, rewrite: &str, reason: &str) {
+    refuses(&with_rewrite(project, original, rewrite), &["--prove", "own"], reason);
+}
+
+#[track_caller]
+fn proven_on(project: Project, original: &str, rewrite: &str) -> Run {
+    let run = fix(&with_rewrite(project, original, rewrite), &["--prove", "own"]);
+    run.exits(0).says("PROVEN");
+    run
 }
 
 #[test]
@@ -50,23 +66,186 @@ fn a_rewrite_that_blocks_is_refused() {
     );
 }
 
+/// Its owner is an ordinary role, and the dump does not say who may create objects beside it.
+fn with_invoices(more: &str) -> Project {
+    Project::on(POSTGRES).snapshot(format!(
+        "CREATE ROLE deploy;
+         CREATE TABLE invoices (id serial PRIMARY KEY, cents int NOT NULL, due date);
+         INSERT INTO invoices (cents, due) SELECT n, date '2025-03-01' + n % 99 FROM generate_series(1, 3000) n;
+         ALTER TABLE invoices OWNER TO deploy;
+         {more}"
+    ))
+}
+
+const NEW_TYPE: &str = "ALTER TABLE invoices ALTER due TYPE timestamptz";
+const SHADOW_COLUMN: &str = "
+    BEGIN;
+    ALTER TABLE invoices ADD IF NOT EXISTS shadow timestamptz;
+    CREATE OR REPLACE FUNCTION sync() RETURNS trigger LANGUAGE plpgsql SET timezone FROM CURRENT
+        AS $$ BEGIN NEW.shadow := NEW.due; RETURN NEW; END $$;
+    CREATE OR REPLACE TRIGGER sync BEFORE INSERT OR UPDATE ON invoices FOR EACH ROW EXECUTE FUNCTION sync();
+    COMMIT;
+    UPDATE invoices SET shadow = due;
+    BEGIN;
+    DROP FUNCTION sync CASCADE;
+    ALTER TABLE invoices DROP due;
+    ALTER TABLE invoices RENAME shadow TO due;
+    COMMIT;";
+const STALE: &str = "under traffic the rewrite loses writes or leaves them stale";
+
+#[track_caller]
+fn shadow_column_refused(right: &str, wrong: &str, reason: &str) {
+    assert!(SHADOW_COLUMN.contains(right));
+    refused_on(with_invoices(""), NEW_TYPE, &SHADOW_COLUMN.replace(right, wrong), reason);
+}
+
+#[test]
+fn a_right_shadow_column_is_proven_under_every_kind_of_write() {
+    let run = proven_on(with_invoices(""), NEW_TYPE, SHADOW_COLUMN);
+    run.says("loses no write").says(" upsert").says(" key change").says("fails no write");
+    run.says("its client is killed after 2 commits").says("needs only the rights of deploy");
+}
+
 #[test]
 fn a_copy_that_misses_updates_is_refused() {
-    let rewrite = |events: &str| {
-        format!(
-            "ALTER TABLE items ADD wide text;
-             CREATE FUNCTION sync() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.wide := NEW.label; RETURN NEW; END';
-             CREATE TRIGGER sync BEFORE {events} ON items FOR EACH ROW EXECUTE FUNCTION sync();
-             UPDATE items SET wide = label;
-             BEGIN;
-             DROP FUNCTION sync CASCADE;
-             ALTER TABLE items DROP label;
-             ALTER TABLE items RENAME wide TO label;
-             COMMIT;"
-        )
-    };
-    let original = "ALTER TABLE items ALTER label TYPE text USING label || ''";
-    refused(original, &rewrite("INSERT"), &[], "under traffic the rewrite loses writes or leaves them stale");
-    let right = with_items().migration("1.sql", original).file("own/1.sql", rewrite("INSERT OR UPDATE"));
-    fix(&right, &["--prove", "own"]).exits(0).says("loses no write");
+    shadow_column_refused("INSERT OR UPDATE", "INSERT", STALE);
+}
+
+#[test]
+fn a_conversion_in_the_writers_time_zone_is_refused() {
+    shadow_column_refused("SET timezone FROM CURRENT", "", STALE);
+}
+
+#[test]
+fn a_trigger_that_undoes_a_key_change_is_refused() {
+    let undo = "IF TG_OP = 'UPDATE' THEN NEW.id := OLD.id; END IF; RETURN NEW";
+    shadow_column_refused("RETURN NEW", undo, STALE);
+}
+
+#[test]
+fn a_trigger_that_takes_an_upsert_for_an_insert_is_refused() {
+    let replace = "IF TG_OP = 'INSERT' THEN DELETE FROM invoices WHERE id = NEW.id; END IF; RETURN NEW";
+    shadow_column_refused("RETURN NEW", replace, STALE);
+}
+
+#[test]
+fn a_trigger_that_fails_the_second_write_of_a_transaction_is_refused() {
+    let once = "IF TG_OP = 'INSERT' AND current_setting('sync.last', true) = 'UPDATE' THEN RAISE 'busy'; END IF;
+                PERFORM set_config('sync.last', TG_OP, true); RETURN NEW";
+    shadow_column_refused("RETURN NEW", once, "that the original would take, such as one insert on public.invoices");
+}
+
+#[test]
+fn a_step_that_cannot_be_repeated_is_refused_unless_a_comment_says_where_to_go_on() {
+    shadow_column_refused("IF NOT EXISTS", "", "killed after 1.sql:8 and the file is run again");
+    let comment = "-- If the file is interrupted below this line, go on from here, and not from its top.\nUPDATE inv";
+    proven_on(with_invoices(""), NEW_TYPE, &SHADOW_COLUMN.replace("IF NOT EXISTS", "").replace("UPDATE inv", comment));
+}
+
+#[test]
+fn a_backfill_that_row_security_blinds_is_refused() {
+    let project = with_invoices("ALTER TABLE invoices ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;");
+    refused_on(project, NEW_TYPE, SHADOW_COLUMN, "public.invoices.due has other values");
+}
+
+#[test]
+fn a_superuser_sends_the_rewrite_only_where_the_original_needs_one() {
+    let as_replica = |sql: &str| format!("SET session_replication_role = replica; {sql}");
+    let rewrite = as_replica(NEW_TYPE);
+    refused_on(with_invoices(""), NEW_TYPE, &rewrite, "as deploy, who owns the tables, the rewrite fails at 1.sql:2");
+    proven_on(with_invoices(""), &rewrite, &rewrite).says("was sent by a superuser, since as deploy");
+}
+
+#[test]
+fn a_break_that_the_original_lacks_is_refused_however_short() {
+    let add = "ALTER TABLE invoices ADD paid int NOT NULL DEFAULT 0";
+    let default = "ALTER TABLE invoices ALTER paid";
+    let rewrite = format!("{add}; {default} DROP DEFAULT; {default} SET DEFAULT 0");
+    refused_on(with_invoices(""), add, &rewrite, "breaks what the original does not: warning[transient-break]");
+}
+
+#[test]
+fn an_index_that_goes_before_its_replacement_is_there_is_refused() {
+    let project =
+        || with_invoices("CREATE INDEX by_due ON invoices (due); CREATE UNIQUE INDEX once ON invoices (cents);");
+    let drop = "DROP INDEX IF EXISTS by_due, once;";
+    let create = "CREATE INDEX IF NOT EXISTS by_due_2 ON invoices (due, id);
+                  CREATE UNIQUE INDEX IF NOT EXISTS once_2 ON invoices (cents) INCLUDE (due);";
+    let original = format!("{drop} {create}");
+    let gone = "the index public.by_due or its replacement, the unique key public.once or its replacement";
+    refused_on(project(), &original, &original, gone);
+    proven_on(project(), &original, &format!("{create} {drop}"));
+}
+
+const DOUBLED: &str = "UPDATE invoices SET cents = cents * 2";
+const CHANGED_TWICE: &str = "under traffic and interruptions, public.invoices ends with other rows";
+
+/// Only a second run beside the first makes it change a row twice.
+#[test]
+fn batches_that_run_twice_at_once_are_refused_on_postgres() {
+    let batches = "
+        CREATE TABLE IF NOT EXISTS progress AS SELECT 0 AS done, max(id) AS last FROM invoices;
+        DO $$ DECLARE _at progress := (SELECT progress FROM progress); BEGIN
+            WHILE _at.done < _at.last LOOP
+                UPDATE invoices SET cents = cents * 2 WHERE id > _at.done AND id <= least(_at.done + 500, _at.last);
+                UPDATE progress SET done = _at.done + 500 RETURNING done INTO _at.done;
+                COMMIT;
+                PERFORM pg_sleep(0.2);
+            END LOOP;
+        END $$;
+        DROP TABLE progress;";
+    refused_on(with_invoices(""), DOUBLED, batches, CHANGED_TWICE);
+    let locked = format!("SELECT pg_advisory_lock(1); {batches}");
+    proven_on(with_invoices(""), DOUBLED, &locked).says("killed in the batches at 1.sql:4");
+}
+
+fn with_invoices_on_mariadb() -> Project {
+    Project::on(MARIADB).snapshot(
+        "CREATE TABLE invoices (id INT AUTO_INCREMENT PRIMARY KEY, cents INT NOT NULL);
+         INSERT INTO invoices SELECT seq, seq FROM seq_1_to_3000;",
+    )
+}
+
+#[test]
+fn batches_that_run_twice_at_once_are_refused_on_mariadb() {
+    let batches = "
+CREATE TABLE IF NOT EXISTS progress AS SELECT 0 AS done, MAX(id) AS top FROM invoices;
+DELIMITER //
+CREATE PROCEDURE IF NOT EXISTS batches() BEGIN
+    DECLARE _done, _top INT;
+    SELECT done, top INTO _done, _top FROM progress;
+    WHILE _done < _top DO
+        START TRANSACTION;
+        UPDATE invoices SET cents = cents * 2 WHERE id > _done AND id <= LEAST(_done + 500, _top);
+        SET _done = _done + 500;
+        UPDATE progress SET done = _done;
+        COMMIT;
+        DO SLEEP(0.2);
+    END WHILE;
+END //
+DELIMITER ;
+CALL batches();
+DROP PROCEDURE batches;
+DROP TABLE progress;";
+    refused_on(with_invoices_on_mariadb(), DOUBLED, batches, "invoices ends with other rows");
+    let locked = format!("DO GET_LOCK('batches', 600); {batches}");
+    proven_on(with_invoices_on_mariadb(), DOUBLED, &locked).says("killed in the batches at 1.sql:18");
+}
+
+/// The copy holds the shadow's AUTO-INC lock and waits for the gap that an update has locked, whose transaction then
+/// inserts. It is slow enough to meet one on every run.
+#[test]
+fn a_copy_that_deadlocks_with_an_ordinary_transaction_is_refused() {
+    let rewrite = "
+CREATE TABLE IF NOT EXISTS shadow (id INT AUTO_INCREMENT PRIMARY KEY, cents BIGINT NOT NULL);
+CREATE TRIGGER IF NOT EXISTS d AFTER DELETE ON invoices FOR EACH ROW DELETE FROM shadow WHERE id = OLD.id;
+CREATE TRIGGER IF NOT EXISTS u AFTER UPDATE ON invoices FOR EACH ROW
+    UPDATE shadow SET id = NEW.id, cents = NEW.cents WHERE id = OLD.id;
+CREATE TRIGGER IF NOT EXISTS i AFTER INSERT ON invoices FOR EACH ROW INSERT INTO shadow VALUES (NEW.id, NEW.cents);
+INSERT IGNORE INTO shadow SELECT id, cents + SLEEP(0.0002) FROM invoices LOCK IN SHARE MODE;
+RENAME TABLE invoices TO retired, shadow TO invoices;
+-- If the file is interrupted below this line, go on from here.
+DROP TABLE retired;";
+    let original = "ALTER TABLE invoices MODIFY cents BIGINT NOT NULL";
+    refused_on(with_invoices_on_mariadb(), original, rewrite, "error 1213");
 }

@@ -1,22 +1,28 @@
 //! What live traffic would see at each commit: whether something that is there before and after is gone or changed
-//! in between, such as a view, a trigger that is off, or all rows of a table.
+//! in between, such as a view, a trigger that is off, an index, or all rows of a table.
 
 use std::collections::BTreeSet;
 
 use anyhow::Result;
 
+use super::commits::Repeats;
+use super::indexes::Indexes;
 use super::schema::{self, Definitions, Object};
 use crate::engine::CheckSession;
 use crate::fix::clones::FreshClone;
 use crate::fix::send::Observer;
 use crate::migrations::Plan;
 use crate::model::TableName;
+use crate::sql::Statement;
 
 pub struct HalfWay<'a> {
     original: &'a Plan,
     session: Box<dyn CheckSession>,
     /// Those that the original names.
     tables: Vec<TableName>,
+    indexes: Indexes,
+    /// None where every commit is looked at.
+    repeats: Option<Repeats>,
     start: Definitions,
     gone: BTreeSet<Object>,
     changed: BTreeSet<Object>,
@@ -29,14 +35,22 @@ impl<'a> HalfWay<'a> {
             original.migrations.iter().flat_map(|it| &it.statements).flat_map(|it| &it.mentions).collect();
         let tables = session.schema().await?.relations.into_keys().filter(|name| named.contains(&name.table)).collect();
         let (start, gone, changed) = Default::default();
-        let mut half_way = Self { original, session, tables, start, gone, changed };
+        let indexes = Indexes::read(session.as_mut()).await?;
+        let mut half_way = Self { original, session, tables, indexes, repeats: None, start, gone, changed };
         half_way.start = half_way.read().await?;
         Ok(half_way)
+    }
+
+    /// Not for the original: what is overlooked there would be held against the rewrite.
+    pub fn skipping_repeats(self) -> Self {
+        Self { repeats: Some(Repeats::default()), ..self }
     }
 
     async fn read(&mut self) -> Result<Definitions> {
         let mut now = schema::read(self.session.as_mut(), self.original).await?;
         now.retain(|object, _| object.matters_half_way());
+        let served = self.indexes.served_by(&Indexes::read(self.session.as_mut()).await?);
+        now.extend(served.into_iter().map(|object| (object, String::new())));
         for table in &self.tables {
             let query = format!("SELECT 1 FROM {} LIMIT 1", self.session.dialect().table(table));
             if self.session.rows(&query).await?.is_ok_and(|rows| !rows.is_empty()) {
@@ -55,7 +69,10 @@ impl<'a> HalfWay<'a> {
 }
 
 impl Observer for HalfWay<'_> {
-    async fn committed(&mut self) -> Result<()> {
+    async fn committed(&mut self, statements: &[Statement]) -> Result<()> {
+        if self.repeats.as_mut().is_some_and(|repeats| repeats.may_skip(statements)) {
+            return Ok(());
+        }
         let now = self.read().await?;
         for (object, definition) in &self.start {
             match now.get(object) {

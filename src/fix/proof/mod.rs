@@ -1,11 +1,17 @@
 //! The proof of a rewrite. It knows nothing of how the rewrite was made, and holds it to the original on fresh clones:
-//! the same result with no traffic, the whole gate, and no write lost under traffic.
+//! the same result with no traffic, the whole gate, and no write lost or failed under traffic and interruptions.
 
+mod commits;
 mod gate;
 mod half_way;
+mod indexes;
+mod interruptions;
+mod outcome;
+mod replay;
 mod rows;
 mod schema;
 mod traffic;
+mod write_session;
 mod writer;
 
 use std::collections::BTreeSet;
@@ -15,11 +21,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use self::commits::Commits;
 use self::half_way::HalfWay;
+use self::interruptions::Schedule;
 use self::rows::{Clock, Digests};
 use self::schema::{Definitions, Object};
 use super::clones::{Clones, FreshClone};
-use super::refusal::refusal;
+use super::refusal::{Refusal, refusal};
 use super::rewrite::Expansion;
 use super::rewriter::{Draft, Rewriter};
 use super::send::Sender;
@@ -38,6 +46,17 @@ pub struct Reference {
     end: State,
     /// What live traffic would miss at some commit of the original, too.
     disturbed: BTreeSet<Object>,
+    commits: Commits,
+    /// Whose rights sent it, as a sentence of the proof.
+    rights: Option<String>,
+}
+
+/// What the run of the rewrite with no traffic tells the later parts.
+struct QuietRun {
+    proof: Proof,
+    /// The columns whose values differ from one run of the original to the next.
+    volatile: rows::Columns,
+    schedule: Schedule,
 }
 
 struct State {
@@ -131,19 +150,44 @@ fn is_the_tools(plan: &Plan, table: &str) -> bool {
 }
 
 impl Reference {
-    /// The rewriter reads the catalog as the original runs.
+    /// The rewriter reads the catalog as the original runs. That is as the tables' owner, unless the original needs
+    /// more rights; all later clones do the same.
     pub async fn take(clones: &mut Clones<'_>, rewriter: &mut Rewriter) -> Result<Self> {
         note("running the original with no traffic");
+        let mut owner = None;
+        let taken = Self::send_original(clones, rewriter, &mut owner).await;
+        let (reference, rights) = match (taken, owner) {
+            (taken, None) => return taken,
+            (Err(error), Some(owner)) if error.is::<Refusal>() => {
+                note(&format!("that fails with the rights of {owner}, so a superuser sends it"));
+                clones.owner_is_superuser = true;
+                let rights = format!("was sent by a superuser, since as {owner}, who owns the tables, {error}");
+                (Self::send_original(clones, rewriter, &mut None).await?, rights)
+            }
+            (taken, Some(owner)) => (taken?, format!("needs only the rights of {owner}, who owns the tables")),
+        };
+        Ok(Self { rights: Some(rights), ..reference })
+    }
+
+    /// `owner` takes the ordinary role that sent it, even if it fails.
+    async fn send_original(
+        clones: &mut Clones<'_>,
+        rewriter: &mut Rewriter,
+        owner: &mut Option<String>,
+    ) -> Result<Self> {
         let migrations = clones.gate.migrations.clone();
         let work = async |clone: &FreshClone| {
+            owner.clone_from(&clone.ordinary_owner);
             let mut session = schema::session(clone).await?;
             rewriter.start_from(session.schema().await?, clone.plan.clone());
             let clock = Clock::start(session.as_mut()).await?;
             let mut half_way = HalfWay::start(clone, &clone.plan).await?;
             clone.events.phase("sending the original");
-            Sender::start(clone, "the original").await?.send_all(&mut (rewriter, &mut half_way)).await?;
+            let mut commits = Commits::default();
+            let mut observers = (rewriter, &mut (&mut half_way, &mut commits));
+            Sender::start(clone, "the original").await?.send_all(&mut observers).await?;
             let (end, disturbed) = (State::read(clone, &clone.plan, clock).await?, half_way.disturbed().await?);
-            Ok(Self { plan: clone.plan.clone(), server: clone.server, clock, end, disturbed })
+            Ok(Self { plan: clone.plan.clone(), server: clone.server, clock, end, disturbed, commits, rights: None })
         };
         clones.with(&migrations, work).await
     }
@@ -160,24 +204,25 @@ pub struct Proof {
 /// `before` is the gate's report on the original.
 pub async fn prove(clones: &mut Clones<'_>, reference: &Reference, claim: &Claim, before: &Report) -> Result<Proof> {
     note("proof 1 of 3: with no traffic, the rewrite leaves the same schema and rows");
-    let (Proof { sentences: mut proof, took }, volatile) = match same_result(clones, reference, claim).await {
-        Err(error) if is_bad_input(&error) && claim.names.is_some() => {
-            return Err(refusal!("{} would not take the rewritten files: {error:#}", reference.plan.tool));
-        }
-        outcome => outcome?,
-    };
+    let QuietRun { proof: Proof { sentences: mut proof, took }, volatile, schedule } =
+        match same_result(clones, reference, claim).await {
+            Err(error) if is_bad_input(&error) && claim.names.is_some() => {
+                return Err(refusal!("{} would not take the rewritten files: {error:#}", reference.plan.tool));
+            }
+            outcome => outcome?,
+        };
     note("proof 2 of 3: the rewrite passes the gate");
     proof.splice(..0, gate::prove(clones, claim, before).await?);
-    note("proof 3 of 3: under committed writes, none is lost or left stale");
-    proof.extend(traffic::prove(clones, reference, claim, &volatile).await?);
+    note("proof 3 of 3: under writes and interruptions, no write fails, is lost or is left stale");
+    proof.extend(outcome::prove(clones, reference, claim, before, &volatile, &schedule).await?);
+    proof.extend(reference.rights.clone());
     proof.extend(before.twin.as_ref().map(|twin| {
         format!("{}, so prove it on a real snapshot too before it changes production's rows", twin.sentence())
     }));
     Ok(Proof { sentences: proof, took })
 }
 
-/// Also gives the columns whose values differ from one run of the original to the next.
-async fn same_result(clones: &mut Clones<'_>, reference: &Reference, claim: &Claim) -> Result<(Proof, rows::Columns)> {
+async fn same_result(clones: &mut Clones<'_>, reference: &Reference, claim: &Claim) -> Result<QuietRun> {
     let work = async |clone: &FreshClone| {
         let pending: Vec<_> = clone.plan.migrations.iter().map(|migration| migration.name.clone()).collect();
         if claim.names.as_ref().is_some_and(|names| *names != pending) {
@@ -187,15 +232,18 @@ async fn same_result(clones: &mut Clones<'_>, reference: &Reference, claim: &Cla
                 abridged(&pending)
             ));
         }
-        let mut half_way = HalfWay::start(clone, &reference.plan).await?;
+        let mut half_way = HalfWay::start(clone, &reference.plan).await?.skipping_repeats();
         clone.events.phase("sending the rewrite");
-        let mut sender = Sender::start(clone, "the rewrite").await?;
-        sender.send_all(&mut half_way).await?;
+        let as_owner = clone.ordinary_owner.as_ref().map(|owner| format!("as {owner}, who owns the tables, "));
+        let subject = format!("{}the rewrite", as_owner.unwrap_or_default());
+        let (mut sender, mut commits) = (Sender::start(clone, &subject).await?, Commits::default());
+        sender.send_all(&mut (&mut half_way, &mut commits)).await?;
+        let schedule = Schedule::plan(clone, &commits, reference);
         let took = claim.replacements.iter().map(|it| sender.time_in(&it.rewritten)).collect();
         claim.contract(clone).await?;
-        Ok((State::read(clone, &reference.plan, reference.clock).await?, half_way.disturbed().await?, took))
+        Ok((State::read(clone, &reference.plan, reference.clock).await?, half_way.disturbed().await?, took, schedule))
     };
-    let (end, disturbed, took) = clones.with(&claim.migrations, work).await?;
+    let (end, disturbed, took, schedule) = clones.with(&claim.migrations, work).await?;
 
     let mut volatile = rows::Columns::new();
     let mut differences = rows::differences(&reference.end.digests, &end.digests, &volatile);
@@ -236,7 +284,7 @@ async fn same_result(clones: &mut Clones<'_>, reference: &Reference, claim: &Cla
             "leaves the same rows ({rows} in {}; a time from the clock counts as the same as any other)",
             counted(end.digests.len(), "table")
         ),
-        "takes nothing away half way that is there before and after".to_owned(),
+        "takes nothing away half way that is there before and after, nor an index before its replacement".to_owned(),
     ];
     let names: Vec<_> = volatile.iter().map(|(table, column)| format!("{table}.{column}")).collect();
     proof.extend((!names.is_empty()).then(|| {
@@ -245,5 +293,5 @@ async fn same_result(clones: &mut Clones<'_>, reference: &Reference, claim: &Cla
             abridged(&names)
         )
     }));
-    Ok((Proof { sentences: proof, took }, volatile))
+    Ok(QuietRun { proof: Proof { sentences: proof, took }, volatile, schedule })
 }

@@ -84,14 +84,23 @@ fn combined(dialect: Dialect, hashes: impl Iterator<Item = String>) -> String {
     }
 }
 
-/// Of the rows of which `condition` holds.
-pub async fn digest(
+pub async fn digest(session: &mut dyn Client, table: &Relation, clock: Clock) -> Result<Result<Digest, Rejection>> {
+    Ok(digest_each(session, table, clock, &[]).await?.map(|mut all| all.pop().unwrap_or_default()))
+}
+
+/// One for the rows of each condition, or with no condition one for all rows.
+pub async fn digest_each(
     session: &mut dyn Client,
     table: &Relation,
     clock: Clock,
-    condition: &str,
-) -> Result<Result<Digest, Rejection>> {
+    conditions: &[&str],
+) -> Result<Result<Vec<Digest>, Rejection>> {
     let dialect = session.dialect();
+    let cases: String = conditions.iter().enumerate().map(|(at, it)| format!("WHEN {it} THEN {at} ")).collect();
+    let (part, condition, result, grouping) = match conditions {
+        [] => ("0".into(), "TRUE".into(), "0", ""),
+        _ => (format!("CASE {cases}END"), conditions.join(" OR "), "part", " GROUP BY part"),
+    };
     let mut hashes: BTreeMap<_, _> =
         table.columns.iter().map(|it| (it.name.as_str(), hash(dialect, it, clock))).collect();
     // The same key on each clone, in whatever order its indexes were built.
@@ -101,7 +110,7 @@ pub async fn digest(
     if key.is_empty() {
         hashes.insert(WHOLE_ROW, combined(dialect, hashes.values().cloned()));
     }
-    let (mut digest, hashes) = (Digest::default(), Vec::from_iter(hashes));
+    let (mut digests, hashes) = (vec![Digest::default(); conditions.len().max(1)], Vec::from_iter(hashes));
     for some in hashes.chunks(COLUMNS_AT_ONCE) {
         let inner: String = some.iter().enumerate().map(|(at, (_, hash))| format!(", {hash} AS h{at}")).collect();
         let outer = (0..some.len()).map(|at| {
@@ -114,26 +123,30 @@ pub async fn digest(
         });
         // `OFFSET 0` keeps PostgreSQL from working each hash out once for each aggregate.
         let query = format!(
-            "SELECT COUNT(*){} FROM (SELECT {seed} AS seed{inner} FROM {} WHERE {condition}{}) AS hashed",
+            "SELECT {result}, COUNT(*){}
+             FROM (SELECT {part} AS part, {seed} AS seed{inner} FROM {} WHERE {condition}{}) AS hashed{grouping}",
             outer.collect::<String>(),
             dialect.table(&table.name),
             dialect.either(" OFFSET 0", "")
         );
-        let cells = match session.rows(&query).await? {
-            Ok(rows) => rows.concat(),
+        let rows = match session.rows(&query).await? {
+            Ok(rows) => rows,
             Err(rejection) => return Ok(Err(rejection)),
         };
-        let numbers =
-            cells.iter().map(|cell| cell.text().map_or(Ok(0), str::parse)).collect::<Result<Vec<i128>, _>>()?;
-        let (rows, columns) = numbers.split_first().context("the server gave no count")?;
-        digest.rows = *rows;
-        for ((name, _), own) in some.iter().zip(columns.chunks_exact(3)) {
-            digest
-                .columns
-                .insert((*name).to_owned(), ColumnDigest { sum: own[0], values: own[1], varies: own[2] == 1 });
+        for cells in rows {
+            let numbers =
+                cells.iter().map(|cell| cell.text().map_or(Ok(0), str::parse)).collect::<Result<Vec<i128>, _>>()?;
+            let ([part, rows], columns) = numbers.split_first_chunk().context("the server gave no count")?;
+            let digest = digests.get_mut(usize::try_from(*part)?).context("the server gave a row too many")?;
+            digest.rows = *rows;
+            for ((name, _), own) in some.iter().zip(columns.chunks_exact(3)) {
+                digest
+                    .columns
+                    .insert((*name).to_owned(), ColumnDigest { sum: own[0], values: own[1], varies: own[2] == 1 });
+            }
         }
     }
-    Ok(Ok(digest))
+    Ok(Ok(digests))
 }
 
 pub async fn digests(
@@ -145,7 +158,7 @@ pub async fn digests(
     let has_rows = |it: &&Relation| it.kind == RelationKind::Table || schema.storage.contains_key(&it.name);
     let mut digests = Digests::new();
     for table in schema.relations.values().filter(has_rows).filter(|it| is_wanted(&it.name)) {
-        let digest = match digest(session, table, clock, "TRUE").await? {
+        let digest = match digest(session, table, clock).await? {
             // A materialized view that was never filled.
             Err(rejection) if rejection.sqlstate == "55000" => Digest::default(),
             digest => digest.with_context(|| format!("cannot read the rows of {}", table.name))?,

@@ -1,50 +1,46 @@
-//! Commits inserts, updates and deletes to one table, all over its key, and keeps each that is acknowledged. Its values
-//! must suit the schema both before and after the migration, so they are real ones: those of the newest rows, and for
-//! unique keys those of rows that it has deleted. It writes to a row once, so that no write covers up a lost one.
+//! Makes up writes to one table, all over its key. Its values must suit the schema both before and after the migration,
+//! so they are real ones: those of the newest rows, and for unique keys those of rows that it has deleted. It writes to
+//! a row once, so that no write covers up a lost one.
 
 use std::collections::VecDeque;
-use std::time::Instant;
 
 use anyhow::{Context, Result};
 
+use super::write_session::{Kind, Write, WriteSession};
 use crate::engine::queries::{Pick, Queries, Values};
-use crate::engine::{Client, DefaultKind, Relation, Schema, TypeClass, UniqueKey, invent};
+use crate::engine::{Client, DefaultKind, Rejection, Relation, Schema, TypeClass, UniqueKey, invent};
 use crate::fix::mysql::texts;
-use crate::fix::refusal::refusal;
 use crate::fix::rewrite::Expansion;
 use crate::sql::{Cell, Dialect, Row};
 use crate::support::text::listed;
 
-const MOST_TARGETS: u64 = 5000;
+const MOST_TARGETS: u64 = 6000;
 const MODELS: usize = 50;
-const SPARE_ROWS: usize = 200;
+const SPARE_ROWS: usize = 240;
+/// With no more spare rows than this, they are kept for inserts and key changes.
+const FEW_SPARE_ROWS: usize = 20;
 /// Where the snapshot's rows cannot be deleted, deletes meet these, which the migration finds in place.
 const ROWS_BEFOREHAND: usize = 30;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum Action {
     Insert,
-    Update,
+    UpdateRow,
+    /// Each time the next one.
+    UpdateColumn,
+    Upsert,
+    ChangeKey,
     Delete,
 }
 
-/// An acknowledged write. It holds production's values.
-pub struct Write {
-    pub kind: Kind,
-    /// Does the same on another clone.
-    pub sql: String,
-    /// Finds its row; None in a table with no key.
-    pub row: Option<String>,
-    /// Puts the writes to several tables in order.
-    pub sent_at: Instant,
-    is_by_new_name: bool,
-}
-
+#[derive(Clone)]
 pub struct Writer {
     /// With the keys and references that the migration adds.
     pub relation: Relation,
     /// As the next version of the application knows it, once a rename is expanded.
     renamed: Option<Relation>,
+    pub uses_new_name: bool,
+    pub changes_keys: bool,
     dialect: Dialect,
     key: Vec<usize>,
     models: Vec<Row>,
@@ -52,14 +48,15 @@ pub struct Writer {
     targets: Vec<Values>,
     inserted: VecDeque<Values>,
     /// Deleted rows, whose unique values are free. Where no row can be deleted, such values are made up.
-    spare: Vec<Row>,
+    spare: VecDeque<Row>,
     has_had_spare_rows: bool,
     /// The migration adds a foreign key that points at it, so the snapshot's rows and keys must stay.
     gains_children: bool,
     /// The migration adds a constraint, which may tie one column's value to another's.
     gains_constraints: bool,
-    turn: usize,
-    pub log: Vec<Write>,
+    next_model: usize,
+    next_column: usize,
+    deletes: usize,
 }
 
 /// For a table with no key: a column that happens to tell its rows apart, by which they can be updated and deleted.
@@ -89,10 +86,10 @@ pub async fn unique_column(session: &mut dyn Client, table: &Relation, end: &Sch
 }
 
 impl Writer {
-    /// `start` is the schema now, and `end` as the migrations leave it.
-    pub async fn new(session: &mut dyn Client, now: &Relation, start: &Schema, end: &Schema) -> Result<Self> {
-        let (dialect, key) = (session.dialect(), now.addresses().next().unwrap_or_default());
-        let models = session.rows(&Queries::new(dialect, now).sample(&Pick::Newest(MODELS))).await?;
+    /// `start` is the schema now, and `end` as the migrations leave it. It deletes some rows, or inserts some.
+    pub async fn new(session: &mut WriteSession, now: &Relation, start: &Schema, end: &Schema) -> Result<Self> {
+        let (dialect, key) = (session.client.dialect(), now.addresses().next().unwrap_or_default());
+        let models = session.client.rows(&Queries::new(dialect, now).sample(&Pick::Newest(MODELS))).await?;
         let (mut relation, later) = (now.clone(), end.relations.get(&now.name).unwrap_or(now));
         relation.keys.extend(later.keys.iter().filter(|key| !now.positions(key).is_empty()).cloned());
         for column in &mut relation.columns {
@@ -104,28 +101,31 @@ impl Writer {
         let mut writer = Self {
             relation,
             renamed: None,
+            uses_new_name: false,
+            changes_keys: false,
             dialect,
             key,
             models: models.with_context(|| format!("cannot read {}", now.name))?,
             targets: Vec::new(),
             inserted: VecDeque::new(),
-            spare: Vec::new(),
+            spare: VecDeque::new(),
             has_had_spare_rows: false,
             gains_children: children(end) > children(start),
             gains_constraints: later.constraints.iter().any(|name| !now.constraints.contains(name)),
-            turn: 0,
-            log: Vec::new(),
+            next_model: 0,
+            next_column: 0,
+            deletes: 0,
         };
-        writer.draw_targets(session).await?;
+        writer.draw_targets(session.client.as_mut()).await?;
         let doomed = if writer.gains_children { 0 } else { (writer.targets.len() / 4).min(SPARE_ROWS) };
         for key in writer.targets.split_off(writer.targets.len() - doomed) {
             writer.delete(session, &key, true).await?;
         }
         writer.has_had_spare_rows = writer.spare.len() >= doomed / 2 && !writer.spare.is_empty();
         for _ in 0..if writer.has_had_spare_rows { 0 } else { ROWS_BEFOREHAND } {
-            writer.turn += 1;
             writer.insert(session).await?;
         }
+        session.commit().await?;
         Ok(writer)
     }
 
@@ -148,7 +148,17 @@ impl Writer {
         Ok(())
     }
 
-    /// From now on, every other write of each kind uses the new name.
+    /// One of `shares` writers, no two of which have a row or a unique value in common.
+    pub fn share(&self, own: usize, shares: usize) -> Self {
+        Self {
+            targets: self.targets.iter().skip(own).step_by(shares).cloned().collect(),
+            inserted: self.inserted.iter().skip(own).step_by(shares).cloned().collect(),
+            spare: self.spare.iter().skip(own).step_by(shares).cloned().collect(),
+            next_model: own * MODELS / shares,
+            ..self.clone()
+        }
+    }
+
     pub fn learn(&mut self, expansion: &Expansion) {
         let renamed = self.renamed.get_or_insert_with(|| self.relation.clone());
         match expansion.column.as_ref().and_then(|old| renamed.position(old)) {
@@ -161,49 +171,27 @@ impl Writer {
         !self.key.is_empty() && !self.settable().is_empty()
     }
 
-    /// One write: an insert, an update of the whole row, an update of one column, or a delete. Tells whether the server
-    /// acknowledged it.
-    pub async fn write(&mut self, session: &mut dyn Client) -> Result<bool> {
-        self.turn += 1;
-        let kind = self.turn % 4;
-        let Some(key) = (kind > 0).then(|| self.targets.pop().or_else(|| self.inserted.pop_front())).flatten() else {
-            return self.insert(session).await;
-        };
-        if kind < 3 {
-            return self.update(session, &key, kind == 1 || self.gains_constraints).await;
-        }
-        // A row that comes back under its own key would cover up the loss of its delete, so only some do.
-        let is_counted = self.key.iter().any(|at| self.relation.columns[*at].is_counter());
-        if !self.gains_children && self.delete(session, &key, is_counted || self.turn % 8 == 3).await? {
-            return Ok(true);
-        }
-        // A row of ours has no children to hold it.
-        match self.inserted.pop_front() {
-            Some(own) => self.delete(session, &own, false).await,
-            None => Ok(false),
-        }
+    /// The server's key that finds its rows, as opposed to a column that happens to be unique.
+    fn real_key(&self) -> Option<&UniqueKey> {
+        let is_it = |key: &&UniqueKey| key.is_plain && self.relation.positions(key) == self.key;
+        self.relation.keys.iter().find(is_it).filter(|key| !key.name.is_empty() && !self.key.is_empty())
     }
 
-    /// That the next version can make each kind of write in the log that the running one can, and the reverse.
-    pub fn check_both_names(&self) -> Result<()> {
-        let has = |kind, is_new| self.log.iter().any(|write| write.kind == kind && write.is_by_new_name == is_new);
-        if self.log.is_empty() || self.log.iter().any(|write| !has(write.kind, !write.is_by_new_name)) {
-            return Err(refusal!("{} does not take the same writes by its old and its new name", self.relation.name));
+    /// Leaves its transaction open. What the table does not allow becomes an update, or else an insert.
+    pub async fn write(&mut self, session: &mut WriteSession, action: Action) -> Result<()> {
+        let is_of_the_snapshot = !self.targets.is_empty();
+        let target = (action != Action::Insert).then(|| self.targets.pop().or_else(|| self.inserted.pop_front()));
+        let Some(key) = target.flatten() else { return self.insert(session).await };
+        match action {
+            Action::Delete => self.delete_any(session, &key).await,
+            Action::Upsert if self.upsert(session, &key).await? => Ok(()),
+            Action::ChangeKey if is_of_the_snapshot && self.change_key(session, &key).await? => Ok(()),
+            _ => self.update(session, &key, action == Action::UpdateRow || self.gains_constraints).await,
         }
-        Ok(())
-    }
-
-    fn is_by_new_name(&self) -> bool {
-        self.renamed.is_some() && self.turn % 8 < 4
-    }
-
-    fn written(&self, kind: Kind, sql: String, key: &Values) -> Write {
-        let row = (!key.is_empty()).then(|| self.condition(key));
-        Write { kind, sql, row, sent_at: Instant::now(), is_by_new_name: self.is_by_new_name() }
     }
 
     fn queries(&self) -> [Queries<'_>; 2] {
-        let sent = self.renamed.as_ref().filter(|_| self.is_by_new_name()).unwrap_or(&self.relation);
+        let sent = self.renamed.as_ref().filter(|_| self.uses_new_name).unwrap_or(&self.relation);
         [sent, &self.relation].map(|relation| Queries::new(self.dialect, relation))
     }
 
@@ -226,18 +214,33 @@ impl Writer {
         self.relation.keys.iter().any(|key| self.relation.positions(key).contains(&column))
     }
 
-    fn model(&self) -> Option<Row> {
-        self.models.get((self.turn + self.turn / 4) % self.models.len().max(1)).cloned()
+    fn model(&mut self) -> Option<Row> {
+        self.next_model += 1;
+        self.models.get(self.next_model % self.models.len().max(1)).cloned()
+    }
+
+    /// The columns that are in no unique key, and the next of them alone.
+    fn free_columns(&mut self) -> [Vec<usize>; 2] {
+        let free: Vec<_> = self.settable().into_iter().filter(|at| !self.is_in_a_key(*at)).collect();
+        self.next_column += 1;
+        let one = Vec::from_iter(free.get(self.next_column % free.len().max(1)).copied());
+        [free, one]
+    }
+
+    /// A model, with another row's values in the unique keys.
+    fn model_with_keys_of(&mut self, other: Row) -> Option<Row> {
+        let model = self.model()?;
+        let cell = |(at, (own, unique)): (usize, (Cell, Cell))| if self.is_in_a_key(at) { unique } else { own };
+        Some(model.into_iter().zip(other).enumerate().map(cell).collect())
     }
 
     /// A row that differs from all others in each unique key.
     fn distinct_row(&mut self) -> Option<Row> {
-        let model = self.model()?;
         if self.has_had_spare_rows {
-            let spare = self.spare.pop()?;
-            let cell = |(at, (own, unique)): (usize, (Cell, Cell))| if self.is_in_a_key(at) { unique } else { own };
-            return Some(model.into_iter().zip(spare).enumerate().map(cell).collect());
+            let spare = self.spare.pop_front()?;
+            return self.model_with_keys_of(spare);
         }
+        let model = self.model()?;
         let row = invent::distinct_copy(&self.relation, &model, None);
         let is_same =
             |at: &usize| row[*at] == model[*at] && row[*at] != Cell::Null && !self.relation.columns[*at].is_counter();
@@ -245,63 +248,163 @@ impl Writer {
         (!clashes).then_some(row)
     }
 
-    async fn insert(&mut self, session: &mut dyn Client) -> Result<bool> {
-        let Some(mut row) = self.distinct_row() else { return Ok(false) };
-        let columns = &self.relation.columns;
-        let is_given = |at: &usize| columns[*at].fill != DefaultKind::Generated && !columns[*at].is_counter();
-        let mut values: Values = row.iter().cloned().enumerate().filter(|(at, _)| is_given(at)).collect();
-        let counter = self.key.iter().copied().find(|at| columns[*at].is_counter());
+    async fn read(&self, session: &mut WriteSession, key: &Values) -> Result<Option<Row>> {
+        let all = Vec::from_iter(0..self.relation.columns.len());
+        let query = Queries::new(self.dialect, &self.relation).find(&all, key);
+        Ok(session.client.rows(&query).await?.unwrap_or_default().pop())
+    }
+
+    /// What an insert of the row names: no generated column, and no counter but those of `key`.
+    fn given(&self, row: &Row, key: &[usize]) -> Values {
+        let columns = self.relation.columns.iter().enumerate();
+        let given =
+            columns.filter(|(at, it)| it.fill != DefaultKind::Generated && (!it.is_counter() || key.contains(at)));
+        given.map(|(at, _)| (at, row[at].clone())).collect()
+    }
+
+    async fn insert(&mut self, session: &mut WriteSession) -> Result<()> {
+        let Some(mut row) = self.distinct_row() else { return Ok(()) };
+        let mut values = self.given(&row, &[]);
+        let counter = self.key.iter().copied().find(|at| self.relation.columns[*at].is_counter());
         let [sent, replayed] = self.queries();
         let sql = counter.map_or_else(|| sent.insert(&values), |counter| sent.insert_counting(&values, counter));
-        let Ok(returned) = session.rows(&sql).await? else { return Ok(false) };
-        if let Some((counter, id)) = counter.zip(returned.into_iter().flatten().next()) {
-            row[counter] = id.clone();
-            values.push((counter, id));
+        let answer = session.send(&sql).await?;
+        if let Some(counter) = counter {
+            // Another clone's counter has not given out the ids of this one's inserts, and would give one of them.
+            let unused = || invent::stand_in(self.dialect, &self.relation.columns[counter], &row[counter]);
+            row[counter] = answer.as_ref().ok().and_then(|it| it.rows.first()?.first().cloned()).unwrap_or_else(unused);
+            values.push((counter, row[counter].clone()));
         }
-        let key: Values = self.key.iter().map(|at| (*at, row[*at].clone())).collect();
-        let write = self.written(Kind::Insert, replayed.insert(&values), &key);
-        self.log.push(write);
-        self.inserted.extend((!key.is_empty()).then_some(key));
+        let key = cells(&row, &self.key);
+        let (sql, is_taken) = (replayed.insert(&values), answer.is_ok());
+        session.note(self.written(Kind::Insert, sql, &[&key], &values, answer.err()));
+        self.inserted.extend((is_taken && !key.is_empty()).then_some(key));
+        Ok(())
+    }
+
+    async fn update(&mut self, session: &mut WriteSession, key: &Values, is_whole: bool) -> Result<()> {
+        let (mut all, has_room) = (self.settable(), self.spare.len() > FEW_SPARE_ROWS || !self.has_had_spare_rows);
+        let [free, one] = self.free_columns();
+        let sets_keys = free.len() < all.len() && !self.gains_children && (free.is_empty() || (is_whole && has_room));
+        let distinct = if sets_keys { self.distinct_row() } else { None };
+        all.retain(|_| distinct.is_some());
+        let Some(row) = distinct.or_else(|| self.model()) else { return Ok(()) };
+        let mut choices = Vec::from(if is_whole { [all, free, one] } else { [one, free, all] });
+        choices.dedup();
+        for values in choices.iter().filter(|it| !it.is_empty()).map(|columns| cells(&row, columns)) {
+            let sql = self.queries().map(|it| it.update(&values, key));
+            if self.send(session, Kind::Update, sql, &[key], &values).await? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// An insert that meets the row, and so updates it. False where that cannot be written.
+    async fn upsert(&mut self, session: &mut WriteSession, key: &Values) -> Result<bool> {
+        let [free, one] = self.free_columns();
+        let Some(target) = self.real_key().filter(|it| !it.is_deferrable && !free.is_empty() && !self.uses_new_name)
+        else {
+            return Ok(false);
+        };
+        let on_conflict = format!("ON CONFLICT {} DO UPDATE SET", target.target.as_deref().unwrap_or_default());
+        let Some(row) = self.read(session, key).await?.and_then(|row| self.model_with_keys_of(row)) else {
+            return Ok(false);
+        };
+        let equation = |at: &usize| {
+            let name = self.dialect.name(&self.relation.columns[*at].name);
+            format!("{name} = {}", self.dialect.either(format!("EXCLUDED.{name}"), self.dialect.value(&row[*at])))
+        };
+        let values = self.given(&row, &self.key);
+        let sql = format!(
+            "{} {} {}",
+            Queries::new(self.dialect, &self.relation).insert(&values),
+            self.dialect.either(on_conflict.as_str(), "ON DUPLICATE KEY UPDATE"),
+            listed(if self.gains_constraints { free } else { one }.iter().map(equation))
+        );
+        self.send(session, Kind::Upsert, [sql.clone(), sql], &[key], &values).await?;
         Ok(true)
     }
 
-    async fn update(&mut self, session: &mut dyn Client, key: &Values, is_whole: bool) -> Result<bool> {
-        let (mut all, has_room) = (self.settable(), self.spare.len() > SPARE_ROWS / 10 || !self.has_had_spare_rows);
-        let free: Vec<_> = all.iter().copied().filter(|at| !self.is_in_a_key(*at)).collect();
-        let changes_keys =
-            free.len() < all.len() && !self.gains_children && (free.is_empty() || (is_whole && has_room));
-        let distinct = if changes_keys { self.distinct_row() } else { None };
-        all.retain(|_| distinct.is_some());
-        let Some(row) = distinct.or_else(|| self.model()) else { return Ok(false) };
-        let one = Vec::from_iter(free.get(self.turn / 4 % free.len().max(1)).copied());
-        for columns in if is_whole { [all, free, one] } else { [one, free, all] }.iter().filter(|it| !it.is_empty()) {
-            let values: Values = columns.iter().map(|at| (*at, row[*at].clone())).collect();
-            if self.send(session, Kind::Update, key, self.queries().map(|it| it.update(&values, key))).await? {
-                return Ok(true);
-            }
+    /// Moves the row to where a deleted one was, which is ahead of the batches as often as behind them. It sets no
+    /// other column that it need not, since that would cover up a row that the batches miss or meet twice.
+    async fn change_key(&mut self, session: &mut WriteSession, key: &Values) -> Result<bool> {
+        let can_move = self.real_key().is_some() && self.key.iter().all(|at| self.relation.columns[*at].is_settable());
+        if !(self.changes_keys && can_move && self.has_had_spare_rows) {
+            return Ok(false);
         }
-        Ok(false)
+        let Some((old, row)) = self.read(session, key).await?.zip(self.distinct_row()) else { return Ok(false) };
+        let others = self.settable().into_iter().filter(|at| self.gains_constraints || self.is_in_a_key(*at));
+        let values = cells(&row, &self.key.iter().copied().chain(others).collect::<Vec<_>>());
+        let sql = self.queries().map(|it| it.update(&values, key));
+        if self.send(session, Kind::KeyChange, sql, &[key, &cells(&row, &self.key)], &values).await? {
+            self.spare.push_back(old);
+        } else {
+            self.spare.push_back(row);
+        }
+        Ok(true)
     }
 
-    async fn delete(&mut self, session: &mut dyn Client, key: &Values, keeps_it_spare: bool) -> Result<bool> {
-        let names = listed(self.relation.columns.iter().map(|column| self.dialect.name(&column.name)));
-        let (table, condition) = (self.dialect.table(&self.relation.name), self.condition(key));
-        let rows = session.rows(&format!("SELECT {names} FROM {table} WHERE {condition}")).await?.unwrap_or_default();
-        let is_deleted = self.send(session, Kind::Delete, key, self.queries().map(|it| it.delete(key))).await?;
-        self.spare.extend(rows.into_iter().filter(|_| is_deleted && keeps_it_spare));
+    async fn delete_any(&mut self, session: &mut WriteSession, key: &Values) -> Result<()> {
+        // A row that comes back under its own key would cover up the loss of its delete, so only some do.
+        self.deletes += 1;
+        let is_counted = self.key.iter().any(|at| self.relation.columns[*at].is_counter());
+        let stays_spare = is_counted || self.deletes % 2 == 0 || self.spare.len() <= FEW_SPARE_ROWS;
+        if !self.gains_children && self.delete(session, key, stays_spare).await? {
+            return Ok(());
+        }
+        // A row of ours has no children to hold it.
+        session.commit().await?;
+        if let Some(own) = self.inserted.pop_front() {
+            self.delete(session, &own, false).await?;
+        }
+        Ok(())
+    }
+
+    async fn delete(&mut self, session: &mut WriteSession, key: &Values, stays_spare: bool) -> Result<bool> {
+        let row = if stays_spare { self.read(session, key).await? } else { None };
+        let is_deleted = self.send(session, Kind::Delete, self.queries().map(|it| it.delete(key)), &[key], key).await?;
+        self.spare.extend(row.filter(|_| is_deleted));
         Ok(is_deleted)
     }
 
+    /// Tells whether it changed a row.
     async fn send(
-        &mut self,
-        session: &mut dyn Client,
+        &self,
+        session: &mut WriteSession,
         kind: Kind,
-        key: &Values,
-        [sent, sql]: [String; 2],
+        [sent, replayed]: [String; 2],
+        keys: &[&Values],
+        values: &Values,
     ) -> Result<bool> {
-        let is_acknowledged = matches!(session.run(&sent).await?, Ok(1..));
-        let write = self.written(kind, sql, key);
-        self.log.extend(is_acknowledged.then_some(write));
-        Ok(is_acknowledged)
+        let answer = session.send(&sent).await?;
+        let has_changed = answer.as_ref().is_ok_and(|it| it.changed > 0);
+        if has_changed || answer.is_err() {
+            session.note(self.written(kind, replayed, keys, values, answer.err()));
+        }
+        Ok(has_changed)
     }
+
+    fn written(
+        &self,
+        kind: Kind,
+        sql: String,
+        keys: &[&Values],
+        values: &Values,
+        rejection: Option<Rejection>,
+    ) -> Write {
+        let shown = keys.iter().copied().chain([values]).flatten().filter_map(|(_, cell)| cell.text());
+        Write {
+            table: self.relation.name.clone(),
+            kind,
+            sql,
+            rows: keys.iter().filter(|key| !key.is_empty()).map(|key| self.condition(key)).collect(),
+            is_by_new_name: self.uses_new_name,
+            rejection: rejection.map(|it| it.hiding(shown)),
+        }
+    }
+}
+
+fn cells(row: &Row, columns: &[usize]) -> Values {
+    columns.iter().map(|at| (*at, row[*at].clone())).collect()
 }

@@ -1,0 +1,78 @@
+//! Where some migrations commit, as a run with no traffic shows it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::engine::Client;
+use crate::fix::send::{Observer, Work};
+use crate::fix::server_session::{batch_counters, growth_without_batches};
+use crate::rehearsal::StatementId;
+use crate::sql::Statement;
+
+/// A statement that commits fewer times by itself is no loop over batches.
+const LEAST_BATCHES: u64 = 3;
+/// So many commits of one shape are each looked at.
+const FIRST_REPEATS: u32 = 8;
+
+#[derive(Default)]
+pub struct Commits {
+    /// By the file's position: the statements of each commit.
+    pub of_file: BTreeMap<usize, Vec<Range<usize>>>,
+    pub batches: BTreeMap<StatementId, Batches>,
+    latest: Option<StatementId>,
+    counters: Vec<u64>,
+}
+
+/// A statement that commits again and again.
+#[derive(Clone, Copy)]
+pub struct Batches {
+    pub count: u64,
+    pub took: Duration,
+}
+
+impl Observer for Commits {
+    async fn before(&mut self, session: &mut dyn Client, place: StatementId, statement: &Statement) -> Result<()> {
+        self.latest = Some(place);
+        let may_commit = statement.starts_with("CALL")
+            || (statement.starts_with("DO") && statement.sql.to_lowercase().contains("commit"));
+        self.counters = if may_commit { batch_counters(session).await? } else { Vec::new() };
+        Ok(())
+    }
+
+    async fn after(&mut self, session: &mut dyn Client, place: StatementId, work: Work) -> Result<()> {
+        if !self.counters.is_empty() {
+            let now = batch_counters(session).await?;
+            let growth = now.iter().zip(&self.counters).map(|(now, before)| now.saturating_sub(*before)).max();
+            let count = growth.unwrap_or(0).saturating_sub(growth_without_batches(session));
+            self.batches.extend((count >= LEAST_BATCHES).then_some((place, Batches { count, took: work.took })));
+        }
+        Ok(())
+    }
+
+    async fn committed(&mut self, statements: &[Statement]) -> Result<()> {
+        if let Some(StatementId { file, statement }) = self.latest.filter(|_| !statements.is_empty()) {
+            self.of_file.entry(file).or_default().push((statement + 1).saturating_sub(statements.len())..statement + 1);
+        }
+        Ok(())
+    }
+}
+
+/// A rewrite repeats a step for each partition. A look at the schema takes longer with each partition too, so a look
+/// after every commit would take the square of their number.
+#[derive(Default)]
+pub struct Repeats(HashMap<Vec<String>, u32>);
+
+impl Repeats {
+    /// True for a commit that differs from many before it only in numbers, and in names with a digit or a `_`. The
+    /// sixteenth of those is looked at again, then the thirty-second, and so on.
+    pub fn may_skip(&mut self, statements: &[Statement]) -> bool {
+        let words = statements.iter().flat_map(|it| it.sql.split(|c: char| !c.is_alphanumeric() && c != '_'));
+        let shape = words.filter(|word| !word.is_empty() && word.chars().all(char::is_alphabetic)).map(str::to_owned);
+        let count = self.0.entry(shape.collect()).or_default();
+        *count += 1;
+        !statements.is_empty() && *count > FIRST_REPEATS && !count.is_power_of_two()
+    }
+}

@@ -1,0 +1,286 @@
+//! Judges the run under writes. The original is one instant to them, so each written row must end as it does when the
+//! same writes are sent just before the original, or just after it; and a write may fail only if it does there too.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+
+use super::interruptions::Schedule;
+use super::replay::{Order, WriteId, replay};
+use super::rows::{self, Columns, Digest};
+use super::schema::{self, Definitions};
+use super::traffic::{self, Log, SESSIONS, changes_rows_of, named};
+use super::write_session::{Kind, Write};
+use super::{Claim, Reference};
+use crate::engine::{QueryFault, Relation, RelationKind, TypeClass};
+use crate::fix::Refusal;
+use crate::fix::clones::{Clones, FreshClone};
+use crate::fix::refusal::refusal;
+use crate::model::{Report, TableName};
+use crate::report::console::note;
+use crate::sql::Words;
+use crate::support::text::{abridged, counted, listed};
+
+const ROWS_AT_ONCE: usize = 100;
+/// The original locks related tables one after the other too, which can deadlock with a transaction that reaches them
+/// in the other order. More deadlocks than this are not that.
+const DEADLOCKS_OF_RELATED_TABLES: usize = 2;
+
+/// A written row, by its table and its condition, or else all other rows of a table.
+type Part = (TableName, Option<String>);
+type Outcome = BTreeMap<Part, Digest>;
+
+/// `before` is the gate's report on the original.
+pub async fn prove(
+    clones: &mut Clones<'_>,
+    reference: &Reference,
+    claim: &Claim,
+    before: &Report,
+    volatile: &Columns,
+    schedule: &Schedule,
+) -> Result<Vec<String>> {
+    let work = async |clone: &FreshClone| {
+        let logs = traffic::run(clone, reference, claim, schedule).await?;
+        claim.contract(clone).await?;
+        let definitions = schema::read(schema::session(clone).await?.as_mut(), &reference.plan).await?;
+        Ok((outcome(clone, reference, claim, &logs).await?, logs, definitions))
+    };
+    let (mut found, mut logs, definitions) = clones.with(&claim.migrations, work).await?;
+    let killed = schedule.told();
+    let when_killed = killed.as_ref().map(|it| format!(" (its client was killed {it}, and the file was run again)"));
+    let when_killed = when_killed.unwrap_or_default();
+    let differences =
+        schema::differences(&without_counters(&reference.end.definitions), &without_counters(&definitions));
+    if !differences.is_empty() {
+        let differences = abridged(&differences);
+        return Err(refusal!(
+            "under traffic the rewrite leaves another schema than the original: {differences}{when_killed}"
+        ));
+    }
+    let show_values = clones.gate.sandbox.show_values;
+    let excused_deadlocks = judge_deadlocks(reference, claim, &logs, show_values)?;
+
+    // A write that is rejected uses up numbers too, so no other clone has the same ones.
+    let mut loose = volatile.clone();
+    for table in reference.end.tables.relations.values() {
+        let key = table.addresses().next().unwrap_or_default();
+        let counters = table.columns.iter().enumerate().filter(|(at, it)| it.is_counter() && !key.contains(at));
+        loose.extend(counters.map(|(_, it)| (table.name.clone(), it.name.clone())));
+    }
+    let (mut allowed, mut wrong, mut failed) = (Vec::<Outcome>::new(), Vec::new(), failures(&logs, before));
+    let has_work = killed.is_some() || logs.iter().any(|log| !log.meanwhile.is_empty());
+    for order in [Order::WritesFirst, Order::OriginalFirst, Order::WritesFirst].into_iter().filter(|_| has_work) {
+        note(match order {
+            Order::WritesFirst => "sending the same writes before the original",
+            Order::OriginalFirst => "sending the same writes after the original",
+        });
+        let work = async |clone: &FreshClone| {
+            let replayed = replay(clone, claim, &logs, order).await?;
+            let mut outcome = outcome(clone, reference, claim, &logs).await?;
+            // For a row to which it rejects a write, this order is no possible history.
+            for Write { table, rows, .. } in replayed.rejected.iter().map(|it| &it.write) {
+                let parts = rows.iter().cloned().map(Some).chain(rows.is_empty().then_some(None));
+                parts.for_each(|row| drop(outcome.remove(&(table.clone(), row))));
+            }
+            Ok((outcome, replayed.unexplained))
+        };
+        let (replayed, unexplained) = match clones.with(&clones.gate.migrations.clone(), work).await {
+            // The original does not take these writes in this order.
+            Err(error) if error.is::<Refusal>() => Default::default(),
+            replayed => replayed?,
+        };
+        failed.retain(|id| unexplained.contains(id));
+        if order == Order::OriginalFirst && !failed.is_empty() {
+            let writes: Vec<_> = failed.iter().map(|(log, at)| &logs[*log].meanwhile[*at].write).collect();
+            return Err(failed_writes(&writes, show_values));
+        }
+        if let [first, _] = &allowed[..] {
+            loose.extend(differing_columns(first, &replayed));
+        }
+        if let [first] = &allowed[..] {
+            // Where the order of the writes matters to what triggers write, a mix of both orders is like neither.
+            for table in written_by_triggers(reference, claim) {
+                let part = (table.name, None);
+                match first.get(&part).zip(replayed.get(&part)).filter(|(a, b)| a.rows == b.rows) {
+                    Some((a, b)) => loose.extend(columns_that_differ(&part.0, a, b)),
+                    None => drop(found.remove(&part)),
+                }
+            }
+        }
+        allowed.push(replayed);
+        let is_wrong = |(part, own): &(&Part, &Digest)| !is_allowed(part, own, &allowed, &loose);
+        wrong = found.iter().filter(is_wrong).map(|(part, _)| part.clone()).collect();
+        if wrong.is_empty() && failed.is_empty() {
+            break;
+        }
+    }
+    if let Some(shortfall) = logs.iter_mut().find_map(|log| log.shortfall.take()) {
+        return Err(shortfall);
+    } else if killed.is_some() && wrong.iter().any(|(_, row)| row.is_none()) {
+        return Err(refusal!("under traffic and interruptions, {}{when_killed}", told(&wrong)));
+    } else if !wrong.is_empty() {
+        return Err(refusal!("under traffic the rewrite loses writes or leaves them stale: {}", told(&wrong)));
+    }
+    let mut proof = sentences(&logs, excused_deadlocks);
+    proof.extend(claim.expansions().map(|it| {
+        format!("works for both versions: writes by the old name and by {} reach the same rows", it.new_name)
+    }));
+    proof.extend(killed.map(|it| {
+        format!("can be run again: it ends the same when its client is killed {it}, and the file is run again at once")
+    }));
+    Ok(proof)
+}
+
+fn sentences(logs: &[Log], excused_deadlocks: usize) -> Vec<String> {
+    let writes = || logs.iter().flat_map(Log::committed);
+    let tables: BTreeSet<_> = writes().map(|write| write.table.to_string()).collect();
+    if tables.is_empty() {
+        return vec!["was not tried under writes: none could be made to a table that it names".into()];
+    }
+    let counts = Kind::ALL.map(|kind| (writes().filter(|write| write.kind == kind).count(), kind.word()));
+    let but = match excused_deadlocks {
+        0 => String::new(),
+        count => format!(", but for {} of a kind that the original can have too", counted(count, "deadlock")),
+    };
+    vec![
+        format!(
+            "loses no write: {} to {}, committed while it ran, end as they would with the original",
+            listed(counts.iter().filter(|(count, _)| *count > 0).map(|(count, word)| counted(*count, word))),
+            abridged(&Vec::from_iter(tables))
+        ),
+        format!(
+            "fails no write that the original takes{but}: they came from {} sessions, in transactions of one or two \
+             rows and in two time zones",
+            SESSIONS.len()
+        ),
+    ]
+}
+
+/// Writes move them.
+fn without_counters(definitions: &Definitions) -> Definitions {
+    let mut definitions = definitions.clone();
+    definitions.retain(|object, _| object.kind != "counter");
+    definitions
+}
+
+fn is_deadlock(write: &Write) -> bool {
+    write.rejection.as_ref().is_some_and(|it| it.fault == QueryFault::Transient)
+}
+
+/// No replay can tell whether the original would deadlock, so its statements do: one that changes rows locks them as
+/// the batches do. Gives the number that it can have too.
+fn judge_deadlocks(reference: &Reference, claim: &Claim, logs: &[Log], show_values: bool) -> Result<usize> {
+    let mut excused = 0;
+    for (replacement, log) in claim.replacements.iter().zip(logs) {
+        let mut deadlocks: Vec<_> = log.meanwhile.iter().map(|it| &it.write).filter(|it| is_deadlock(it)).collect();
+        excused += deadlocks.len();
+        deadlocks.retain(|write| !changes_rows_of(reference, replacement, &write.table));
+        if deadlocks.len() > if log.has_related_tables { DEADLOCKS_OF_RELATED_TABLES } else { 0 } {
+            return Err(failed_writes(&deadlocks, show_values));
+        }
+    }
+    Ok(excused)
+}
+
+/// Without deadlocks, and without the errors that the original has between its own commits.
+fn failures(logs: &[Log], before: &Report) -> Vec<WriteId> {
+    let half_way = before.findings.iter().filter(|it| ["transient-break", "downtime"].contains(&it.id.as_str()));
+    let half_way: Vec<_> = half_way.filter_map(|it| it.sqlstate.as_ref()).collect();
+    let counts = |write: &Write| {
+        !is_deadlock(write) && write.rejection.as_ref().is_some_and(|it| !half_way.contains(&&it.sqlstate))
+    };
+    let all = logs
+        .iter()
+        .enumerate()
+        .flat_map(|(log, it)| it.meanwhile.iter().enumerate().map(move |(at, it)| ((log, at), it)));
+    all.filter(|(_, it)| counts(&it.write)).map(|(id, _)| id).collect()
+}
+
+fn failed_writes(writes: &[&Write], show_values: bool) -> anyhow::Error {
+    let first =
+        writes.first().and_then(|it| Some((it.kind.word(), &it.table, it.rejection.as_ref()?.text(show_values))));
+    let first =
+        first.map(|(kind, table, error)| format!(", such as one {kind} on {table}: {error}")).unwrap_or_default();
+    refusal!("under traffic the rewrite fails {} that the original would take{first}", counted(writes.len(), "write"))
+}
+
+fn told(wrong: &[Part]) -> String {
+    let of_table = |parts: &[Part]| match parts.iter().filter(|(_, row)| row.is_some()).count() {
+        0 => format!("{} ends with other rows than with the original", parts[0].0),
+        count if count < parts.len() => {
+            format!("{} ends with other rows than with the original, also where no session wrote", parts[0].0)
+        }
+        count => format!("{} of {} would end otherwise with the original", counted(count, "written row"), parts[0].0),
+    };
+    abridged(&wrong.chunk_by(|a, b| a.0 == b.0).map(of_table).collect::<Vec<_>>())
+}
+
+/// Column by column, since a row may be written between two statements of the original.
+fn is_allowed(part: &Part, own: &Digest, allowed: &[Outcome], loose: &Columns) -> bool {
+    let others: Vec<_> = allowed.iter().filter_map(|it| it.get(part)).filter(|it| it.rows == own.rows).collect();
+    !others.is_empty()
+        && own.columns.iter().all(|(name, own)| {
+            let is_loose = loose.contains(&(part.0.clone(), name.clone()));
+            let mut columns = others.iter().filter_map(|other| other.columns.get(name));
+            columns.any(|other| other.values == own.values && (is_loose || other.sum == own.sum))
+        })
+}
+
+fn differing_columns(first: &Outcome, second: &Outcome) -> Columns {
+    let pairs = first.iter().filter_map(|(part, own)| Some((&part.0, own, second.get(part)?)));
+    pairs.flat_map(|(table, own, other)| columns_that_differ(table, own, other)).collect()
+}
+
+fn columns_that_differ(table: &TableName, first: &Digest, second: &Digest) -> Columns {
+    let single = |digest: &Digest| rows::Digests::from([(table.clone(), digest.clone())]);
+    rows::volatile(&single(first), &single(second))
+}
+
+/// The other tables that the written ones' triggers name, such as an audit log or running totals, with only their
+/// numbers: a rejected write uses up ids, and a logged row may hold a shadow column. Migrations that change rows fire
+/// the triggers themselves, for other rows in each order of the writes.
+fn written_by_triggers(reference: &Reference, claim: &Claim) -> Vec<Relation> {
+    let mut statements = reference.plan.migrations.iter().flat_map(|it| &it.statements);
+    if statements.any(|it| ["UPDATE", "DELETE", "WITH", "MERGE"].iter().any(|verb| it.starts_with(verb))) {
+        return Vec::new();
+    }
+    let names: BTreeSet<_> = claim.replacements.iter().flat_map(|it| named(reference, it)).collect();
+    let tables = reference.end.tables.relations.values().filter(|it| it.kind == RelationKind::Table);
+    let (written, others): (Vec<_>, Vec<_>) = tables.partition(|it| names.contains(&*it.name.table));
+    let code: Vec<_> = written.iter().map(|it| Words::in_text(&it.code)).collect();
+    let numbers_of = |table: &Relation| {
+        let mut columns = table.columns.clone();
+        columns.retain(|it| matches!(it.class, TypeClass::Integer { .. } | TypeClass::Number) && !it.is_counter());
+        Relation { columns, ..Relation::new(table.name.clone(), table.kind) }
+    };
+    others.into_iter().filter(|it| code.iter().any(|words| words.have(&it.name.table))).map(numbers_of).collect()
+}
+
+/// Of each table that the replaced migrations name. Where a written row cannot be found by its key any more, as after a
+/// rename, it counts among the others.
+async fn outcome(clone: &FreshClone, reference: &Reference, claim: &Claim, logs: &[Log]) -> Result<Outcome> {
+    clone.events.phase("reading the written rows");
+    let mut session = schema::session(clone).await?;
+    let mut names: BTreeSet<_> = claim.replacements.iter().flat_map(|it| named(reference, it)).collect();
+    names.extend(claim.expansions().map(|it| it.new_name.as_str()));
+    let (tables, mut outcome) = (session.schema().await?, Outcome::new());
+    for (name, mut others) in
+        rows::digests(session.as_mut(), &tables, reference.clock, |it| names.contains(&*it.table)).await?
+    {
+        let writes = logs.iter().flat_map(Log::committed).filter(|write| write.table == name);
+        let written: BTreeSet<_> = writes.flat_map(|write| &write.rows).map(String::as_str).collect();
+        for some in Vec::from_iter(written).chunks(ROWS_AT_ONCE) {
+            let digests = rows::digest_each(session.as_mut(), &tables.relations[&name], reference.clock, some).await?;
+            for (row, digest) in some.iter().zip(digests.unwrap_or_default()) {
+                others.subtract(&digest);
+                outcome.insert((name.clone(), Some((*row).to_owned())), digest);
+            }
+        }
+        outcome.insert((name, None), others);
+    }
+    for table in written_by_triggers(reference, claim) {
+        let digest = rows::digest(session.as_mut(), &table, reference.clock).await?;
+        outcome.extend(digest.ok().map(|digest| ((table.name, None), digest)));
+    }
+    Ok(outcome)
+}
