@@ -10,7 +10,7 @@ inputs:
   migrations:
     description: A folder of migrations, or one file
   command:
-    description: Your own migrator, in place of a folder. It gets the clone as DATABASE_URL
+    description: Your own migrator, in place of a folder. It gets the clone as DATABASE_URL, and reaches other servers only by HTTPS or `migrations.network`
   budget:
     description: The longest that one query may wait, such as 30s
   provider:

@@ -2,6 +2,7 @@
 
 mod checks;
 mod cli;
+mod containment;
 mod engine;
 mod fix;
 mod gate;

@@ -21,6 +21,7 @@ const TOP_TO_BOTTOM: &[&str] = &[
     "snapshot",
     "sql",
     "model",
+    "containment",
     "support",
 ];
 
@@ -73,6 +74,12 @@ fn modules_point_one_way() {
     }
     assert_eq!(wrong, [""; 0]);
     assert_eq!(used_modules("use crate::{cli, run::A}; crate::sql::split()"), ["cli", "run", "sql"]);
+}
+
+#[test]
+fn only_the_seccomp_calls_are_unsafe() {
+    let exempt = files().into_iter().filter(|(.., text)| text.contains("unsafe_code")).map(|(_, path, _)| path);
+    assert_eq!(exempt.collect::<Vec<_>>(), [Path::new("containment/linux/seccomp.rs")]);
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::Context;
+use crate::containment::Containment;
 use crate::engine::Engine;
 use crate::model::Events;
 use crate::sandbox::{DatabaseClone, Sandbox};
@@ -49,6 +50,10 @@ impl SecondClone {
         let statements: Vec<_> = context.plan().migrations.iter().flat_map(|it| &it.statements).collect();
         self.engine.stub_roles(&statements).await?;
         self.clone.stub_tablespaces(&statements, &unseen_events()).await
+    }
+
+    pub fn containment(&self) -> Option<Containment> {
+        self.clone.containment()
     }
 
     pub async fn remove(self) -> Result<()> {

@@ -3,12 +3,13 @@
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::Rejection;
+use super::{Rejection, SessionId};
 use crate::sql::Statement;
 
 /// Sends the migration's statements.
 #[async_trait]
 pub trait MigrationSession: Send {
+    fn session(&self) -> SessionId;
     /// Gives the number of rows that the statement changed or returned.
     async fn execute(&mut self, statement: &Statement) -> Result<Result<u64, Rejection>>;
     async fn transaction(&mut self, step: TransactionStep) -> Result<Result<(), Rejection>>;

@@ -111,6 +111,7 @@ impl File {
                     destroy: sandbox.destroy,
                     folder: Some(folder.join(".")),
                 },
+                reachable: Vec::new(),
                 database: given(snapshot.database.take()),
                 cache: path(sandbox.cache_dir)
                     .or(default.sandbox.cache)

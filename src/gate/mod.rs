@@ -68,6 +68,11 @@ impl Default for Gate {
 }
 
 impl Gate {
+    /// With what the `migrations` section says of the server.
+    pub fn sandbox_options(&self) -> sandbox::Options {
+        sandbox::Options { reachable: self.migrations.network.listed().to_vec(), ..self.sandbox.clone() }
+    }
+
     pub fn rules(&self, plan: &Plan) -> Rules {
         let long_transaction =
             self.long_transaction.map(|length| LongTransaction { length, access: self.long_transaction_access });

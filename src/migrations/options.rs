@@ -7,6 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::layout::Layout;
+use crate::containment::Network;
 use crate::support::error::bad_input;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
@@ -63,6 +64,8 @@ pub struct Options {
     pub command: Option<String>,
     pub command_folder: Option<PathBuf>,
     pub command_environment: BTreeMap<String, String>,
+    /// What a command, and code in a local server, may reach beside the clone.
+    pub network: Network,
     /// A flag put files in place of the gate file's command, which `command_environment` was written for.
     pub replaces_command: bool,
     /// The release is rolled back afterwards, by this command or else by the down migrations.
@@ -77,6 +80,10 @@ impl Options {
         self.since.is_some() || self.from.is_some()
     }
 
+    pub fn runs_a_command(&self) -> bool {
+        self.command.is_some() || self.command_to_roll_back().is_some()
+    }
+
     pub(super) fn migration_command(&self) -> Option<Command> {
         self.command.as_deref().map(|shell| self.command_for(shell, &self.command_folder))
     }
@@ -87,7 +94,8 @@ impl Options {
     }
 
     fn command_for(&self, shell: &str, folder: &Option<PathBuf>) -> Command {
-        Command { shell: shell.into(), folder: folder.clone(), environment: self.command_environment.clone() }
+        let (environment, network) = (self.command_environment.clone(), self.network.clone());
+        Command { shell: shell.into(), folder: folder.clone(), environment, network }
     }
 
     /// Refuses what contradicts itself, and what would be ignored whichever tool owns the files.
@@ -142,4 +150,5 @@ pub struct Command {
     pub folder: Option<PathBuf>,
     /// Further variables, in which `{host}` and the like stand for the clone's.
     pub environment: BTreeMap<String, String>,
+    pub network: Network,
 }

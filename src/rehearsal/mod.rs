@@ -23,6 +23,7 @@ use async_trait::async_trait;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+pub use command::ensure_enforceable;
 pub use cost::{CostSources, Costs, Usage};
 pub use latency::{Latencies, Phase};
 pub use observations::{
@@ -37,6 +38,7 @@ use self::cost::CostMeter;
 use self::long_transaction::LongTransactions;
 use self::runner::{Runner, Signals};
 use self::watchdog::{WatchResult, Watchdog};
+use crate::containment::Containment;
 use crate::engine::{Endpoint, Engine, MigrationSession};
 use crate::migrations::Plan;
 use crate::model::{Events, Flavour};
@@ -66,6 +68,8 @@ pub struct Rehearsal {
     pub engine: Arc<dyn Engine>,
     pub endpoint: Endpoint,
     pub flavour: Flavour,
+    /// None unless the server is a local one.
+    pub server_containment: Option<Containment>,
     pub plan: Arc<Plan>,
     pub rules: Rules,
     pub events: Events,

@@ -122,7 +122,7 @@ impl<'a> Input<'a> {
             events.note("`snapshot.max_age` is not checked, since the age of an external clone is not known");
         }
         let clone = self.clone.insert(match self.snapshot.as_ref().zip(self.flavour) {
-            Some((snapshot, flavour)) => sandbox.open(snapshot, flavour, &self.gate.sandbox, events).await?,
+            Some((snapshot, flavour)) => sandbox.open(snapshot, flavour, &self.gate.sandbox_options(), events).await?,
             None => sandbox.borrow(&self.gate.sandbox.external, events).await?,
         });
         let Some(source) = &self.source else { return Ok(()) };

@@ -48,7 +48,12 @@ pub struct FinishedRun {
 
 pub async fn run(gate: &Gate, options: &Options<'_>, signals: &mut Signals) -> Result<FinishedRun, StopSignal> {
     let mut recording = Recording::start();
-    let read = Input::read(gate).and_then(|input| Ok((input, gate::workload::read_all(&gate.workloads)?)));
+    let read = Input::read(gate).and_then(|input| {
+        if gate.migrations.runs_a_command() {
+            rehearsal::ensure_enforceable(&gate.migrations.network)?;
+        }
+        Ok((input, gate::workload::read_all(&gate.workloads)?))
+    });
     let (mut input, workloads) = match read {
         Ok(read) => read,
         Err(error) => return Ok(FinishedRun { report: Err(error), kept: None }),

@@ -48,6 +48,7 @@ pub async fn context(
             endpoint: engine.migration_endpoint(),
             engine,
             flavour,
+            server_containment: clone.containment(),
             plan: plan.clone(),
             rules: gate.rules(plan),
             events: events.clone(),
@@ -61,7 +62,7 @@ pub async fn context(
         owner,
         apps: apps.collect::<Result<_>>()?,
         before: Arc::default(),
-        source: source.map(|(snapshot, flavour)| SnapshotSource { snapshot, flavour, options: gate.sandbox.clone() }),
+        source: source.map(|(snapshot, flavour)| SnapshotSource { snapshot, flavour, options: gate.sandbox_options() }),
         cache_entry: clone.cache_entry.clone(),
         show_values: gate.sandbox.show_values,
     })

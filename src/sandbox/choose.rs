@@ -81,7 +81,7 @@ pub async fn host(
     match (nearest.map(|candidate| candidate.place), daemon) {
         (Some(Place::Image(image)), Ok(daemon)) => container(setup, &daemon, &image, Pull::Never, events).await,
         (Some(Place::Installed(found)), _) => Ok(Choice {
-            host: Arc::new(Local::new(&found.folder, setup.account())?),
+            host: Arc::new(Local::new(&found.folder, setup.account(), options, events)?),
             provider: Provider::Local,
             image: None,
             reason: format!("installed in {}", found.folder.display()),

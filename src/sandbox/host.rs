@@ -8,6 +8,8 @@ use async_trait::async_trait;
 use tokio::io::AsyncWrite;
 use tokio_util::io::SyncIoBridge;
 
+use crate::containment::Containment;
+
 #[async_trait]
 pub trait Host: Send + Sync {
     /// Makes the scratch folder, or the container. `cache` is given where the run may leave a pre-copied data
@@ -22,6 +24,10 @@ pub trait Host: Send + Sync {
     /// For a second server, which listens on the host's own loopback.
     async fn replica_address(&self) -> Result<Address>;
     async fn run(&self, program: Program) -> Result<Finished>;
+    /// Where the gate itself answers each of the server's connections.
+    fn containment(&self) -> Option<&Containment> {
+        None
+    }
     /// Whether a program that runs `as_caller` can read the gate's own files.
     fn shares_files(&self) -> bool;
     /// Waits until the stopped server's data is on the disk, since a write that is still on its way would slow a

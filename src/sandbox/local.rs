@@ -3,7 +3,7 @@
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -15,8 +15,11 @@ use tokio::io::AsyncReadExt;
 use tokio::process::{Child, Command};
 use tokio::task::AbortHandle;
 
+use super::Options;
 use super::host::{Address, Finished, Host, Log, Program, Resources, feed, shell_word};
 use super::scratch::{self, PATIENCE, Scratch};
+use crate::containment::{Containment, Destination, Policy};
+use crate::model::Events;
 use crate::support::private_folder::Owner;
 
 pub struct Local {
@@ -27,6 +30,10 @@ pub struct Local {
     /// The clone's, its replica's, and those that have ended.
     servers: Mutex<Vec<Started>>,
     has_replica: AtomicBool,
+    /// The one that `address` gave last.
+    port: AtomicU16,
+    /// None where this machine cannot enforce it.
+    containment: Option<Containment>,
 }
 
 #[derive(Clone)]
@@ -38,15 +45,25 @@ struct Started {
 }
 
 impl Local {
-    pub fn new(programs: &Path, account: &str) -> Result<Self> {
+    pub fn new(programs: &Path, account: &str, options: &Options, events: &Events) -> Result<Self> {
         let account = Uid::effective().is_root().then(|| unprivileged(account)).transpose()?;
         let scratch = Scratch::new(&scratch::parent(account)?, "data")?;
+        let uses_io_uring = options.settings.values().any(|value| value == "io_uring");
+        let containment = Containment::new(Policy::for_server(&scratch.folder, &options.reachable, uses_io_uring));
+        if let Err(why) = &containment {
+            events.note(format!(
+                "the local server is not contained ({why}): whatever `migrations.network` says, code in it such as \
+                 COPY ... PROGRAM can reach all that this machine can; --provider docker limits that"
+            ));
+        }
         Ok(Self {
             programs: programs.to_owned(),
             scratch,
             account,
             servers: Mutex::default(),
             has_replica: false.into(),
+            port: 0.into(),
+            containment: containment.ok(),
         })
     }
 
@@ -121,19 +138,27 @@ impl Host for Local {
 
     async fn address(&self) -> Result<Address> {
         let free = ("127.0.0.1".to_owned(), TcpListener::bind("127.0.0.1:0")?.local_addr()?.port());
+        self.port.store(free.1, Ordering::Relaxed);
         Ok(Address { listen: free.clone(), connect: free, client_prefix: None })
     }
 
     async fn replica_address(&self) -> Result<Address> {
         self.has_replica.store(true, Ordering::Relaxed);
+        if let Some(containment) = &self.containment {
+            containment.allow(Destination::tcp("127.0.0.1", self.port.load(Ordering::Relaxed)));
+        }
         self.address().await
     }
 
     async fn run(&self, program: Program) -> Result<Finished> {
-        let child = self
-            .command(&program)?
-            .spawn()
-            .with_context(|| format!("cannot run {} from {}", program.arguments[0], self.programs.display()))?;
+        let mut command = self.command(&program)?;
+        // Only a server has a stop signal. The other programs are its clients, or work on files.
+        let child = match self.containment.as_ref().filter(|_| program.stop_signal.is_some()) {
+            Some(containment) => containment.spawn(&mut command),
+            None => command.spawn(),
+        };
+        let child =
+            child.with_context(|| format!("cannot run {} from {}", program.arguments[0], self.programs.display()))?;
         let group = child.id().context("a program ended before it began")?;
         self.scratch.cleanup.started(group, program.stop_signal.unwrap_or("KILL"));
         // In a task of its own, the program is reaped even when the caller is interrupted.
@@ -148,6 +173,10 @@ impl Host for Local {
             self.servers.lock().unwrap_or_else(PoisonError::into_inner).push(started);
         }
         task.await?
+    }
+
+    fn containment(&self) -> Option<&Containment> {
+        self.containment.as_ref()
     }
 
     fn shares_files(&self) -> bool {

@@ -29,6 +29,7 @@ use self::cache::CacheEntry;
 use self::host::Host;
 use self::installed::Identity;
 use self::server_setup::{Durability, ServerInstance, ServerSetup};
+use crate::containment::{Containment, Destination};
 use crate::engine::Endpoint;
 use crate::engine::postgres::restore::Gaps;
 use crate::model::{Events, Flavour, Provider, Server};
@@ -64,6 +65,8 @@ pub struct Options {
     pub cache: Option<PathBuf>,
     pub cache_limits: CacheLimits,
     pub external: External,
+    /// What code in a local server may connect to.
+    pub reachable: Vec<Destination>,
     pub show_values: bool,
 }
 
@@ -84,6 +87,10 @@ pub struct DatabaseClone {
 }
 
 impl DatabaseClone {
+    pub fn containment(&self) -> Option<Containment> {
+        self.host.as_ref()?.containment().cloned()
+    }
+
     /// For MySQL and MariaDB, unless the clone is external.
     pub fn data_folder(&self) -> Option<DataFolder> {
         self.host.clone().filter(|_| self.server.flavour != Flavour::Postgres).map(DataFolder)

@@ -5,6 +5,7 @@ mod cleanup;
 mod containment;
 mod faults;
 mod mounts;
+mod network;
 mod secrets;
 #[path = "../support/mod.rs"]
 mod support;

@@ -147,6 +147,7 @@ async fn rehearse(
     let rehearsal = Rehearsal {
         engine: clone.engine.clone(),
         endpoint: engine.migration_endpoint(),
+        server_containment: clone.containment(),
         rules,
         events: unseen_events(),
         cost_sources: None,

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use crate::containment::NetworkEntry;
 use crate::gate::Gate;
 use crate::migrations::Tool;
 
@@ -25,6 +26,9 @@ pub struct MigrationFlags {
     /// Run your own migrator, which gets the clone as DATABASE_URL
     #[arg(long, value_name = "SHELL")]
     command: Option<String>,
+    /// What the migrations may reach beside the clone: HOST:PORT, a socket's path, or `open`; may be repeated
+    #[arg(long, value_name = "ADDRESS")]
+    network: Vec<NetworkEntry>,
 }
 
 impl MigrationFlags {
@@ -41,6 +45,9 @@ impl MigrationFlags {
         }
         if !self.migrations.is_empty() {
             migrations.paths = self.migrations;
+        }
+        if !self.network.is_empty() {
+            migrations.network = self.network.into_iter().collect();
         }
         migrations.tool = self.tool.unwrap_or(migrations.tool);
         migrations.since = self.since.or(migrations.since.take());

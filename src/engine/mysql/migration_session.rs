@@ -5,7 +5,7 @@ use async_trait::async_trait;
 
 use super::catalog::Shapes;
 use super::connection::Connection;
-use crate::engine::{MigrationSession, Rejection, TransactionStep};
+use crate::engine::{MigrationSession, Rejection, SessionId, TransactionStep};
 use crate::sql::mysql::script::tokens;
 use crate::sql::{Effect, Statement};
 
@@ -23,6 +23,10 @@ impl MysqlMigrationSession {
 
 #[async_trait]
 impl MigrationSession for MysqlMigrationSession {
+    fn session(&self) -> SessionId {
+        self.connection.session()
+    }
+
     async fn execute(&mut self, statement: &Statement) -> Result<Result<u64, Rejection>> {
         self.connection.redactor.allow_text(self.connection.dialect(), &statement.sql);
         // A new trigger may make it unsafe for a probe to write a row.

@@ -13,7 +13,10 @@ pub fn environment() -> Vec<(&'static str, String)> {
 pub const EXPLANATION: &str = "the clone is cut off from other servers, since they may be production; \
     rehearse what needs one on a throwaway clone of production, with --url URL --disposable";
 
-/// Whether the server's words are those of a connection that was refused so.
+/// Whether the server's words are those of a connection that was refused so, or by a local server's containment. A name
+/// that only production's network resolves is no fault of the migration either.
 pub fn is_cause_of(message: &str) -> bool {
-    message.contains(MARK)
+    [MARK, crate::containment::BLOCKED_ERROR_TEXT, "could not translate host name"]
+        .iter()
+        .any(|it| message.contains(it))
 }

@@ -9,7 +9,7 @@ use futures_util::{SinkExt, TryStreamExt};
 use tokio_postgres::SimpleQueryMessage;
 
 use super::connection::{Connection, DIALECT};
-use crate::engine::{MigrationSession, Rejection, TransactionStep};
+use crate::engine::{MigrationSession, Rejection, SessionId, TransactionStep};
 use crate::sql::postgres::script::tokens;
 use crate::sql::{Effect, Statement};
 
@@ -50,6 +50,10 @@ fn copies_to_stdout(sql: &str) -> bool {
 
 #[async_trait]
 impl MigrationSession for PostgresMigrationSession {
+    fn session(&self) -> SessionId {
+        self.connection.session
+    }
+
     async fn execute(&mut self, statement: &Statement) -> Result<Result<u64, Rejection>> {
         self.connection.redactor.allow_text(DIALECT, &statement.sql);
         let outcome = self.connection.judged(self.send(statement).await, &statement.sql)?;

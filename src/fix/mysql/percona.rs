@@ -52,6 +52,11 @@ impl OnlineSchemaChange {
     pub fn on_a_clone(&self, original: &Options) -> Options {
         let server = r#"F="$MYSQL_HOME/my.cnf",h="$MYSQL_HOST",P="$MYSQL_TCP_PORT""#;
         let command = format!("exec {},D={},{server} --recursion-method none --quiet", self.command, self.table.schema);
-        Options { command: Some(command), role: original.role.clone(), ..Options::default() }
+        Options {
+            command: Some(command),
+            role: original.role.clone(),
+            network: original.network.clone(),
+            ..Options::default()
+        }
     }
 }

@@ -8,7 +8,8 @@ use serde::Deserialize;
 
 use super::compatibility::Rollback;
 use super::list::List;
-use super::value::{HasMainValue, Key, Map, Shell, Value, Word, given, path_in, texts, word};
+use super::value::{HasMainValue, Key, Map, Scalar, Shell, Value, Word, given, path_in, texts, word};
+use crate::containment::NetworkEntry;
 use crate::migrations::{Options, Tool};
 
 #[derive(Default, Deserialize)]
@@ -27,6 +28,13 @@ pub struct Keys {
     role: Key<String>,
     command: Shell,
     env: Map,
+    network: List<Value<NetworkEntry>>,
+}
+
+impl Scalar for NetworkEntry {
+    fn read(text: &str) -> Result<Self, String> {
+        text.parse()
+    }
 }
 
 impl HasMainValue for Keys {
@@ -54,6 +62,7 @@ impl Keys {
             command: self.command,
             command_folder: own_folder.clone(),
             command_environment: texts(self.env, "").collect(),
+            network: self.network.0.into_iter().map(|entry| entry.0).collect(),
             replaces_command: false,
             rolls_back: rollback.is_on(),
             rollback_command: rollback.command,

@@ -3,7 +3,9 @@
 mod echoed_values;
 mod follower;
 mod history;
+mod launchers;
 mod log;
+mod network;
 mod output;
 mod processes;
 mod reloads;
@@ -14,7 +16,8 @@ mod steps;
 use std::process::ExitStatus;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
+use tokio::process::Child;
 use tokio::sync::oneshot;
 
 use self::follower::Follower;
@@ -22,6 +25,8 @@ pub use self::history::AppliedMigrations;
 #[cfg(any(test, fuzzing))]
 pub use self::history::recorded_migration;
 pub use self::log::SharedLog;
+pub use self::network::ensure_enforceable;
+use self::processes::CommandProcesses;
 pub use self::sent_sql::sent_statements;
 pub use self::steps::conclude;
 use super::Rehearsal;
@@ -29,12 +34,16 @@ use super::long_transaction::LongTransactions;
 use super::observations::{FailureReason, SampledBecause};
 use super::proxy::Proxy;
 use super::runner::{RunnerMessage, Signals};
+use crate::containment::Containment;
 use crate::engine::Endpoint;
 use crate::migrations::Command;
 use crate::snapshot::image_advice::image_advice;
 
 /// Set to `off`, in `migrations.env` or the gate's own environment, it has the command connect to the clone directly.
 const PROXY_VARIABLE: &str = "MIGRATION_GATE_PROXY";
+
+/// How long a command goes on after a blocked connection, to say what it was doing. Some would retry for ever.
+const TIME_TO_COMPLAIN: Duration = Duration::from_secs(2);
 
 /// What the server has seen of the command.
 #[derive(Clone, Copy, Debug)]
@@ -99,32 +108,61 @@ async fn supervise(
     signals: &Signals,
     log: &SharedLog,
 ) -> Result<Option<FailureReason>> {
-    let (mut child, processes) = processes::start(command, rehearsal.flavour, endpoint)?;
+    let containment = network::contain(&command.network, [endpoint, &rehearsal.engine.migration_endpoint()])?;
+    let (mut child, processes) = processes::start(command, rehearsal.flavour, endpoint, containment.as_ref())?;
     output::relay(child.stdout.take(), rehearsal, log);
     output::relay(child.stderr.take(), rehearsal, log);
-    let status = child.wait().await?;
-
-    // A shell may return while a child that it put in the background is still migrating.
-    let mut active = Instant::now();
-    let connections = loop {
-        let (tell, told) = oneshot::channel();
-        signals.send(RunnerMessage::Connections(tell));
-        let connections = told.await?;
-        active = if connections.now { Instant::now() } else { active };
-        if !status.success() || !processes.may_still_connect(active.elapsed()) {
-            break connections;
-        }
-        tokio::time::sleep(Duration::from_millis(50)).await;
+    let ended = tokio::select! {
+        ended = wait_for_end(&mut child, &processes, signals) => Some(ended?),
+        () = until_stopped_by(containment.as_ref()) => None,
     };
     drop(processes);
     output::wait_for_the_rest(log).await;
+    if let Some(containment) = &containment {
+        network::ensure_nothing_blocked(
+            containment,
+            rehearsal.plan.migrations.first().map_or("command", |it| &it.name),
+        )?;
+    }
+    let (status, connections) = ended.context("the command was stopped")?;
     let missing_extension = log.lock().missing_extension.take();
     if let Some(extension) = missing_extension.filter(|_| !status.success()) {
         let server = rehearsal.engine.history_reader().await?.server().await?;
         bail!("the clone lacks the extension {extension}; {}", image_advice(server, &[&extension]));
     }
-    if !connections.ever {
+    // On an external clone, the server's count has other people's connections too. What is listed, such as Docker's
+    // socket, may have connected for the command.
+    let has_stayed_away = containment.is_some_and(|it| !it.has_reached_clone()) && command.network.listed().is_empty();
+    if !connections.ever || has_stayed_away {
         return Err(NeverConnected(status).into());
     }
     Ok((!status.success()).then(|| FailureReason::Exited(status.to_string())))
+}
+
+async fn wait_for_end(
+    child: &mut Child,
+    processes: &CommandProcesses,
+    signals: &Signals,
+) -> Result<(ExitStatus, Connections)> {
+    let status = child.wait().await?;
+    // A shell may return while a child that it put in the background is still migrating.
+    let mut active = Instant::now();
+    loop {
+        let (tell, told) = oneshot::channel();
+        signals.send(RunnerMessage::Connections(tell));
+        let connections = told.await?;
+        active = if connections.now { Instant::now() } else { active };
+        if !status.success() || !processes.may_still_connect(active.elapsed()) {
+            return Ok((status, connections));
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
+
+async fn until_stopped_by(containment: Option<&Containment>) {
+    match containment {
+        Some(containment) => containment.until_blocked().await,
+        None => std::future::pending().await,
+    }
+    tokio::time::sleep(TIME_TO_COMPLAIN).await;
 }

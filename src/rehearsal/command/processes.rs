@@ -10,6 +10,7 @@ use nix::sys::signal::{Signal::SIGKILL, kill, killpg};
 use nix::unistd::Pid;
 use tokio::process::Child;
 
+use crate::containment::{Containment, Orphans};
 use crate::engine::{Endpoint, TlsMode};
 use crate::migrations::Command;
 use crate::model::Flavour;
@@ -27,6 +28,7 @@ pub struct CommandProcesses {
     group: Pid,
     mark: String,
     cleanup: CleanupProcess,
+    orphans: Option<Orphans>,
 }
 
 impl CommandProcesses {
@@ -50,6 +52,8 @@ impl CommandProcesses {
 
 impl Drop for CommandProcesses {
     fn drop(&mut self) {
+        // The gate is not to inherit those that it kills.
+        self.orphans = None;
         let _ = killpg(self.group, SIGKILL);
         // One may fork while the others are being found.
         for _ in 0..10 {
@@ -62,7 +66,12 @@ impl Drop for CommandProcesses {
     }
 }
 
-pub fn start(command: &Command, flavour: Flavour, endpoint: &Endpoint) -> Result<(Child, CommandProcesses)> {
+pub fn start(
+    command: &Command,
+    flavour: Flavour,
+    endpoint: &Endpoint,
+    containment: Option<&Containment>,
+) -> Result<(Child, CommandProcesses)> {
     let (id, (cleanup, folder)) = (random_word(12)?, CleanupProcess::with_folder()?);
     let mut shell = tokio::process::Command::from(crate::support::cleanup_process::shell(&command.shell));
     shell.stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -82,13 +91,21 @@ pub fn start(command: &Command, flavour: Flavour, endpoint: &Endpoint) -> Result
     }
     // Python would keep its output back, and lose at the kill the line that names the migration.
     shell.env("DATABASE_URL", &url).env(MARK, &id).env("PYTHONUNBUFFERED", "1");
+    shell.envs(super::launchers::write_into(&folder)?);
     shell.envs(command.environment.iter().map(|(name, template)| (name, filled(template, endpoint, &url))));
 
     cleanup.started_with(&format!("{MARK}={id}"));
-    let child = shell.spawn().context("cannot start the migration command")?;
+    let mut orphans = containment.map(|_| Orphans::adopt());
+    let child = match containment {
+        Some(containment) => containment.spawn(&mut shell),
+        None => shell.spawn(),
+    };
+    let child = child.context("cannot start the migration command")?;
     let group = child.id().context("the command ended before it began")?;
     cleanup.started(group, "KILL");
-    Ok((child, CommandProcesses { group: Pid::from_raw(group.cast_signed()), mark: format!("{MARK}={id}"), cleanup }))
+    orphans.iter_mut().for_each(|orphans| orphans.reap_those_of(group));
+    let (group, mark) = (Pid::from_raw(group.cast_signed()), format!("{MARK}={id}"));
+    Ok((child, CommandProcesses { group, mark, cleanup, orphans }))
 }
 
 /// In one pass, so that no value is taken for a placeholder.

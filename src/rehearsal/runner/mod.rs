@@ -1,6 +1,7 @@
 //! Sends the migrations, each in the transactions that its deploy would use, and tells the watchdog where it is.
 
 mod pause_allowance;
+mod server_connections;
 mod signals;
 
 use std::time::{Duration, Instant};
@@ -8,6 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 pub use self::pause_allowance::PauseAllowance;
+use self::server_connections::ServerConnections;
 pub use self::signals::{Inbox, RunnerMessage, Signals};
 use super::CommitPoint;
 use super::command::{self, NeverConnected, SharedLog};
@@ -33,6 +35,7 @@ pub struct Runner<'a> {
     never_queues: bool,
     /// The statements that were sent since the checks last had their turn.
     unchecked: Vec<StatementId>,
+    server_connections: ServerConnections<'a>,
 }
 
 /// Why a file was not sent to its end.
@@ -75,6 +78,7 @@ impl<'a> Runner<'a> {
             inspections: PauseAllowance::new(),
             never_queues: false,
             unchecked: Vec::new(),
+            server_connections: ServerConnections::new(rehearsal),
         }
     }
 
@@ -94,13 +98,15 @@ impl<'a> Runner<'a> {
                     if outcome.as_ref().is_err_and(|error| error.is::<NeverConnected>()) {
                         self.began = None;
                     }
-                    outcome?
+                    outcome
                 }
                 None => self
                     .run_file(&mut session, file, migration)
                     .await
-                    .with_context(|| format!("{} did not finish", migration.name))?,
+                    .with_context(|| format!("{} did not finish", migration.name)),
             };
+            self.server_connections.ensure_nothing_blocked(&migration.name, &self.command_log)?;
+            let stop = stop?;
             let failed = stop.is_some();
             self.update(|run| run.stop = stop);
             self.end_file(if failed { Status::Failed } else { Status::Applied });
@@ -139,6 +145,7 @@ impl<'a> Runner<'a> {
                 Some(migrator) => migrator,
                 None => super::open_session(self.rehearsal.engine.as_ref(), &plan.session).await?,
             };
+            self.server_connections.sessions.insert(migrator.session());
             self.began = Some(Instant::now());
             let stop = match self.send(migrator.as_mut(), file, migration, wrapping).await {
                 Ok(()) => None,

@@ -187,9 +187,11 @@ impl ServerSetup for Postgres {
             vec![format!("listen_addresses={}", address.listen.0), format!("port={}", address.listen.1)],
         ];
         let settings = settings.into_iter().flatten().flat_map(|setting| ["-c".to_owned(), setting]);
+        // The containment names each attempt and honours `migrations.network`, but only if libpq gets as far as to dial.
+        let may_dial = instance.host.containment().is_some() && durability == Durability::Production;
         Ok(Program {
             stop_signal: Some("QUIT"),
-            environment: cut_off::environment(),
+            environment: if may_dial { Vec::new() } else { cut_off::environment() },
             ..Program::new(["postgres".into(), "-D".into(), instance.data()].into_iter().chain(settings))
         })
     }
