@@ -21,7 +21,11 @@ fn init_knows_a_migrator_by_its_files_and_says_when_it_finds_nothing() {
     project.gate(&["init"]).exits(2).says("--migrations");
     let project = project.file("site/manage.py", "").file("site/shop/migrations/0001_initial.py", "");
     project.gate(&["init"]).exits(0).says("SNAPSHOT=");
-    assert!(project.shell("cat migration-gate.yaml").contains("cd 'site' && python manage.py migrate"));
+    assert!(
+        project
+            .shell("cat migration-gate.yaml")
+            .contains(r#"cd 'site' && python \"$MIGRATION_GATE_DJANGO\" manage.py"#)
+    );
     project.gate(&["plan"]).exits(2).says("no snapshot matches backups/*");
 }
 
@@ -92,5 +96,43 @@ fn init_writes_each_migrators_command_and_says_how_it_knew() {
         let written = project.shell("cat migration-gate.yaml");
         assert!(expected.iter().all(|words| written.contains(words)), "{written}");
         project.file("backups/night.sql", "SELECT 1;").gate(&["plan"]).exits(0).says("The migration command runs");
+    }
+}
+
+/// Runs what `init` writes, with the tests' Python.
+fn run_as_written(project: &Project) -> Run {
+    project.gate(&["init", "--force", "--snapshot", "snapshot"]).exits(0);
+    let python = std::path::PathBuf::from(python_tool("python"));
+    let path = format!("{}:{}", python.parent().unwrap().display(), std::env::var("PATH").unwrap());
+    let mut gate = project.binary();
+    gate.args(["run", "--json", "report.json"]).args(project.server.flags()).env("PATH", path);
+    project.finish(gate.spawn().unwrap())
+}
+
+const ONE_TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY, note text); INSERT INTO t VALUES (1, 'a');";
+
+#[test]
+fn a_stock_django_project_is_migrated_on_the_clone_and_not_in_its_sqlite_file() {
+    for server in [POSTGRES, MARIADB] {
+        let project = Project::on(server).snapshot(ONE_TABLE);
+        project.shell(&format!("{} startproject shop .", python_tool("django-admin")));
+        run_as_written(&project).exits(0).says("Applying auth.0001_initial");
+        assert!(!project.path("db.sqlite3").exists());
+    }
+}
+
+#[test]
+fn a_stock_alembic_project_is_migrated_on_the_clone_whatever_its_ini_names() {
+    let production = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let elsewhere = format!("postgresql://app@{}/shop", production.local_addr().unwrap());
+    let revision = "from alembic import op\nrevision, down_revision = 'a', None\n\
+        def upgrade():\n    op.drop_column('t', 'note')";
+    for (server, url) in [(POSTGRES, elsewhere.as_str()), (MARIADB, "sqlite:///own.db")] {
+        let project = Project::on(server).snapshot(ONE_TABLE);
+        project.shell(&format!("{} init alembic", python_tool("alembic")));
+        project.shell(&format!("sed -i 's|^sqlalchemy.url.*|sqlalchemy.url = {url}|' alembic.ini"));
+        let project = project.file("alembic/versions/a.py", revision);
+        run_as_written(&project).exits(1).finds(&["breaking"]);
+        assert!(!project.path("own.db").exists());
     }
 }

@@ -23,10 +23,14 @@ const CHECK_URL: &str =
 const CHECK_LARAVELS_VARIABLES: &str =
     "It gets the clone as DB_URL, DB_HOST and so on. Check that every connection that a migration uses reads those.";
 
+/// Those whose stock settings read no variable, so that a launcher of the gate's overrides them. As [`SIMPLE`].
+const LAUNCHED: &[(&str, &str, &str)] = &[
+    ("Django", "manage.py", r#"python "$MIGRATION_GATE_DJANGO" manage.py migrate --noinput"#),
+    ("Alembic", "alembic.ini", r#"python "$MIGRATION_GATE_SQLALCHEMY" alembic upgrade head"#),
+];
+
 /// Those that need nothing but `DATABASE_URL`: a name, the file that shows it, and the command.
 const SIMPLE: &[(&str, &str, &str)] = &[
-    ("Django", "manage.py", "python manage.py migrate --noinput"),
-    ("Alembic", "alembic.ini", "alembic upgrade head"),
     (
         "Doctrine",
         "config/packages/doctrine_migrations.yaml",
@@ -48,6 +52,7 @@ impl Project<'_> {
             Self::flask,
             Self::rails,
             Self::laravel,
+            Self::launched,
             Self::simple,
             Self::liquibase,
             Self::sqitch,
@@ -70,8 +75,16 @@ impl Project<'_> {
         self.flavour.map_or_else(by_configuration, |flavour| flavour != Flavour::Postgres)
     }
 
+    fn launched(&self) -> Option<Migrator> {
+        self.first_of(LAUNCHED).map(|migrator| Migrator { caution: None, ..migrator })
+    }
+
     fn simple(&self) -> Option<Migrator> {
-        SIMPLE.iter().find_map(|(name, sign, command)| {
+        self.first_of(SIMPLE)
+    }
+
+    fn first_of(&self, migrators: &[(&'static str, &str, &str)]) -> Option<Migrator> {
+        migrators.iter().find_map(|(name, sign, command)| {
             let found = self.named(sign).next()?;
             Some(Migrator::new(name, found, found.ancestors().nth(sign.split('/').count())?, *command))
         })
@@ -130,14 +143,18 @@ impl Project<'_> {
         });
         let directory = scripts.strip_prefix(folder).ok().filter(|name| *name != Path::new("migrations"));
         let directory = directory.map(|name| format!(" --directory {}", word(name)));
-        let command = format!("flask{} db upgrade{}", app.unwrap_or_default(), directory.unwrap_or_default());
+        let command = format!(
+            "python \"$MIGRATION_GATE_SQLALCHEMY\" flask{} db upgrade{}",
+            app.unwrap_or_default(),
+            directory.unwrap_or_default()
+        );
         let variables = ["SQLALCHEMY_DATABASE_URI", "FLASK_SQLALCHEMY_DATABASE_URI"];
         let uses_pymysql = ["requirements.txt", "pyproject.toml", "Pipfile"]
             .iter()
             .any(|file| content(&folder.join(file)).to_lowercase().contains("pymysql"));
         let url = if uses_pymysql { url_with_scheme("mysql+pymysql") } else { "{url}".into() };
         let environment = variables.map(|name| (name, url.clone())).into();
-        Some(Migrator { environment, ..Migrator::new("Flask-Migrate", sign, folder, command) })
+        Some(Migrator { environment, caution: None, ..Migrator::new("Flask-Migrate", sign, folder, command) })
     }
 
     fn liquibase(&self) -> Option<Migrator> {
