@@ -277,7 +277,7 @@ impl Writer {
         }
         let key = cells(&row, &self.key);
         let (sql, is_taken) = (replayed.insert(&values), answer.is_ok());
-        session.note(self.written(Kind::Insert, sql, &[&key], &values, answer.err()));
+        session.note(self.written(Kind::Insert, sql, &[&key], answer.err()));
         self.inserted.extend((is_taken && !key.is_empty()).then_some(key));
         Ok(())
     }
@@ -293,7 +293,7 @@ impl Writer {
         choices.dedup();
         for values in choices.iter().filter(|it| !it.is_empty()).map(|columns| cells(&row, columns)) {
             let sql = self.queries().map(|it| it.update(&values, key));
-            if self.send(session, Kind::Update, sql, &[key], &values).await? {
+            if self.send(session, Kind::Update, sql, &[key]).await? {
                 break;
             }
         }
@@ -322,7 +322,7 @@ impl Writer {
             self.dialect.either(on_conflict.as_str(), "ON DUPLICATE KEY UPDATE"),
             listed(if self.gains_constraints { free } else { one }.iter().map(equation))
         );
-        self.send(session, Kind::Upsert, [sql.clone(), sql], &[key], &values).await?;
+        self.send(session, Kind::Upsert, [sql.clone(), sql], &[key]).await?;
         Ok(true)
     }
 
@@ -337,7 +337,7 @@ impl Writer {
         let others = self.settable().into_iter().filter(|at| self.gains_constraints || self.is_in_a_key(*at));
         let values = cells(&row, &self.key.iter().copied().chain(others).collect::<Vec<_>>());
         let sql = self.queries().map(|it| it.update(&values, key));
-        if self.send(session, Kind::KeyChange, sql, &[key, &cells(&row, &self.key)], &values).await? {
+        if self.send(session, Kind::KeyChange, sql, &[key, &cells(&row, &self.key)]).await? {
             self.spare.push_back(old);
         } else {
             self.spare.push_back(row);
@@ -363,7 +363,7 @@ impl Writer {
 
     async fn delete(&mut self, session: &mut WriteSession, key: &Values, stays_spare: bool) -> Result<bool> {
         let row = if stays_spare { self.read(session, key).await? } else { None };
-        let is_deleted = self.send(session, Kind::Delete, self.queries().map(|it| it.delete(key)), &[key], key).await?;
+        let is_deleted = self.send(session, Kind::Delete, self.queries().map(|it| it.delete(key)), &[key]).await?;
         self.spare.extend(row.filter(|_| is_deleted));
         Ok(is_deleted)
     }
@@ -375,32 +375,23 @@ impl Writer {
         kind: Kind,
         [sent, replayed]: [String; 2],
         keys: &[&Values],
-        values: &Values,
     ) -> Result<bool> {
         let answer = session.send(&sent).await?;
         let has_changed = answer.as_ref().is_ok_and(|it| it.changed > 0);
         if has_changed || answer.is_err() {
-            session.note(self.written(kind, replayed, keys, values, answer.err()));
+            session.note(self.written(kind, replayed, keys, answer.err()));
         }
         Ok(has_changed)
     }
 
-    fn written(
-        &self,
-        kind: Kind,
-        sql: String,
-        keys: &[&Values],
-        values: &Values,
-        rejection: Option<Rejection>,
-    ) -> Write {
-        let shown = keys.iter().copied().chain([values]).flatten().filter_map(|(_, cell)| cell.text());
+    fn written(&self, kind: Kind, sql: String, keys: &[&Values], rejection: Option<Rejection>) -> Write {
         Write {
             table: self.relation.name.clone(),
             kind,
             sql,
             rows: keys.iter().filter(|key| !key.is_empty()).map(|key| self.condition(key)).collect(),
             is_by_new_name: self.uses_new_name,
-            rejection: rejection.map(|it| it.hiding(shown)),
+            rejection,
         }
     }
 }
