@@ -41,13 +41,13 @@ pub struct Runner<'a> {
 /// Why a file was not sent to its end.
 enum SendFailure {
     Lost(anyhow::Error),
-    Stopped(FailureReason),
+    Stopped(Box<FailureReason>),
 }
 
 fn checked<T>(outcome: Result<Result<T, Rejection>>, statement: usize, what: Rejected) -> Result<T, SendFailure> {
     outcome
         .map_err(SendFailure::Lost)?
-        .map_err(|rejection| SendFailure::Stopped(FailureReason::Rejected { statement, what, rejection }))
+        .map_err(|rejection| SendFailure::Stopped(Box::new(FailureReason::Rejected { statement, what, rejection })))
 }
 
 async fn send_bookkeeping(
@@ -149,7 +149,7 @@ impl<'a> Runner<'a> {
             self.began = Some(Instant::now());
             let stop = match self.send(migrator.as_mut(), file, migration, wrapping).await {
                 Ok(()) => None,
-                Err(SendFailure::Stopped(stop)) => Some(stop),
+                Err(SendFailure::Stopped(stop)) => Some(*stop),
                 Err(SendFailure::Lost(error)) => return Err(error),
             };
             if stop.is_none() && plan.shares_session() && file + 1 < plan.migrations.len() {
