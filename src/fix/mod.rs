@@ -5,6 +5,7 @@ mod clones;
 mod keys;
 mod layout;
 mod mysql;
+mod neighbours;
 mod parsed;
 mod postgres;
 mod proof;

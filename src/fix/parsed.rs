@@ -223,11 +223,19 @@ impl RowChange<'_> {
         format!("{}\nWHERE {range}{own}", self.head)
     }
 
-    /// An idempotent statement over the whole table, for only the rows that the batches have missed. `differs` gives
-    /// the condition that a column does not have its value yet.
-    pub fn sweep(&self, differs: impl Fn(&Assignment) -> Option<String>) -> String {
+    /// An idempotent statement, for only the rows that it has yet to change. `differs` gives the condition that a column
+    /// does not have its value.
+    pub fn unchanged_within(&self, range: &str, differs: impl Fn(&Assignment) -> Option<String>) -> String {
         let conditions: Vec<_> = self.assignments.iter().filter_map(differs).collect();
-        self.within(&if conditions.is_empty() { "TRUE".into() } else { format!("({})", conditions.join(" OR ")) })
+        match conditions.is_empty() {
+            true => self.within(range),
+            false => self.within(&format!("{range} AND ({})", conditions.join(" OR "))),
+        }
+    }
+
+    /// The same over the whole table, for the rows that the batches have missed.
+    pub fn sweep(&self, differs: impl Fn(&Assignment) -> Option<String>) -> String {
+        self.unchanged_within("TRUE", differs)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::postgres::NewIndex;
 use super::send::Work;
 use crate::model::{Server, TableName};
 use crate::sql::Dialect;
@@ -22,6 +23,11 @@ impl Part {
     }
 }
 
+/// The first gets the words.
+pub fn parts(words: &str, statements: impl IntoIterator<Item = String>) -> Vec<Part> {
+    statements.into_iter().enumerate().map(|(at, sql)| Part::new(if at == 0 { words } else { "" }, sql)).collect()
+}
+
 /// What commits as one.
 #[derive(Clone, Debug)]
 pub struct Step {
@@ -30,11 +36,13 @@ pub struct Step {
     pub is_transaction: bool,
     /// Whether it may run again after it has completed.
     pub is_repeatable: bool,
+    /// After each of its batches, where the file has to say so at its top.
+    pub pause: Option<Duration>,
 }
 
 impl Step {
     pub fn transaction(words: &str, sql: impl Into<String>) -> Self {
-        Self { parts: vec![Part::new(words, sql)], is_transaction: true, is_repeatable: true }
+        Self { parts: vec![Part::new(words, sql)], is_transaction: true, is_repeatable: true, pause: None }
     }
 
     pub fn alone(words: &str, sql: impl Into<String>) -> Self {
@@ -49,6 +57,10 @@ pub struct Rewrite {
     pub summary: String,
     /// Slow work that the application does not notice, before the author's transaction.
     pub prepare: Vec<Step>,
+    /// Slow reads that begin the swap's transaction, before it takes any strong lock.
+    pub checks: Vec<Part>,
+    /// The same, but only if the swap is first in its transaction, since it reads what the swap will find.
+    pub first_look: Option<Part>,
     /// Quick statements under a strong lock, which take the statement's place in the author's transaction.
     pub swap: Vec<Part>,
     /// The swap, or all of it where there is no swap, must not be done twice.
@@ -56,6 +68,9 @@ pub struct Rewrite {
     /// Slow work after the author's transaction.
     pub finish: Vec<Step>,
     pub placement: Placement,
+    /// Why there is no rewrite, unless the slow work can go ahead of the earlier statements of its transaction.
+    pub must_go_ahead: Option<String>,
+    pub new_index: Option<NewIndex>,
     /// The table that the swap locks, as SQL.
     pub locks: Option<String>,
     /// The table whose rows it copies or changes, on which every kind of write must be proven.

@@ -1,6 +1,7 @@
 //! Reads the catalog around each statement while the original runs, and then drafts the rewrite of each file.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::slice::from_ref;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use super::rewrite::{Expansion, Piece, Rewritten, Settings, Step, comment, comme
 use super::send::{Observer, Work};
 use super::sequence::{self, Item};
 use super::suspects::{Charge, Suspects};
-use super::{mysql, postgres, whole_rows};
+use super::{mysql, neighbours, postgres, whole_rows};
 use crate::engine::{Client, Schema};
 use crate::gate::{self, Gate};
 use crate::migrations::{Migration, Plan};
@@ -27,12 +28,15 @@ use crate::verdict::advice::is_sent_whole;
 pub struct Rewriter {
     budget: Duration,
     long_transaction: Option<Duration>,
-    role: Option<String>,
     suspects: Suspects,
     plan: Arc<Plan>,
     is_on_a_twin: bool,
     workload: Vec<WorkloadQuery>,
     facts: BTreeMap<StatementId, Facts>,
+    /// Those of the file that is being sent.
+    transactions: Vec<Range<usize>>,
+    at_begin: postgres::AtBegin,
+    dropped_indexes: postgres::DroppedIndexes,
     /// The tables that the running version can know, with the estimate of their rows in the snapshot.
     existing: BTreeMap<TableName, u64>,
 }
@@ -55,6 +59,8 @@ pub struct Request<'a> {
     pub charges: Vec<Charge>,
     /// The words of the statements before it in its transaction.
     pub earlier: Words,
+    /// The indexes that earlier statements of the release drop.
+    dropped_indexes: Vec<&'a str>,
     /// The running version can know its table.
     pub is_in_use: bool,
     /// Tells its helper tables from those of any other statement.
@@ -67,6 +73,11 @@ pub struct Request<'a> {
 impl Request<'_> {
     pub fn is(&self, charge: Charge) -> bool {
         self.charges.contains(&charge)
+    }
+
+    /// Whether an index's name is free only since an earlier statement, which may come after the build.
+    pub fn has_freed(&self, name: &str) -> bool {
+        self.earlier.have(name) || self.dropped_indexes.contains(&name)
     }
 
     /// Whether slow work on so many rows, under a lock, is to be rewritten.
@@ -109,14 +120,17 @@ pub struct DraftedFile {
 impl Observer for Rewriter {
     async fn before(&mut self, session: &mut dyn Client, place: StatementId, statement: &Statement) -> Result<()> {
         let parsed = Parsed::new(session.dialect(), &statement.sql);
+        if session.dialect().0 == Flavour::Postgres {
+            self.read_at_begin(session, place).await?;
+            self.dropped_indexes.read(session, place, &parsed).await?;
+        }
         if parsed.verb == Verb::Other || parsed.table().is_empty() {
             return Ok(());
         }
         let mut facts = match session.dialect().0 {
-            Flavour::Postgres => postgres::Facts::before(session, &parsed, self.role.as_deref())
-                .await?
-                .map(Box::new)
-                .map(Facts::Postgres),
+            Flavour::Postgres => {
+                postgres::Facts::before(session, &parsed, &self.at_begin).await?.map(Box::new).map(Facts::Postgres)
+            }
             _ => mysql::Facts::before(session, &parsed).await?.map(Box::new).map(Facts::Mysql),
         };
         // An earlier statement that rewrote the table may have reset the server's estimate: PostgreSQL's is then 0,
@@ -133,7 +147,11 @@ impl Observer for Rewriter {
 
     async fn after(&mut self, session: &mut dyn Client, place: StatementId, work: Work) -> Result<()> {
         match self.facts.get_mut(&place) {
-            Some(Facts::Postgres(facts)) => facts.after(session, work).await,
+            Some(Facts::Postgres(facts)) => {
+                facts.after(session, work).await?;
+                self.dropped_indexes.compare(place, facts);
+                Ok(())
+            }
             Some(Facts::Mysql(facts)) => facts.after(session, work).await,
             None => Ok(()),
         }
@@ -150,12 +168,14 @@ impl Rewriter {
         Ok(Self {
             budget: gate.rules(&Plan::default()).least_budget(),
             long_transaction: gate.long_transaction,
-            role: gate.migrations.role.clone(),
             suspects: Suspects::in_report(report),
             plan: Arc::default(),
             is_on_a_twin: report.twin.is_some(),
             workload,
             facts: BTreeMap::new(),
+            transactions: Vec::new(),
+            at_begin: postgres::AtBegin::default(),
+            dropped_indexes: postgres::DroppedIndexes::default(),
             existing: BTreeMap::new(),
         })
     }
@@ -165,6 +185,22 @@ impl Rewriter {
         self.plan = plan;
         self.existing = schema.relations.into_keys().map(|name| (name, 0)).collect();
         self.existing.extend(schema.storage.into_iter().map(|(name, storage)| (name, storage.rows)));
+    }
+
+    /// Does nothing unless the statement begins a transaction.
+    async fn read_at_begin(&mut self, session: &mut dyn Client, place: StatementId) -> Result<()> {
+        let Some(migration) = self.plan.migrations.get(place.file) else { return Ok(()) };
+        if place.statement == 0 {
+            self.transactions = sequence::transactions(migration, Flavour::Postgres);
+        }
+        let Ok(own) = self.transactions.binary_search_by_key(&place.statement, |range| range.start) else {
+            return Ok(());
+        };
+        let later = migration.statements[self.transactions[own].clone()].iter().skip(1);
+        let tables = later.map(|it| Parsed::new(session.dialect(), &it.sql).table()).filter(|it| !it.is_empty());
+        let tables = tables.collect();
+        self.at_begin = postgres::AtBegin::read(session, tables).await?;
+        Ok(())
     }
 
     fn settings(&self, plan: &Plan, server: Server) -> Settings {
@@ -204,7 +240,8 @@ impl Rewriter {
             for (item, lead) in items.iter_mut().zip(&source.comments).skip(1) {
                 item.comment.insert_str(0, lead);
             }
-            let steps = sequence::steps(settings, migration, &transactions, items)
+            let steps = (self.dropped_indexes.keep_until_replaced(file, &mut items))
+                .and_then(|()| sequence::steps(settings, migration, &transactions, items))
                 .map_err(|why| refusal!("{}:{why}", migration.name))?;
             let without_place = |summary: &String| {
                 let own = summary.strip_prefix(&migration.name).and_then(|rest| rest.split_once(": "));
@@ -240,6 +277,7 @@ impl Rewriter {
             statement: Parsed::new(settings.dialect(), &statement.sql),
             charges: self.suspects.charges(migration, statement),
             earlier: Words::of(&migration.statements[first..place.statement]),
+            dropped_indexes: self.dropped_indexes.names_before(place),
             is_in_use: table.is_some_and(|table| self.existing.contains_key(&table)),
             tag: format!("{:08x}", crc32fast::hash(format!("{at} {}", statement.sql).as_bytes())),
             workload: &self.workload,
@@ -250,7 +288,11 @@ impl Rewriter {
             item.charges.clear();
             return Ok(item);
         }
-        let rewritten = facts.map_or(Ok(None), |facts| facts.rewrite(&request));
+        let rewritten = facts.map_or(Ok(None), |facts| facts.rewrite(&request)).and_then(|pieces| {
+            let why_not =
+                pieces.as_ref().and_then(|_| neighbours::rely_on_one_instant(settings.dialect(), &self.plan, place));
+            why_not.map_or(Ok(pieces), Err)
+        });
         let follows_a_kept_lock = migration.statements[first..place.statement]
             .iter()
             .any(|earlier| self.suspects.charges(migration, earlier).contains(&Charge::KeptLock));

@@ -101,8 +101,8 @@ struct Sequence {
     open: OpenTransaction,
     /// The first statement in `open` that must not be seen without the rest of its transaction.
     hidden_by: Option<String>,
-    /// How many statements of `open`, tables that it locks, and steps of `finish` come before that one.
-    visible: [usize; 3],
+    /// How many checks and statements of `open`, tables that it locks, and steps of `finish` come before that one.
+    visible: [usize; 4],
     /// The words of the statements since then that add or change something.
     hidden_changes: Vec<Words>,
     finish: Vec<Step>,
@@ -112,6 +112,8 @@ struct Sequence {
 
 #[derive(Default)]
 pub struct OpenTransaction {
+    /// They come before any of the parts takes a lock.
+    pub checks: Vec<Part>,
     pub parts: Vec<Part>,
     pub runs_once: bool,
     /// The tables that its swaps lock.
@@ -126,7 +128,7 @@ impl Sequence {
             comment: String::new(),
             open: OpenTransaction::default(),
             hidden_by: None,
-            visible: [0; 3],
+            visible: [0; 4],
             hidden_changes: Vec::new(),
             finish: Vec::new(),
             authors_run_ends: None,
@@ -147,7 +149,7 @@ impl Sequence {
                 parts.extend((!is_control(&item)).then(|| self.part(&item.statement.sql)));
             }
             let is_repeatable = statements.iter().all(|it| it.starts_with("SET"));
-            let step = Step { parts, is_transaction: !stands_alone, is_repeatable };
+            let step = Step { parts, is_transaction: !stands_alone, is_repeatable, pause: None };
             self.steps.extend(Some(step).filter(|step| !step.parts.is_empty()));
             return Ok(());
         }
@@ -167,8 +169,11 @@ impl Sequence {
             for piece in item.pieces.unwrap_or_else(kept) {
                 match piece {
                     Piece::Kept { sql, is_repeatable } => self.keep(&sql, is_repeatable, later),
-                    Piece::Rewritten(rewrite) if self.must_wait(&rewrite) => postponed.push(rewrite),
-                    Piece::Rewritten(rewrite) => self.add_rewrite(*rewrite, statement, later).map_err(at)?,
+                    Piece::Rewritten(rewrite) => match (&rewrite.must_go_ahead, self.must_wait(&rewrite)) {
+                        (Some(why), must_wait) if must_wait || self.hidden_by.is_none() => return Err(at(why.clone())),
+                        (_, true) => postponed.push(rewrite),
+                        (_, false) => self.add_rewrite(*rewrite, statement, later).map_err(at)?,
+                    },
                 }
             }
         }
@@ -223,7 +228,7 @@ impl Sequence {
                 last.parts.extend(parts);
                 last.is_repeatable &= is_repeatable;
             }
-            None => self.steps.push(Step { parts, is_transaction, is_repeatable }),
+            None => self.steps.push(Step { parts, is_transaction, is_repeatable, pause: None }),
         }
         self.authors_run_ends = (!is_transaction).then_some(self.steps.len());
     }
@@ -240,7 +245,7 @@ impl Sequence {
             self.commit();
         }
         if self.hidden_by.is_none() && hides_a_state(self.settings, &parsed, later) {
-            self.visible = [self.open.parts.len(), self.open.locks.len(), self.finish.len()];
+            self.visible = [self.open.checks.len(), self.open.parts.len(), self.open.locks.len(), self.finish.len()];
             self.hidden_by = Some(crate::support::text::clipped(parsed.whole().lines().next().unwrap_or_default(), 60));
         }
         let only_removes = parsed.begins_with_any(&["drop", "lock"])
@@ -269,6 +274,9 @@ impl Sequence {
     }
 
     fn add_rewrite(&mut self, rewrite: Rewrite, statement: &Statement, later: &[&Statement]) -> Result<(), String> {
+        if rewrite.prepare.is_empty() && rewrite.swap.is_empty() {
+            return Ok(());
+        }
         if matches!(rewrite.placement, Placement::InPlace) {
             self.must_be_free()?;
             let refills =
@@ -307,6 +315,8 @@ impl Sequence {
         self.steps.extend(rewrite.prepare);
         if !rewrite.swap.is_empty() {
             self.open.runs_once |= rewrite.runs_once;
+            self.open.checks.extend(rewrite.first_look.filter(|_| self.open.parts.is_empty()));
+            self.open.checks.extend(rewrite.checks);
             self.open.parts.extend(rewrite.swap);
             self.open.locks.extend(rewrite.locks.filter(|table| !self.open.locks.contains(table)));
         }
@@ -317,8 +327,9 @@ impl Sequence {
         if self.hidden_by.is_none() {
             return self.commit();
         }
-        let [parts, locks, finish] = take(&mut self.visible);
+        let [checks, parts, locks, finish] = take(&mut self.visible);
         let hidden = OpenTransaction {
+            checks: self.open.checks.split_off(checks),
             parts: self.open.parts.split_off(parts),
             runs_once: true,
             locks: self.open.locks.clone(),

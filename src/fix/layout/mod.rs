@@ -19,13 +19,15 @@ pub use self::temporary_copy::{MigrationsFolder, Staged, options_at};
 
 use self::script::Script;
 use self::versions::Versions;
+use super::parsed::{Parsed, Verb};
+use super::postgres;
 use super::refusal::refusal;
 use super::rewrite::{Part, Step};
 use super::rewriter::Draft;
 use super::sequence::is_setting;
 use crate::migrations::{Migration, Plan, Tool, Wrapping};
 use crate::model::Flavour;
-use crate::sql::Dialect;
+use crate::sql::{Dialect, Effect, Statement};
 use crate::verdict::advice::{is_sent_whole, mark_of_line_splitter};
 
 pub struct LaidOut {
@@ -112,6 +114,22 @@ impl Layout {
         let goes_on =
             |a: &Step, b: &Step| stays_one_file || (a.is_repeatable && !needs_own_file(a) && !needs_own_file(b));
         let files: Vec<_> = steps.chunk_by(goes_on).collect();
+        let goes_on_after_one = stays_one_file && steps.iter().rev().skip(1).any(|step| !step.is_repeatable);
+        let is_harmful_twice = |statement: &&Statement| {
+            let parsed = Parsed::new(self.dialect, &statement.sql);
+            let is_idempotent = matches!(parsed.verb, Verb::Update | Verb::Delete) && parsed.is_idempotent();
+            parsed.begins_with_any(&["insert", "update", "merge", "with", "replace", "do", "call"]) && !is_idempotent
+        };
+        let mut work = migration.statements.iter().filter(|it| it.effect != Effect::Ends);
+        if let Some(statement) =
+            work.next_back().and_then(|_| work.find(is_harmful_twice)).filter(|_| goes_on_after_one)
+        {
+            return Err(refusal!(
+                "the fix for {name} must stay one file, and a second run after an interruption would repeat line {}; \
+                 point --migrations at a folder, or give that statement a migration of its own",
+                statement.line
+            ));
+        }
         if files.len() > 1 && self.changes.folder.is_one_file() {
             return Err(refusal!(
                 "the fix for {name} takes {} migrations; point --migrations at its folder",
@@ -144,9 +162,16 @@ impl Layout {
                 "-- The down migration of {first} undoes all {count} steps; roll them back together.\nSELECT 1;\n"
             );
             let opening = match at {
-                0 => source.comments.first().cloned().unwrap_or_default() + header,
+                0 => match source.comments.first().filter(|own| !own.is_empty()) {
+                    Some(own) => format!("{own}\n{header}"),
+                    None => header.to_owned(),
+                },
                 _ => format!("-- Step {} of {count} of {first}.\n{}", at + 1, source.directives()),
             };
+            let has_own_session =
+                self.is_postgres() && !is_sent_whole(tool) && steps.iter().any(|it| !it.is_transaction);
+            let locked = has_own_session.then(|| postgres::around_file(path, steps));
+            let steps = locked.as_deref().unwrap_or(steps);
             let script = Script { tool, dialect: self.dialect, has_no_transaction, settings: &settings, steps };
             let closing = if at + 1 == count { source.closing_comments.as_str() } else { "" };
             let body = format!("{opening}{}{}{closing}", if opening.is_empty() { "" } else { "\n" }, script.render());

@@ -1,5 +1,7 @@
 //! Steps as the text of one file, with the marks by which its tool tells the statements apart.
 
+use std::collections::BTreeSet;
+
 use crate::fix::rewrite::{Part, Step, terminated};
 use crate::migrations::Tool;
 use crate::model::Flavour;
@@ -20,8 +22,15 @@ impl Script<'_> {
         let mut blocks = vec![self.parts(self.settings)];
         // Prisma has no transaction of its own, and from 7.4 sends statement by statement.
         let is_wrapped = self.dialect.0 == Flavour::Postgres && !self.has_no_transaction && self.tool != Tool::Prisma;
+        let mut explained = BTreeSet::new();
         for (at, step) in self.steps.iter().enumerate() {
             let mut parts = step.parts.clone();
+            // An explanation is given once.
+            for part in parts.iter_mut().filter(|part| !part.comment.contains("\n\n")) {
+                if !explained.insert(part.comment.clone()) {
+                    part.comment.clear();
+                }
+            }
             if step.is_transaction && parts.len() > 1 && !is_wrapped {
                 parts.insert(0, Part::new("", self.dialect.either("BEGIN", "START TRANSACTION")));
                 parts.push(Part::new("", "COMMIT"));

@@ -33,7 +33,7 @@ pub fn with_timeouts(settings: Settings, mut parts: Vec<Part>) -> Step {
     sql_mode = @gate_mode";
     parts.splice(..0, [Part::new("No statement waits long for a lock.", save), Part::new("", set)]);
     parts.push(Part::new("The session goes on as it was.", restore));
-    Step { parts, is_transaction: false, is_repeatable: true }
+    Step { parts, is_transaction: false, is_repeatable: true, pause: None }
 }
 
 /// A block that runs the statements until they get their locks.

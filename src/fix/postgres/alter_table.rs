@@ -2,8 +2,8 @@
 //! types, new columns and quick changes, `NOT NULL`, constraints.
 
 use super::catalog::{Column, Constraint, ConstraintKind, Facts};
-use super::column_type::{self, Retyped};
-use super::{constraint, new_column};
+use super::conversion::Conversion;
+use super::{column_type, constraint, new_column};
 use crate::fix::parsed::{outer, skip};
 use crate::fix::rewrite::{Piece, Rewritten};
 use crate::fix::rewriter::Request;
@@ -16,7 +16,7 @@ const CONSTRAINTS: &[&str] = &["constraint", "check", "unique", "primary", "fore
 #[derive(Default)]
 struct Changes<'a> {
     drops: Vec<&'a str>,
-    retyped: Vec<(Retyped<'a>, &'a str)>,
+    retyped: Vec<(Conversion<'a>, &'a str)>,
     others: Vec<Piece>,
     /// The author's own words for each new check, since the catalog's do not always read back the same.
     checks: Vec<&'a str>,
@@ -55,7 +55,8 @@ pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
             Some(_) if action.len() > 2 && change.first().is_some_and(|it| it.is("drop")) => changes.drops.push(text),
             Some(column) if starts_with(new_type, &["type"]) => {
                 let using = outer(new_type, &["using"]).map(|at| statement.text(&new_type[at + 1..]));
-                changes.retyped.push((Retyped { column, using }, text));
+                let old = before.column(&column.name).ok_or("it changes the type of a column that it adds")?;
+                changes.retyped.push((Conversion { old, new: column, using }, text));
             }
             Some(column) if starts_with(change, &["set", "not", "null"]) => {
                 changes.others.extend(before.is_known_not_null(column).then(|| kept(text, true)));
@@ -89,12 +90,19 @@ pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
     later.extend(new_constraints(request, facts, &changes)?);
 
     let has_a_rewrite = |pieces: &[Piece]| pieces.iter().any(|piece| matches!(piece, Piece::Rewritten(_)));
-    let mut pieces: Vec<_> = changes.drops.iter().map(|action| kept(action, false)).collect();
+    let is_added_again = |action: &str| {
+        let tokens = super::DIALECT.tokens(action);
+        let name = tokens.last().and_then(Token::name).filter(|_| tokens.starts_with(&["drop", "constraint"]));
+        name.is_some_and(|name| is_back(facts, &changes, name))
+    };
+    let mut pieces: Vec<_> =
+        changes.drops.iter().filter(|it| !is_added_again(it)).map(|action| kept(action, false)).collect();
+    let has_own_drops = !pieces.is_empty();
     // With no rewrite of the table, a new type may still rebuild an index or check a constraint.
     let needs_a_copy = was_rewritten || (request.is(Charge::Slow) && !has_a_rewrite(&later));
     if needs_a_copy && !changes.retyped.is_empty() {
         let retyped: Vec<_> = changes.retyped.iter().map(|(retyped, _)| *retyped).collect();
-        pieces.push(column_type::rewrite(request, facts, &retyped)?.into());
+        pieces.push(column_type::rewrite(request, facts, &retyped, has_own_drops)?.into());
     } else {
         pieces.extend(changes.retyped.iter().map(|(_, action)| kept(action, false)));
     }
@@ -146,18 +154,33 @@ fn add_column<'a>(
     Ok(())
 }
 
+/// A constraint that is dropped for a new type and added again as it was, as Prisma does with a primary key. It stays,
+/// and the shadow gets it.
+fn is_back(Facts { before, after, .. }: &Facts, changes: &Changes, name: &str) -> bool {
+    let [old, new] =
+        [before, after].map(|table| table.constraints.iter().find(|it| it.name == name && it.table == table.sql));
+    old.zip(new).is_some_and(|(old, new)| {
+        let is_retyped = changes.retyped.iter().any(|(it, _)| new.columns.contains(&it.new.name));
+        is_retyped
+            && before.files != after.files
+            && old.definition == new.definition
+            && new.kind != ConstraintKind::Check
+    })
+}
+
 fn new_constraints(request: &Request, facts: &Facts, changes: &Changes) -> Result<Vec<Piece>, String> {
     let Facts { before, after, .. } = facts;
     let dropped = Words::in_text(&changes.drops.join(" "));
     // A new type makes the server add the column's constraints again.
     let is_new = |new: &&Constraint| {
-        let is_old = |old: &Constraint| old.oid == new.oid || (old.name == new.name && !dropped.have(&new.name));
+        let is_same = !dropped.have(&new.name) || is_back(facts, changes, &new.name);
+        let is_old = |old: &Constraint| old.oid == new.oid || (old.name == new.name && is_same);
         new.table == after.sql && new.is_valid && !before.constraints.iter().any(is_old)
     };
     let (mut checks, mut pieces) = (changes.checks.iter(), Vec::new());
     let key = |new: &Constraint| {
         let index = after.indexes.iter().find(|it| it.oid == new.index).ok_or("its index is not in the catalog")?;
-        let is_name_taken = dropped.have(&new.name) || request.earlier.have(&new.name);
+        let is_name_taken = dropped.have(&new.name) || request.has_freed(&new.name);
         Ok::<_, String>(constraint::key(request.settings, new, index, is_name_taken))
     };
     for new in after.constraints.iter().filter(is_new) {

@@ -1,178 +1,140 @@
-//! Changes of many rows, in ranges of the key that each commit. Rows that come later than the first batch are left out,
-//! as they would be by one statement.
+//! A large `UPDATE` or `DELETE`, in batches that each commit.
 
-use super::catalog::{Column, Facts, Table, Trigger};
-use super::page_batches::{MovedRows, PageBatches};
-use super::retry::attempts;
-use super::{DIALECT, quoted_block};
-use crate::fix::rewrite::{Part, Placement, Rewrite, Settings, Step, derived_sql};
+use super::batch_loop::{Batch, KeyRanges, page_range, page_ranges};
+use super::catalog::{Facts, Key};
+use super::guard::Topic;
+use super::one_at_a_time::HAS_WAITED;
+use super::{DIALECT, literal, quoted_block};
+use crate::fix::keys::why_not_over_a_natural_key;
+use crate::fix::parsed::{Assignment, RowChange};
+use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_name, derived_sql, indented};
 use crate::fix::rewriter::Request;
-use crate::support::text::listed;
 
-struct Batches<'a> {
-    settings: Settings,
-    table: &'a Table,
-    key: Vec<&'a Column>,
-    size: u64,
-}
-
-impl Batches<'_> {
-    /// The key's columns, each after a prefix.
-    fn list(&self, prefix: &str) -> String {
-        listed(self.key.iter().map(|column| format!("{prefix}{}", column.sql)))
-    }
-
-    fn row(&self, prefix: &str) -> String {
-        if self.key.len() == 1 { self.list(prefix) } else { format!("({})", self.list(prefix)) }
-    }
-
-    fn descending(&self) -> String {
-        listed(self.key.iter().map(|column| format!("{} DESC", column.sql)))
-    }
-
-    /// The rows of the batch at hand.
-    fn range(&self, prefix: &str) -> String {
-        format!("{} BETWEEN {} AND {}", self.row(prefix), self.row("_first."), self.row("_last."))
-    }
-
-    /// With `progress`, each batch notes there where the next begins, in its own transaction.
-    fn block(&self, first: &str, body: &[Part], progress: Option<&str>) -> String {
-        let (table, key, row, descending) = (&self.table.sql, self.list(""), self.row(""), self.descending());
-        let (from, last, end, size) = (self.row("_first."), self.row("_last."), self.row("_end."), self.size);
-        let next = format!("FROM {table} WHERE {row} > {last} AND {row} <= {end} ORDER BY {key} LIMIT 1");
-        let (start, take, advance) = match progress {
-            Some(progress) => (
-                format!("SELECT {key} INTO _end FROM {progress} WHERE _bound = 'end';"),
-                format!("DELETE FROM {progress} WHERE _bound = 'next' RETURNING {key} INTO _first;\n        "),
-                format!("INSERT INTO {progress} SELECT 'next', {key}\n        {next};"),
-            ),
-            None => (
-                format!(
-                    "SELECT {key} INTO _end FROM {table} ORDER BY {descending} LIMIT 1;
-    SELECT {key} INTO _first FROM {table} ORDER BY {key} LIMIT 1;"
-                ),
-                String::new(),
-                format!("SELECT {key} INTO _first {next};"),
-            ),
-        };
-        let code = format!(
-            "DECLARE
-    _first record;
-    _last record;
-    _end record;
-BEGIN
-    {start}
-    LOOP
-        {take}EXIT WHEN NOT FOUND;
-        SELECT {key} INTO _last
-        FROM (SELECT {key} FROM {table} WHERE {row} BETWEEN {from} AND {end} ORDER BY {key} LIMIT {size}) AS batch
-        ORDER BY {descending} LIMIT 1;
-{first}{}
-        {advance}
-        COMMIT;
-    END LOOP;
-END",
-            attempts(self.settings, body, 8)
-        );
-        format!("DO {}", quoted_block(&code))
-    }
-}
-
-/// Fills a column of our own, or a new one, in the old rows. The original would fire no trigger, so this fires none.
-pub fn backfill(
-    settings: Settings,
-    facts: &Facts,
-    assignments: &str,
-    missing: &str,
-    moved_rows: MovedRows,
-) -> Result<Step, String> {
-    let (table, size) = (&facts.before, settings.batch_size(facts.work_on_all_rows()));
-    let update = |range: &str| format!("UPDATE {} SET {assignments}\nWHERE {range} AND {missing}", table.sql);
-    let (mut around, mut first) = ([Vec::new(), Vec::new()], "");
-    let mut words = format!("Fills the old rows, and commits after each {size}.");
-    let triggers: Vec<_> = table.triggers.iter().filter(|it| it.fires_on_update).collect();
-    if !triggers.is_empty() && facts.may_skip_triggers {
-        first = "        SET LOCAL session_replication_role = replica;\n";
-        words += &format!(
-            " The replica role keeps {} from firing; it takes a superuser, or GRANT SET on that parameter.",
-            listed(triggers.iter().map(|it| &it.sql))
-        );
-    } else if !triggers.is_empty() {
-        let switch = |verb: &str| {
-            let alter = |same: &[&Trigger]| {
-                let each = same.iter().map(|trigger| format!("{verb} TRIGGER {}", trigger.sql));
-                Part::new("", format!("ALTER TABLE {} {}", same[0].table, listed(each)))
-            };
-            triggers.chunk_by(|a, b| a.table == b.table).map(alter).collect()
-        };
-        around = [switch("DISABLE"), switch("ENABLE")];
-        words +=
-            " Each batch turns the triggers off and on again before it commits, so no other session finds them off.";
-    }
-    let body = |range: &str| [&around[0][..], &[Part::new("", update(range))], &around[1]].concat();
-    let block = match table.key() {
-        Ok(key) => {
-            let batches = Batches { settings, table, key, size };
-            batches.block(first, &body(&batches.range("")), None)
-        }
-        Err(why) => PageBatches::of(settings, table, size, why)?.block(first, "", body, moved_rows),
-    };
-    Ok(Step::alone(&words, block))
-}
-
-/// A large `UPDATE` or `DELETE`.
 pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {
-    let (settings, table) = (request.settings, &facts.before);
-    let size = settings.batch_size(facts.work);
-    let rewrite = Rewrite {
+    let (table, size) = (&facts.before, request.settings.batch_size(facts.work));
+    if let Some(why) = facts.why_rows_are_hidden() {
+        return Err(why);
+    }
+    let own = match table.key() {
+        Some(key) => by_key(request, facts, key, size)?,
+        None => by_pages(request, facts, size)?,
+    };
+    Ok(Rewrite {
         summary: format!("changes {} in batches of {size} rows", table.sql),
         placement: Placement::InPlace,
         moves_rows_of: Some(table.table_name()),
         notes: vec![format!(
-            "while the batches run, queries on {} see some rows changed and others not yet",
+            "while the batches run, queries on {} see some rows changed and others not yet, and so they stay if it is \
+             abandoned",
             table.sql
         )],
-        ..Rewrite::default()
+        ..own
+    })
+}
+
+fn words(size: u64) -> String {
+    format!("Commits after each {size} rows, which frees their locks.")
+}
+
+fn batch(statements: Vec<Part>) -> Batch {
+    Batch { settings: Vec::new(), statements }
+}
+
+/// The statement for only those rows that lack their new values.
+fn sweep(facts: &Facts, change: &RowChange) -> Batch {
+    batch(vec![Part::new("", change.sweep(|assignment| differs(facts, change, assignment)))])
+}
+
+fn differs(facts: &Facts, change: &RowChange, Assignment { column, value }: &Assignment) -> Option<String> {
+    let column = facts.before.column(column)?;
+    Some(format!("{}.{}::text IS DISTINCT FROM ({value})::{}::text", change.alias, column.sql, column.bare_type()))
+}
+
+fn guard(facts: &Facts, topics: &[Topic], columns: Vec<&str>) -> String {
+    format!("    {};\n", indented(DIALECT, &facts.guard(topics, columns).block(&[]), 4))
+}
+
+fn by_pages(request: &Request, facts: &Facts, size: u64) -> Result<Rewrite, String> {
+    let mut batch_loop = page_ranges(request.settings, &facts.before, size)?;
+    let change = request.statement.row_change(&[])?;
+    if !request.statement.is_idempotent() {
+        return Err(format!("{} has no key, and batches by pages might change a row twice", facts.before.sql));
+    }
+    batch_loop.start = guard(facts, &[Topic::Triggers], Vec::new());
+    let range = page_range(&format!("{}.", change.alias));
+    let own = batch(vec![Part::new("", change.unchanged_within(&range, |it| differs(facts, &change, it)))]);
+    let step = batch_loop.step(request, &words(size), size, &own, Some(&sweep(facts, &change)));
+    Ok(Rewrite { prepare: vec![step], ..Rewrite::default() })
+}
+
+fn by_key(request: &Request, facts: &Facts, key: Key, size: u64) -> Result<Rewrite, String> {
+    let (table, is_idempotent) = (&facts.before, request.statement.is_idempotent());
+    let names: Vec<_> = key.columns.iter().map(|it| it.name.as_str()).collect();
+    let change = request.statement.row_change(&names)?;
+    let ranges = KeyRanges { table, key: key.columns.clone(), size };
+    if key.is_natural && !is_idempotent {
+        return Err(why_not_over_a_natural_key(&table.sql, &ranges.list("")));
+    } else if let Some(publication) = facts.publishes_new_tables.as_ref().filter(|_| !is_idempotent) {
+        return Err(format!(
+            "it is not idempotent, so its batches need a logged table for their progress; the publication \
+             {publication} would carry that, and subscribers that lack it would stop"
+        ));
+    }
+    let suffix = format!("progress_{}", request.tag);
+    let progress = table.prefix.clone() + &derived_sql(DIALECT, &table.name, &suffix);
+    let (name, list, descending, text) = (&table.sql, ranges.list(""), ranges.descending(), literal(&progress));
+    // No publication carries an unlogged table. A crash empties it, and the batches then begin again.
+    let (kind, checks) = match is_idempotent {
+        true => ("UNLOGGED TABLE", String::new()),
+        false => (
+            "TABLE",
+            format!(
+                "        IF EXISTS (SELECT FROM pg_publication_tables WHERE tablename = {}) THEN
+            RAISE 'A publication would carry %; run migration-gate fix again, on a new snapshot', {text};
+        ELSIF {HAS_WAITED} THEN
+            RAISE 'Another run was at work, and may have changed every row; run this again only if it has not';
+        END IF;\n",
+                literal(&derived_name(&table.name, &suffix))
+            ),
+        ),
     };
-    let batches = match table.key() {
-        Ok(key) => Batches { settings, table, key, size },
-        Err(why) => {
-            let step = PageBatches::of(settings, table, size, why)?.row_change(&request.statement)?;
-            return Ok(Rewrite { prepare: vec![step], ..rewrite });
-        }
-    };
-    let change = request.statement.row_change(&batches.key.iter().map(|it| it.name.as_str()).collect::<Vec<_>>())?;
-    let progress = table.prefix.clone() + &derived_sql(DIALECT, &table.name, &format!("progress_{}", request.tag));
-    let (name, key, descending) = (&table.sql, batches.list(""), batches.descending());
-    // A table with no replica identity takes no DELETE once it is in a publication.
-    let create = format!(
-        "BEGIN
-    CREATE TABLE IF NOT EXISTS {progress} AS
-        (SELECT text 'next' AS _bound, {key} FROM {name} ORDER BY {key} LIMIT 1)
-        UNION ALL (SELECT 'end', {key} FROM {name} ORDER BY {descending} LIMIT 1);
-    ALTER TABLE {progress} REPLICA IDENTITY FULL;
-END"
+    let mut batch_loop = ranges.batch_loop(Some(&progress));
+    let start = format!(
+        "{}    -- Notes how far the batches have come, so that a run after an interruption changes no row twice.
+    IF to_regclass({text}) IS NULL THEN
+        CREATE {kind} {progress} AS SELECT text '' AS _bound, {list} FROM {name} WITH NO DATA;
+{checks}    END IF;
+    IF NOT EXISTS (SELECT FROM {progress}) THEN
+        INSERT INTO {progress} (SELECT 'next', {list} FROM {name} ORDER BY {list} LIMIT 1)
+        UNION ALL (SELECT 'end', {list} FROM {name} ORDER BY {descending} LIMIT 1);
+    END IF;\n",
+        guard(facts, &[Topic::Columns, Topic::LeadingIndex, Topic::Triggers], names)
     );
-    let mut body = vec![Part::new("", change.within(&batches.range(&format!("{}.", change.alias))))];
+    batch_loop.start.insert_str(0, &start);
+    let mut statements = vec![Part::new("", change.within(&ranges.range(&format!("{}.", change.alias))))];
     if change.joins {
         // The server checks a row that was updated meanwhile against the partner that its old version had.
         let words =
             "Locks the rows first, since a join skips one whose joined column another session changes meanwhile.";
-        body.insert(0, Part::new(words, format!("PERFORM FROM {name} WHERE {} FOR NO KEY UPDATE", batches.range(""))));
+        let lock = format!("PERFORM FROM {name} WHERE {} FOR NO KEY UPDATE", ranges.range(""));
+        statements.insert(0, Part::new(words, lock));
     }
+    let sweep = key.is_natural.then(|| sweep(facts, &change));
+    let end = format!(
+        "BEGIN
+    IF EXISTS (SELECT FROM {progress} WHERE _bound = 'next') THEN
+        RAISE 'The batches have not ended; run them again';
+    END IF;
+    DROP TABLE {progress};
+END"
+    );
     Ok(Rewrite {
         prepare: vec![
-            Step::transaction(
-                "Notes how far the batches have come, so that a run after an interruption changes no row twice.",
-                format!("DO {}", quoted_block(&create)),
-            ),
-            Step::alone(
-                &format!("Commits after each {} rows, which frees their locks.", batches.size),
-                batches.block("", &body, Some(&progress)),
-            ),
-            Step::transaction("All batches are done.", format!("DROP TABLE {progress}")),
+            batch_loop.step(request, &words(size), size, &batch(statements), sweep.as_ref()),
+            Step::transaction("All batches are done.", format!("DO {}", quoted_block(&end))),
         ],
         runs_once: true,
-        ..rewrite
+        abandon: vec![format!("DROP TABLE IF EXISTS {progress}")],
+        ..Rewrite::default()
     })
 }

@@ -1,11 +1,15 @@
 //! A table as the catalog has it just before and just after a statement. What is new after it has the server's own
 //! names.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
+use super::guard::{self, Fact, Guard, Readings, Topic};
 use super::literal;
 use crate::engine::Client;
+use crate::fix::keys;
 use crate::fix::parsed::Parsed;
 use crate::fix::send::Work;
 use crate::model::TableName;
@@ -15,8 +19,11 @@ pub struct Facts {
     pub before: Table,
     pub after: Table,
     pub work: Work,
-    /// The deploy may set `session_replication_role`.
-    pub may_skip_triggers: bool,
+    pub readings: Readings,
+    /// The deploy's role is.
+    pub is_superuser: bool,
+    /// A publication that would carry a new table beside this one.
+    pub publishes_new_tables: Option<String>,
     /// The session's `lock_timeout` and `statement_timeout` with their values, where it has one.
     pub timeouts: Vec<(String, String)>,
 }
@@ -30,11 +37,18 @@ pub struct Table {
     pub sql: String,
     /// What puts a new name in the table's schema.
     pub prefix: String,
-    pub owner_sql: String,
     pub is_partitioned: bool,
     /// It has a parent or children.
     pub has_relatives: bool,
     pub has_row_security: bool,
+    /// Its policies apply to the deploy's role.
+    hides_rows: bool,
+    /// One that carries it.
+    pub publication: Option<String>,
+    /// One that rewrites its updates.
+    pub rule: Option<String>,
+    /// Those that its triggers call, that return its rows, or that have its name in their source.
+    pub routines: Vec<Routine>,
     /// Differs once the table has been rewritten.
     pub files: String,
     /// An estimate.
@@ -44,7 +58,6 @@ pub struct Table {
     pub stored_in: Vec<TableName>,
     /// Those that hold rows, as SQL.
     pub partitions: Vec<String>,
-    pub grants: Vec<Grant>,
     /// With its partitions' own, in the order in which they fire.
     pub triggers: Vec<Trigger>,
     pub columns: Vec<Column>,
@@ -56,10 +69,11 @@ pub struct Table {
 }
 
 #[derive(Clone, Deserialize)]
-pub struct Grant {
-    privilege: String,
-    may_grant: bool,
-    grantee_sql: String,
+pub struct Routine {
+    pub sql: String,
+    pub source: String,
+    pub is_own_trigger: bool,
+    pub returns_its_rows: bool,
 }
 
 #[derive(Clone, Deserialize)]
@@ -67,7 +81,11 @@ pub struct Trigger {
     pub name: String,
     pub sql: String,
     pub table: String,
-    pub fires_on_update: bool,
+    /// What stands between `ENABLE` and `TRIGGER`.
+    pub mode: String,
+    pub fires_on_any_update: bool,
+    /// Those of its `UPDATE OF`.
+    pub columns: Vec<String>,
 }
 
 #[derive(Clone, Deserialize)]
@@ -84,7 +102,9 @@ pub struct Column {
     pub comment: Option<String>,
     pub statistics: Option<i32>,
     pub options: Option<String>,
-    pub grants: Vec<Grant>,
+    pub is_of_a_domain: bool,
+    /// SQL for some value of its type, where one is known.
+    pub any_value: Option<String>,
     /// The one that it owns.
     pub sequence: Option<Sequence>,
 }
@@ -95,7 +115,6 @@ pub struct Sequence {
     pub sql: String,
     pub type_sql: String,
     pub options: String,
-    pub grants: Vec<Grant>,
 }
 
 #[derive(Clone, Deserialize)]
@@ -108,7 +127,13 @@ pub struct Index {
     /// False for the index of a partitioned table.
     pub has_storage: bool,
     pub definition: String,
+    /// Of its definition, without its name and its table.
+    pub fingerprint: String,
+    pub has_expressions: bool,
+    /// None for an expression.
+    pub first_column: Option<String>,
     pub is_unique: bool,
+    pub is_primary: bool,
     pub is_clustered: bool,
     pub is_replica_identity: bool,
     pub comment: Option<String>,
@@ -161,28 +186,59 @@ pub struct Statistics {
 }
 
 impl Facts {
-    /// None where the statement's table is not there.
-    pub async fn before(session: &mut dyn Client, statement: &Parsed<'_>, role: Option<&str>) -> Result<Option<Self>> {
-        let target = format!("to_regclass({})", literal(statement.table()));
-        let Some(before) = read(session, &target).await? else { return Ok(None) };
-        let mut may_skip_triggers = true;
-        if let Some(role) = role {
-            let query = format!("SELECT FROM pg_roles WHERE rolsuper AND rolname = {}", literal(role));
-            may_skip_triggers = !session.rows(&query).await??.is_empty();
+    /// None where the statement's table is not there. `at_begin` has the facts on tables as its transaction began.
+    pub async fn before(session: &mut dyn Client, statement: &Parsed<'_>, at_begin: &AtBegin) -> Result<Option<Self>> {
+        let Some(before) = named(session, statement.table()).await? else { return Ok(None) };
+        let now = guard::read(session, &before).await?;
+        let at_begin = at_begin.0.get(&before.oid).unwrap_or(&now).clone();
+        let readings = Readings { at_begin, after: now.clone(), before: now };
+        let is_superuser =
+            value(session, "SELECT 1 FROM pg_roles WHERE rolsuper AND rolname = current_user").await?.is_some();
+        let mut publications = "SELECT pubname FROM pg_publication p WHERE puballtables".to_owned();
+        if value(session, "SELECT to_regclass('pg_catalog.pg_publication_namespace')::text").await?.is_some() {
+            publications += &format!(
+                " OR p.oid IN (SELECT pnpubid FROM pg_publication_namespace JOIN pg_class c ON relnamespace = pnnspid
+                               WHERE c.oid = {})",
+                before.oid
+            );
         }
+        let publishes_new_tables = value(session, &publications).await?;
         let query = "SELECT name, current_setting(name) FROM pg_settings
                      WHERE name IN ('lock_timeout', 'statement_timeout') AND setting <> '0' ORDER BY name";
         let setting = |row: Row| Some((row.first()?.text()?.to_owned(), row.get(1)?.text()?.to_owned()));
         let timeouts = session.rows(query).await??.into_iter().filter_map(setting).collect();
-        Ok(Some(Self { after: before.clone(), before, work: Work::default(), may_skip_triggers, timeouts }))
+        Ok(Some(Self {
+            after: before.clone(),
+            before,
+            work: Work::default(),
+            readings,
+            is_superuser,
+            publishes_new_tables,
+            timeouts,
+        }))
     }
 
     pub async fn after(&mut self, session: &mut dyn Client, work: Work) -> Result<()> {
         self.work = work;
         if let Some(after) = read(session, &self.before.oid.to_string()).await? {
+            self.readings.after = guard::read(session, &after).await?;
             self.after = after;
         }
         Ok(())
+    }
+
+    pub fn guard<'a>(&'a self, topics: &'a [Topic], columns: Vec<&'a str>) -> Guard<'a> {
+        Guard { table: &self.before, readings: &self.readings, topics, columns, has_own_drops: false }
+    }
+
+    pub fn why_rows_are_hidden(&self) -> Option<String> {
+        self.before.hides_rows.then(|| {
+            format!(
+                "row security hides rows of {} from the deploy's role, so batches would miss them; deploy as a role with \
+                 BYPASSRLS, and name it with --role",
+                self.before.sql
+            )
+        })
     }
 
     /// The original's speed, for work that touches every row.
@@ -191,11 +247,60 @@ impl Facts {
     }
 }
 
+/// The facts on the tables that a transaction names, by their oids, as it began.
+#[derive(Default)]
+pub struct AtBegin(BTreeMap<u32, BTreeSet<Fact>>);
+
+impl AtBegin {
+    pub async fn read(session: &mut dyn Client, tables: BTreeSet<&str>) -> Result<Self> {
+        let mut facts = BTreeMap::new();
+        for name in tables {
+            if let Some(table) = named(session, name).await? {
+                facts.insert(table.oid, guard::read(session, &table).await?);
+            }
+        }
+        Ok(Self(facts))
+    }
+}
+
+async fn value(session: &mut dyn Client, query: &str) -> Result<Option<String>> {
+    let rows = session.rows(query).await?.context("cannot read the catalog")?;
+    Ok(rows.first().and_then(|row| row.first()?.text()).map(str::to_owned))
+}
+
+/// The table of this name, or the one that has the index of this name.
+pub async fn named(session: &mut dyn Client, sql: &str) -> Result<Option<Table>> {
+    read(session, &format!("to_regclass({})", literal(sql))).await
+}
+
 async fn read(session: &mut dyn Client, target: &str) -> Result<Option<Table>> {
-    let query = format!("WITH RECURSIVE target AS (SELECT {target}::oid AS oid)\n{}", include_str!("table.sql"));
-    let rows = session.rows(&query).await?.context("cannot read the catalog")?;
-    let json = rows.first().and_then(|row| row.first()?.text());
-    json.map(|json| serde_json::from_str(json).context("cannot read the catalog's answer")).transpose()
+    let table = include_str!("table.sql").replace(":index_fingerprint", &index_fingerprint());
+    let json = value(session, &format!("WITH RECURSIVE target AS (SELECT {target}::oid AS oid)\n{table}")).await?;
+    json.map(|json| serde_json::from_str(&json).context("cannot read the catalog's answer")).transpose()
+}
+
+/// Of a row of `pg_index`.
+pub fn index_fingerprint() -> String {
+    guard::fingerprint("indisunique || split_part(pg_get_indexdef(indexrelid), ' USING ', 2)")
+}
+
+/// The columns by which batches are cut.
+pub struct Key<'a> {
+    pub columns: Vec<&'a Column>,
+    /// The application may change it.
+    pub is_natural: bool,
+}
+
+impl Column {
+    /// Without its collation.
+    pub fn bare_type(&self) -> &str {
+        self.type_sql.split(" COLLATE ").next().unwrap_or_default()
+    }
+
+    fn is_surrogate(&self) -> bool {
+        let is_generated = |default: &str| default.starts_with("nextval(") || self.type_sql == "uuid";
+        keys::is_surrogate(&self.name, self.identity.is_some() || self.default.as_deref().is_some_and(is_generated))
+    }
 }
 
 impl Table {
@@ -207,13 +312,15 @@ impl Table {
         self.columns.iter().find(|column| column.name == name)
     }
 
-    /// The columns by which batches are cut.
-    pub fn key(&self) -> Result<Vec<&Column>, String> {
+    /// A unique key without NULLs. Of one that begins with a surrogate, that column is enough.
+    pub fn key(&self) -> Option<Key<'_>> {
         let own = self.indexes.iter().filter(|index| index.table == self.sql && !index.key.is_empty());
-        let mut keys = own.map(|index| index.key.iter().filter_map(|name| self.column(name)).collect::<Vec<_>>());
-        keys.find(|key| key.iter().all(|column| column.is_required)).ok_or_else(|| {
-            format!("{} has no primary key, nor a unique key without NULLs, to cut batches by", self.sql)
-        })
+        let keys = own.map(|index| index.key.iter().filter_map(|name| self.column(name)).collect::<Vec<_>>());
+        let keys: Vec<_> = keys.filter(|key| key.iter().all(|column| column.is_required)).collect();
+        match keys.iter().filter_map(|key| key.first()).find(|first| first.is_surrogate()) {
+            Some(surrogate) => Some(Key { columns: vec![surrogate], is_natural: false }),
+            None => keys.into_iter().next().map(|columns| Key { columns, is_natural: true }),
+        }
     }
 
     /// A valid check says so, and spares `SET NOT NULL` its scan.
@@ -226,13 +333,5 @@ impl Table {
     /// The primary key or unique constraint that an index is for.
     pub fn constraint_of(&self, index: &Index) -> Option<&Constraint> {
         self.constraints.iter().find(|it| it.index == index.oid && it.kind != ConstraintKind::ForeignKey)
-    }
-}
-
-impl Grant {
-    pub fn on(&self, column: Option<&str>, object: &str) -> String {
-        let column = column.map(|column| format!(" ({column})")).unwrap_or_default();
-        let option = if self.may_grant { " WITH GRANT OPTION" } else { "" };
-        format!("GRANT {}{column} ON {object} TO {}{option}", self.privilege, self.grantee_sql)
     }
 }

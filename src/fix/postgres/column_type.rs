@@ -1,143 +1,164 @@
 //! A new type for columns, a primary key's too: a shadow of each is kept in step by a trigger, filled in batches, given
-//! the indexes, and swapped in with all that hung on the old column.
+//! the indexes, compared with the old column, and swapped in.
 
-use super::batches::backfill;
-use super::catalog::{Column, Constraint, ConstraintKind, Facts, Index, Table};
-use super::constraint::{NotNullCheck, using_index, validation};
-use super::index::{Build, definition_with};
-use super::page_batches::MovedRows;
-use super::retry::locking;
+use super::backfill::{MovedRows, backfill};
+use super::catalog::{ConstraintKind, Facts, Index, Table};
+use super::column_swap::{Dependents, add_again, attach_indexes, swap_column, swap_index};
+use super::constraint::{NotNullCheck, validation};
+use super::conversion::Conversion;
+use super::guard::{Guard, Topic};
+use super::index::{self, Build, definition_with};
+use super::retry::{in_one_transaction, locking};
+use super::sync_trigger::{Body, SyncTrigger, refuse_a_further_column};
 use super::{DIALECT, literal, quoted_block};
-use crate::fix::rewrite::{Part, Rewrite, Step, derived_name, derived_sql};
+use crate::fix::rewrite::{Part, Rewrite, Step, derived_name, derived_sql, indented, parts};
 use crate::fix::rewriter::Request;
 use crate::support::text::listed;
 
-#[derive(Clone, Copy)]
-pub struct Retyped<'a> {
-    /// As it is afterwards.
-    pub column: &'a Column,
-    pub using: Option<&'a str>,
+const TOPICS: &[Topic] =
+    &[Topic::Columns, Topic::Dependents, Topic::Settings, Topic::Triggers, Topic::Followers, Topic::Routines];
+
+/// What the script adds for its own use.
+struct Helpers {
+    trigger: SyncTrigger,
+    /// The function that checks what the script depends on.
+    guard: String,
+    /// A table that gets a row for each write that the new type does not take. None where it takes all.
+    misfits: Option<String>,
 }
 
-impl Retyped<'_> {
-    fn shadow(&self) -> String {
-        derived_sql(DIALECT, &self.column.name, "shadow")
+impl Helpers {
+    fn new(table: &Table, retyped: &[Conversion], tag: &str) -> Result<Self, String> {
+        let stem = retyped.iter().map(|it| it.new.name.as_str()).collect::<Vec<_>>().join("_");
+        let named = |suffix| {
+            table.prefix.clone() + &derived_sql(DIALECT, &format!("{}_{stem}", table.name), &format!("{suffix}_{tag}"))
+        };
+        let misfits = named("misfits");
+        let code: Vec<_> = retyped.iter().map(|it| copy(table, it, &misfits)).collect::<Result<_, _>>()?;
+        let pins_settings = !retyped.iter().all(Conversion::is_the_same_in_any_session);
+        Ok(Self {
+            trigger: SyncTrigger::last(table, &stem, tag, Body { code: &code.join("\n"), pins_settings }),
+            guard: named("guard") + "()",
+            misfits: (!retyped.iter().all(Conversion::is_lossless)).then_some(misfits),
+        })
     }
 
-    /// A second run of the author's expression, on values that it has converted already, would change them again.
-    fn guard(&self, table: &Table) -> Option<String> {
-        let bare = |column: &Column| column.type_sql.split(" COLLATE ").next().map(str::to_owned);
-        let new =
-            bare(self.column).filter(|new| table.column(&self.column.name).and_then(bare).as_ref() != Some(new))?;
-        self.using?;
-        Some(format!(
-            "IF (SELECT format_type(atttypid, atttypmod) FROM pg_attribute
-    WHERE attrelid = {}::regclass AND attname = {}) = {} THEN
-    RAISE 'The swap is done already; go on with the steps after it';
-END IF",
-            literal(&table.sql),
-            literal(&self.column.name),
-            literal(&new)
-        ))
-    }
-
-    fn not_null_check(&self, table: &Table) -> Option<NotNullCheck> {
-        let was_required = table.column(&self.column.name).is_some_and(|old| old.is_required);
-        let stem = derived_name(&self.column.name, "shadow");
-        (was_required && self.column.is_required).then(|| NotNullCheck::new(table, &stem, &self.shadow()))
+    fn drop(&self) -> Vec<String> {
+        let misfits = self.misfits.iter().map(|table| format!("DROP TABLE IF EXISTS {table}"));
+        [self.trigger.drop(), format!("DROP FUNCTION IF EXISTS {}", self.guard)].into_iter().chain(misfits).collect()
     }
 }
 
-/// A trigger before each insert and update, with its function.
-pub struct SyncTrigger {
-    pub create: Vec<String>,
-    pub drop: [String; 2],
-}
-
-impl SyncTrigger {
-    /// Triggers fire in the order of their names. One that copies a value must come after all that may change it.
-    pub fn last(table: &Table, stem: &str, body: &str) -> Self {
-        let is_last = |prefix: &&str| table.triggers.iter().all(|trigger| trigger.name.as_str() < *prefix);
-        Self::new(table, ["zz", "zzzz", "~"].into_iter().find(is_last).unwrap_or("\u{10ffff}"), stem, body)
+/// The trigger's code for one column. It fails no write: one that does not fit is noted, and stops the swap.
+fn copy(table: &Table, conversion: &Conversion, misfits: &str) -> Result<String, String> {
+    let (Conversion { old, new, .. }, shadow) = (conversion, conversion.shadow());
+    if conversion.is_lossless() {
+        return Ok(format!("    NEW.{shadow} := NEW.{};", old.sql));
     }
-
-    pub fn new(table: &Table, prefix: &str, stem: &str, body: &str) -> Self {
-        let stem = format!("{prefix}_{}_{stem}", table.name);
-        let (trigger, name) = (derived_sql(DIALECT, &stem, "sync"), &table.sql);
-        let function = format!("{}{trigger}()", table.prefix);
-        let code = format!("BEGIN\n{body}\n    RETURN NEW;\nEND");
-        let has_long_string = DIALECT.tokens(&code).iter().any(|token| token.text.contains('\n'));
-        let code = quoted_block(&code).replace('\n', if has_long_string { "\n" } else { "\n            " });
-        // The author's expression may name what the application's search path does not find.
-        let path = if body.contains("SELECT") { " SET search_path FROM CURRENT" } else { "" };
-        Self {
-            create: vec![
-                format!("CREATE OR REPLACE FUNCTION {function} RETURNS trigger LANGUAGE plpgsql{path} AS {code}"),
-                format!("DROP TRIGGER IF EXISTS {trigger} ON {name}"),
-                format!(
-                    "CREATE TRIGGER {trigger} BEFORE INSERT OR UPDATE ON {name}
-FOR EACH ROW EXECUTE FUNCTION {function}"
-                ),
-                // Also for the writes of logical replication.
-                format!("ALTER TABLE {name} ENABLE ALWAYS TRIGGER {trigger}"),
-            ],
-            drop: [format!("DROP TRIGGER {trigger} ON {name}"), format!("DROP FUNCTION {function}")],
-        }
+    let (mut stand_in, mut if_null) = ("NULL", String::new());
+    if conversion.stays_required() {
+        stand_in = new.any_value.as_deref().ok_or_else(|| {
+            format!(
+                "a write that {} does not take would leave the shadow of {} NULL, and so fail",
+                new.type_sql, old.sql
+            )
+        })?;
+        if_null = format!("        IF NEW.{shadow} IS NULL THEN RAISE not_null_violation; END IF;\n");
     }
-}
-
-/// The first gets the words.
-pub fn parts(words: &str, statements: impl IntoIterator<Item = String>) -> Vec<Part> {
-    statements.into_iter().enumerate().map(|(at, sql)| Part::new(if at == 0 { words } else { "" }, sql)).collect()
-}
-
-pub fn rewrite(request: &Request, facts: &Facts, retyped: &[Retyped]) -> Result<Rewrite, String> {
-    let (settings, table) = (request.settings, &facts.before);
-    let (name, names) = (&table.sql, listed(retyped.iter().map(|it| &it.column.sql)));
-    let dependents = Dependents::of(facts, retyped)?;
-    let shadows: Vec<_> = retyped.iter().map(Retyped::shadow).collect();
-    let copy = |it: &Retyped| match it.using {
-        Some(using) => {
-            format!("    NEW.{} := (SELECT {using} FROM (SELECT NEW.*) AS {});", it.shadow(), table.bare_sql)
-        }
-        None => format!("    NEW.{} := NEW.{};", it.shadow(), it.column.sql),
+    let value = match conversion.using {
+        Some(using) => format!("(SELECT {using} FROM (SELECT NEW.*) AS {})", table.bare_sql),
+        None => format!("NEW.{}", old.sql),
     };
-    let stem = retyped.iter().map(|it| it.column.name.as_str()).collect::<Vec<_>>().join("_");
-    let trigger = SyncTrigger::last(table, &stem, &retyped.iter().map(copy).collect::<Vec<_>>().join("\n"));
-    let checks: Vec<_> = retyped.iter().filter_map(|it| it.not_null_check(table)).collect();
+    Ok(format!(
+        "    BEGIN
+        NEW.{shadow} := {value};
+{if_null}    EXCEPTION WHEN OTHERS THEN -- The write goes on, and the swap does not.
+        NEW.{shadow} := {stand_in};
+        INSERT INTO {misfits} DEFAULT VALUES;
+    END;"
+    ))
+}
 
-    let add =
-        |it: &Retyped| format!("ALTER TABLE {name} ADD COLUMN IF NOT EXISTS {} {}", it.shadow(), it.column.type_sql);
-    let expand = retyped
-        .iter()
-        .filter_map(|it| it.guard(table))
-        .chain(retyped.iter().map(add))
-        .chain(trigger.create)
-        .chain(checks.iter().map(|check| check.add.clone()));
+fn refuse_what_no_shadow_can_be(retyped: &[Conversion]) -> Result<(), String> {
+    for conversion @ Conversion { old, new, .. } in retyped {
+        if new.is_of_a_domain {
+            return Err(format!(
+                "the default and the rules of the domain {} would hold for a shadow at once",
+                new.type_sql
+            ));
+        } else if old.bare_type() == new.bare_type() && !conversion.is_a_cast() {
+            return Err(format!(
+                "{} keeps its type, so a second run could not tell that it is converted already; write it as an UPDATE",
+                old.sql
+            ));
+        }
+    }
+    Ok(())
+}
+
+pub fn rewrite(
+    request: &Request,
+    facts: &Facts,
+    retyped: &[Conversion],
+    has_own_drops: bool,
+) -> Result<Rewrite, String> {
+    let (settings, table) = (request.settings, &facts.before);
+    let (name, names) = (&table.sql, listed(retyped.iter().map(|it| &it.new.sql)));
+    let dependents = Dependents::of(facts, retyped)?;
+    refuse_what_no_shadow_can_be(retyped)?;
+    refuse_a_further_column(request, facts)?;
+    let guard = Guard { has_own_drops, ..facts.guard(TOPICS, retyped.iter().map(|it| &*it.old.name).collect()) };
+    let helpers = Helpers::new(table, retyped, &guard.tag(request.statement.whole()))?;
+
+    let shadows: Vec<_> = retyped.iter().map(Conversion::shadow).collect();
+    let not_null = |it: &Conversion| NotNullCheck::new(table, &derived_name(&it.new.name, "shadow"), &it.shadow());
+    let required: Vec<_> = retyped.iter().filter(|it| it.stays_required()).map(not_null).collect();
+    let assignments = listed(retyped.iter().map(|it| format!("{} = {}", it.shadow(), it.value())));
+    let differs = match &retyped.iter().map(Conversion::differs).collect::<Vec<_>>()[..] {
+        [only] => only.clone(),
+        several => format!("({})", several.join("\n    OR ")),
+    };
+    let mut filling = backfill(request, facts, &assignments, &differs, MovedRows::MeetATrigger)?;
+    filling.checks.extend(owns_the_children(table, &dependents));
+
+    let add = |it: &Conversion| format!("ALTER TABLE {name} ADD COLUMN {} {}", it.shadow(), it.new.type_sql);
+    let mut once: Vec<_> = retyped.iter().map(add).chain(required.iter().map(|check| check.add.clone())).collect();
+    if let Some(misfits) = &helpers.misfits {
+        once.extend([format!("CREATE UNLOGGED TABLE {misfits} ()"), format!("GRANT INSERT ON {misfits} TO PUBLIC")]);
+    }
+    let expand = [helpers.trigger.on_first_run(&once)].into_iter().chain(helpers.trigger.create.clone());
     let words = format!("A shadow of {names} has the new type. From here on, a trigger copies every write to it.");
-    let assignments =
-        listed(retyped.iter().map(|it| format!("{} = {}", it.shadow(), it.using.unwrap_or(&it.column.sql))));
-    let missing = shadows.iter().map(|shadow| format!("{shadow} IS NULL")).collect::<Vec<_>>().join(" AND ");
-    let mut prepare = vec![
-        locking(settings, name, parts(&words, expand)),
-        backfill(settings, facts, &assignments, &missing, MovedRows::MeetATrigger)?,
-    ];
-    let renamed: Vec<_> = retyped.iter().zip(&shadows).map(|(it, shadow)| (&*it.column.name, &**shadow)).collect();
+    let mut expand = locking(settings, name, parts(&words, expand));
+    let create_guard = format!(
+        "CREATE OR REPLACE FUNCTION {} RETURNS void LANGUAGE plpgsql AS {}",
+        helpers.guard,
+        quoted_block(&guard.block(&filling.checks))
+    );
+    let words = "Stops the script, now and before the swap, unless the table is as it was when this was proven.";
+    expand.parts.splice(..0, parts(words, [create_guard, format!("SELECT {}", helpers.guard)]));
+
+    let renamed: Vec<_> = retyped.iter().zip(&shadows).map(|(it, shadow)| (&*it.new.name, &**shadow)).collect();
     let build = |index| Build::of(index, definition_with(index, &renamed)).under_another_name(index, "shadow");
     let (stored, partitioned): (Vec<&Index>, Vec<&Index>) = dependents.indexes.iter().partition(|it| it.has_storage);
     let builds: Vec<_> = stored.iter().map(|index| build(index)).collect();
-    prepare.extend(builds.iter().flat_map(|build| build.steps(settings)));
-    prepare.extend(checks.iter().map(|check| check.validate.clone()));
-    prepare.push(Step::transaction(
-        "The planner needs statistics from the first query on.",
-        format!("ANALYZE {name} ({})", listed(&shadows)),
-    ));
+    let mut prepare = vec![expand, filling.step];
+    prepare.extend(index::steps(settings, &builds));
+    prepare.extend(required.iter().map(|check| check.validate.clone()));
+    prepare.push(index::analyze(name));
 
     let keys = if table.is_partitioned { &facts.after } else { table };
     let incoming = dependents.rules.iter().filter(|it| it.kind == ConstraintKind::ForeignKey);
-    let mut swap = trigger.drop.to_vec();
+    let mut swap = vec![format!("LOCK {name}")];
+    swap.extend(helpers.misfits.iter().map(|misfits| {
+        format!(
+            "IF EXISTS (SELECT FROM {misfits}) THEN
+    RAISE 'A value that the new type does not take was written meanwhile; mend it, and run this again';
+END IF"
+        )
+    }));
+    swap.extend(helpers.drop());
     swap.extend(incoming.map(|key| format!("ALTER TABLE {} DROP CONSTRAINT {}", key.table, key.sql)));
-    swap.extend(checks.into_iter().flat_map(|check| check.set_and_drop));
+    swap.extend(required.into_iter().flat_map(|check| check.set_and_drop));
     swap.extend(retyped.iter().flat_map(|it| swap_column(facts, it)));
     for (index, build) in stored.iter().zip(&builds) {
         swap.extend(swap_index(keys, index, build));
@@ -147,11 +168,73 @@ pub fn rewrite(request: &Request, facts: &Facts, retyped: &[Retyped]) -> Result<
     swap.extend(dependents.rules.iter().flat_map(|rule| add_again(rule)));
     swap.extend(dependents.statistics.iter().map(|definition| (*definition).to_owned()));
 
-    let mut notes =
-        vec![format!("this moves {names} to the end of {name}, which matters to an INSERT that names no columns")];
-    for sequence in
-        retyped.iter().filter(|it| it.column.type_sql == "bigint").filter_map(|it| it.column.sequence.as_ref())
-    {
+    let rules = dependents.rules.iter().filter(|it| it.is_valid);
+    let mut finish: Vec<Step> = rules.map(|it| validation(&it.table, &it.sql)).collect();
+    finish.extend((!dependents.statistics.is_empty()).then(|| index::analyze(name)));
+    let drop_shadows = shadows.iter().map(|shadow| format!("ALTER TABLE {name} DROP COLUMN IF EXISTS {shadow}"));
+    Ok(Rewrite {
+        summary: format!("fills a shadow of {name} ({names}) in batches, compares it, and swaps it in"),
+        prepare,
+        checks: vec![comparison(table, &helpers, &builds, &differs)],
+        swap: parts("The swap: it changes only the catalog, and commits as one.", swap),
+        runs_once: true,
+        finish,
+        locks: Some(name.clone()),
+        moves_rows_of: Some(table.table_name()),
+        notes: notes(table, retyped),
+        abandon: in_one_transaction(settings, helpers.drop().into_iter().chain(drop_shadows)),
+        ..Rewrite::default()
+    })
+}
+
+/// The original rebuilds other tables' foreign keys with no right on those tables.
+fn owns_the_children(table: &Table, dependents: &Dependents) -> Option<String> {
+    let children: Vec<_> = dependents.rules.iter().map(|it| &it.table).filter(|it| **it != table.sql).collect();
+    (!children.is_empty()).then(|| {
+        format!(
+            "IF EXISTS (SELECT FROM pg_class WHERE oid = ANY (ARRAY[{}]::regclass[]) AND NOT pg_has_role(relowner, 'USAGE')) THEN
+    RAISE 'The swap adds foreign keys again, and % does not own their tables', current_user;
+END IF",
+            listed(children.iter().map(|it| literal(it)))
+        )
+    })
+}
+
+/// In the swap's own transaction, so that no swap comes without it. Its lock keeps the schema as the guard has found it.
+fn comparison(table: &Table, helpers: &Helpers, builds: &[Build], differs: &str) -> Part {
+    let (name, mut checks) = (&table.sql, vec![format!("PERFORM {}", helpers.guard)]);
+    checks.extend(index::are_valid(builds));
+    if let Some(misfits) = &helpers.misfits {
+        checks.push(
+            "IF current_setting('transaction_isolation') <> 'read committed' THEN
+    RAISE 'The swap must see the latest writes; run it under READ COMMITTED';
+END IF"
+                .into(),
+        );
+        checks.push(format!("DELETE FROM {misfits}"));
+    }
+    checks.push(format!(
+        "IF {}
+   OR EXISTS (SELECT FROM {name} WHERE {differs}) THEN
+    RAISE 'The shadow is not in step with the old column, so nothing is dropped; run this again from its first step';
+END IF",
+        helpers.trigger.is_off()
+    ));
+    let checks: String = checks.iter().map(|check| format!("    {};\n", indented(DIALECT, check, 4))).collect();
+    let code = format!("BEGIN\n    LOCK {name} IN SHARE UPDATE EXCLUSIVE MODE;\n{checks}END");
+    Part::new(
+        "Compares new with old in every row, while reads and writes go on.",
+        format!("DO {}", quoted_block(&code)),
+    )
+}
+
+fn notes(table: &Table, retyped: &[Conversion]) -> Vec<String> {
+    let (name, names) = (&table.sql, listed(retyped.iter().map(|it| &it.new.sql)));
+    let mut notes = vec![format!(
+        "the order of the columns changes: this moves {names} to the end of {name}, which matters to SELECT * and to an \
+         INSERT that names no columns"
+    )];
+    for sequence in retyped.iter().filter(|it| it.new.type_sql == "bigint").filter_map(|it| it.new.sequence.as_ref()) {
         notes.extend((sequence.type_sql != "bigint").then(|| {
             let (sql, kind) = (&sequence.sql, &sequence.type_sql);
             format!(
@@ -159,143 +242,5 @@ pub fn rewrite(request: &Request, facts: &Facts, retyped: &[Retyped]) -> Result<
             )
         }));
     }
-    Ok(Rewrite {
-        summary: format!("fills a shadow of {name} ({names}) in batches, and swaps it in"),
-        prepare,
-        swap: parts("The swap: it changes only the catalog, and commits as one.", swap),
-        runs_once: retyped.iter().any(|it| it.using.is_some()),
-        finish: dependents.rules.iter().filter(|it| it.is_valid).map(|it| validation(&it.table, &it.sql)).collect(),
-        locks: Some(name.clone()),
-        moves_rows_of: Some(table.table_name()),
-        notes,
-        ..Rewrite::default()
-    })
-}
-
-/// What goes when the old columns are dropped, as it was defined before: the server too adds it again from that text.
-struct Dependents<'a> {
-    indexes: Vec<&'a Index>,
-    /// Checks, and foreign keys in both directions.
-    rules: Vec<&'a Constraint>,
-    statistics: Vec<&'a str>,
-}
-
-impl<'a> Dependents<'a> {
-    fn of(Facts { before, after, .. }: &'a Facts, retyped: &[Retyped]) -> Result<Self, String> {
-        let uses = |columns: &[String]| retyped.iter().any(|it| columns.contains(&it.column.name));
-        let stays =
-            |old: &&Constraint| after.constraints.iter().any(|it| (&it.table, &it.name) == (&old.table, &old.name));
-        let constraints = before.constraints.iter().filter(|it| uses(&it.columns)).filter(stays);
-        let is_foreign_key = |it: &&Constraint| it.kind == ConstraintKind::ForeignKey;
-        if before.has_relatives && !before.is_partitioned {
-            return Err(format!(
-                "{} has children or a parent by inheritance, which would each need a shadow",
-                before.sql
-            ));
-        } else if let Some(key) = constraints.clone().find(is_foreign_key).filter(|_| before.is_partitioned) {
-            return Err(format!("the foreign key {} of a partitioned table cannot be added again NOT VALID", key.sql));
-        } else if let Some(exclusion) = constraints.clone().find(|it| it.kind == ConstraintKind::Exclusion) {
-            return Err(format!("the exclusion constraint {} cannot be built online", exclusion.sql));
-        } else if let Some(generated) = retyped.iter().find(|it| it.column.is_generated) {
-            return Err(format!("{} is a generated column, which no shadow can become", generated.column.sql));
-        }
-        let stays = |old: &&Index| after.indexes.iter().any(|it| it.name == old.name);
-        let mut indexes: Vec<_> = before.indexes.iter().filter(|it| uses(&it.columns)).filter(stays).collect();
-        if before.is_partitioned {
-            // The server names the partitions' indexes anew.
-            indexes = after.indexes.iter().filter(|it| uses(&it.columns)).collect();
-        }
-        Ok(Self {
-            indexes,
-            rules: constraints
-                .filter(|it| matches!(it.kind, ConstraintKind::Check | ConstraintKind::ForeignKey))
-                .collect(),
-            statistics: before.statistics.iter().filter(|it| uses(&it.columns)).map(|it| &*it.definition).collect(),
-        })
-    }
-}
-
-fn swap_column(facts: &Facts, retyped: &Retyped) -> Vec<String> {
-    let (table, column, shadow) = (&facts.before.sql, retyped.column, retyped.shadow());
-    let (name, mut swap) = (&column.sql, Vec::new());
-    match (&column.sequence, &column.identity) {
-        // An identity's sequence cannot move to another column, so a new one takes its name and goes on from it.
-        (Some(sequence), Some(when)) => {
-            let (sql, options, retired) =
-                (&sequence.sql, &sequence.options, derived_sql(DIALECT, &sequence.name, "retired"));
-            swap.push(format!("ALTER SEQUENCE {sql} RENAME TO {retired}"));
-            swap.push(format!(
-                "ALTER TABLE {table} ALTER COLUMN {shadow} ADD GENERATED {when} AS IDENTITY
-    (SEQUENCE NAME {sql} {options})"
-            ));
-            swap.push(format!(
-                "PERFORM setval({}, last_value, is_called) FROM {}{retired}",
-                literal(sql),
-                facts.before.prefix
-            ));
-            swap.extend(sequence.grants.iter().map(|grant| grant.on(None, &format!("SEQUENCE {sql}"))));
-        }
-        (Some(sequence), None) => swap.push(format!("ALTER SEQUENCE {} OWNED BY {table}.{shadow}", sequence.sql)),
-        (None, _) => {}
-    }
-    swap.push(format!("ALTER TABLE {table} DROP COLUMN {name}"));
-    swap.push(format!("ALTER TABLE {table} RENAME COLUMN {shadow} TO {name}"));
-    let alter = format!("ALTER TABLE {table} ALTER COLUMN {name}");
-    swap.extend(column.default.iter().map(|default| format!("{alter} SET DEFAULT {default}")));
-    swap.extend(column.statistics.iter().map(|target| format!("{alter} SET STATISTICS {target}")));
-    swap.extend(column.options.iter().map(|options| format!("{alter} SET ({options})")));
-    swap.extend(column.comment.iter().map(|text| format!("COMMENT ON COLUMN {table}.{name} IS {}", literal(text))));
-    swap.extend(column.grants.iter().map(|grant| grant.on(Some(name), table)));
-    let is_its_not_null = |it: &&Constraint| it.kind == ConstraintKind::NotNull && it.columns == [column.name.clone()];
-    if let Some(constraint) = facts.before.constraints.iter().find(is_its_not_null).filter(|_| column.is_required) {
-        swap.push(format!(
-            "EXECUTE (SELECT format('ALTER TABLE %s RENAME CONSTRAINT %I TO %I', attrelid::regclass, conname, {})
-    FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND ARRAY[attnum] = conkey
-    WHERE conrelid = {}::regclass AND contype = 'n' AND attname = {})",
-            literal(&constraint.name),
-            literal(table),
-            literal(&column.name)
-        ));
-    }
-    swap
-}
-
-fn swap_index(table: &Table, index: &Index, build: &Build) -> Vec<String> {
-    let (name, bare) = (&index.table, &index.bare_sql);
-    let mut swap = match table.constraint_of(index) {
-        Some(constraint) => {
-            [using_index(constraint, &build.name.0)].into_iter().chain(comment_on(constraint)).collect()
-        }
-        None => vec![format!("ALTER INDEX {} RENAME TO {bare}", build.name.1)],
-    };
-    swap.extend(index.comment.iter().map(|text| format!("COMMENT ON INDEX {} IS {}", index.sql, literal(text))));
-    swap.extend(index.is_clustered.then(|| format!("ALTER TABLE {name} CLUSTER ON {bare}")));
-    swap.extend(index.is_replica_identity.then(|| format!("ALTER TABLE {name} REPLICA IDENTITY USING INDEX {bare}")));
-    swap
-}
-
-/// The index of a partitioned table, whose partitions have theirs, so that nothing is built.
-fn attach_indexes(table: &Table, index: &Index) -> Vec<String> {
-    let mut swap = match table.constraint_of(index) {
-        Some(key) => {
-            let add = format!("ALTER TABLE {} ADD CONSTRAINT {} {}", key.table, key.sql, key.definition);
-            [add].into_iter().chain(comment_on(key)).collect()
-        }
-        None => {
-            let (unique, definition) = (if index.is_unique { "UNIQUE " } else { "" }, definition_with(index, &[]));
-            vec![format!("CREATE {unique}INDEX {} ON {} {definition}", index.bare_sql, index.table)]
-        }
-    };
-    swap.extend(index.comment.iter().map(|text| format!("COMMENT ON INDEX {} IS {}", index.sql, literal(text))));
-    swap
-}
-
-fn add_again(rule: &Constraint) -> impl Iterator<Item = String> {
-    let unchecked = if rule.is_valid { " NOT VALID" } else { "" };
-    let add = format!("ALTER TABLE {} ADD CONSTRAINT {}\n    {}{unchecked}", rule.table, rule.sql, rule.definition);
-    [add].into_iter().chain(comment_on(rule))
-}
-
-fn comment_on(Constraint { sql, table, comment, .. }: &Constraint) -> Option<String> {
-    comment.as_ref().map(|text| format!("COMMENT ON CONSTRAINT {sql} ON {table} IS {}", literal(text)))
+    notes
 }

@@ -1,9 +1,12 @@
 //! Constraints and `NOT NULL`, with their scans outside the strong lock.
 
+use std::slice::from_ref;
+
 use super::catalog::{Column, Constraint, ConstraintKind, Index, Table};
-use super::index::{Build, definition_with};
+use super::index::{self, Build, REPLACEMENT, definition_with};
+use super::replaced_indexes::NewIndex;
 use super::retry::locking;
-use super::{DIALECT, literal};
+use super::{DIALECT, literal, quoted_block};
 use crate::fix::rewrite::{Part, Placement, Rewrite, Settings, Step, derived_name, derived_sql, indented};
 use crate::sql::tokens::Token;
 
@@ -37,11 +40,32 @@ pub fn after_a_commit(table: &Table, name: &Token) -> Rewrite {
     }
 }
 
+/// A check that is not valid yet fails every update of a row that breaks it. The original would roll back on such a row,
+/// so the script looks for one before it adds anything.
+fn no_row_breaks(table: &str, condition: &str, rule: &str) -> Part {
+    let code = format!(
+        "BEGIN
+    IF EXISTS (SELECT FROM {table} WHERE NOT {condition}) THEN
+        RAISE check_violation USING MESSAGE = {};
+    END IF;
+END",
+        literal(&format!("A row of {table} breaks {rule}; mend it, and run this again"))
+    );
+    Part::new("Looks for a row that breaks the rule before anything changes.", format!("DO {}", quoted_block(&code)))
+}
+
 /// A check or a foreign key.
 pub fn not_valid(constraint: &Constraint, definition: &str) -> Rewrite {
     let Constraint { table, sql: name, .. } = constraint;
     let add = format!("ALTER TABLE {table} ADD CONSTRAINT {name}\n    {definition} NOT VALID");
+    let (tokens, is_check) = (DIALECT.tokens(definition), constraint.kind == ConstraintKind::Check);
+    let brackets = tokens.iter().position(|it| it.is("(")).zip(tokens.iter().rposition(|it| it.is(")")));
+    let condition = brackets.map(|(open, close)| {
+        &definition[tokens[open].span_in(definition).start..tokens[close].span_in(definition).end]
+    });
     Rewrite {
+        first_look: condition.filter(|_| is_check).map(|condition| no_row_breaks(table, condition, name)),
+        abandon: vec![format!("ALTER TABLE {table} DROP CONSTRAINT IF EXISTS {name}")],
         summary: format!("adds {name} NOT VALID, and validates it afterwards"),
         swap: vec![Part::new(
             "NOT VALID holds for new rows at once, and needs no scan.",
@@ -64,12 +88,15 @@ pub fn using_index(constraint: &Constraint, index: &str) -> String {
 pub fn key(settings: Settings, constraint: &Constraint, index: &Index, is_name_taken: bool) -> Rewrite {
     let mut build = Build::of(index, definition_with(index, &[]));
     if is_name_taken {
-        build = build.under_another_name(index, "replacement");
+        build = build.under_another_name(index, REPLACEMENT);
     }
     let add = unless_there(&constraint.table, &constraint.name, &using_index(constraint, &build.name.0));
     Rewrite {
         summary: format!("builds the index of {} concurrently, and adds the constraint USING INDEX", constraint.sql),
-        prepare: build.steps(settings),
+        prepare: index::steps(settings, from_ref(&build)),
+        new_index: Some(NewIndex::of(index, from_ref(&build))),
+        abandon: vec![build.abandon()],
+        runs_once: is_name_taken,
         swap: vec![Part::new("The index is there, so the constraint needs no scan.", add)],
         placement: Placement::AheadOrAfter(index.columns.clone()),
         locks: Some(constraint.table.clone()),
@@ -95,6 +122,7 @@ pub fn on_partitioned(constraint: &Constraint) -> Rewrite {
 
 /// A valid check of this kind spares `SET NOT NULL` its scan.
 pub struct NotNullCheck {
+    name: String,
     pub add: String,
     pub validate: Step,
     /// In this order, and not in one statement, which would drop the check first.
@@ -108,22 +136,34 @@ impl NotNullCheck {
         let name = derived_sql(DIALECT, &stem, "is_set");
         let add = format!("ALTER TABLE {table} ADD CONSTRAINT {name} CHECK ({column} IS NOT NULL) NOT VALID");
         Self {
-            add: unless_there(table, &derived_name(&stem, "is_set"), &add),
+            add,
             validate: validation(table, &name),
             set_and_drop: [
                 format!("ALTER TABLE {table} ALTER COLUMN {column} SET NOT NULL"),
                 format!("ALTER TABLE {table} DROP CONSTRAINT {name}"),
             ],
+            name: derived_name(&stem, "is_set"),
         }
     }
 }
 
 pub fn not_null(settings: Settings, table: &Table, column: &Column) -> Rewrite {
-    let NotNullCheck { add, validate, set_and_drop: [set, drop] } = NotNullCheck::new(table, &column.name, &column.sql);
-    let add = Part::new(&format!("A check stands in for NOT NULL on {} until it is validated.", column.sql), add);
+    let NotNullCheck { name, add, validate, set_and_drop: [set, drop] } =
+        NotNullCheck::new(table, &column.name, &column.sql);
+    let words = format!("A check stands in for NOT NULL on {} until it is validated.", column.sql);
+    let mut add = locking(settings, &table.sql, vec![Part::new(&words, unless_there(&table.sql, &name, &add))]);
+    add.parts.insert(
+        0,
+        no_row_breaks(
+            &table.sql,
+            &format!("({} IS DISTINCT FROM NULL)", column.sql),
+            &format!("NOT NULL on {}", column.sql),
+        ),
+    );
     Rewrite {
+        abandon: vec![drop.clone()],
         summary: format!("validates a check on {}, which spares SET NOT NULL its scan", column.sql),
-        prepare: vec![locking(settings, &table.sql, vec![add]), validate],
+        prepare: vec![add, validate],
         swap: vec![Part::new("The valid check spares this its scan.", set), Part::new("", drop)],
         placement: Placement::AheadOrAfter(vec![column.name.clone()]),
         locks: Some(table.sql.clone()),

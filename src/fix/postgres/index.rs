@@ -1,11 +1,15 @@
 //! Indexes, built `CONCURRENTLY`.
 
-use super::catalog::{Facts, Index};
+use super::catalog::{Facts, Index, index_fingerprint};
+use super::replaced_indexes::NewIndex;
 use super::retry::lock_timeout;
 use super::{DIALECT, literal, quoted_block};
 use crate::fix::parsed::{Parsed, Verb, outer};
 use crate::fix::rewrite::{Part, Placement, Rewrite, Settings, Step, derived_sql};
 use crate::fix::rewriter::Request;
+use crate::support::text::listed;
+
+pub const REPLACEMENT: &str = "replacement";
 
 /// An index to build.
 pub struct Build<'a> {
@@ -15,46 +19,103 @@ pub struct Build<'a> {
     pub is_unique: bool,
     /// What follows the table's name.
     pub definition: String,
+    /// What an index of that name must be, if it is there already. None where any will do.
+    fingerprint: Option<&'a str>,
 }
 
 impl<'a> Build<'a> {
     pub fn of(index: &'a Index, definition: String) -> Self {
         let name = (index.bare_sql.clone(), index.sql.clone());
-        Self { name, table: &index.table, is_unique: index.is_unique, definition }
+        Self {
+            name,
+            table: &index.table,
+            is_unique: index.is_unique,
+            definition,
+            fingerprint: Some(&index.fingerprint),
+        }
     }
 
     /// For an index whose own name is still taken.
     pub fn under_another_name(self, index: &Index, suffix: &str) -> Self {
         let name = derived_sql(DIALECT, &index.name, suffix);
         let schema = index.sql.strip_suffix(&index.bare_sql).unwrap_or_default();
-        Self { name: (name.clone(), format!("{schema}{name}")), ..self }
+        let fingerprint = self.fingerprint.filter(|_| suffix == REPLACEMENT);
+        Self { name: (name.clone(), format!("{schema}{name}")), fingerprint, ..self }
     }
 
-    /// An interrupted build leaves an invalid index, which `IF NOT EXISTS` alone would take for a finished one.
-    pub fn steps(&self, settings: Settings) -> Vec<Step> {
-        let Self { name: (bare, qualified), table, definition, .. } = self;
-        let create = format!("CREATE {}INDEX CONCURRENTLY", if self.is_unique { "UNIQUE " } else { "" });
+    pub fn abandon(&self) -> String {
+        format!("DROP INDEX CONCURRENTLY IF EXISTS {}", self.name.1)
+    }
+}
+
+fn names(builds: &[Build]) -> String {
+    let names: Vec<_> = builds.iter().map(|build| format!("to_regclass({})", literal(&build.name.1))).collect();
+    names.chunks(2).map(listed).collect::<Vec<_>>().join(",\n        ")
+}
+
+/// `IF NOT EXISTS` alone would take any index of that name for a finished build: an invalid one that an interrupted
+/// build has left, or one that someone made by hand.
+pub fn steps(settings: Settings, builds: &[Build]) -> Vec<Step> {
+    let create = |Build { name: (bare, qualified), table, is_unique, definition, .. }: &Build| {
+        let create = format!("CREATE {}INDEX CONCURRENTLY", if *is_unique { "UNIQUE " } else { "" });
         let words = "Builds the index while reads and writes go on.";
         if settings.is_sent_whole {
             let words =
                 format!("{words} If this is interrupted, run DROP INDEX CONCURRENTLY {qualified} and migrate again.");
-            return vec![Step::alone(&words, format!("{create} {bare} ON {table} {definition}"))];
+            return Step::alone(&words, format!("{create} {bare} ON {table} {definition}"));
         }
-        let clean_up = format!(
-            "BEGIN
-    IF EXISTS (SELECT FROM pg_index WHERE indexrelid = to_regclass({}) AND NOT indisvalid) THEN
-        {};
-        DROP INDEX {qualified};
-    END IF;
+        Step::alone(words, format!("{create} IF NOT EXISTS {bare} ON {table} {definition}"))
+    };
+    let Some(first) = builds.first().filter(|_| !settings.is_sent_whole) else {
+        return builds.iter().map(create).collect();
+    };
+    let is_another = first.fingerprint.map(|proven| {
+        format!(
+            "        ELSIF {} <> '{proven}' THEN
+            RAISE '% is there with another definition; run migration-gate fix again, on a new snapshot', _index;\n",
+            index_fingerprint()
+                .replace("indisunique", "_row.indisunique")
+                .replace("indexrelid", "_index")
+                .replace('\n', "\n        ")
+        )
+    });
+    let clean_up = format!(
+        "DECLARE
+    _row pg_index; _index regclass;
+BEGIN
+    {};
+    FOR _row IN SELECT * FROM pg_index WHERE indexrelid IN ({}) LOOP
+        _index := _row.indexrelid;
+        IF NOT _row.indisvalid THEN
+            EXECUTE format('DROP INDEX %s', _index);
+{}        END IF;
+    END LOOP;
 END",
-            literal(qualified),
-            lock_timeout(settings)
-        );
-        vec![
-            Step::transaction("Drops what an interrupted build has left.", format!("DO {}", quoted_block(&clean_up))),
-            Step::alone(words, format!("{create} IF NOT EXISTS {bare} ON {table} {definition}")),
-        ]
-    }
+        lock_timeout(settings),
+        names(builds),
+        is_another.unwrap_or_default()
+    );
+    let clean_up =
+        Step::transaction("Drops what an interrupted build has left.", format!("DO {}", quoted_block(&clean_up)));
+    [clean_up].into_iter().chain(builds.iter().map(create)).collect()
+}
+
+/// PL/pgSQL for before something old is dropped, since a client may have gone on after a build that failed.
+pub fn are_valid(builds: &[Build]) -> Option<String> {
+    (!builds.is_empty()).then(|| {
+        format!(
+            "IF (SELECT count(*) FROM pg_index
+    WHERE indisvalid AND indexrelid IN ({})) < {} THEN
+    RAISE 'An index is not built yet; run this again from its first step';
+END IF",
+            names(builds),
+            builds.len()
+        )
+    })
+}
+
+pub fn analyze(table: &str) -> Step {
+    Step::transaction("The planner needs statistics from the first query on.", format!("ANALYZE {table}"))
 }
 
 /// The catalog's definition from its `USING` on, with other names for some columns.
@@ -85,16 +146,23 @@ pub fn create(request: &Request, facts: &Facts) -> Option<Rewrite> {
         locks: Some(table.sql.clone()),
         ..Rewrite::default()
     };
-    let is_name_taken = request.earlier.have(&own.name);
+    let (is_name_taken, mut builds) = (request.has_freed(&own.name), Vec::new());
     for index in new.iter().filter(|index| index.has_storage) {
         let mut build = Build::of(index, definition.to_owned());
         if is_name_taken {
-            build = build.under_another_name(index, "replacement");
+            build = build.under_another_name(index, REPLACEMENT);
             let rename = format!("ALTER INDEX {} RENAME TO {}", build.name.1, index.bare_sql);
             rewrite.swap.push(Part::new("The index that was built beforehand takes the name.", rename));
             rewrite.runs_once = true;
+        } else if statement.tokens.contains(&["if", "not", "exists"]) {
+            build.fingerprint = None;
         }
-        rewrite.prepare.extend(build.steps(request.settings));
+        builds.push(build);
+    }
+    rewrite.prepare = steps(request.settings, &builds);
+    rewrite.new_index = Some(NewIndex::of(own, &builds));
+    if !table.is_partitioned {
+        rewrite.abandon = builds.iter().map(Build::abandon).collect();
     }
     if table.is_partitioned {
         if rewrite.prepare.is_empty() {
@@ -102,6 +170,19 @@ pub fn create(request: &Request, facts: &Facts) -> Option<Rewrite> {
         }
         rewrite.summary = format!("builds {} concurrently on each partition, and then attaches them", own.sql);
         let unique = if own.is_unique { "UNIQUE " } else { "" };
+        let is_new_and_large = format!(
+            "IF EXISTS (SELECT FROM pg_partition_tree({}) WHERE pg_relation_size(relid) > 1e6 AND relid NOT IN (
+    SELECT indrelid FROM pg_index WHERE indisvalid AND {} = '{}')) THEN
+    RAISE 'A partition with rows lacks the index; run migration-gate fix again, on a new snapshot';
+END IF",
+            literal(&table.sql),
+            index_fingerprint(),
+            own.fingerprint
+        );
+        rewrite.swap.push(Part::new(
+            "A partition that is newer than this script would be indexed under the lock.",
+            is_new_and_large,
+        ));
         rewrite.swap.push(Part::new(
             "Each partition has its index by now, so this only attaches them.",
             format!("CREATE {unique}INDEX IF NOT EXISTS {} ON {} {definition}", own.bare_sql, table.sql),

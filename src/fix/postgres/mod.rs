@@ -1,18 +1,28 @@
 //! The rewrites for PostgreSQL.
 
 mod alter_table;
+mod backfill;
+mod batch_loop;
 mod batches;
 mod catalog;
+mod column_swap;
 mod column_type;
 mod constraint;
+mod conversion;
+mod grants;
+mod guard;
 mod index;
 mod new_column;
-mod page_batches;
+mod one_at_a_time;
 mod rename;
+mod replaced_indexes;
 mod retry;
+mod sync_trigger;
 mod timeouts;
 
-pub use catalog::Facts;
+pub use catalog::{AtBegin, Facts};
+pub use one_at_a_time::around_file;
+pub use replaced_indexes::{DroppedIndexes, NewIndex};
 pub use retry::guarded;
 
 use super::parsed::Verb;

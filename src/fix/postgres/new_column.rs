@@ -1,10 +1,11 @@
 //! A new column with a volatile default, which the server would work out for every row under its lock.
 
-use super::batches::backfill;
+use super::backfill::{MovedRows, backfill};
 use super::catalog::{Column, Facts};
 use super::constraint::not_null;
-use super::page_batches::MovedRows;
+use super::guard::Topic;
 use super::retry::locking;
+use super::{grants, index, literal};
 use crate::fix::rewrite::{Part, Rewrite};
 use crate::fix::rewriter::Request;
 
@@ -15,19 +16,33 @@ pub fn rewrite(request: &Request, facts: &Facts, column: &Column) -> Result<Rewr
             "no existing column can become a stored generated or identity column such as {name} online"
         ));
     };
-    let mut swap = vec![Part::new(
-        "A default that is set afterwards holds for new rows only, so the table is not rewritten.",
-        format!("ALTER TABLE {table} ADD COLUMN IF NOT EXISTS {name} {type_sql}"),
-    )];
+    let (assignment, missing) = (format!("{name} = {default}"), format!("{name} IS NULL"));
+    let filling = backfill(request, facts, &assignment, &missing, MovedRows::AreSwept)?;
+    // A column of that name that an earlier run has not added is an error, as it is for the original.
+    let add = format!(
+        "IF NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = {}::regclass AND attname = {}
+               AND atthasdef AND format_type(atttypid, atttypmod) = {}) THEN
+    ALTER TABLE {table} ADD COLUMN {name} {type_sql};
+END IF",
+        literal(table),
+        literal(&column.name),
+        literal(column.bare_type())
+    );
+    let mut swap = vec![
+        Part::new(
+            "Stops unless the table is as it was when this was proven.",
+            facts.guard(&[Topic::Triggers], Vec::new()).block(&filling.checks),
+        ),
+        Part::new("A default that is set afterwards holds for new rows only, so the table is not rewritten.", add),
+    ];
     if let Some(sequence) = &column.sequence {
         let create = format!("CREATE SEQUENCE IF NOT EXISTS {} AS {}", sequence.sql, sequence.type_sql);
         swap.push(Part::new("", create));
-        swap.push(Part::new("", format!("ALTER SEQUENCE {} OWNER TO {}", sequence.sql, facts.after.owner_sql)));
+        swap.push(Part::new("", grants::give_to_owner_of(table, &format!("SEQUENCE {}", sequence.sql))));
         swap.push(Part::new("", format!("ALTER SEQUENCE {} OWNED BY {table}.{name}", sequence.sql)));
     }
     swap.push(Part::new("", format!("ALTER TABLE {table} ALTER COLUMN {name} SET DEFAULT {default}")));
-    let (assignment, missing) = (format!("{name} = {default}"), format!("{name} IS NULL"));
-    let mut finish = vec![backfill(settings, facts, &assignment, &missing, MovedRows::AreSwept)?];
+    let mut finish = vec![filling.step, index::analyze(table)];
     if column.is_required {
         let required = not_null(settings, &facts.after, column);
         finish.extend(required.prepare);
@@ -39,6 +54,7 @@ pub fn rewrite(request: &Request, facts: &Facts, column: &Column) -> Result<Rewr
         finish,
         locks: Some(table.clone()),
         moves_rows_of: Some(facts.before.table_name()),
+        abandon: vec![format!("ALTER TABLE {table} DROP COLUMN {name}")],
         ..Rewrite::default()
     })
 }

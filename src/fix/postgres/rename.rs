@@ -2,14 +2,16 @@
 //! later release takes that away again and runs the author's own statement, so that all that hangs on the original
 //! stays.
 
-use super::batches::backfill;
+use super::backfill::{MovedRows, backfill};
 use super::catalog::Facts;
-use super::column_type::{SyncTrigger, parts};
-use super::index::{Build, definition_with};
-use super::page_batches::MovedRows;
-use super::retry::{lock_timeout, locking};
+use super::grants;
+use super::guard::Topic;
+use super::index::{self, Build, definition_with};
+use super::quoted_block;
+use super::retry::{in_one_transaction, locking};
+use super::sync_trigger::{Body, SyncTrigger, refuse_a_further_column};
 use crate::fix::parsed::Rename;
-use crate::fix::rewrite::{Expansion, Placement, Rewrite};
+use crate::fix::rewrite::{Expansion, Part, Placement, Rewrite, parts};
 use crate::fix::rewriter::Request;
 use crate::sql::tokens::Token;
 
@@ -22,13 +24,12 @@ pub fn expand(request: &Request, facts: &Facts, rename: &Rename) -> Result<Rewri
         None => view(request, facts, new)?,
         Some(old) => copy_of_column(request, facts, old, new.text)?,
     };
-    let before = ["BEGIN".to_owned(), lock_timeout(request.settings)];
-    let after = [request.statement.whole().to_owned(), "COMMIT".to_owned()];
+    let contract = undo.into_iter().chain([request.statement.whole().to_owned()]);
     rewrite.expansion = Some(Expansion {
         table: facts.before.table_name(),
         column: column.map(str::to_owned),
         new_name: new.name().unwrap_or_default().to_owned(),
-        contract: before.into_iter().chain(undo).chain(after).collect(),
+        contract: in_one_transaction(request.settings, contract),
     });
     Ok(Rewrite { placement: Placement::InPlace, ..rewrite })
 }
@@ -43,15 +44,25 @@ fn view(request: &Request, facts: &Facts, new: &Token) -> Result<(Rewrite, Vec<S
     let view = format!("{}{}", table.prefix, new.text);
     let option = if has_invoker_rights { " WITH (security_invoker = true)" } else { "" };
     let mut statements = vec![
-        format!("CREATE OR REPLACE VIEW {view}{option} AS SELECT * FROM {}", table.sql),
-        format!("ALTER VIEW {view} OWNER TO {}", table.owner_sql),
+        format!("CREATE VIEW {view}{option} AS SELECT * FROM {}", table.sql),
+        grants::give_to_owner_of(&table.sql, &format!("VIEW {view}")),
+        grants::copy_of_relation(&table.sql, &view),
+        grants::copy_of_columns(&table.sql, &view, None),
     ];
-    statements.extend(table.grants.iter().map(|grant| grant.on(None, &view)));
-    statements.extend(table.columns.iter().flat_map(|it| it.grants.iter().map(|grant| grant.on(Some(&it.sql), &view))));
+    if !has_invoker_rights {
+        let check = format!(
+            "IF (SELECT relrowsecurity FROM pg_class WHERE oid = {}::regclass) THEN
+    RAISE 'A view would bypass the row security of the table; run migration-gate fix again, on a new snapshot';
+END IF",
+            super::literal(&table.sql)
+        );
+        statements.insert(0, check);
+    }
     let rewrite = Rewrite {
         summary: format!("adds {view} as a view of {}; the rename itself is for a later release", table.sql),
         swap: parts("The next version reads and writes the table through this view.", statements),
         locks: Some(table.sql.clone()),
+        runs_once: true,
         ..Rewrite::default()
     };
     Ok((rewrite, vec![format!("DROP VIEW {view}")]))
@@ -62,32 +73,52 @@ fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &str) -> Res
     let column = table.column(old).filter(|it| !it.is_generated && !table.has_relatives);
     let column = column.ok_or("a generated column, or one of a table with partitions, cannot be kept in step")?;
     let (name, stem, old) = (&table.sql, &column.name, &column.sql);
+    let indexes: Vec<_> = table.indexes.iter().filter(|index| index.columns.contains(stem)).collect();
+    if let Some(unique) = indexes.iter().find(|index| index.is_unique) {
+        return Err(format!(
+            "the copy of {old} would need its own {}, and an upsert's ON CONFLICT covers only one of two unique \
+             indexes, so concurrent upserts would fail",
+            unique.sql
+        ));
+    } else if let Some(trigger) = table.triggers.iter().find(|trigger| trigger.columns.contains(stem)) {
+        return Err(format!("the trigger {} fires on UPDATE OF {old}, and would miss a write to {new}", trigger.sql));
+    } else if column.is_of_a_domain {
+        return Err(format!(
+            "the default and the rules of the domain {} would hold for the copy at once",
+            column.type_sql
+        ));
+    }
+    refuse_a_further_column(request, facts)?;
+    let guard = facts
+        .guard(&[Topic::Columns, Topic::Dependents, Topic::Triggers, Topic::Followers, Topic::Routines], vec![stem]);
+    let tag = guard.tag(request.statement.whole());
     // The table's own triggers know only the old name, so they run between these two.
     let take_over = format!(
         "    IF NEW.{new}::text IS DISTINCT FROM OLD.{new}::text THEN
         NEW.{old} := NEW.{new};
     END IF;"
     );
-    let first = SyncTrigger::new(table, "0", stem, &take_over);
-    let last = SyncTrigger::last(table, stem, &format!("    NEW.{new} := NEW.{old};"));
-    let add = format!("ALTER TABLE {name} ADD COLUMN IF NOT EXISTS {new} {}", column.type_sql);
-    let grants = column.grants.iter().map(|grant| grant.on(Some(new), name));
-    let expand = [add].into_iter().chain(grants).chain(first.create).chain(last.create);
+    let first = SyncTrigger::new(table, "0", stem, &tag, Body { code: &take_over, pins_settings: false });
+    let last = SyncTrigger::last(
+        table,
+        stem,
+        &tag,
+        Body { code: &format!("    NEW.{new} := NEW.{old};"), pins_settings: false },
+    );
+    let missing = format!("{new}::text IS DISTINCT FROM {old}::text");
+    let filling = backfill(request, facts, &format!("{new} = {old}"), &missing, MovedRows::MeetATrigger)?;
+    let mut add = vec![format!("ALTER TABLE {name} ADD COLUMN {new} {}", column.type_sql)];
+    add.push(grants::copy_of_columns(name, name, Some((stem, new))));
+    let expand = [last.on_first_run(&add)].into_iter().chain(first.create.clone()).chain(last.create.clone());
     let words = format!("{new} is a copy of {old}. Two triggers carry a write to either over to the other.");
-    let mut prepare = vec![
-        locking(settings, name, parts(&words, expand)),
-        backfill(
-            settings,
-            facts,
-            &format!("{new} = {old}"),
-            &format!("{new} IS NULL AND {old} IS NOT NULL"),
-            MovedRows::MeetATrigger,
-        )?,
-    ];
-    for index in table.indexes.iter().filter(|index| index.columns.contains(stem)) {
-        let build = Build::of(index, definition_with(index, &[(stem, new)]));
-        prepare.extend(build.under_another_name(index, "renamed").steps(settings));
-    }
+    let mut expand = locking(settings, name, parts(&words, expand));
+    let check = format!("DO {}", quoted_block(&guard.block(&filling.checks)));
+    expand.parts.insert(0, Part::new("Stops unless the table is as it was when this was proven.", check));
+    let build = |index| Build::of(index, definition_with(index, &[(stem, new)])).under_another_name(index, "renamed");
+    let mut prepare = vec![expand, filling.step];
+    prepare.extend(index::steps(settings, &indexes.into_iter().map(build).collect::<Vec<_>>()));
+    prepare.push(index::analyze(name));
+    let undo = vec![first.drop(), last.drop(), format!("ALTER TABLE {name} DROP COLUMN {new}")];
     let notes = column
         .default
         .iter()
@@ -97,8 +128,8 @@ fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &str) -> Res
         prepare,
         moves_rows_of: Some(table.table_name()),
         notes: notes.collect(),
+        abandon: in_one_transaction(settings, undo.clone()),
         ..Rewrite::default()
     };
-    let drop = format!("ALTER TABLE {name} DROP COLUMN {new}");
-    Ok((rewrite, first.drop.into_iter().chain(last.drop).chain([drop]).collect()))
+    Ok((rewrite, undo))
 }

@@ -1,26 +1,39 @@
 //! A strong lock in short attempts. A statement that waits for a lock makes every later query wait behind it, so it
 //! gives up early, lets them through, and tries again.
 
+use std::time::Duration;
+
 use super::{DIALECT, quoted_block};
 use crate::fix::parsed::Parsed;
 use crate::fix::rewrite::{Part, Settings, Step, indented, terminated};
 use crate::fix::sequence::OpenTransaction;
 use crate::support::text::listed;
 
+/// Well below the default `deadlock_timeout` of 1 s. Where a script and a transaction of the application wait for each
+/// other, the script has then given way before the server picks a victim.
+const LONGEST_WAIT: Duration = Duration::from_millis(400);
+
 /// A transaction as one step, with a timeout and retries if it takes a strong lock.
-pub fn guarded(settings: Settings, OpenTransaction { mut parts, runs_once, locks }: OpenTransaction) -> Step {
-    let step = |parts| Step { parts, is_transaction: true, is_repeatable: !runs_once };
+pub fn guarded(settings: Settings, OpenTransaction { checks, mut parts, runs_once, locks }: OpenTransaction) -> Step {
+    let step = |parts| Step { parts, is_transaction: true, is_repeatable: !runs_once, pause: None };
     let is = |part: &Part, holds: fn(&Parsed) -> bool| holds(&Parsed::new(DIALECT, &part.sql));
-    if locks.is_empty() && !parts.iter().any(|part| is(part, takes_a_strong_lock)) {
+    if locks.is_empty() && checks.is_empty() && !parts.iter().any(|part| is(part, takes_a_strong_lock)) {
         return step(parts);
     }
     let settings_first = parts.iter().take_while(|part| is(part, |it| it.begins_with_any(&["set"]))).count();
     let mut body = parts.split_off(settings_first);
-    if locks.is_empty() && !body.iter().all(|part| is(part, fits_in_a_block)) {
+    if locks.is_empty() && checks.is_empty() && !body.iter().all(|part| is(part, fits_in_a_block)) {
         parts.push(Part::new("", lock_timeout(settings)));
         parts.extend(body);
         return step(parts);
     }
+    let mut checks = checks;
+    // What opens the rewrite comes before its checks.
+    if let Some((check, first)) = checks.first_mut().zip(body.first_mut()) {
+        let opening = first.comment.rfind("\n\n").map_or(0, |at| at + 2);
+        check.comment.insert_str(0, first.comment.drain(..opening).as_str());
+    }
+    parts.extend(checks);
     for part in body.iter_mut().filter(|part| is(part, |it| it.begins_with_any(&["select"]))) {
         part.sql.replace_range(.."select".len(), "PERFORM");
     }
@@ -32,39 +45,51 @@ pub fn guarded(settings: Settings, OpenTransaction { mut parts, runs_once, locks
             format!("    LOCK {} IN SHARE UPDATE EXCLUSIVE MODE; -- Stops autovacuum, and no query.\n", listed(locks))
         }
     };
-    let code = format!("BEGIN\n{first}{}\nEND", attempts(settings, &body, 4));
+    let code = format!("BEGIN\n{first}{}\nEND", attempts(settings.lock_timeout(), settings.attempts(), "1", &body, 4));
     parts.push(Part { comment, sql: format!("DO {}", quoted_block(&code)) });
     step(parts)
 }
 
 /// Statements of our own that lock one table, and may be run again.
 pub fn locking(settings: Settings, table: &str, parts: Vec<Part>) -> Step {
-    guarded(settings, OpenTransaction { parts, runs_once: false, locks: vec![table.to_owned()] })
+    guarded(settings, OpenTransaction { parts, locks: vec![table.to_owned()], ..OpenTransaction::default() })
+}
+
+/// For a person to paste.
+pub fn in_one_transaction(settings: Settings, statements: impl IntoIterator<Item = String>) -> Vec<String> {
+    [format!("BEGIN; {}", lock_timeout(settings))].into_iter().chain(statements).chain(["COMMIT".into()]).collect()
 }
 
 pub fn lock_timeout(settings: Settings) -> String {
-    format!("SET LOCAL lock_timeout = '{}ms'", settings.lock_timeout().as_millis())
+    set_timeout(settings.lock_timeout())
+}
+
+fn set_timeout(timeout: Duration) -> String {
+    format!("SET LOCAL lock_timeout = '{}ms'", timeout.min(LONGEST_WAIT).as_millis())
+}
+
+/// A batch holds many rows while it waits for one more, so it gives way sooner still.
+pub fn row_attempts(settings: Settings, body: &[Part], spaces: usize) -> String {
+    attempts(settings.lock_timeout().min(LONGEST_WAIT / 4), settings.attempts() * 5, "0.1", body, spaces)
 }
 
 /// PL/pgSQL that runs the statements until they get their locks. A failed attempt gives up all that it had locked.
 /// A row that another session moves to another partition meanwhile is a `serialization_failure`.
-pub fn attempts(settings: Settings, body: &[Part], spaces: usize) -> String {
-    let (pad, most) = (" ".repeat(spaces), settings.attempts());
+fn attempts(timeout: Duration, most: u64, pause: &str, body: &[Part], spaces: usize) -> String {
+    let pad = " ".repeat(spaces);
     let statement = |part: &Part| {
-        let comment: String = part.comment.lines().map(|line| format!("{pad}        {line}\n")).collect();
-        format!("{comment}{pad}        {}\n", indented(DIALECT, &terminated(DIALECT, &part.sql, ";"), spaces + 8))
+        let comment: String =
+            part.comment.lines().map(|line| format!("{pad}    {line}").trim_end().to_owned() + "\n").collect();
+        format!("{comment}{pad}    {}\n", indented(DIALECT, &terminated(DIALECT, &part.sql, ";"), spaces + 4))
     };
     format!(
         "{pad}{};
-{pad}FOR _attempt IN 1..{most} LOOP
-{pad}    BEGIN
-{}{pad}        EXIT;
-{pad}    EXCEPTION WHEN lock_not_available OR deadlock_detected OR serialization_failure THEN
-{pad}        IF _attempt = {most} THEN RAISE; END IF;
-{pad}        PERFORM pg_sleep(1);
-{pad}    END;
-{pad}END LOOP;",
-        lock_timeout(settings),
+{pad}FOR _attempt IN 1..{most} LOOP BEGIN
+{}{pad}    EXIT;
+{pad}EXCEPTION WHEN lock_not_available OR deadlock_detected OR serialization_failure THEN
+{pad}    IF _attempt = {most} THEN RAISE; END IF; PERFORM pg_sleep({pause});
+{pad}END; END LOOP;",
+        set_timeout(timeout),
         body.iter().map(statement).collect::<String>()
     )
 }

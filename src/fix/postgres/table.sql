@@ -14,10 +14,23 @@ SELECT json_build_object(
     'bare_sql', quote_ident(t.relname),
     'sql', t.oid::regclass::text,
     'prefix', CASE WHEN n.nspname = current_schema() THEN '' ELSE quote_ident(n.nspname) || '.' END,
-    'owner_sql', t.relowner::regrole::text,
     'is_partitioned', t.relkind = 'p',
     'has_relatives', EXISTS (SELECT FROM pg_inherits WHERE t.oid IN (inhrelid, inhparent)),
     'has_row_security', t.relrowsecurity,
+    'hides_rows', row_security_active(t.oid),
+    'publication', (SELECT min(pubname::text) FROM pg_publication_tables
+                    JOIN pg_namespace s ON s.nspname = schemaname
+                    JOIN pg_class c ON (c.relnamespace, c.relname) = (s.oid, tablename) WHERE c.oid IN (TABLE tree)),
+    'rule', (SELECT min(quote_ident(rulename)) FROM pg_rewrite WHERE ev_class = t.oid AND ev_type = '2'),
+    'routines', ARRAY(
+        SELECT json_build_object('sql', p.oid::regproc::text, 'source', prosrc, 'is_own_trigger', is_own_trigger,
+                                 'returns_its_rows', prorettype = t.reltype)
+        FROM pg_proc p JOIN pg_language l ON l.oid = prolang,
+             coalesce(p.oid IN (SELECT tgfoid FROM pg_trigger WHERE tgrelid IN (TABLE tree))) AS is_own_trigger
+        WHERE lanname NOT IN ('c', 'internal') AND prosrc <> ''
+          AND pronamespace NOT IN ('pg_catalog'::regnamespace, 'information_schema'::regnamespace)
+          AND (is_own_trigger OR prorettype = t.reltype OR strpos(lower(prosrc), lower(t.relname)) > 0)
+        ORDER BY p.oid),
     'files', (SELECT string_agg(relfilenode::text, ' ' ORDER BY oid) FROM pg_class WHERE oid IN (TABLE tree)),
     'rows', (SELECT coalesce(sum(greatest(reltuples, 0)), 0)::bigint FROM pg_class
              WHERE oid IN (TABLE tree) AND relkind <> 'p'),
@@ -26,13 +39,12 @@ SELECT json_build_object(
                        FROM pg_class c JOIN pg_namespace s ON s.oid = c.relnamespace WHERE c.oid IN (TABLE tree)),
     'partitions', ARRAY(SELECT oid::regclass::text FROM pg_class
                         WHERE t.relkind = 'p' AND oid IN (TABLE tree) AND relkind <> 'p' ORDER BY oid),
-    'grants', ARRAY(
-        SELECT json_build_object('privilege', privilege_type, 'may_grant', is_grantable, 'grantee_sql',
-                                 CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
-        FROM aclexplode(t.relacl) WHERE grantee <> t.relowner),
     'triggers', ARRAY(
         SELECT json_build_object('name', tgname, 'sql', quote_ident(tgname), 'table', tgrelid::regclass::text,
-                                 'fires_on_update', tgtype & 16 <> 0 AND tgenabled = 'O')
+                                 'mode', CASE tgenabled WHEN 'A' THEN 'ALWAYS ' WHEN 'R' THEN 'REPLICA ' ELSE '' END,
+                                 'fires_on_any_update', tgtype & 16 <> 0 AND tgenabled <> 'D' AND tgattr::text = '',
+                                 'columns', ARRAY(SELECT attname FROM pg_attribute
+                                                  WHERE attrelid = tgrelid AND attnum = ANY (tgattr)))
         FROM pg_trigger g
         WHERE tgrelid IN (TABLE tree) AND NOT tgisinternal
           AND (tgrelid = t.oid OR coalesce(to_jsonb(g) ->> 'tgparentid', '0') = '0')
@@ -55,10 +67,16 @@ SELECT json_build_object(
             'statistics', nullif(a.attstattarget, -1),
             -- `pg_attver` is the server's own.
             'options', (SELECT string_agg(option, ', ') FROM unnest(a.attoptions) option WHERE option !~ '^pg_attver='),
-            'grants', ARRAY(
-                SELECT json_build_object('privilege', privilege_type, 'may_grant', is_grantable, 'grantee_sql',
-                                         CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
-                FROM aclexplode(a.attacl)),
+            'is_of_a_domain', y.typtype = 'd',
+            'any_value', CASE
+                WHEN y.typname = 'uuid' THEN 'md5(random()::text)::uuid'
+                WHEN y.typcategory = 'E' THEN (SELECT quote_literal(min(enumlabel::text)) FROM pg_enum
+                                               WHERE enumtypid = y.oid)
+                WHEN y.typcategory = 'S' OR y.typname = 'bytea' THEN quote_literal('')
+                WHEN y.typcategory IN ('N', 'B', 'T') OR y.typname IN ('json', 'jsonb') THEN quote_literal('0')
+                WHEN y.typcategory = 'D' THEN quote_literal('2000-01-01 00:00')
+                WHEN y.typcategory = 'I' THEN quote_literal('::')
+                WHEN y.typcategory = 'A' THEN quote_literal('{}') END,
             'sequence', (
                 SELECT json_build_object(
                     'name', s.relname,
@@ -66,11 +84,7 @@ SELECT json_build_object(
                     'type_sql', q.seqtypid::regtype::text,
                     'options', format('START WITH %s INCREMENT BY %s MINVALUE %s MAXVALUE %s CACHE %s%s', q.seqstart,
                                       q.seqincrement, q.seqmin, q.seqmax, q.seqcache,
-                                      CASE WHEN q.seqcycle THEN ' CYCLE' END),
-                    'grants', ARRAY(
-                        SELECT json_build_object('privilege', privilege_type, 'may_grant', is_grantable, 'grantee_sql',
-                                                 CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
-                        FROM aclexplode(s.relacl) WHERE grantee <> s.relowner))
+                                      CASE WHEN q.seqcycle THEN ' CYCLE' END))
                 FROM pg_depend p JOIN pg_class s ON s.oid = p.objid JOIN pg_sequence q ON q.seqrelid = s.oid
                 WHERE p.classid = 'pg_class'::regclass AND p.refclassid = 'pg_class'::regclass
                   AND (p.refobjid, p.refobjsubid) = (t.oid, a.attnum)
@@ -89,7 +103,11 @@ SELECT json_build_object(
             'table', i.indrelid::regclass::text,
             'has_storage', c.relkind = 'i',
             'definition', pg_get_indexdef(c.oid),
+            'fingerprint', :index_fingerprint,
+            'has_expressions', i.indexprs IS NOT NULL,
+            'first_column', (SELECT attname FROM pg_attribute WHERE (attrelid, attnum) = (i.indrelid, i.indkey[0])),
             'is_unique', i.indisunique,
+            'is_primary', i.indisprimary,
             'is_clustered', i.indisclustered,
             'is_replica_identity', i.indisreplident,
             'comment', obj_description(c.oid, 'pg_class'),

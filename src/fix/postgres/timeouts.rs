@@ -22,6 +22,7 @@ pub fn lift(request: &Request, facts: &Facts, rewrite: &mut Rewrite) {
             parts: facts.timeouts.iter().enumerate().map(part).collect(),
             is_transaction: false,
             is_repeatable: true,
+            pause: None,
         }
     };
     let names = listed(facts.timeouts.iter().map(|(name, _)| name));

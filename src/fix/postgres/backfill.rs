@@ -1,0 +1,82 @@
+//! Fills a column of our own, or a new one, in the old rows. The original would fire no trigger, so this fires none.
+
+use super::batch_loop::{Batch, KeyRanges, page_range, page_ranges};
+use super::catalog::{Facts, Trigger};
+use crate::fix::rewrite::{Part, Step};
+use crate::fix::rewriter::Request;
+use crate::support::text::listed;
+
+const REPLICA_ROLE: &str = "SET LOCAL session_replication_role = replica";
+
+/// What becomes of a row that an update has moved to where the batches have been.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum MovedRows {
+    /// That update has filled it.
+    MeetATrigger,
+    /// One statement over the whole table comes last, and finds few rows.
+    AreSwept,
+}
+
+pub struct Backfill {
+    pub step: Step,
+    /// For the script's guard: fails where the role lacks a right that the batches need.
+    pub checks: Vec<String>,
+}
+
+/// `missing` is the condition for a row that is not filled yet.
+pub fn backfill(
+    request: &Request,
+    facts: &Facts,
+    assignments: &str,
+    missing: &str,
+    moved_rows: MovedRows,
+) -> Result<Backfill, String> {
+    let (table, size) = (&facts.before, request.settings.batch_size(facts.work_on_all_rows()));
+    if let Some(rule) = &table.rule {
+        return Err(format!("the rule {rule} would rewrite the updates that fill {}", table.sql));
+    } else if let Some(why) = facts.why_rows_are_hidden() {
+        return Err(why);
+    }
+    let (mut around, mut settings, mut checks) = ([Vec::new(), Vec::new()], Vec::new(), Vec::new());
+    let mut words = format!("Fills the old rows, and commits after each {size}.");
+    let triggers: Vec<_> = table.triggers.iter().filter(|it| it.fires_on_any_update).collect();
+    let firing: Vec<_> = triggers.iter().copied().filter(|it| it.mode != "REPLICA ").collect();
+    if !firing.is_empty() && facts.is_superuser && triggers.iter().all(|it| it.mode.is_empty()) {
+        settings.push(REPLICA_ROLE);
+        words += &format!(" The replica role keeps {} from firing.", listed(firing.iter().map(|it| &it.sql)));
+        checks.push(format!(
+            "BEGIN
+    IF EXISTS (SELECT FROM {}) THEN
+        PERFORM set_config('session_replication_role', current_setting('session_replication_role'), true);
+    END IF;
+EXCEPTION WHEN insufficient_privilege THEN
+    RAISE '% may not set session_replication_role; run migration-gate fix again, with --role', current_user;
+END",
+            table.sql
+        ));
+    } else if !firing.is_empty() {
+        let switch = |verb: fn(&Trigger) -> String| {
+            let alter = |same: &[&Trigger]| {
+                let each = same.iter().map(|trigger| format!("{}TRIGGER {}", verb(trigger), trigger.sql));
+                Part::new("", format!("ALTER TABLE {} {}", same[0].table, listed(each)))
+            };
+            firing.chunk_by(|a, b| a.table == b.table).map(alter).collect()
+        };
+        around = [switch(|_| "DISABLE ".into()), switch(|trigger| format!("ENABLE {}", trigger.mode))];
+        words +=
+            " Each batch turns the triggers off and on again before it commits, so no other session finds them off.";
+    }
+    let batch = |range: &str| {
+        let update = Part::new("", format!("UPDATE {} SET {assignments}\nWHERE {range} AND {missing}", table.sql));
+        Batch { settings: settings.clone(), statements: [&around[0][..], &[update], &around[1]].concat() }
+    };
+    let (batch_loop, range, do_rows_move) = match table.key() {
+        Some(key) => {
+            let ranges = KeyRanges { table, key: key.columns, size };
+            (ranges.batch_loop(None), ranges.range(""), key.is_natural)
+        }
+        None => (page_ranges(request.settings, table, size)?, page_range(""), true),
+    };
+    let sweep = (do_rows_move && moved_rows == MovedRows::AreSwept).then(|| batch("TRUE"));
+    Ok(Backfill { step: batch_loop.step(request, &words, size, &batch(&range), sweep.as_ref()), checks })
+}

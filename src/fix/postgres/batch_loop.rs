@@ -1,0 +1,167 @@
+//! The block that all batches run in, whatever cuts them.
+
+use super::catalog::{Column, Table};
+use super::one_at_a_time::{AdvisoryLock, PAUSE, pause_literal};
+use super::quoted_block;
+use super::retry::row_attempts;
+use crate::fix::rewrite::{Part, Settings, Step};
+use crate::fix::rewriter::Request;
+use crate::support::text::listed;
+
+/// Pieces of PL/pgSQL, each in whole lines.
+#[derive(Default)]
+pub struct BatchLoop {
+    pub variables: String,
+    pub start: String,
+    /// Finds the next batch, or leaves the loop.
+    pub find: String,
+    /// Commits with the batch.
+    pub advance: String,
+    pub end: String,
+}
+
+/// One transaction's work.
+pub struct Batch {
+    /// `SET LOCAL` statements.
+    pub settings: Vec<&'static str>,
+    pub statements: Vec<Part>,
+}
+
+impl Batch {
+    /// With `row_security` off, a query that a policy would filter fails instead.
+    fn code(&self, settings: Settings, spaces: usize) -> [String; 2] {
+        let all = ["SET LOCAL row_security = off"].iter().chain(&self.settings);
+        [all.map(|set| format!("{:spaces$}{set};\n", "")).collect(), row_attempts(settings, &self.statements, spaces)]
+    }
+}
+
+impl BatchLoop {
+    /// `sweep` comes after the last batch.
+    pub fn step(self, request: &Request, words: &str, size: u64, batch: &Batch, sweep: Option<&Batch>) -> Step {
+        let Self { variables, start, find, advance, end } = self;
+        let (settings, pause) = (request.settings, request.settings.batch_pause(size));
+        // There the block is the whole file, and so has the lock and the pause itself.
+        let (top, take, sleep, release) = match settings.is_sent_whole {
+            true => {
+                let lock = AdvisoryLock::named(&request.tag);
+                let top = format!("    _pause interval := {}; -- After each batch.\n", pause_literal(pause));
+                (top, lock.take(4), "_pause", format!("    PERFORM {};\n", lock.release()))
+            }
+            false => (String::new(), String::new(), PAUSE, String::new()),
+        };
+        let [set, work] = batch.code(settings, 8);
+        let sweep = sweep.map(|sweep| {
+            format!(
+                "    -- For the rows that have moved behind the batches meanwhile.\n{}\n",
+                sweep.code(settings, 4).concat()
+            )
+        });
+        let code = format!(
+            "DECLARE
+{top}{variables}BEGIN
+{take}{start}    LOOP
+{set}{find}{work}
+{advance}        COMMIT;
+        PERFORM pg_sleep_for({sleep});
+    END LOOP;
+{}{end}{release}END",
+            sweep.unwrap_or_default()
+        );
+        Step { pause: Some(pause), ..Step::alone(words, format!("DO {}", quoted_block(&code))) }
+    }
+}
+
+/// Batches that are ranges of a key. Rows beyond the last at the start are left out, as they would be by one statement.
+pub struct KeyRanges<'a> {
+    pub table: &'a Table,
+    pub key: Vec<&'a Column>,
+    pub size: u64,
+}
+
+impl KeyRanges<'_> {
+    /// The key's columns, each after a prefix.
+    pub fn list(&self, prefix: &str) -> String {
+        listed(self.key.iter().map(|column| format!("{prefix}{}", column.sql)))
+    }
+
+    fn row(&self, prefix: &str) -> String {
+        if self.key.len() == 1 { self.list(prefix) } else { format!("({})", self.list(prefix)) }
+    }
+
+    pub fn descending(&self) -> String {
+        listed(self.key.iter().map(|column| format!("{} DESC", column.sql)))
+    }
+
+    /// The rows of the batch at hand.
+    pub fn range(&self, prefix: &str) -> String {
+        format!("{} BETWEEN {} AND {}", self.row(prefix), self.row("_first."), self.row("_last."))
+    }
+
+    /// With `progress`, each batch notes there where the next begins, in its own transaction.
+    pub fn batch_loop(&self, progress: Option<&str>) -> BatchLoop {
+        let (table, key, row, descending) = (&self.table.sql, self.list(""), self.row(""), self.descending());
+        let (from, last, end, size) = (self.row("_first."), self.row("_last."), self.row("_end."), self.size);
+        let next = format!("FROM {table} WHERE {row} > {last} AND {row} <= {end} ORDER BY {key} LIMIT 1");
+        let (start, take, advance) = match progress {
+            Some(progress) => (
+                format!("    SELECT {key} INTO _end FROM {progress} WHERE _bound = 'end';\n"),
+                format!(
+                    "DELETE FROM {progress} WHERE _bound = 'next' RETURNING {key} INTO _first;
+        EXIT WHEN NOT FOUND;"
+                ),
+                format!("        INSERT INTO {progress} SELECT 'next', {key}\n        {next};\n"),
+            ),
+            None => (
+                format!(
+                    "    SELECT {key} INTO _end FROM {table} ORDER BY {descending} LIMIT 1;
+    SELECT {key} INTO _first FROM {table} ORDER BY {key} LIMIT 1;\n"
+                ),
+                "EXIT WHEN _first IS NULL;".to_owned(),
+                format!("        SELECT {key} INTO _first {next};\n"),
+            ),
+        };
+        let find = format!(
+            "        {take}
+        SELECT {key} INTO _last
+        FROM (SELECT {key} FROM {table} WHERE {row} BETWEEN {from} AND {end} ORDER BY {key} LIMIT {size}) AS batch
+        ORDER BY {descending} LIMIT 1;\n"
+        );
+        let variables = "    _first record; _last record; _end record;\n".to_owned();
+        BatchLoop { variables, start, find, advance, end: String::new() }
+    }
+}
+
+/// Batches for a table with no key, cut by the pages of its file. An update moves a row to another page, so a batch may
+/// meet a row twice, and all may miss it.
+pub fn page_ranges(settings: Settings, table: &Table, rows: u64) -> Result<BatchLoop, String> {
+    let has_no_key = format!("{} has no primary key, nor a unique key without NULLs, to cut batches by", table.sql);
+    if settings.server.version.is_some_and(|version| version.major < 14) {
+        return Err(format!("{has_no_key}, and before PostgreSQL 14 a range of pages takes a scan of the table"));
+    } else if table.has_relatives && !table.is_partitioned {
+        return Err(has_no_key);
+    }
+    // A batch takes the same pages of each partition.
+    let pages = (rows * table.pages / table.rows.max(1) / table.partitions.len().max(1) as u64).max(1);
+    let name = super::literal(&table.sql);
+    let bytes = match table.is_partitioned {
+        true => format!("(SELECT max(pg_relation_size(relid)) FROM pg_partition_tree({name}))"),
+        false => format!("pg_relation_size({name})"),
+    };
+    let variables = format!(
+        "    _pages bigint := {bytes} / current_setting('block_size')::int;
+    _page bigint := 0; _from tid; _to tid;\n"
+    );
+    let find = format!(
+        "        -- The table has no key, so a batch is a range of its pages.
+        EXIT WHEN _page >= coalesce(_pages, 0);
+        _from := format('(%s,0)', _page);
+        _page := _page + {pages};
+        _to := format('(%s,0)', _page);\n"
+    );
+    Ok(BatchLoop { variables, find, ..BatchLoop::default() })
+}
+
+/// The rows of such a batch.
+pub fn page_range(prefix: &str) -> String {
+    format!("{prefix}ctid >= _from AND {prefix}ctid < _to")
+}
