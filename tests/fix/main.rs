@@ -1,6 +1,7 @@
 //! `migration-gate fix`. One fix takes six clones, so each test has several statements, on tables that are just large
 //! enough to be rewritten for their size.
 
+mod hazards;
 mod layouts;
 mod mysql;
 mod postgres;

@@ -69,7 +69,7 @@ COMMIT;
 CREATE INDEX ON events (lower(what));
 ALTER TABLE "Orders" ALTER note SET NOT NULL;"#,
     )
-    .migration("3.sql", "UPDATE events e SET what = e.what || c.name FROM customers c WHERE c.id = e.customer AND (e.id > 20 OR e.id = 1)");
+    .migration("3.sql", "UPDATE events e SET what = e.id || c.name FROM customers c WHERE c.id = e.customer AND (e.id > 20 OR e.id = 1)");
     let run = fix(&project, &["--out", "out"]);
     run.exits(0).says("public.Orders.token differs from run to run").says("in batches of");
     let fixed = same_as_original(&project, &["-- Checks the old rows", "-- All batches are done"]);
@@ -148,7 +148,7 @@ fn a_lock_queue_gets_short_attempts() {
     let project = project("ALTER TABLE customers ADD phone text;");
     let run = fix(&project, &["--write", "--long-transaction", "4s", "--budget", "3s"]);
     run.exits(0).says("beside a transaction of 4s");
-    assert!(files_in(&project.path("migrations"))["1.sql"].contains("SET LOCAL lock_timeout = '600ms'"));
+    assert!(files_in(&project.path("migrations"))["1.sql"].contains("SET LOCAL lock_timeout = '400ms'"));
 }
 
 #[test]
@@ -156,6 +156,7 @@ fn what_batches_would_do_otherwise_is_refused() {
     for (sql, reason) in [
         ("DELETE FROM events WHERE id IN (SELECT id FROM events LIMIT 10100)", "it reads the table that it changes"),
         ("LOCK events; UPDATE events SET what = 'x'", "must commit together with `LOCK events`"),
+        ("CREATE TABLE kept AS SELECT * FROM events; COMMIT; DELETE FROM events", "copies its rows first"),
         ("DELETE FROM events; INSERT INTO events VALUES (1, 1, 'x', 1)", "would miss its rows"),
         ("UPDATE clicks SET seconds = seconds + 1 WHERE seconds >= 0", "might change a row twice"),
         ("CREATE UNIQUE INDEX ON \"Orders\" (customer)", "the original fails at 1.sql:1"),
