@@ -82,7 +82,8 @@ fn a_shadow_column_drops_nothing_that_it_has_not_checked() {
     let production = Production::with_fix_of(project("", sql));
     let (script, (top, swap)) = (&production.files[0], production.cut_before("-- Compares new with old"));
     assert!(script.contains("on the clone") && script.contains("the order of the columns changes"), "{script}");
-    let converted = "SELECT count(*), count(DISTINCT due), min(pg_typeof(due)::text), sum((terms->>'days')::int) FROM invoices";
+    let converted =
+        "SELECT count(*), count(DISTINCT due), min(pg_typeof(due)::text), sum((terms->>'days')::int) FROM invoices";
     let all_converted = "10000|1|timestamp with time zone|50005000";
 
     let keeps_rows = "CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'";
@@ -113,7 +114,8 @@ fn a_shadow_column_drops_nothing_that_it_has_not_checked() {
 
     // A bulk load with the triggers off.
     production.reset(top);
-    production.query("ALTER TABLE invoices DISABLE TRIGGER USER; UPDATE invoices SET terms = '{\"days\": 7}' WHERE id = 7;");
+    production
+        .query("ALTER TABLE invoices DISABLE TRIGGER USER; UPDATE invoices SET terms = '{\"days\": 7}' WHERE id = 7;");
     production.stops(swap, "nothing is dropped");
     production.query("ALTER TABLE invoices ENABLE TRIGGER USER");
     production.query(script);
@@ -143,21 +145,27 @@ fn a_shadow_column_drops_nothing_that_it_has_not_checked() {
     let owned = "GRANT CREATE ON SCHEMA public TO deploy; ALTER TABLE invoices OWNER TO deploy";
     production.reset(&format!("{owned}; ALTER TABLE invoices ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY"));
     production.stops(&as_owner, "Row security hides rows");
-    production.reset(&format!("{owned}; TRUNCATE invoices; ALTER TABLE invoices ADD memo text; GRANT SELECT (due) ON invoices TO reader"));
+    production.reset(&format!(
+        "{owned}; TRUNCATE invoices; ALTER TABLE invoices ADD memo text; GRANT SELECT (due) ON invoices TO reader"
+    ));
     production.query(&as_owner);
     assert_eq!(production.query("SELECT has_column_privilege('reader', 'invoices', 'due', 'SELECT')"), "t");
 }
 
 #[test]
 fn batches_change_each_row_once_whatever_becomes_of_the_client() {
-    let project = project("", "UPDATE shelves SET price = 5").migration("2.sql", "UPDATE logins SET credit = credit * 10");
+    let project =
+        project("", "UPDATE shelves SET price = 5").migration("2.sql", "UPDATE logins SET credit = credit * 10");
     let production = Production::with_fix_of(project);
     // The script stands still at a row that another session holds.
     let held_at = |script: &str, row: &str| {
-        let hold = format!("BEGIN; SELECT FROM {row} FOR UPDATE; DO 'BEGIN WHILE NOT EXISTS (SELECT FROM notes WHERE id = 0) LOOP PERFORM pg_sleep(0.02); END LOOP; END'");
+        let hold = format!(
+            "BEGIN; SELECT FROM {row} FOR UPDATE; DO 'BEGIN WHILE NOT EXISTS (SELECT FROM notes WHERE id = 0) LOOP PERFORM pg_sleep(0.02); END LOOP; END'"
+        );
         let holder = production.start(&hold, &[]);
         let active = |words: &str| {
-            production.query(&format!("SELECT count(*) FROM pg_stat_activity WHERE pid <> pg_backend_pid() AND {words}"))
+            production
+                .query(&format!("SELECT count(*) FROM pg_stat_activity WHERE pid <> pg_backend_pid() AND {words}"))
         };
         eventually("the row is held", || active("query LIKE 'DO ''BEGIN WHILE%'") == "1");
         let run = production.start(script, &[]);
