@@ -28,28 +28,56 @@ pub struct Replayed<'a> {
     pub unexplained: BTreeSet<WriteId>,
 }
 
+/// One in each time zone. Each method gives the number of rows that the write changed.
+struct Sessions([WriteSession; 2]);
+
+impl Sessions {
+    async fn open(clone: &FreshClone) -> Result<Self> {
+        Ok(Self([
+            WriteSession::open(clone, TimeZone::Server).await?,
+            WriteSession::open(clone, TimeZone::Other).await?,
+        ]))
+    }
+
+    fn of(&mut self, logged: &Logged) -> &mut WriteSession {
+        &mut self.0[usize::from(logged.time_zone == TimeZone::Other)]
+    }
+
+    async fn commit(&mut self, logged: &Logged) -> Result<Result<u64, Rejection>> {
+        self.of(logged).client.run(&logged.write.sql).await
+    }
+
+    async fn roll_back(&mut self, logged: &Logged) -> Result<Result<u64, Rejection>> {
+        let answer = self.of(logged).send(&logged.write.sql).await?;
+        self.of(logged).roll_back().await?;
+        Ok(answer.map(|answer| answer.changed))
+    }
+}
+
 pub async fn replay<'a>(clone: &FreshClone, claim: &Claim, logs: &'a [Log], order: Order) -> Result<Replayed<'a>> {
     let (mut sender, mut sent, mut replayed) = (Sender::start(clone, "the original").await?, 0, Replayed::default());
-    let mut sessions =
-        [WriteSession::open(clone, TimeZone::Server).await?, WriteSession::open(clone, TimeZone::Other).await?];
+    let (mut committing, mut trying) = (Sessions::open(clone).await?, Sessions::open(clone).await?);
     for (index, (replacement, log)) in claim.replacements.iter().zip(logs).enumerate() {
         sender.send(sent..replacement.original.start, &mut ()).await?;
         sent = replacement.original.end;
         for logged in &log.beforehand {
-            replayed.rejected.extend(sessions[0].client.run(&logged.write.sql).await?.is_err().then_some(logged));
+            replayed.rejected.extend(committing.commit(logged).await?.err().map(|_| logged));
         }
         if order == Order::OriginalFirst {
+            // A PL/pgSQL trigger fails after a change of type in each session that ran it before, with the original too.
+            for logged in log.meanwhile.iter().filter(|it| it.write.rejection.is_some()) {
+                trying.roll_back(logged).await?.ok();
+            }
             sender.send(replacement.original.clone(), &mut ()).await?;
         }
         for (at, logged) in log.meanwhile.iter().enumerate() {
-            let (session, sql) = (&mut sessions[usize::from(logged.time_zone == TimeZone::Other)], &logged.write.sql);
-            let Some(failure) = &logged.write.rejection else {
-                replayed.rejected.extend(session.client.run(sql).await?.is_err().then_some(logged));
-                continue;
-            };
-            let answer = session.send(sql).await?.map(|answer| answer.changed);
-            session.roll_back().await?;
-            replayed.unexplained.extend((!explains(order, &answer, failure)).then_some((index, at)));
+            match &logged.write.rejection {
+                None => replayed.rejected.extend(committing.commit(logged).await?.err().map(|_| logged)),
+                Some(failure) => {
+                    let is_explained = explains(order, &trying.roll_back(logged).await?, failure);
+                    replayed.unexplained.extend((!is_explained).then_some((index, at)));
+                }
+            }
         }
         if order == Order::WritesFirst {
             sender.send(replacement.original.clone(), &mut ()).await?;
