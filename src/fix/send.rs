@@ -15,7 +15,7 @@ use crate::engine::{Client, ErrorKind, Rejection, SessionId};
 use crate::migrations::Wrapping;
 use crate::model::Event;
 use crate::rehearsal::StatementId;
-use crate::sql::{Effect, Statement, has_transactional_ddl};
+use crate::sql::{Dialect, Effect, Statement, has_transactional_ddl};
 use crate::support::cleanup_process::{CleanupProcess, shell};
 
 /// What a statement did.
@@ -69,6 +69,8 @@ pub struct Sender<'a> {
     standby: Option<Box<dyn Client>>,
     in_transaction: bool,
     has_locked_tables: bool,
+    /// On MySQL, any statement then begins a transaction.
+    is_autocommit_off: bool,
     /// The time in each file's own statements.
     took: BTreeMap<usize, Duration>,
 }
@@ -116,6 +118,7 @@ impl<'a> Sender<'a> {
             standby: None,
             in_transaction: false,
             has_locked_tables: false,
+            is_autocommit_off: false,
             took: BTreeMap::new(),
         })
     }
@@ -191,6 +194,7 @@ impl<'a> Sender<'a> {
         let mut session = match self.session.take() {
             Some(session) => session,
             None => {
+                self.is_autocommit_off = false;
                 let mut session = match self.standby.take() {
                     Some(session) => session,
                     None => self.clone.deploy.client().await?,
@@ -318,9 +322,17 @@ impl<'a> Sender<'a> {
             Effect::Begins => self.in_transaction = true,
             Effect::Ends => self.in_transaction = false,
             Effect::StandsAlone if !has_transactional_ddl => self.in_transaction = false,
-            _ => {}
+            _ => self.in_transaction |= self.is_autocommit_off && !statement.starts_with("SET"),
         }
         if !has_transactional_ddl {
+            if statement.starts_with("SET") && statement.keywords.contains("AUTOCOMMIT") {
+                let is_off = Dialect(self.clone.server.flavour)
+                    .tokens(&statement.sql)
+                    .iter()
+                    .any(|it| it.is_any(&["0", "off", "false"]));
+                self.in_transaction &= is_off || !self.is_autocommit_off;
+                self.is_autocommit_off = is_off;
+            }
             let locks = statement.starts_with("LOCK") || statement.keywords.contains("READ LOCK");
             self.has_locked_tables = (self.has_locked_tables || locks) && !statement.starts_with("UNLOCK");
         }
