@@ -115,6 +115,7 @@ fn code_in_a_local_server_is_blocked_though_it_swallows_the_error() {
     }
     assert_eq!(production.query("TABLE t"), "1|a");
     project.run(&["--migrations", "reads.sql", "--network", &address]).exits(0);
+    project.run(&["--network", &url]).exits(2).says("a host and a port").never_says(production.password());
 }
 
 /// A process can have only one supervisor, so a gate under a gate stands for every machine that cannot enforce it.

@@ -1,6 +1,10 @@
 //! The flags that say which migrations are rehearsed.
 
+use std::ffi::OsStr;
 use std::path::PathBuf;
+
+use clap::builder::TypedValueParser;
+use clap::error::ErrorKind;
 
 use crate::containment::NetworkEntry;
 use crate::gate::Gate;
@@ -27,8 +31,22 @@ pub struct MigrationFlags {
     #[arg(long, value_name = "SHELL")]
     command: Option<String>,
     /// What the migrations may reach beside the clone: HOST:PORT, a socket's path, or `open`; may be repeated
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDRESS", value_parser = NetworkEntryParser)]
     network: Vec<NetworkEntry>,
+}
+
+/// clap's own error would repeat the value, which may be a URL with a password.
+#[derive(Clone)]
+struct NetworkEntryParser;
+
+impl TypedValueParser for NetworkEntryParser {
+    type Value = NetworkEntry;
+
+    fn parse_ref(&self, _: &clap::Command, _: Option<&clap::Arg>, value: &OsStr) -> Result<NetworkEntry, clap::Error> {
+        let refused =
+            |advice| clap::Error::raw(ErrorKind::InvalidValue, format!("--network has a bad value; {advice}\n"));
+        value.to_string_lossy().parse::<NetworkEntry>().map_err(refused)
+    }
 }
 
 impl MigrationFlags {
