@@ -15,7 +15,7 @@ use crate::sql::Statement;
 /// A statement that commits fewer times by itself is no loop over batches.
 const LEAST_BATCHES: u64 = 3;
 /// So many commits of one shape are each looked at.
-const FIRST_REPEATS: u32 = 8;
+const FIRST_REPEATS: usize = 8;
 
 #[derive(Default)]
 pub struct Commits {
@@ -63,16 +63,24 @@ impl Observer for Commits {
 /// A rewrite repeats a step for each partition. A look at the schema takes longer with each partition too, so a look
 /// after every commit would take the square of their number.
 #[derive(Default)]
-pub struct Repeats(HashMap<Vec<String>, u32>);
+pub struct Repeats {
+    /// The checksums of the commits of each shape, in their order.
+    of_shape: HashMap<Vec<String>, Vec<u32>>,
+}
 
 impl Repeats {
     /// True for a commit that differs from many before it only in numbers, and in names with a digit or a `_`. The
-    /// sixteenth of those is looked at again, then the thirty-second, and so on.
+    /// sixteenth of those is looked at again, then the thirty-second, and so on. One that is sent again keeps its place.
     pub fn may_skip(&mut self, statements: &[Statement]) -> bool {
-        let words = statements.iter().flat_map(|it| it.sql.split(|c: char| !c.is_alphanumeric() && c != '_'));
+        if statements.iter().any(|it| it.starts_with("CALL")) {
+            return false;
+        }
+        let text = statements.iter().map(|it| it.sql.as_str()).collect::<Vec<_>>().join(";");
+        let words = text.split(|c: char| !c.is_alphanumeric() && c != '_');
         let shape = words.filter(|word| !word.is_empty() && word.chars().all(char::is_alphabetic)).map(str::to_owned);
-        let count = self.0.entry(shape.collect()).or_default();
-        *count += 1;
-        !statements.is_empty() && *count > FIRST_REPEATS && !count.is_power_of_two()
+        let (alike, checksum) = (self.of_shape.entry(shape.collect()).or_default(), crc32fast::hash(text.as_bytes()));
+        let place = 1 + alike.iter().position(|it| *it == checksum).unwrap_or(alike.len());
+        alike.extend((place > alike.len()).then_some(checksum));
+        place > FIRST_REPEATS && !place.is_power_of_two()
     }
 }
