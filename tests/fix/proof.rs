@@ -199,6 +199,25 @@ fn batches_that_run_twice_at_once_are_refused_on_postgres() {
     proven_on(with_invoices(""), DOUBLED, &locked).says("killed in the batches at 1.sql:4");
 }
 
+/// No second run changes a row twice here. Only a row that changes its key meets two batches.
+#[test]
+fn batches_over_a_natural_key_that_moves_are_refused() {
+    let stock = "CREATE TABLE stock (sku int PRIMARY KEY, cents int NOT NULL);
+                 INSERT INTO stock SELECT n, n FROM generate_series(1, 3000) n;";
+    let batches = "
+        CREATE TABLE IF NOT EXISTS progress AS SELECT 0 AS done;
+        DO $$ DECLARE _done int; BEGIN LOOP
+            UPDATE progress SET done = done + 500 RETURNING done INTO _done;
+            EXIT WHEN _done > 3000;
+            UPDATE stock SET cents = cents * 2 WHERE sku > _done - 500 AND sku <= _done;
+            COMMIT;
+            PERFORM pg_sleep(0.3);
+        END LOOP; END $$;
+        DROP TABLE progress;";
+    let locked = format!("SELECT pg_advisory_lock(1); {batches}");
+    refused_on(Project::on(POSTGRES).snapshot(stock), "UPDATE stock SET cents = cents * 2", &locked, STALE);
+}
+
 fn with_invoices_on_mariadb() -> Project {
     Project::on(MARIADB).snapshot(
         "CREATE TABLE invoices (id INT AUTO_INCREMENT PRIMARY KEY, cents INT NOT NULL);
