@@ -285,6 +285,7 @@ async fn writers(
         }
         let mut writer = Writer::new(session, &table, now, &reference.end.tables).await?;
         writer.changes_keys = may_change_keys(reference, replacement, &table);
+        writer.meets_row_changes = changes_rows_of(reference, replacement, &table.name);
         writers.push(writer);
     }
     Ok(writers)

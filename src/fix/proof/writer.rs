@@ -1,6 +1,6 @@
 //! Makes up writes to one table, all over its key. Its values must suit the schema both before and after the migration,
 //! so they are real ones: those of the newest rows, and for unique keys those of rows that it has deleted. It writes to
-//! a row once, so that no write covers up a lost one.
+//! a row once while there are enough, so that no write covers up a lost one.
 
 use std::collections::VecDeque;
 
@@ -41,12 +41,16 @@ pub struct Writer {
     renamed: Option<Relation>,
     pub uses_new_name: bool,
     pub changes_keys: bool,
+    /// The original updates or deletes its rows.
+    pub meets_row_changes: bool,
     dialect: Dialect,
     key: Vec<usize>,
     models: Vec<Row>,
     /// The keys of rows of the snapshot that are not written yet.
     targets: Vec<Values>,
     inserted: VecDeque<Values>,
+    /// Once there are no more targets, it takes all updates, so that the rows before it stay as they were written.
+    last_updated: Option<Values>,
     /// Deleted rows, whose unique values are free. Where no row can be deleted, such values are made up.
     spare: VecDeque<Row>,
     has_had_spare_rows: bool,
@@ -103,6 +107,8 @@ impl Writer {
             renamed: None,
             uses_new_name: false,
             changes_keys: false,
+            meets_row_changes: false,
+            last_updated: None,
             dialect,
             key,
             models: models.with_context(|| format!("cannot read {}", now.name))?,
@@ -179,15 +185,26 @@ impl Writer {
 
     /// Leaves its transaction open. What the table does not allow becomes an update, or else an insert.
     pub async fn write(&mut self, session: &mut WriteSession, action: Action) -> Result<()> {
-        let is_of_the_snapshot = !self.targets.is_empty();
-        let target = (action != Action::Insert).then(|| self.targets.pop().or_else(|| self.inserted.pop_front()));
-        let Some(key) = target.flatten() else { return self.insert(session).await };
+        let is_unwritten = !self.targets.is_empty();
+        let target = match action {
+            Action::Insert => None,
+            Action::Delete => self.targets.pop().or_else(|| self.inserted.pop_front()),
+            _ => self.targets.pop().or_else(|| self.last_updated.take()).or_else(|| self.inserted.pop_front()),
+        };
+        let Some(key) = target else { return self.insert(session).await };
+        // With a batch between two writes to parts of a row, that would end like neither order of the original.
+        let must_be_whole = !is_unwritten && self.meets_row_changes;
         match action {
-            Action::Delete => self.delete_any(session, &key).await,
-            Action::Upsert if self.upsert(session, &key).await? => Ok(()),
-            Action::ChangeKey if is_of_the_snapshot && self.change_key(session, &key).await? => Ok(()),
-            _ => self.update(session, &key, action == Action::UpdateRow || self.gains_constraints).await,
+            Action::Delete => return self.delete_any(session, &key).await,
+            Action::ChangeKey if is_unwritten && self.change_key(session, &key).await? => return Ok(()),
+            Action::Upsert if !must_be_whole && self.upsert(session, &key).await? => {}
+            _ => {
+                self.update(session, &key, action == Action::UpdateRow || self.gains_constraints || must_be_whole)
+                    .await?
+            }
         }
+        self.last_updated = Some(key);
+        Ok(())
     }
 
     fn queries(&self) -> [Queries<'_>; 2] {
@@ -356,7 +373,7 @@ impl Writer {
         // A row of ours has no children to hold it.
         session.commit().await?;
         if let Some(own) = self.inserted.pop_front() {
-            self.delete(session, &own, false).await?;
+            self.delete(session, &own, true).await?;
         }
         Ok(())
     }
