@@ -43,7 +43,7 @@ impl SecondClone {
         if let Some(role) = &context.role {
             self.engine.send_migrations_as(role).await?;
         } else if context.owner.is_some()
-            && let Some(owner) = self.engine.send_migrations_as_owner().await?
+            && let Some(owner) = self.engine.send_migrations_as_owner(&[]).await?
         {
             self.engine.set_superuser(&owner, true).await?;
         }

@@ -65,7 +65,8 @@ pub trait Engine: Send + Sync {
     async fn send_migrations_as(&self, role: &str) -> Result<bool>;
 
     /// From now on new objects belong to the role that owns most tables, and get its default privileges. Names it.
-    async fn send_migrations_as_owner(&self) -> Result<Option<String>>;
+    /// The tables of the `foremost` names count before all others.
+    async fn send_migrations_as_owner(&self, foremost: &[String]) -> Result<Option<String>>;
 
     /// Makes that owner a superuser, or an ordinary role again.
     async fn set_superuser(&self, role: &str, is_superuser: bool) -> Result<()>;

@@ -24,6 +24,8 @@ pub struct Clones<'a> {
     pub gate: Gate,
     /// Otherwise the tables' owner sends the migrations with only its own rights.
     pub owner_is_superuser: bool,
+    /// Those that the original names, whose owner sends it and each rewrite.
+    named_tables: Option<Vec<String>>,
     gate_file: Option<&'a Path>,
     signals: &'a mut Signals,
     _download: Option<Download>,
@@ -67,6 +69,7 @@ impl<'a> Clones<'a> {
         Ok(Self {
             gate,
             owner_is_superuser: false,
+            named_tables: None,
             gate_file,
             signals,
             _download: download,
@@ -120,11 +123,14 @@ impl<'a> Clones<'a> {
         let owner_is_superuser = self.owner_is_superuser;
         let ended = run::on_fresh_clone(&mut input, None, self.signals, async |input, clone, events| {
             let engine = engine::open(clone.server.flavour, clone.endpoint.clone());
+            let statements: Vec<_> = input.plan.migrations.iter().flat_map(|it| &it.statements).collect();
+            let named_tables =
+                self.named_tables.get_or_insert_with(|| statements.iter().flat_map(|it| it.mentions.clone()).collect());
             let mut ordinary_owner = None;
             if let Some(role) = &gate.migrations.role {
                 engine.send_migrations_as(role).await?;
             } else if clone.provider != Provider::External
-                && let Some(owner) = engine.send_migrations_as_owner().await?
+                && let Some(owner) = engine.send_migrations_as_owner(named_tables).await?
             {
                 if owner_is_superuser {
                     engine.set_superuser(&owner, true).await?;
@@ -135,7 +141,6 @@ impl<'a> Clones<'a> {
             }
             let deploy = engine::open(clone.server.flavour, engine.migration_endpoint());
             if clone.provider != Provider::External {
-                let statements: Vec<_> = input.plan.migrations.iter().flat_map(|it| &it.statements).collect();
                 engine.stub_roles(&statements).await?;
             }
             // So that the server's messages may show the schema's names, and the wording of its triggers.

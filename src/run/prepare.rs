@@ -77,6 +77,6 @@ async fn choose_sender(engine: &dyn Engine, role: Option<&str>, clone: &Database
              or leave out --role"
         )),
         None if clone.provider == Provider::External => Ok(None),
-        None => engine.send_migrations_as_owner().await,
+        None => engine.send_migrations_as_owner(&[]).await,
     }
 }

@@ -73,7 +73,10 @@ ALTER TABLE "Orders" ALTER note SET NOT NULL;"#,
     let run = fix(&project, &["--out", "out"]);
     run.exits(0).says("public.Orders.token differs from run to run").says("in batches of");
     let fixed = same_as_original(&project, &["-- Checks the old rows", "-- All batches are done"]);
-    assert_eq!((fixed.matches("INDEX CONCURRENTLY").count(), fixed.matches("VALIDATE CONSTRAINT").count()), (4, 4));
+    assert_eq!(
+        (fixed.matches("CONCURRENTLY IF NOT EXISTS").count(), fixed.matches("VALIDATE CONSTRAINT").count()),
+        (4, 4)
+    );
 }
 
 #[test]
@@ -109,7 +112,10 @@ fn partitioned_tables_and_tables_with_no_key_are_rewritten_too() {
         .migration("5.sql", "UPDATE clicks SET page = 'home' WHERE page IS NULL;");
     fix(&project, &["--out", "out"]).exits(0).says("public.clicks").never_says("cannot be rewritten");
     let fixed = same_as_original(&project, &["-- Builds the index", "-- The planner needs"]);
-    assert_eq!((fixed.matches("INDEX CONCURRENTLY").count(), fixed.matches("range of its pages").count()), (4, 3));
+    assert_eq!(
+        (fixed.matches("CONCURRENTLY IF NOT EXISTS").count(), fixed.matches("range of its pages").count()),
+        (4, 3)
+    );
 }
 
 #[test]

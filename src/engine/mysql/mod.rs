@@ -98,7 +98,7 @@ impl Engine for Mysql {
     }
 
     /// Tables have no owners here.
-    async fn send_migrations_as_owner(&self) -> Result<Option<String>> {
+    async fn send_migrations_as_owner(&self, _: &[String]) -> Result<Option<String>> {
         Ok(None)
     }
 

@@ -104,8 +104,8 @@ impl Engine for Postgres {
         Ok(login.map(|login| self.migration_endpoint.get_or_init(|| login)).is_some())
     }
 
-    async fn send_migrations_as_owner(&self) -> Result<Option<String>> {
-        let Some(owner) = role_login::main_owner(&self.endpoint).await? else { return Ok(None) };
+    async fn send_migrations_as_owner(&self, foremost: &[String]) -> Result<Option<String>> {
+        let Some(owner) = role_login::main_owner(&self.endpoint, foremost).await? else { return Ok(None) };
         let login = role_login::create(&self.endpoint, &owner, false).await?;
         Ok(login.map(|login| self.migration_endpoint.get_or_init(|| login)).and(Some(owner)))
     }

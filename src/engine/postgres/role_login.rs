@@ -56,17 +56,18 @@ pub async fn create(endpoint: &Endpoint, role: &str, copies_settings: bool) -> R
 }
 
 /// The role that owns most tables, unless that is a superuser, as the gate's own user is.
-pub async fn main_owner(endpoint: &Endpoint) -> Result<Option<String>> {
+pub async fn main_owner(endpoint: &Endpoint, foremost: &[String]) -> Result<Option<String>> {
     let sql = r"
         SELECT r.rolname::text, r.rolsuper OR r.oid < 16384
         FROM pg_catalog.pg_class c JOIN pg_catalog.pg_roles r ON r.oid = c.relowner
         WHERE c.relkind IN ('r', 'p') AND c.oid >= 16384 AND NOT c.relispartition
           AND c.oid NOT IN (SELECT objid FROM pg_catalog.pg_depend WHERE deptype = 'e')
         GROUP BY 1, 2
-        ORDER BY count(*) FILTER (WHERE pg_catalog.pg_table_is_visible(c.oid)) DESC, count(*) DESC, 1
+        ORDER BY count(*) FILTER (WHERE c.relname::text = ANY ($1)) DESC,
+                 count(*) FILTER (WHERE pg_catalog.pg_table_is_visible(c.oid)) DESC, count(*) DESC, 1
         LIMIT 1";
     let connection = Connection::ours(endpoint, "roles").await?;
-    let owner = connection.query_typed(sql, &[]).await?.pop();
+    let owner = connection.query_typed(sql, &[(&foremost, Type::TEXT_ARRAY)]).await?.pop();
     connection.close().await;
     match owner {
         Some(row) if !row.try_get::<_, bool>(1)? => Ok(Some(row.try_get(0)?)),
