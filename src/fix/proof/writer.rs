@@ -366,7 +366,7 @@ impl Writer {
         // A row that comes back under its own key would cover up the loss of its delete, so only some do.
         self.deletes += 1;
         let is_counted = self.key.iter().any(|at| self.relation.columns[*at].is_counter());
-        let stays_spare = is_counted || self.deletes % 2 == 0 || self.spare.len() <= FEW_SPARE_ROWS;
+        let stays_spare = is_counted || self.deletes.is_multiple_of(2) || self.spare.len() <= FEW_SPARE_ROWS;
         if !self.gains_children && self.delete(session, key, stays_spare).await? {
             return Ok(());
         }
