@@ -50,7 +50,7 @@ fn shadow_tables_and_batches_leave_the_same_dump_even_after_an_interruption() {
          ALTER TABLE owners ADD INDEX (name), ALGORITHM=COPY;",
     );
     fix(&project, &["--out", "out"]).exits(0).says("shadow of entries").says("shadow of visits").says("LOCK=NONE");
-    let fixed = same_dump(&project, SNAPSHOT, &["-- One statement swaps", "-- All batches are done"]);
+    let fixed = same_dump(&project, SNAPSHOT, &["CALL gate_swap", "-- The progress table goes last"]);
     // The run that keeps the server uses up a few ids.
     assert!(fixed.contains("AUTO_INCREMENT=5000"));
 }
@@ -59,7 +59,7 @@ fn shadow_tables_and_batches_leave_the_same_dump_even_after_an_interruption() {
 fn a_parent_with_triggers_keeps_its_children_and_each_write_fires_each_trigger_once() {
     let project = Project::on(MARIADB).snapshot(FAMILY).migration("1.sql", "ALTER TABLE teams MODIFY score BIGINT");
     fix(&project, &["--out", "out"]).exits(0).says("shadow of teams").says("members");
-    same_dump(&project, FAMILY, &["-- One statement swaps", "-- No write comes between a stand-in and its trigger B"]);
+    same_dump(&project, FAMILY, &["CALL gate_swap", "-- Clears up.\n"]);
 }
 
 #[test]

@@ -1,119 +1,167 @@
-//! Changes of many rows, in ranges of the key that each commit.
+//! The loop over ranges of a table's key. Each batch commits together with the note of where the next one begins.
+//!
+//! A batch waits only for its first row, while it holds no other. It gets the rest at once or starts again with half
+//! as many, so it cannot be part of a deadlock, and a row that is always locked is soon the first of a batch.
 
-use super::catalog::{Column, Facts, Table};
-use super::procedure::{attempts, called, with_timeouts};
-use crate::fix::rewrite::{Part, Placement, Rewrite, Settings};
-use crate::fix::rewriter::Request;
+use super::catalog::{Column, Key};
+use super::procedure::{LOCK_ERRORS, block, nested, noted, stop_if, when, wrapped};
+use super::script::Script;
+use crate::sql::mysql::quote;
 use crate::support::text::listed;
 
 pub struct Batches<'a> {
-    pub settings: Settings,
-    pub table: &'a Table,
-    pub key: Vec<&'a Column>,
+    pub script: &'a Script<'a>,
+    pub key: Key<'a>,
     pub size: u64,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
 impl Batches<'_> {
-    fn variables(&self, name: &str) -> String {
-        listed((1..=self.key.len()).map(|at| format!("_{name}_{at}")))
+    fn columns(&self) -> &[&Column] {
+        &self.key.columns
+    }
+
+    /// One for each of the key's columns.
+    fn numbered(&self, name: &str) -> Vec<String> {
+        (1..=self.columns().len()).map(|at| format!("{name}_{at}")).collect()
+    }
+
+    fn paired(&self, column: &str, variable: &str) -> Vec<String> {
+        (1..=self.columns().len()).map(|at| format!("{column}_{at} = {variable}_{at}")).collect()
     }
 
     /// Spelled out, since a comparison of rows does not use the index for a range. `last` is for the last column.
     fn compared(&self, prefix: &str, last: &str, variable: &str) -> String {
-        let term =
-            |at: usize, operator: &str| format!("{prefix}{} {operator} _{variable}_{}", self.key[at].sql, at + 1);
+        let key = self.columns();
+        let term = |at: usize, operator: &str| format!("{prefix}{} {operator} _{variable}_{}", key[at].sql, at + 1);
         let case = |at: usize| {
-            let own = term(at, if at + 1 == self.key.len() { last } else { &last[..1] });
+            let own = term(at, if at + 1 == key.len() { last } else { &last[..1] });
             (0..at).map(|earlier| term(earlier, "=")).chain([own]).collect::<Vec<_>>().join(" AND ")
         };
-        let cases: Vec<_> = (0..self.key.len()).map(case).collect();
+        let cases: Vec<_> = (0..key.len()).map(case).collect();
         if cases.len() == 1 { cases.concat() } else { format!("({})", cases.join(" OR ")) }
     }
 
     /// The rows of the batch at hand.
     pub fn range(&self, prefix: &str) -> String {
-        format!("{} AND {}", self.compared(prefix, ">=", "first"), self.compared(prefix, "<=", "last"))
+        wrapped([self.compared(prefix, ">=", "first"), self.compared(prefix, "<=", "last")], " AND ")
     }
 
-    /// A procedure's body. With `progress`, each batch notes its end there, in its own transaction.
-    pub fn body(&self, statements: Vec<String>, progress: Option<&str>) -> String {
-        let (table, key) = (self.table.sql(), listed(self.key.iter().map(|column| &column.sql)));
-        let descending = listed(self.key.iter().map(|column| format!("{} DESC", column.sql)));
-        let [first, last, end] = ["first", "last", "end"].map(|name| self.variables(name));
+    /// Through another index, a batch would lock rows that are not its own.
+    pub fn index_hint(&self) -> String {
+        format!("FORCE INDEX ({})", quote(self.key.index))
+    }
+
+    pub fn pause(&self) -> f64 {
+        self.script.settings.batch_pause(self.size).as_secs_f64()
+    }
+
+    /// With `more` columns. Its one row comes when the script has made all that its batches need.
+    pub fn create_progress(&self, more: &[&str]) -> String {
+        let bound =
+            |(at, column): (usize, &&Column)| format!("next_{0} {1} NULL, end_{0} {1} NULL", at + 1, column.type_sql);
+        let own = ["id TINYINT PRIMARY KEY", "stage VARCHAR(10) NOT NULL"].iter().chain(more).map(|it| it.to_string());
+        let columns = wrapped(own.chain(self.columns().iter().enumerate().map(bound)), ", ");
+        format!("CREATE TABLE IF NOT EXISTS {} (\n    {columns}\n) ENGINE = InnoDB", self.script.helper("progress"))
+    }
+
+    /// A block that takes the stage from `prepared` through `batches` to `batched`, and in any other does nothing.
+    /// Rows beyond the last key that it finds at its first start are written after it.
+    pub fn run(&self, access: Access, statements: Vec<String>) -> String {
+        let (table, progress) = (self.script.table.sql(), self.script.helper("progress"));
+        let key = listed(self.columns().iter().map(|column| &column.sql));
+        let descending = listed(self.columns().iter().map(|column| format!("{} DESC", column.sql)));
+        let [first, last, next, end] = ["_first", "_last", "_next", "_end"].map(|name| listed(self.numbered(name)));
         let declare = |(at, column): (usize, &&Column)| {
-            format!("    DECLARE _first_{0}, _last_{0}, _end_{0} {1};\n", at + 1, column.type_sql)
+            format!("DECLARE _first_{0}, _last_{0}, _next_{0}, _end_{0} {1}", at + 1, column.type_sql)
         };
-        let up_to_end = self.compared("", "<=", "end");
-        let next = format!(
-            "SELECT {key} INTO {first} FROM {table} WHERE {} AND {up_to_end} ORDER BY {key} LIMIT 1;",
-            self.compared("", ">", "last")
-        );
-        let mut start = format!("SELECT {key} INTO {first} FROM {table} ORDER BY {key} LIMIT 1;");
-        let mut transaction: Vec<_> = ["START TRANSACTION".to_owned()].into_iter().chain(statements).collect();
-        if let Some(progress) = progress {
-            transaction.push(format!("REPLACE INTO {progress} VALUES ('done', {last})"));
-            start += &format!(
-                "
-    INSERT IGNORE INTO {progress} VALUES ('end', {end});
-    SELECT {key} INTO {end} FROM {progress} WHERE _bound = 'end';
-    IF EXISTS (SELECT 1 FROM {progress} WHERE _bound = 'done') THEN
-        SELECT {key} INTO {last} FROM {progress} WHERE _bound = 'done';
-        {next}
-    END IF;"
-            );
-        }
-        transaction.push("COMMIT".into());
-        format!(
-            "{}    DECLARE _locked BIGINT;
-    DECLARE _found BOOLEAN DEFAULT TRUE;
-    DECLARE CONTINUE HANDLER FOR NOT FOUND SET _found = FALSE;
-    SELECT {key} INTO {end} FROM {table} ORDER BY {descending} LIMIT 1;
-    {start}
-    WHILE _found DO
-        SELECT {end} INTO {last};
-        SELECT {key} INTO {last} FROM {table} WHERE {} AND {up_to_end} ORDER BY {key} LIMIT {}, 1;
-{}
-        SET _found = TRUE;
-        {next}
-    END WHILE;",
-            self.key.iter().enumerate().map(declare).collect::<String>(),
-            self.compared("", ">=", "first"),
-            self.size - 1,
-            attempts(self.settings, &transaction, 8)
-        )
+        let (size, most) = (self.size, self.script.settings.attempts() * 20);
+        let find = |into: &str, from: String, skip: &str| {
+            let range = wrapped([from, self.compared("", "<=", "end")], " AND ");
+            format!("SELECT {key} INTO {into} FROM {table}\nWHERE {range} ORDER BY {key} LIMIT {skip}1")
+        };
+        let (noted_next, noted_end) = (listed(self.numbered("next")), listed(self.numbered("end")));
+        let mut batch = vec![
+            format!(
+                "DECLARE EXIT HANDLER FOR {LOCK_ERRORS}, 1020 {}",
+                block(&[
+                    "ROLLBACK".into(),
+                    "SET _size = CEIL(_size / 2), _failures = _failures + 1".into(),
+                    format!("IF _failures = {most} THEN RESIGNAL; END IF"),
+                    "DO SLEEP(0.001 * LEAST(_failures, 100))".into(),
+                ])
+            ),
+            "DECLARE EXIT HANDLER FOR SQLEXCEPTION BEGIN ROLLBACK; RESIGNAL; END".into(),
+            format!(
+                "SELECT {noted_next}, {noted_end}, {noted_end} INTO {first}, {last}, {end}\nFROM {progress} WHERE id = 1"
+            ),
+            "IF _first_1 IS NULL THEN LEAVE batches; END IF".into(),
+            "SET _next_1 = NULL, _skip = _size - 1".into(),
+            find(&last, self.compared("", ">=", "first"), "_skip, "),
+            find(&next, self.compared("", ">", "last"), ""),
+        ];
+        // A copy needs the gaps locked too.
+        batch
+            .extend((access == Access::Read).then(|| "COMMIT; SET TRANSACTION ISOLATION LEVEL REPEATABLE READ".into()));
+        batch.push("START TRANSACTION".into());
+        batch.extend(self.locks(access));
+        batch.extend(statements);
+        batch.extend([
+            format!(
+                "UPDATE {progress} SET {}\nWHERE id = 1 AND {}",
+                listed(self.paired("next", "_next")),
+                self.paired("next", "_first").join(" AND ")
+            ),
+            stop_if("ROW_COUNT() <> 1", "Another session has done this batch"),
+            "COMMIT".into(),
+            format!("SET _size = LEAST(_size * 2, {size}), _failures = 0"),
+            format!("DO SLEEP(@gate_pause * (_skip + 1) / {size})"),
+        ]);
+        let mut body: Vec<_> = self.columns().iter().enumerate().map(declare).collect();
+        body.extend([
+            format!("DECLARE _size INT DEFAULT {size}"),
+            "DECLARE _skip, _failures, _count BIGINT DEFAULT 0".into(),
+            "DECLARE CONTINUE HANDLER FOR NOT FOUND BEGIN END".into(),
+            format!("SELECT {key} INTO {first} FROM {table} ORDER BY {key} LIMIT 1"),
+            format!("SELECT {key} INTO {end} FROM {table} ORDER BY {descending} LIMIT 1"),
+            format!(
+                "UPDATE {progress} SET stage = 'batches', {}\nWHERE id = 1 AND stage = 'prepared'",
+                listed([self.paired("next", "_first"), self.paired("end", "_end")].concat())
+            ),
+            "COMMIT".into(),
+            format!("batches: LOOP\n{}END LOOP", nested(&[block(&batch)])),
+            self.script.set_stage("batched"),
+            "COMMIT".into(),
+        ]);
+        when("_stage IN ('prepared', 'batches')", &[block(&body)])
     }
-}
 
-/// A large `UPDATE` or `DELETE`.
-pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {
-    let (settings, table) = (request.settings, &facts.before);
-    if !table.is_innodb {
-        return Err(format!("{} is not InnoDB, so a batch and the note of it could not commit together", table.name));
+    fn locks(&self, access: Access) -> [String; 2] {
+        let is_mariadb = self.script.is_mariadb();
+        let lock = match access {
+            Access::Write => "FOR UPDATE",
+            Access::Read if is_mariadb => "LOCK IN SHARE MODE",
+            Access::Read => "FOR SHARE",
+        };
+        let select = format!("SELECT COUNT(*) INTO _count FROM {} {}", self.script.table.sql(), self.index_hint());
+        let is_first = |(at, column): (usize, &&Column)| format!("{} = _first_{}", column.sql, at + 1);
+        let first = wrapped(self.columns().iter().enumerate().map(is_first), " AND ");
+        let rest = format!("{select}\nWHERE {} {lock}", self.range(""));
+        [
+            noted(
+                "It waits for its first row alone. If another is locked, it starts again with fewer.",
+                format!("{select} WHERE {first} {lock}"),
+            ),
+            // MariaDB takes no NOWAIT in a procedure.
+            match is_mariadb {
+                true => format!("SET STATEMENT innodb_lock_wait_timeout = 0 FOR\n{rest}"),
+                false => format!("{rest} NOWAIT"),
+            },
+        ]
     }
-    let batches =
-        Batches { settings, table, key: table.key_shared_with(table)?, size: settings.batch_size(facts.work) };
-    let change = request.statement.row_change(&batches.key.iter().map(|it| it.name.as_str()).collect::<Vec<_>>())?;
-    let progress = table.helper(&format!("progress_{}", request.tag));
-    let columns = listed(batches.key.iter().map(|column| format!("{} {}", column.sql, column.type_sql)));
-    let body = batches.body(vec![change.within(&batches.range(&format!("{}.", change.alias)))], Some(&progress));
-    let mut parts = vec![Part::new(
-        "Notes how far the batches have come, so that a run after an interruption changes no row twice.",
-        format!("CREATE TABLE IF NOT EXISTS {progress} (_bound CHAR(4) PRIMARY KEY, {columns}) ENGINE = InnoDB"),
-    )];
-    let words = format!("Commits after each {} rows, which frees their locks.", batches.size);
-    parts.extend(called(&words, &table.helper("batches"), &body));
-    let mut step = with_timeouts(settings, parts);
-    step.parts.push(Part::new("All batches are done.", format!("DROP TABLE {progress}")));
-    Ok(Rewrite {
-        summary: format!("changes {} in batches of {} rows", table.name.table, batches.size),
-        prepare: vec![step],
-        runs_once: true,
-        placement: Placement::InPlace,
-        moves_rows_of: Some(table.name.clone()),
-        notes: vec![format!(
-            "while the batches run, queries on {} see some rows changed and others not yet",
-            table.name.table
-        )],
-        ..Rewrite::default()
-    })
 }

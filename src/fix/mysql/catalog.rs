@@ -5,13 +5,15 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 
 use super::DIALECT;
+use super::guard::Fingerprint;
 use super::online::Change;
 use crate::engine::Client;
 use crate::fix::parsed::Parsed;
-use crate::fix::rewrite::{derived_name, derived_sql};
 use crate::fix::send::Work;
 use crate::model::TableName;
+use crate::sql::Words;
 use crate::sql::mysql::{literal, quote};
+use crate::sql::tokens::Token;
 
 pub struct Facts {
     pub before: Table,
@@ -19,6 +21,18 @@ pub struct Facts {
     pub work: Work,
     /// None unless the statement is a change that can be tried on another table.
     pub change: Option<Change>,
+    pub fingerprint: Option<Fingerprint>,
+    /// Only for a rename: each routine, trigger and event that names the table, in words, with its body.
+    pub stored_code: Vec<(String, String)>,
+    pub has_current_database: bool,
+    /// MariaDB's `innodb_snapshot_isolation` is on.
+    pub has_snapshot_isolation: bool,
+}
+
+/// A unique key without NULLs.
+pub struct Key<'a> {
+    pub index: &'a str,
+    pub columns: Vec<&'a Column>,
 }
 
 #[derive(Clone)]
@@ -27,11 +41,12 @@ pub struct Table {
     /// What puts a name in the table's database.
     pub prefix: String,
     pub is_innodb: bool,
+    pub is_versioned: bool,
     /// The server's estimate.
     pub rows: u64,
     pub columns: Vec<Column>,
-    /// Those of whole columns, the primary key first.
-    unique_keys: Vec<Vec<String>>,
+    /// Each index's name and its columns, the primary key first. A part that is no whole column has no name.
+    unique_keys: Vec<(String, Vec<String>)>,
     pub foreign_keys: Vec<ForeignKey>,
     /// The other tables with a foreign key that points at it.
     pub children: Vec<Child>,
@@ -85,6 +100,7 @@ pub struct ForeignKey {
     /// Where `definition` names the parent.
     parent_span: Range<usize>,
     pub parent_columns: Vec<String>,
+    pub columns: Vec<String>,
     /// The plain index on just its columns, as SQL, which the server may have made for it.
     pub index: Option<String>,
 }
@@ -93,6 +109,18 @@ impl ForeignKey {
     /// `schema` is that of the key's own table.
     pub fn points_at(&self, schema: &str, table: &TableName) -> bool {
         self.parent_schema.as_deref().unwrap_or(schema) == table.schema && self.parent == table.table
+    }
+
+    /// As SQL, for a key of `table`.
+    pub fn parent_sql(&self, table: &Table) -> String {
+        let prefix = self.parent_schema.as_ref().map_or(table.prefix.clone(), |schema| quote(schema) + ".");
+        prefix + &quote(&self.parent)
+    }
+
+    /// It changes the child's columns when the parent changes, which fires no trigger.
+    pub fn sets_its_columns(&self) -> bool {
+        let tokens = DIALECT.tokens(&self.definition);
+        tokens.contains(&["update", "cascade"]) || tokens.contains(&["set", "null"])
     }
 
     /// Its definition with another parent, which is in the same database.
@@ -108,6 +136,7 @@ impl Facts {
     pub async fn before(session: &mut dyn Client, statement: &Parsed<'_>) -> Result<Option<Self>> {
         let names: Vec<_> = statement.table_tokens().iter().filter_map(|token| token.name()).collect();
         let current = texts(session, "SELECT DATABASE()").await?.concat().concat();
+        let has_current_database = !current.is_empty();
         let (name, prefix) = match names[..] {
             [schema, table] => (TableName { schema: schema.into(), table: table.into() }, quote(schema) + "."),
             [table] => (TableName { schema: current, table: table.into() }, String::new()),
@@ -115,7 +144,22 @@ impl Facts {
         };
         let Some(before) = read(session, name, prefix).await? else { return Ok(None) };
         let change = Change::try_out(session, statement, &before).await?;
-        Ok(Some(Self { after: before.clone(), before, work: Work::default(), change }))
+        let fingerprint = Fingerprint::take(session, statement, &before).await?;
+        let stored_code = match statement.rename() {
+            Some(_) => stored_code(session, &before.name).await?,
+            None => Vec::new(),
+        };
+        let isolation = texts(session, "SHOW SESSION VARIABLES LIKE 'innodb_snapshot_isolation'").await?.concat();
+        Ok(Some(Self {
+            after: before.clone(),
+            before,
+            work: Work::default(),
+            change,
+            fingerprint,
+            stored_code,
+            has_current_database,
+            has_snapshot_isolation: isolation.last().is_some_and(|value| value == "ON"),
+        }))
     }
 
     pub async fn after(&mut self, session: &mut dyn Client, work: Work) -> Result<()> {
@@ -141,8 +185,9 @@ pub async fn texts(session: &mut dyn Client, query: &str) -> Result<Vec<Vec<Stri
 async fn read(session: &mut dyn Client, name: TableName, prefix: String) -> Result<Option<Table>> {
     let (schema, table) = (literal(&name.schema), literal(&name.table));
     let own = format!("table_schema = {schema} AND table_name = {table}");
-    let query = format!("SELECT engine FROM information_schema.tables WHERE {own} AND table_type <> 'VIEW'");
-    let Some(engine) = texts(session, &query).await?.pop() else { return Ok(None) };
+    let query =
+        format!("SELECT engine, table_type FROM information_schema.tables WHERE {own} AND table_type <> 'VIEW'");
+    let Ok([engine, kind]) = <[String; 2]>::try_from(texts(session, &query).await?.concat()) else { return Ok(None) };
     let count = format!("SELECT table_rows FROM information_schema.tables WHERE {own}");
     let rows = texts(session, &count).await?.concat().concat().parse().unwrap_or(0);
     let query = format!(
@@ -155,13 +200,16 @@ async fn read(session: &mut dyn Client, name: TableName, prefix: String) -> Resu
          WHERE {own} AND non_unique = 0 ORDER BY index_name <> 'PRIMARY', index_name, seq_in_index"
     );
     let parts = texts(session, &query).await?;
-    let unique_keys = parts.chunk_by(|a, b| a[0] == b[0]).map(|key| key.iter().map(|part| part[1].clone()).collect());
+    let unique_keys = parts
+        .chunk_by(|a, b| a[0] == b[0])
+        .map(|key| (key[0][0].clone(), key.iter().map(|part| part[1].clone()).collect()));
     let (foreign_keys, children) = (foreign_keys(session, &name).await?, children(session, &name).await?);
     let triggers = triggers(session, &name).await?;
     Ok(Some(Table {
         name,
         prefix,
-        is_innodb: engine.concat().eq_ignore_ascii_case("innodb"),
+        is_innodb: engine.eq_ignore_ascii_case("innodb"),
+        is_versioned: kind == "SYSTEM VERSIONED",
         rows,
         columns,
         unique_keys: unique_keys.collect(),
@@ -230,6 +278,16 @@ async fn triggers(session: &mut dyn Client, table: &TableName) -> Result<Vec<Tri
     Ok(triggers)
 }
 
+async fn stored_code(session: &mut dyn Client, table: &TableName) -> Result<Vec<(String, String)>> {
+    let query = "SELECT LOWER(routine_type), routine_name, routine_definition FROM information_schema.routines
+                 WHERE routine_schema NOT IN ('sys', 'mysql');
+                 SELECT 'trigger', trigger_name, action_statement FROM information_schema.triggers;
+                 SELECT 'event', event_name, event_definition FROM information_schema.events";
+    let rows = texts(session, query).await?.into_iter().filter_map(|row| <[String; 3]>::try_from(row).ok());
+    let own = rows.filter(|[.., body]| Words::in_text(body).have(&table.table));
+    Ok(own.map(|[kind, name, body]| (format!("the {kind} {name}"), body)).collect())
+}
+
 /// From a whole `CREATE TRIGGER`.
 fn trigger_body(statement: &str) -> Option<String> {
     let tokens = DIALECT.tokens(statement);
@@ -262,7 +320,7 @@ fn column(row: Vec<String>) -> Option<Column> {
 pub fn foreign_key(line: &str) -> Option<ForeignKey> {
     let line = line.trim().trim_end_matches(',');
     let tokens = DIALECT.tokens(line);
-    let [word, name, kind, ..] = &tokens[..] else { return None };
+    let [word, name, kind, own @ ..] = &tokens[..] else { return None };
     if !word.is("constraint") || !kind.is("foreign") {
         return None;
     }
@@ -272,6 +330,8 @@ pub fn foreign_key(line: &str) -> Option<ForeignKey> {
         [] => return None,
     };
     let (start, span) = (kind.span_in(line).start, parent.span_in(line));
+    let names =
+        |list: &[Token]| list.iter().take_while(|it| !it.is(")")).filter_map(|it| Some(it.name()?.into())).collect();
     Some(ForeignKey {
         name: name.name()?.to_owned(),
         definition: line[start..].to_owned(),
@@ -279,24 +339,14 @@ pub fn foreign_key(line: &str) -> Option<ForeignKey> {
         parent_schema,
         parent: parent.name()?.to_owned(),
         parent_span: span.start - start..span.end - start,
-        parent_columns: rest.iter().take_while(|it| !it.is(")")).filter_map(|it| Some(it.name()?.into())).collect(),
+        parent_columns: names(rest),
+        columns: names(own.get(1..)?),
     })
 }
 
 impl Table {
     pub fn sql(&self) -> String {
         format!("{}{}", self.prefix, quote(&self.name.table))
-    }
-
-    /// A table, trigger or procedure of our own beside it. `RENAME TABLE` locks in the order of the names. These sort
-    /// after the table's, as a write's locks come, so the two cannot deadlock.
-    pub fn helper_name(&self, job: &str) -> String {
-        derived_name(&self.name.table, &format!("_gate_{job}"))
-    }
-
-    /// The same as SQL.
-    pub fn helper(&self, job: &str) -> String {
-        format!("{}{}", self.prefix, derived_sql(DIALECT, &self.name.table, &format!("_gate_{job}")))
     }
 
     /// Its database as a value, which in production may have another name than in the snapshot.
@@ -309,11 +359,13 @@ impl Table {
     }
 
     /// The columns by which batches are cut: a key that `also` has too. An `ENUM` sorts otherwise than it compares.
-    pub fn key_shared_with(&self, also: &Self) -> Result<Vec<&Column>, String> {
-        let shared = self.unique_keys.iter().filter(|key| also.unique_keys.contains(key));
-        let mut keys = shared.filter_map(|key| key.iter().map(|name| self.column(name)).collect::<Option<Vec<_>>>());
+    pub fn key_shared_with(&self, also: &Self) -> Result<Key<'_>, String> {
+        let shared = self.unique_keys.iter().filter(|key| also.unique_keys.iter().any(|other| other.1 == key.1));
+        let mut keys = shared.filter_map(|(index, names)| {
+            Some(Key { index, columns: names.iter().map(|name| self.column(name)).collect::<Option<_>>()? })
+        });
         let fits = |it: &&Column| it.is_required && !it.type_sql.starts_with("enum") && !it.type_sql.starts_with("set");
-        keys.find(|key| key.iter().all(fits)).ok_or_else(|| {
+        keys.find(|key| key.columns.iter().all(fits)).ok_or_else(|| {
             format!("{} has no lasting primary key, nor a unique key without NULLs, to cut batches by", self.name)
         })
     }

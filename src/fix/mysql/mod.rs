@@ -2,11 +2,17 @@
 
 mod batches;
 mod catalog;
+mod conversion;
+mod guard;
 mod online;
 mod percona;
 mod procedure;
 mod rename;
+mod row_change;
+mod script;
+mod session;
 mod shadow_foreign_keys;
+mod shadow_rows;
 mod shadow_table;
 mod shadow_triggers;
 
@@ -29,7 +35,7 @@ pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
     let rewrite = match (statement.verb, statement.rename()) {
         (_, Some(rename)) if request.is(Charge::Breaks) => Some(rename::expand(request, facts, &rename)?),
         (Verb::Update | Verb::Delete, _) if request.is_slow_with(facts.work.rows) => {
-            Some(batches::rewrite(request, facts)?)
+            Some(row_change::rewrite(request, facts)?)
         }
         (Verb::AlterTable | Verb::CreateIndex, None) => match &facts.change {
             Some(change) if change.online.is_some() => online::rewrite(request, facts, change),

@@ -4,10 +4,11 @@ use anyhow::Result;
 
 use super::DIALECT;
 use super::catalog::{Facts, Table};
-use super::procedure::{attempts, called, with_timeouts};
+use super::procedure::{Procedure, attempts};
+use super::session::Session;
 use crate::engine::Client;
 use crate::fix::parsed::{Parsed, Verb, outer};
-use crate::fix::rewrite::{Rewrite, Settings, derived_sql};
+use crate::fix::rewrite::{Part, Rewrite, Settings, Step, derived_sql};
 use crate::fix::rewriter::Request;
 use crate::fix::suspects::Charge;
 use crate::support::text::listed;
@@ -27,7 +28,8 @@ pub struct Change {
 impl Change {
     pub async fn try_out(session: &mut dyn Client, statement: &Parsed<'_>, table: &Table) -> Result<Option<Self>> {
         let Some(mut change) = Self::read(statement) else { return Ok(None) };
-        let (copy, mut is_refused) = (table.helper("trial"), false);
+        let copy = format!("{}{}", table.prefix, derived_sql(DIALECT, &table.name.table, "_gate_trial"));
+        let mut is_refused = false;
         if session.run(&format!("CREATE TABLE {copy} LIKE {}", table.sql())).await?.is_err() {
             return Ok(None);
         }
@@ -86,6 +88,11 @@ pub fn retried(settings: Settings, sql: &str) -> Rewrite {
     let name = derived_sql(DIALECT, "_gate_retry", &format!("{:08x}", crc32fast::hash(sql.as_bytes())));
     let words =
         "A statement that waits for a lock holds up every query behind it, so it gives up early and tries again.";
-    let step = with_timeouts(settings, called(words, &name, &attempts(settings, &[sql.to_owned()], 4)));
+    let procedure =
+        Procedure { words: words.into(), name, parameters: "", body: attempts(settings, &[sql.to_owned()]) };
+    let session = Session::with_timeouts(settings);
+    let run = [Part::new("", procedure.call()), Part::new("", procedure.dropped()), session.left()];
+    let parts = [&session.entered()[..], &procedure.created(), &run].concat();
+    let step = Step { parts, is_transaction: false, is_repeatable: true, pause: None };
     Rewrite { prepare: vec![step], runs_once: true, ..Rewrite::default() }
 }

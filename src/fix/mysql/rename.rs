@@ -1,12 +1,17 @@
 //! A rename as expand and contract. The new name is added beside the old one, as a view or as a copy of the column. A
 //! later release takes that away again and makes the author's own change.
 
-use super::batches::Batches;
-use super::catalog::Facts;
-use super::procedure::{attempts, called, create_triggers, with_timeouts};
+use super::DIALECT;
+use super::batches::{Access, Batches};
+use super::catalog::{Column, Facts, Table};
+use super::procedure::{block, noted, stop_if, when};
+use super::script::{STAGE, Script};
 use crate::fix::parsed::Rename;
-use crate::fix::rewrite::{Expansion, Part, Rewrite, Step};
+use crate::fix::rewrite::{Expansion, Part, Rewrite, Step, derived_sql};
 use crate::fix::rewriter::Request;
+use crate::fix::whole_rows::{Code, dependence};
+use crate::sql::mysql::literal;
+use crate::sql::tokens::Token;
 use crate::support::text::listed;
 
 pub fn expand(request: &Request, facts: &Facts, rename: &Rename) -> Result<Rewrite, String> {
@@ -16,7 +21,7 @@ pub fn expand(request: &Request, facts: &Facts, rename: &Rename) -> Result<Rewri
     };
     let (rewrite, contract) = match column {
         None => view(facts, new.text),
-        Some(old) => copy_of_column(request, facts, old, new.text)?,
+        Some(old) => copy_of_column(request, facts, old, new)?,
     };
     let (table, new_name) = (facts.before.name.clone(), new.name().unwrap_or_default().to_owned());
     let expansion = Expansion { table, column: column.map(str::to_owned), new_name, contract };
@@ -25,70 +30,125 @@ pub fn expand(request: &Request, facts: &Facts, rename: &Rename) -> Result<Rewri
 
 /// Also gives the contract.
 fn view(facts: &Facts, new: &str) -> (Rewrite, Vec<String>) {
-    let (table, retired) = (facts.before.sql(), facts.before.helper("view"));
-    let create = format!("CREATE OR REPLACE SQL SECURITY INVOKER VIEW {new} AS SELECT * FROM {table}");
+    let table = facts.before.sql();
+    let retired = format!("{}{}", facts.before.prefix, derived_sql(DIALECT, &facts.before.name.table, "_gate_view"));
+    let create = format!("CREATE SQL SECURITY INVOKER VIEW {new} AS SELECT * FROM {table}");
     let rewrite = Rewrite {
         summary: format!("adds {new} as a view of {table}; the rename itself is for a later release"),
         prepare: vec![Step::alone("The next version reads and writes the table through this view.", create)],
+        runs_once: true,
         ..Rewrite::default()
     };
     (rewrite, vec![format!("RENAME TABLE {new} TO {retired}, {table} TO {new}"), format!("DROP VIEW {retired}")])
 }
 
-fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &str) -> Result<(Rewrite, Vec<String>), String> {
-    let (settings, table) = (request.settings, &facts.before);
-    let column = table.column(old).filter(|it| !it.is_generated && !it.is_counter);
-    let column = column.ok_or("a trigger cannot keep a generated or AUTO_INCREMENT column in step")?;
-    if !table.triggers.is_empty() {
-        return Err(format!(
-            "filling a copy of the column would fire {}",
-            listed(table.triggers.iter().map(|it| &it.name))
-        ));
+/// Only a write by a statement fires a trigger.
+fn can_be_kept_in_step<'a>(table: &'a Table, old: &str) -> Result<&'a Column, String> {
+    let column = table.column(old).filter(|it| !it.is_generated && !it.is_counter && !it.follows_the_clock);
+    let column = column.ok_or("a trigger cannot keep a generated, AUTO_INCREMENT or ON UPDATE column in step")?;
+    let mut keys = table.foreign_keys.iter().filter(|key| key.sets_its_columns());
+    if let Some(key) = keys.find(|key| key.columns.contains(&column.name)) {
+        return Err(format!("the foreign key {} changes the column, and fires no trigger for its copy", key.name));
+    } else if !table.triggers.is_empty() {
+        let triggers = listed(table.triggers.iter().map(|it| &it.name));
+        return Err(format!("filling a copy of the column would fire {triggers}"));
     }
-    let (name, old, tag) = (table.sql(), &column.sql, &request.tag);
-    let [on_insert, on_update] = ["insert", "update"].map(|event| table.helper(&format!("{event}_{tag}")));
-    let trigger = |own: &str, event: &str, is_set: &str| {
-        format!(
-            "CREATE TRIGGER {own} BEFORE {event} ON {name} FOR EACH ROW
-BEGIN
-    IF {is_set} THEN SET NEW.{old} = NEW.{new}; END IF;
-    SET NEW.{new} = NEW.{old};
-END"
-        )
-    };
-    let triggers = vec![
-        trigger(&on_update, "UPDATE", &format!("NOT CAST(NEW.{new} AS BINARY) <=> CAST(OLD.{new} AS BINARY)")),
-        trigger(&on_insert, "INSERT", &format!("NEW.{new} IS NOT NULL")),
-    ];
-    let add = [format!("ALTER TABLE {name} ADD COLUMN {new} {} NULL, LOCK=NONE", column.type_sql)];
-    let add = called(&format!("{new} is a copy of {old}."), &table.helper("column"), &attempts(settings, &add, 4));
+    Ok(column)
+}
 
-    let mut parts: Vec<_> =
-        [&on_insert, &on_update].map(|it| Part::new("", format!("DROP TRIGGER IF EXISTS {it}"))).into();
-    parts.extend(create_triggers(
-        settings,
-        "A write to either reaches the other.",
-        &table.helper("triggers"),
-        triggers,
-    ));
-    let batches = Batches { settings, table, key: table.key_shared_with(table)?, size: 1000 };
+fn check_positional_code(request: &Request, facts: &Facts) -> Result<(), String> {
+    let table = &facts.before.name.table;
+    let in_code =
+        |(name, body): &(String, String)| Some(format!("{name} {}", dependence(DIALECT, body, table, Code::Routine)?));
+    match facts.stored_code.iter().find_map(in_code).or_else(|| request.positional_query(table)) {
+        Some(user) => Err(format!("the copy is one more column of {table}, and {user}; name the columns there first")),
+        None => Ok(()),
+    }
+}
+
+fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &Token) -> Result<(Rewrite, Vec<String>), String> {
+    let (script, table) = (Script::new(request, facts)?, &facts.before);
+    let column = can_be_kept_in_step(table, old)?;
+    check_positional_code(request, facts)?;
+    let (name, old, new_name, new) = (table.sql(), &column.sql, new.name().unwrap_or_default(), new.text);
+    let [on_insert, on_update] = ["insert", "update"].map(|event| script.helper(event));
+    let trigger = |own: &str, event: &str, is_set: &str| {
+        let body =
+            [format!("IF {is_set} THEN SET NEW.{old} = NEW.{new}; END IF"), format!("SET NEW.{new} = NEW.{old}")];
+        format!("CREATE TRIGGER IF NOT EXISTS {own} BEFORE {event} ON {name} FOR EACH ROW\n{}", block(&body))
+    };
+    let is_changed =
+        format!("NOT (NEW.{new} <=> OLD.{new} AND CAST(NEW.{new} AS BINARY) <=> CAST(OLD.{new} AS BINARY))");
+    let triggers =
+        [trigger(&on_update, "UPDATE", &is_changed), trigger(&on_insert, "INSERT", &format!("NEW.{new} IS NOT NULL"))];
+
+    let batches = Batches { script: &script, key: table.key_shared_with(table)?, size: 1000 };
+    let lacks_it = format!(
+        "NOT EXISTS (SELECT 1 FROM information_schema.columns WHERE table_schema = {}
+AND table_name = {} AND column_name = {})",
+        table.schema_sql(),
+        literal(&table.name.table),
+        literal(new_name)
+    );
+    let add = script.retried(&format!("ALTER TABLE {name} ADD COLUMN {new} {} NULL, LOCK=NONE", column.type_sql));
+    let prepare = [
+        script.guard(),
+        script.check_rights(&["CREATE", "DROP", "ALTER", "SELECT", "INSERT", "UPDATE", "TRIGGER"], None),
+        batches.create_progress(&[]),
+        format!("INSERT INTO {} (id, stage) VALUES (1, 'prepared')", script.helper("progress")),
+    ];
+    let mut start = vec![
+        STAGE.to_owned(),
+        script.read_stage_or_check_names(&[]),
+        when("_stage IS NULL", &prepare),
+        noted("The change.", when(&lacks_it, &[add])),
+    ];
+    start.extend(triggers.iter().filter(|_| script.is_mariadb()).map(|sql| script.retried(sql)));
+    start.extend(["COMMIT".to_owned(), "SET @gate_is_started = TRUE".to_owned()]);
     let clocks = table.columns.iter().filter(|it| it.follows_the_clock).map(|it| format!(", {0} = {0}", it.sql));
     let fill = format!("UPDATE {name} SET {new} = {old}{}\nWHERE {}", clocks.collect::<String>(), batches.range(""));
-    parts.extend(called("Fills the old rows in batches.", &table.helper("fill"), &batches.body(vec![fill], None)));
+    let fill = vec![
+        STAGE.to_owned(),
+        stop_if("@gate_is_started IS NOT TRUE", "An earlier statement has failed"),
+        script.check_triggers(triggers.len()),
+        script.read_stage(),
+        batches.run(Access::Write, vec![fill]),
+        "SET @gate_is_done = TRUE".to_owned(),
+    ];
+    let procedures = [
+        script.procedure("start", &format!("{new} is a copy of {old}. A write to either reaches the other."), start),
+        script.procedure("fill", "Fills the old rows in batches.", fill),
+        script.guard_procedure()?,
+        script.retry_procedure(),
+    ];
+    let mut work = vec![Part::new("The work.", procedures[0].call())];
+    if !script.is_mariadb() {
+        work.extend(script.outside_a_procedure(triggers.map(|sql| Part::new("", sql)).into()));
+    }
+    work.push(Part::new("", procedures[1].call()));
+
+    let drop = |if_exists: &str| {
+        let column = format!("ALTER TABLE {name} DROP COLUMN {new}");
+        vec![format!("DROP TRIGGER {if_exists}{on_insert}"), format!("DROP TRIGGER {if_exists}{on_update}"), column]
+    };
+    // The column is dropped only if the progress table shows that this script has added it.
+    let mut abandon = drop("IF EXISTS ");
+    abandon.splice(
+        ..0,
+        procedures.iter().map(|it| it.dropped()).chain([format!("DROP TABLE {}", script.helper("progress"))]),
+    );
     let rewrite = Rewrite {
         summary: format!("adds {new} as a copy of {old} that stays in step; the rename itself is for a later release"),
-        prepare: vec![Step { is_repeatable: false, ..with_timeouts(settings, add) }, with_timeouts(settings, parts)],
+        prepare: vec![script.finished(script.step(Some(batches.pause()), &procedures, work))],
         moves_rows_of: Some(table.name.clone()),
-        notes: vec![format!("until the contract, {new} has none of the indexes of {old}")],
+        notes: vec![
+            format!("until the contract, {new} has none of the indexes of {old}"),
+            "until the contract, the triggers run as the deploy's account, so that must stay".to_owned(),
+        ],
+        abandon,
         ..Rewrite::default()
     };
-    let contract = [
-        format!("LOCK TABLES {name} WRITE"),
-        format!("DROP TRIGGER {on_insert}"),
-        format!("DROP TRIGGER {on_update}"),
-        format!("ALTER TABLE {name} DROP COLUMN {new}"),
-        request.statement.whole().to_owned(),
-        "UNLOCK TABLES".to_owned(),
-    ];
-    Ok((rewrite, contract.into()))
+    let mut contract = vec![format!("LOCK TABLES {name} WRITE")];
+    contract.extend(drop("").into_iter().chain([request.statement.whole().to_owned(), "UNLOCK TABLES".to_owned()]));
+    Ok((rewrite, contract))
 }

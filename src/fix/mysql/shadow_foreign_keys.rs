@@ -6,8 +6,9 @@ use std::collections::BTreeSet;
 
 use super::DIALECT;
 use super::catalog::{Facts, ForeignKey, Table};
-use super::procedure::attempts;
-use crate::fix::rewrite::{Part, Settings, derived_name, derived_sql, indented};
+use super::procedure::{block, noted, stop_if, when, wrapped};
+use super::script::Script;
+use crate::fix::rewrite::{derived_name, derived_sql};
 use crate::model::TableName;
 use crate::sql::mysql::{literal, quote};
 
@@ -54,68 +55,98 @@ fn keep_index(key: &ForeignKey) -> Option<String> {
 }
 
 /// A cascade fires no trigger, so the shadow needs the keys from its first row on.
-pub fn add_to_shadow(table: &Table) -> Option<Part> {
+pub fn add_to_shadow(script: &Script) -> Option<String> {
+    let table = script.table;
     let add = |key: &ForeignKey| format!("ADD CONSTRAINT {} {}", stand_in(key, COPIED), key.definition);
     let indexes: BTreeSet<_> = table.foreign_keys.iter().filter_map(keep_index).collect();
     let changes: Vec<_> = indexes.into_iter().chain(table.foreign_keys.iter().map(add)).collect();
     (!changes.is_empty())
-        .then(|| Part::new("", format!("ALTER TABLE {}\n    {}", table.helper("shadow"), changes.join(",\n    "))))
+        .then(|| script.retried(&format!("ALTER TABLE {}\n{}", script.helper("shadow"), changes.join(",\n"))))
 }
 
-fn replacement(settings: Settings, table: &str, key: &ForeignKey, [old, new]: [String; 2], definition: &str) -> String {
+fn new_keys(facts: &Facts) -> impl Iterator<Item = &ForeignKey> {
+    facts.after.foreign_keys.iter().filter(|key| facts.before.foreign_keys.iter().all(|old| old.name != key.name))
+}
+
+/// Rows are copied with no look at their parents. It needs `_count`.
+pub fn check_new_keys(script: &Script) -> Vec<String> {
+    let check = |key: &ForeignKey| {
+        let pairs = key.columns.iter().zip(&key.parent_columns);
+        let query = format!(
+            "SELECT COUNT(*) INTO _count FROM {} AS child\nWHERE {}\nAND NOT EXISTS (SELECT 1 FROM {} AS parent WHERE {})",
+            script.helper("shadow"),
+            wrapped(key.columns.iter().map(|name| format!("child.{} IS NOT NULL", quote(name))), " AND "),
+            key.parent_sql(script.table),
+            wrapped(pairs.map(|(own, parent)| format!("parent.{} = child.{}", quote(parent), quote(own))), " AND ")
+        );
+        [query, stop_if("_count > 0", "A row has no parent for the new foreign key")]
+    };
+    new_keys(script.facts).flat_map(check).collect()
+}
+
+pub fn notes(script: &Script) -> Vec<String> {
+    let note =
+        |key: &ForeignKey| format!("{} holds its parents from the start of the copy, not only from the swap", key.name);
+    let mut notes: Vec<_> = new_keys(script.facts).map(note).collect();
+    notes.extend((!script.table.children.is_empty()).then(|| {
+        format!("if the shadow cannot be dropped for a child's foreign key, CALL {}() first", script.routine("tidy"))
+    }));
+    notes
+}
+
+fn replacement(script: &Script, table: &str, key: &ForeignKey, [old, new]: [String; 2], definition: &str) -> String {
     let changes = [format!("DROP FOREIGN KEY {old}"), format!("ADD CONSTRAINT {new} {definition}, LOCK=NONE")];
     let changes: Vec<_> = keep_index(key).into_iter().chain(changes).collect();
-    attempts(settings, &[format!("ALTER TABLE {table}\n    {}", changes.join(",\n    "))], 4)
+    script.retried(&format!("ALTER TABLE {table}\n{}", changes.join(",\n")))
 }
 
 /// Without the checks, the server adds a key in its catalog alone.
-fn unchecked(words: &str, blocks: Vec<String>) -> Option<String> {
-    (!blocks.is_empty()).then(|| {
-        format!(
-            "    -- {words}
-    SET @gate_checks = @@foreign_key_checks, foreign_key_checks = 0;
-{}
-    SET foreign_key_checks = @gate_checks;",
-            blocks.join("\n")
-        )
-    })
+fn unchecked(words: &str, statements: Vec<String>) -> Option<String> {
+    let on = "SET foreign_key_checks = 1";
+    let off = [
+        format!("DECLARE EXIT HANDLER FOR SQLEXCEPTION BEGIN {on}; RESIGNAL; END"),
+        "SET foreign_key_checks = 0".into(),
+    ];
+    (!statements.is_empty()).then(|| noted(words, block(&[&off[..], &statements, &[on.to_owned()]].concat())))
 }
 
-/// A part of a procedure.
-pub fn point_at_shadow(settings: Settings, table: &Table) -> Option<String> {
-    let parent = quote(&table.helper_name("shadow"));
+pub fn point_at_shadow(script: &Script) -> Option<String> {
+    let (table, parent) = (script.table, quote(&script.helper_name("shadow")));
     let point = |child: &str, old: String, key: &ForeignKey| {
-        replacement(settings, child, key, [old, stand_in(key, MOVED)], &key.pointed_at(&parent))
+        replacement(script, child, key, [old, stand_in(key, MOVED)], &key.pointed_at(&parent))
     };
-    let mut blocks: Vec<_> =
-        own_parent_keys(table).map(|key| point(&table.helper("shadow"), stand_in(key, COPIED), key)).collect();
+    let mut statements: Vec<_> =
+        own_parent_keys(table).map(|key| point(&script.helper("shadow"), stand_in(key, COPIED), key)).collect();
     for child in &table.children {
         let (name, _) = as_sql(table, &child.name);
-        blocks.extend(child.foreign_keys.iter().map(|key| point(&name, quote(&key.name), key)));
+        statements.extend(child.foreign_keys.iter().map(|key| point(&name, quote(&key.name), key)));
     }
-    unchecked("A foreign key follows its parent through a rename, so these point at the shadow first.", blocks)
+    unchecked("A foreign key follows its parent through a rename, so these point at the shadow first.", statements)
 }
 
-/// A part of a procedure, which makes each key as it was. It does so after the swap, and before it too.
-pub fn restore(settings: Settings, table: &Table) -> Option<String> {
-    let restore = |owner: &TableName, key: &ForeignKey| {
+/// Makes each key as it was. It does so after the swap, and before it too.
+pub fn restore(script: &Script) -> Option<String> {
+    let table = script.table;
+    let replace = |owner: &TableName, key: &ForeignKey, suffix: &str, new: String| {
         let (name, schema) = as_sql(table, owner);
-        let suffix = if key.points_at(&owner.schema, &table.name) { MOVED } else { COPIED };
-        let block = replacement(settings, &name, key, [stand_in(key, suffix), quote(&key.name)], &key.definition);
-        format!(
-            "    IF EXISTS (SELECT 1 FROM information_schema.referential_constraints
-               WHERE constraint_schema = {schema} AND table_name = {} AND constraint_name = {}) THEN
-    {}
-    END IF;",
+        let is_there = format!(
+            "EXISTS (SELECT 1 FROM information_schema.referential_constraints WHERE constraint_schema = {schema}
+AND table_name = {} AND constraint_name = {})",
             literal(&owner.table),
-            literal(&derived_name(&stem(key), suffix)),
-            indented(DIALECT, &block, 4)
-        )
+            literal(&derived_name(&stem(key), suffix))
+        );
+        when(&is_there, &[replacement(script, &name, key, [stand_in(key, suffix), new], &key.definition)])
     };
+    let restore = |owner: &TableName, key: &ForeignKey| {
+        let suffix = if key.points_at(&owner.schema, &table.name) { MOVED } else { COPIED };
+        replace(owner, key, suffix, quote(&key.name))
+    };
+    let shadow = TableName { schema: table.name.schema.clone(), table: script.helper_name("shadow") };
+    let of_shadow = own_parent_keys(table).map(|key| replace(&shadow, key, MOVED, stand_in(key, COPIED)));
     let own = table.foreign_keys.iter().map(|key| restore(&table.name, key));
     let of_children = table.children.iter().flat_map(|it| it.foreign_keys.iter().map(|key| restore(&it.name, key)));
     unchecked(
-        "The foreign keys take their own names again. Every row has been checked.",
-        own.chain(of_children).collect(),
+        "The foreign keys take their own names and parents again.",
+        of_children.chain(own).chain(of_shadow).collect(),
     )
 }

@@ -1,201 +1,318 @@
 //! A change that the server would make under a lock, made on a shadow table instead: triggers keep it in step, batches
 //! fill it, and one `RENAME TABLE` swaps it in. No statement has `IGNORE` or `REPLACE`, so a row that the change would
 //! refuse stops the migration, as it would stop the original.
+//!
+//! The stages are `prepared`, `batches`, `batched`, `swapping` and `swapped`. Each procedure reads the stage,
+//! and trusts nothing that came before it in the file.
 
-use super::batches::Batches;
-use super::catalog::{Column, Facts, Table};
+use super::batches::{Access, Batches};
+use super::catalog::Facts;
+use super::conversion::Conversion;
 use super::online::Change;
-use super::procedure::{attempts, called, create_triggers, created, with_timeouts};
-use super::{shadow_foreign_keys as foreign_keys, shadow_triggers as own_triggers};
-use crate::fix::rewrite::{Part, Rewrite, Settings, Step};
+use super::procedure::{Procedure, block, noted, stop, stop_if, when, wrapped};
+use super::script::{STAGE, Script};
+use super::shadow_foreign_keys as foreign_keys;
+use super::shadow_rows::{EVENTS, Rows};
+use super::shadow_triggers::OwnTriggers;
+use crate::fix::parsed::skip;
+use crate::fix::rewrite::{Part, Rewrite, Step, comment};
 use crate::fix::rewriter::Request;
-use crate::model::Flavour;
-use crate::sql::mysql::{literal, quote};
-use crate::support::text::listed;
+use crate::sql::mysql::literal;
+
+const TRIGGERS: &str = "From here on every write reaches both tables. One that does not fit the shadow succeeds, and \
+                        stops the swap. A row that is not copied yet is inserted first, so that no gap is locked.";
 
 struct Shadow<'a> {
-    settings: Settings,
-    facts: &'a Facts,
-    name: String,
-    key: Vec<&'a Column>,
-    /// Those whose values are copied.
-    columns: Vec<&'a Column>,
+    script: &'a Script<'a>,
+    change: &'a Change,
+    rows: Rows<'a>,
+    batches: Batches<'a>,
+    own_triggers: OwnTriggers<'a>,
 }
 
 pub fn rewrite(request: &Request, facts: &Facts, change: &Change) -> Result<Rewrite, String> {
-    let (settings, Facts { before: table, after, .. }) = (request.settings, facts);
+    let (mut script, Facts { before: table, after, .. }) = (Script::new(request, facts)?, facts);
     check(request, facts)?;
-    let is_copied = |old: &&Column| after.column(&old.name).is_some_and(|new| !new.is_generated);
-    let columns = table.columns.iter().filter(is_copied).collect();
-    let shadow = Shadow { settings, facts, name: table.helper("shadow"), key: table.key_shared_with(after)?, columns };
-    let (name, retired, tidy) = (&shadow.name, table.helper("retired"), table.helper("tidy"));
-
-    let mut body = vec![attempts(settings, &[format!("DROP TABLE IF EXISTS {retired}")], 4)];
-    body.extend(foreign_keys::restore(settings, table));
-    let mut parts = Vec::from(created("Clears up after the swap, or after an interruption.", &tidy, &body.join("\n")));
-    parts.push(Part::new("After an interruption, the copy starts again from nothing.", format!("CALL {tidy}()")));
-    parts.extend(own_triggers::stop_if_swapped(table));
-    let drop = |event| Part::new("", format!("DROP TRIGGER IF EXISTS {}", table.helper(event)));
-    parts.extend(["insert", "update", "delete"].map(drop));
-    parts.push(Part::new("", format!("DROP TABLE IF EXISTS {name}")));
-    parts.push(Part::new("The change is made to an empty copy.", format!("CREATE TABLE {name} LIKE {}", table.sql())));
-    parts.extend(foreign_keys::add_to_shadow(table));
-    parts.push(Part::new("", format!("ALTER TABLE {name} {}", change.actions)));
-    parts.extend(own_triggers::add_stand_ins(table));
-    parts.push(Part::new(
-        "An id of 0 is copied as it is.",
-        "SET SESSION sql_mode = CONCAT_WS(',', NULLIF(@gate_mode, ''), 'NO_AUTO_VALUE_ON_ZERO')",
-    ));
-    let words =
-        "From here on every write reaches both tables. In this order, no write finds a trigger missing that it needs.";
-    parts.extend(create_triggers(settings, words, &table.helper("triggers"), shadow.triggers()));
-    let (size, body) = shadow.copy();
-    parts.extend(called(&format!("Copies the rows, and commits after each {size}."), &table.helper("copy"), &body));
-    let words = "One statement swaps the two, once they have as many rows and the same next id. \
-                 The triggers go with the old table.";
-    parts.extend(called(words, &table.helper("swap"), &shadow.swap(&retired, &tidy)));
-    parts.push(Part::new("", format!("DROP PROCEDURE {tidy}")));
-
+    // An id of 0 is copied as it is, and no value is cut to fit.
+    script.session.set("sql_mode", "CONCAT_WS(',', NULLIF(@@sql_mode, ''), 'NO_AUTO_VALUE_ON_ZERO,STRICT_ALL_TABLES')");
+    script.session.set("foreign_key_checks", "1");
+    script.session.set("unique_checks", "1");
+    if !script.is_mariadb() {
+        script.session.set("information_schema_stats_expiry", "0");
+    }
+    let converted = |old| Some(Conversion { old, new: after.column(&old.name)? });
+    let columns: Vec<_> = table.columns.iter().filter_map(converted).filter(|it| !it.new.is_generated).collect();
+    if columns.iter().any(|it| it.depends_on_the_time_zone()) {
+        script.session.keep("time_zone");
+    }
+    let (script, key) = (&script, table.key_shared_with(after)?);
+    let shadow = Shadow {
+        script,
+        change,
+        rows: Rows { script, key: key.columns.iter().copied().filter_map(converted).collect(), columns },
+        batches: Batches { script, key, size: request.settings.batch_size(facts.work_on_all_rows()) },
+        own_triggers: OwnTriggers::of(script)?,
+    };
+    let (prepare, procedures) = shadow.steps()?;
     let mut notes = vec![format!("the shadow of {} needs as much disk as the table", table.name.table)];
-    notes.extend(own_triggers::notes(table));
-    let copy = Step { is_repeatable: false, ..with_timeouts(settings, parts) };
+    notes.extend(foreign_keys::notes(script));
+    notes.extend(shadow.own_triggers.notes());
     Ok(Rewrite {
         summary: format!("changes a shadow of {}, fills it in batches, and swaps it in", table.name.table),
-        prepare: [copy].into_iter().chain(own_triggers::replace_stand_ins(settings, table)).collect(),
+        prepare,
         moves_rows_of: Some(table.name.clone()),
         moves_keys_of: table.children.iter().map(|child| child.name.clone()).collect(),
         notes,
+        abandon: [shadow.abandon(), script.abandoned(&procedures)].concat(),
         ..Rewrite::default()
     })
 }
 
+/// Values are copied from a column to the one of the same name.
 fn check(request: &Request, facts: &Facts) -> Result<(), String> {
-    let Facts { before: table, after, .. } = facts;
-    let loses_a_column = table.columns.iter().any(|column| after.column(&column.name).is_none());
-    if !table.is_innodb || !after.is_innodb {
-        return Err(format!("{} is not InnoDB, so a write and its copy could not commit together", table.name.table));
-    } else if loses_a_column && request.statement.has(&["change"]) {
-        return Err("it renames a column too; do that in a statement of its own".into());
+    for action in request.statement.actions() {
+        let Some((verb, rest)) = action.split_first() else { continue };
+        let mut names = skip(skip(rest, &["column"]), &["if", "exists"]).iter().map(|it| it.name().unwrap_or_default());
+        let (old, new) = (names.next().unwrap_or_default(), names.next().unwrap_or_default());
+        if verb.is("change") && !old.eq_ignore_ascii_case(new) {
+            return Err("it renames a column too; do that in a statement of its own".into());
+        } else if verb.is("drop") && new.is_empty() && facts.after.column(old).is_some() {
+            return Err(format!("it drops {old} and adds it again; do that in a statement of its own"));
+        }
     }
-    foreign_keys::check(facts)?;
-    own_triggers::check(table)
+    if facts.before.is_versioned {
+        return Err(format!("{} is system-versioned, and a copy would have none of its history", facts.before.name));
+    }
+    foreign_keys::check(facts)
 }
 
 impl Shadow<'_> {
-    fn table(&self) -> &Table {
-        &self.facts.before
-    }
-
-    fn list(&self, prefix: &str) -> String {
-        listed(self.columns.iter().map(|column| format!("{prefix}{}", column.sql)))
-    }
-
-    /// The shadow's row for a row of the table. Under a new collation, only a converted value can use the index.
-    fn same_row(&self, shadow: &str, source: &str) -> String {
-        let equation = |old: &&Column| match self.facts.after.column(&old.name) {
-            Some(Column { character_set, collation, .. }) if *collation != old.collation && !collation.is_empty() => {
-                format!("{shadow}{0} = CONVERT({source}{0} USING {character_set}) COLLATE {collation}", old.sql)
-            }
-            _ => format!("{shadow}{0} = {source}{0}", old.sql),
-        };
-        self.key.iter().map(equation).collect::<Vec<_>>().join(" AND ")
-    }
-
-    /// An update of a row that is not copied yet changes nothing, unless it moves the row to where the batches have
-    /// been. A new key is no delete and insert, which would take the children of the shadow's row with it.
-    fn triggers(&self) -> Vec<String> {
-        let (shadow, table) = (&self.name, self.table());
-        let delete = format!("    DELETE FROM {shadow} WHERE {}", self.same_row("", "OLD."));
-        let insert = format!("INSERT INTO {shadow} ({})\n    VALUES ({})", self.list(""), self.list("NEW."));
-        let keeps_its_key: Vec<_> = self.key.iter().map(|it| format!("NEW.{0} = OLD.{0}", it.sql)).collect();
-        let update = format!(
-            "BEGIN
-    UPDATE {shadow} SET {}
-    WHERE {};
-    IF ROW_COUNT() = 0 AND NOT ({}) THEN
-        {};
-    END IF;
-END",
-            listed(self.columns.iter().map(|it| format!("{0} = NEW.{0}", it.sql))),
-            self.same_row("", "OLD."),
-            keeps_its_key.join(" AND "),
-            insert.replace("\n    VALUES", "\n        VALUES")
-        );
-        let create = |(event, body): (&str, String)| {
-            let (name, when) = (table.helper(event), format!("AFTER {}", event.to_uppercase()));
-            // The table's own trigger may insert a child, whose parent must be in the shadow by then.
-            let first = table.triggers.iter().find(|own| own.event == when);
-            let order = first.map(|own| format!(" PRECEDES {}", quote(&own.name))).unwrap_or_default();
-            format!("CREATE TRIGGER {name} {when} ON {} FOR EACH ROW{order}\n{body}", table.sql())
-        };
-        [("delete", delete), ("update", update), ("insert", format!("    {insert}"))].map(create).into()
-    }
-
-    /// A batch first locks all its rows, or gives up at once, so that it never waits while it holds some of them.
-    fn copy(&self) -> (u64, String) {
-        let (settings, table, shadow) = (self.settings, self.table(), &self.name);
-        let size = settings.batch_size(self.facts.work_on_all_rows());
-        let batches = Batches { settings, table, key: self.key.clone(), size };
-        // MariaDB takes no NOWAIT in a procedure.
-        let (setting, lock) = match settings.server.flavour {
-            Flavour::Mariadb => ("SET STATEMENT innodb_lock_wait_timeout = 0 FOR\n", "LOCK IN SHARE MODE"),
-            _ if settings.server.version.is_some_and(|version| version.major < 8) => ("", "LOCK IN SHARE MODE"),
-            _ => ("", "FOR SHARE NOWAIT"),
-        };
-        let (source, range) = (table.sql(), batches.range("source."));
-        let statements = vec![
-            format!("{setting}SELECT COUNT(*) INTO _locked FROM {source} AS source\nWHERE {range} {lock}"),
-            format!(
-                "INSERT INTO {shadow} ({})
-SELECT {} FROM {source} AS source
-LEFT JOIN {shadow} AS copied ON {}
-WHERE {range} AND copied.{} IS NULL
-LOCK IN SHARE MODE",
-                self.list(""),
-                self.list("source."),
-                self.same_row("copied.", "source."),
-                self.key.first().map_or("", |column| &column.sql)
-            ),
+    /// Also gives all their procedures.
+    fn steps(&self) -> Result<(Vec<Step>, Vec<Procedure>), String> {
+        let (script, pause) = (self.script, Some(self.batches.pause()));
+        let shared =
+            || Ok::<_, String>([script.guard_procedure()?, script.unchanged_procedure(), script.retry_procedure()]);
+        let (start, mut procedures) = (self.start(), vec![self.copy(), self.swap(), self.tidy()]);
+        let mut starting = vec![Part::new("The work.", start.call())];
+        if !script.is_mariadb() {
+            let triggers = [TRIGGERS, "", ""].into_iter().zip(self.rows.triggers());
+            let triggers = triggers.map(|(words, sql)| Part::new(words, sql)).collect();
+            starting.extend(script.outside_a_procedure([self.own_triggers.stand_in_parts(), triggers].concat()));
+        }
+        let mut rest = vec![
+            Part::new("", procedures[0].call()),
+            Part::new("", format!("ANALYZE TABLE {}", script.helper("shadow"))),
+            Part::new("", procedures[1].call()),
         ];
-        (size, batches.body(statements, None))
+        rest.extend(self.own_triggers.replacing_parts(procedures[2].call()));
+        procedures.extend(self.own_triggers.procedure());
+        procedures.extend(shared()?);
+        if !self.own_triggers.are_created_outside() {
+            procedures.insert(0, start);
+            let step = script.step(pause, &procedures, [starting, rest].concat());
+            return Ok((vec![script.finished(step)], procedures));
+        }
+        // After the swap the stand-ins cannot be created again, so the long work is a step that has none of that.
+        let mut first: Vec<_> = [start].into_iter().chain(shared()?).collect();
+        let steps = vec![
+            script.paused(script.step(None, &first, starting)),
+            script.finished(script.step(pause, &procedures, rest)),
+        ];
+        procedures.splice(..0, first.drain(..1));
+        Ok((steps, procedures))
     }
 
-    fn swap(&self, retired: &str, tidy: &str) -> String {
-        let (settings, table, shadow) = (self.settings, self.table(), &self.name);
-        let name = table.sql();
-        let mut body = vec![format!(
-            "    DECLARE _rows, _copied, _next DECIMAL(20);
-    SET TRANSACTION ISOLATION LEVEL REPEATABLE READ;
-    START TRANSACTION WITH CONSISTENT SNAPSHOT;
-    SELECT COUNT(*) INTO _rows FROM {name};
-    SELECT COUNT(*) INTO _copied FROM {shadow};
-    COMMIT;
-    IF _rows <> _copied THEN
-        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'The shadow has other rows than the table, so it is not swapped in';
-    END IF;"
-        )];
-        body.extend(foreign_keys::point_at_shadow(settings, table));
-        let mut swap = Vec::new();
-        if self.facts.after.columns.iter().any(|column| column.is_counter) {
-            let is_cached =
-                settings.server.flavour == Flavour::Mysql && settings.server.version.is_none_or(|it| it.major >= 8);
-            body.extend(is_cached.then(|| "    SET SESSION information_schema_stats_expiry = 0;".to_owned()));
-            let (schema, names) = (table.schema_sql(), [table.name.table.clone(), table.helper_name("shadow")]);
-            let set_counter = literal(&format!("ALTER TABLE {shadow} AUTO_INCREMENT = "));
+    fn views(&self) -> Vec<&'static str> {
+        self.rows.depend_on_the_time_zone().then_some("zone").into_iter().chain(self.own_triggers.views()).collect()
+    }
+
+    fn drop_views(&self) -> Option<String> {
+        let views = wrapped(self.views().into_iter().map(|job| self.script.helper(job)), ", ");
+        (!views.is_empty()).then(|| format!("DROP VIEW IF EXISTS {views}"))
+    }
+
+    fn drop_triggers(&self) -> [String; 3] {
+        EVENTS.map(|event| format!("DROP TRIGGER IF EXISTS {}", self.script.helper(event)))
+    }
+
+    /// The triggers do nothing without the shadow. After the swap its stand-ins need the views, so that must fail.
+    fn abandon(&self) -> Vec<String> {
+        let if_exists = if self.script.table.triggers.is_empty() { "IF EXISTS " } else { "" };
+        let mut statements = vec![format!("DROP TABLE {if_exists}{}", self.script.helper("shadow"))];
+        statements.extend(self.drop_triggers());
+        statements.push(format!("DROP TABLE IF EXISTS {}", self.script.helper("misfits")));
+        statements.extend(self.drop_views());
+        statements
+    }
+
+    fn start(&self) -> Procedure {
+        let (script, table) = (self.script, self.script.table);
+        let [shadow, misfits, progress] = ["shadow", "misfits", "progress"].map(|job| script.helper(job));
+        let mut rights = vec!["CREATE", "DROP", "ALTER", "SELECT", "INSERT", "UPDATE", "DELETE", "TRIGGER"];
+        rights.extend((!self.views().is_empty()).then_some("CREATE VIEW"));
+        rights.extend(self.own_triggers.are_created_outside().then_some("LOCK TABLES"));
+        let (columns, values): (Vec<_>, Vec<_>) = self.own_triggers.noted_definers().into_iter().unzip();
+        let more: Vec<_> = columns.iter().map(|column| format!("{column} TEXT CHARACTER SET utf8mb4")).collect();
+        let more: Vec<_> = ["definition DECIMAL(20)"].into_iter().chain(more.iter().map(String::as_str)).collect();
+        let mut prepare = vec![
+            script.guard(),
+            script.check_unchanged(&table.name.table),
+            script.check_rights(&rights, self.own_triggers.sets_a_definer()),
+        ];
+        prepare.extend(self.own_triggers.check_definers());
+        prepare.extend([
+            self.batches.create_progress(&more),
+            format!("DROP TABLE IF EXISTS {shadow}, {misfits}"),
+            format!("CREATE TABLE {misfits} (id BIGINT AUTO_INCREMENT PRIMARY KEY, row_key BLOB) ENGINE = InnoDB"),
+            format!("CREATE TABLE {shadow} LIKE {}", table.sql()),
+        ]);
+        prepare.extend(foreign_keys::add_to_shadow(script));
+        prepare.push(noted("The change.", format!("ALTER TABLE {shadow} {}", self.change.actions)));
+        if self.rows.depend_on_the_time_zone() {
+            let view = literal(&format!("CREATE OR REPLACE VIEW {} AS SELECT ", script.helper("zone")));
+            let create = script.retried_text(&format!("CONCAT({view},\n    QUOTE(@@time_zone), ' AS time_zone')"));
+            prepare.push(noted("Values are converted in this time zone, whichever session writes them.", create));
+        }
+        prepare.extend(self.own_triggers.prepare());
+        prepare.push(format!(
+            "INSERT INTO {progress} ({})\nVALUES ({})",
+            wrapped(["id, stage, definition".to_owned()].into_iter().chain(columns), ", "),
+            wrapped(["1, 'prepared', @gate_definition".to_owned()].into_iter().chain(values), ", ")
+        ));
+        prepare.extend(self.own_triggers.alter_directly(self.change));
+        let names = [vec!["shadow", "misfits", "retired"], self.views()].concat();
+        let mut body =
+            vec![STAGE.to_owned(), script.read_stage_or_check_names(&names), when("_stage IS NULL", &prepare)];
+        if script.is_mariadb() {
+            let triggers = [TRIGGERS, "", ""].into_iter().zip(self.rows.triggers());
+            let triggers: Vec<_> = triggers.map(|(words, sql)| comment(words) + &script.retried(&sql)).collect();
+            body.push(when("COALESCE(_stage, 'prepared') = 'prepared'", &triggers));
+        } else if self.own_triggers.are_created_outside() {
+            let message = "The swap is done already; go on with the step after this one";
+            body.push(stop_if(&format!("NOT {}", script.has_any(&["shadow"])), message));
+        } else {
+            // The triggers' names must be free of the old table, since they are created again.
+            body.push(format!("CALL {}()", script.routine("tidy")));
+        }
+        body.extend(["COMMIT".to_owned(), "SET @gate_is_started = TRUE".to_owned()]);
+        script.procedure("start", "Makes the change to an empty copy of the table, the shadow.", body)
+    }
+
+    fn checks(&self) -> [String; 3] {
+        let (script, table) = (self.script, self.script.table);
+        let triggers = script.check_triggers(EVENTS.len() + table.triggers.len());
+        [script.guard(), script.check_unchanged(&table.name.table), triggers]
+    }
+
+    fn copy(&self) -> Procedure {
+        let script = self.script;
+        let [shadow, misfits] = ["shadow", "misfits"].map(|job| script.helper(job));
+        let again = [
+            script.set_stage("prepared"),
+            script.retried(&format!("TRUNCATE TABLE {shadow}")),
+            script.retried(&format!("TRUNCATE TABLE {misfits}")),
+            script.read_stage(),
+        ];
+        let mut copy = Vec::from(self.checks());
+        copy.extend(self.rows.depend_on_the_time_zone().then(|| format!("SET time_zone = {}", self.rows.time_zone())));
+        copy.extend([
+            format!("SELECT COUNT(*) INTO _misfits FROM {misfits}"),
+            noted("After a write that did not fit the shadow, the copy starts again.", when("_misfits > 0", &again)),
+            self.batches.run(Access::Read, vec![self.rows.copy(&self.batches)]),
+        ]);
+        let body = vec![
+            STAGE.to_owned(),
+            "DECLARE _misfits BIGINT".to_owned(),
+            format!("CALL {}()", script.routine("tidy")),
+            script.read_stage(),
+            when("_stage IN ('prepared', 'batches', 'batched')", &copy),
+        ];
+        let words = format!("Copies the rows, and commits after each {}.", self.batches.size);
+        script.procedure("copy", &words, body)
+    }
+
+    fn swap(&self) -> Procedure {
+        let (script, table) = (self.script, self.script.table);
+        let [shadow, misfits, retired] = ["shadow", "misfits", "retired"].map(|job| script.helper(job));
+        let (tidy, lock) = (format!("CALL {}()", script.routine("tidy")), script.lock_name("swap"));
+        let failed = ["ROLLBACK".to_owned(), tidy.clone(), format!("DO RELEASE_LOCK({lock})"), "RESIGNAL".to_owned()];
+        let mut swap = vec![format!("DECLARE EXIT HANDLER FOR SQLEXCEPTION {}", block(&failed))];
+        swap.extend(self.rows.compare(foreign_keys::check_new_keys(script)));
+        swap.extend(self.checks());
+        swap.extend([
+            noted(
+                "From here on a write that does not fit fails, as it will after the swap.",
+                format!("DO GET_LOCK({lock}, 0)"),
+            ),
+            format!("SELECT COUNT(*) INTO _count FROM {misfits} LOCK IN SHARE MODE"),
+            stop_if("_count > _misfits", "A row was written that does not fit the change; a new run copies again"),
+            script.set_stage("swapping"),
+            "COMMIT".to_owned(),
+        ]);
+        swap.extend(foreign_keys::point_at_shadow(script));
+        if script.facts.after.columns.iter().any(|column| column.is_counter) {
             swap.extend([
                 format!(
-                    "SELECT MAX(auto_increment) INTO _next FROM information_schema.tables
-WHERE table_schema = {schema} AND table_name IN ({})",
-                    listed(names.map(|name| literal(&name)))
+                    "SELECT COALESCE(MAX(auto_increment), 1) INTO _next FROM information_schema.tables
+WHERE table_schema = {} AND table_name IN ({}, {})",
+                    table.schema_sql(),
+                    literal(&table.name.table),
+                    literal(&script.helper_name("shadow"))
                 ),
-                format!("SET @gate_counter = CONCAT({set_counter}, COALESCE(_next, 1))"),
-                "PREPARE gate_counter FROM @gate_counter".to_owned(),
-                "EXECUTE gate_counter".to_owned(),
+                script.retried_text(&format!(
+                    "CONCAT({}, _next)",
+                    literal(&format!("ALTER TABLE {shadow} AUTO_INCREMENT = "))
+                )),
             ]);
         }
-        let switch = own_triggers::switch_on(table);
-        swap.push(format!("RENAME TABLE {name} TO {retired}, {shadow} TO {name}{switch}"));
-        body.extend([attempts(settings, &swap, 4), format!("    CALL {tidy}();")]);
-        body.join("\n")
+        let (name, switch) = (table.sql(), self.own_triggers.switch_on());
+        swap.extend([
+            script.retried(&format!("RENAME TABLE {name} TO {retired},\n{shadow} TO {name}{switch}")),
+            format!("DO RELEASE_LOCK({lock})"),
+        ]);
+        let body = vec![
+            STAGE.to_owned(),
+            "DECLARE _rows, _copied, _same, _misfits, _count, _next DECIMAL(20)".to_owned(),
+            script.read_stage(),
+            stop_if("COALESCE(_stage, 'prepared') IN ('prepared', 'batches')", "The copy is not complete"),
+            when("_stage = 'batched'", &[block(&swap)]),
+            tidy,
+        ];
+        script.procedure("swap", "One statement swaps the two, once they are seen to hold the same values.", body)
+    }
+
+    /// The old table is dropped only if no other deploy has altered it while the swap waited for its lock.
+    fn tidy(&self) -> Procedure {
+        let script = self.script;
+        let [shadow, misfits, retired, progress] =
+            ["shadow", "misfits", "retired", "progress"].map(|job| script.helper(job));
+        let has_retired = script.has_any(&["retired"]);
+        let is_swapped = format!("_stage = 'swapping'\nAND {has_retired}\nAND NOT {}", script.has_any(&["shadow"]));
+        let kept =
+            format!("The table was altered just before the swap, so the old one is kept as *_retired_{}", script.tag);
+        let drop_retired = block(&[
+            format!("DECLARE EXIT HANDLER FOR SQLSTATE '45000' {}", stop(&kept)),
+            script.check_unchanged(&script.helper_name("retired")),
+            script.retried(&format!("DROP TABLE {retired}")),
+        ]);
+        // MySQL creates them again when the file runs again.
+        let mut clear = Vec::from_iter(self.drop_triggers().into_iter().filter(|_| !script.is_mariadb()));
+        clear.push(script.retried(&format!("DROP TABLE IF EXISTS {shadow}, {misfits}")));
+        let done = self.drop_views().map(|sql| script.retried(&sql)).into_iter();
+        clear.extend(self.own_triggers.replaced_before(done.chain(["SET @gate_is_done = TRUE".to_owned()]).collect()));
+        let mut body = vec![
+            STAGE.to_owned(),
+            stop_if(&format!("IS_USED_LOCK({}) <> CONNECTION_ID()", script.lock_name("run")), "Another run is at work"),
+            format!("SELECT MAX(stage), MAX(definition) INTO _stage, @gate_definition FROM {progress}"),
+            when(&is_swapped, &[script.set_stage("swapped"), "COMMIT".to_owned(), "SET _stage = 'swapped'".to_owned()]),
+            when(&format!("_stage = 'swapped' AND {has_retired}"), &[drop_retired]),
+        ];
+        body.extend(foreign_keys::restore(script).map(|restore| when("_stage IN ('swapping', 'swapped')", &[restore])));
+        body.extend([
+            when("_stage = 'swapping'", &[script.set_stage("batched")]),
+            when("_stage = 'swapped'", &clear),
+            "COMMIT".to_owned(),
+        ]);
+        script.procedure("tidy", "Clears up after the swap, or takes back what an interrupted swap has begun.", body)
     }
 }
