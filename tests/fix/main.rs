@@ -4,6 +4,7 @@
 mod hazards;
 mod layouts;
 mod mysql;
+mod mysql_hazards;
 mod postgres;
 mod proof;
 #[path = "../support/mod.rs"]

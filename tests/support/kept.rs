@@ -72,7 +72,7 @@ impl Kept {
         let mut command = Command::new(if self.container().is_some() { "docker" } else { program });
         let mut port = self.port();
         if let Some(container) = self.container() {
-            command.args(["exec", "--env", secret, container, program]);
+            command.args(["exec", "--interactive", "--env", secret, container, program]);
             port = if is_postgres { "5432" } else { "3306" };
         }
         match is_postgres {
