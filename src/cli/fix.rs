@@ -66,7 +66,7 @@ pub async fn fix_and_report(
                 changes.write_to(folder)?;
             }
             let rest = match left_in.is_empty() {
-                true => ", and no lock grows with its table".to_owned(),
+                true => ", and no lock was seen to grow with its table".to_owned(),
                 false => format!(" on this snapshot\n{}", lines(LEFT_IN, &left_in).trim_end()),
             };
             say(&format!("\n\x1b[1;32mNOTHING TO FIX\x1b[0m: the gate passes{rest}"));

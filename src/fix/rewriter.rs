@@ -312,7 +312,11 @@ impl Rewriter {
                 let retried = format!("{at}: waits for its lock in short attempts");
                 draft.summaries.extend(request.is(Charge::Queued).then_some(retried));
                 request.assumes_many_rows = true;
-                if let Some(why) = facts.and_then(|facts| self.why_left_in(&request, facts)) {
+                let rewrites_a_table = request.statement.begins_with_any(&["cluster"])
+                    || (request.statement.begins_with_any(&["vacuum"]) && request.statement.tokens.contains(&["full"]));
+                let has_no_rewrite = || "blocks queries while it copies its table, and has no rewrite".to_owned();
+                let why = facts.and_then(|facts| self.why_left_in(&request, facts));
+                if let Some(why) = why.or(rewrites_a_table.then(has_no_rewrite)) {
                     item.comment = comment(&format!("Not rewritten: this {why}."));
                     draft.left_in.push(format!("{at} (`{}`) {why}", statement.summary()));
                 }
@@ -339,6 +343,9 @@ impl Rewriter {
         let small = format!("its table has only {} in the snapshot", counted(rows as usize, "row"));
         let why = match request.statement.verb {
             Verb::Update | Verb::Delete if self.is_on_a_twin && changed == 0 => "it matches no row of the twin".into(),
+            Verb::Update | Verb::Delete if rows >= LARGE_TABLE && changed >= LARGE_TABLE / 10 => {
+                format!("it changes only {} of the snapshot", counted(changed as usize, "row"))
+            }
             // A few rows of many, or the one that a key names.
             Verb::Update | Verb::Delete if rows >= LARGE_TABLE || (changed <= 1 && rows > 1) => return None,
             _ => small,

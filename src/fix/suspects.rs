@@ -93,7 +93,7 @@ pub fn may_need_a_fix(report: &Report) -> bool {
         || !report.blocks.is_empty()
         || !report.timeline.locks.is_empty()
         || report.changes.iter().any(|change| change.updated + change.deleted > 0)
-        || report.findings.iter().any(|finding| WAITS.contains(&finding.id.as_str()))
+        || report.findings.iter().any(|finding| WAITS.contains(&finding.id.as_str()) || finding.id == "unmatched-where")
 }
 
 /// As `error[id]: message`, with the gate's advice.
