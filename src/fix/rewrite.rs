@@ -59,7 +59,7 @@ pub struct Rewrite {
     pub prepare: Vec<Step>,
     /// Slow reads that begin the swap's transaction, before it takes any strong lock.
     pub checks: Vec<Part>,
-    /// The same, but only if the swap is first in its transaction, since it reads what the swap will find.
+    /// The same, but only if nothing before the swap in its transaction changes what it reads.
     pub first_look: Option<Part>,
     /// Quick statements under a strong lock, which take the statement's place in the author's transaction.
     pub swap: Vec<Part>,
@@ -67,6 +67,8 @@ pub struct Rewrite {
     pub runs_once: bool,
     /// Slow work after the author's transaction.
     pub finish: Vec<Step>,
+    /// A condition that holds once all of it is done, for any drop of the author's that comes after it.
+    pub is_done: Option<String>,
     pub placement: Placement,
     /// Why there is no rewrite, unless the slow work can go ahead of the earlier statements of its transaction.
     pub must_go_ahead: Option<String>,

@@ -6,12 +6,15 @@ use std::mem::take;
 use std::ops::Range;
 
 use super::parsed::{Parsed, Verb};
+use super::postgres::drops;
 use super::rewrite::{Part, Piece, Placement, Rewrite, Settings, Step, commented_out};
 use super::suspects::Charge;
 use super::{mysql, postgres};
 use crate::migrations::{Migration, Wrapping};
 use crate::model::Flavour;
+use crate::sql::tokens::starts_with;
 use crate::sql::{Dialect, Effect, Statement, Words, has_transactional_ddl};
+use crate::support::text::clipped;
 
 const CHANGE_ROWS: &[&str] = &["insert", "update", "delete", "merge", "copy", "with", "replace", "load", "truncate"];
 
@@ -106,6 +109,11 @@ struct Sequence {
     /// The words of the statements since then that add or change something.
     hidden_changes: Vec<Words>,
     finish: Vec<Step>,
+    /// The conditions of the rewrites that have ended, and of those that end with `open` and `finish`.
+    done: Vec<String>,
+    done_next: Vec<String>,
+    /// The first statement of the author's transaction that has dropped a column or a table.
+    dropped_rows: Option<String>,
     /// How many steps there were, when the last was of the author's own MySQL statements.
     authors_run_ends: Option<usize>,
 }
@@ -116,6 +124,8 @@ pub struct OpenTransaction {
     pub checks: Vec<Part>,
     pub parts: Vec<Part>,
     pub runs_once: bool,
+    /// One of the author's statements in it drops something.
+    pub drops: bool,
     /// The tables that its swaps lock.
     pub locks: Vec<String>,
 }
@@ -131,11 +141,14 @@ impl Sequence {
             visible: [0; 4],
             hidden_changes: Vec::new(),
             finish: Vec::new(),
+            done: Vec::new(),
+            done_next: Vec::new(),
+            dropped_rows: None,
             authors_run_ends: None,
         }
     }
 
-    fn add_transaction(&mut self, items: Vec<Item>) -> Result<(), String> {
+    fn add_transaction(&mut self, mut items: Vec<Item>) -> Result<(), String> {
         let is_control = |item: &Item| matches!(item.statement.effect, Effect::Begins | Effect::Ends);
         let statements: Vec<_> = items.iter().map(|item| item.statement).collect();
         let is_changed = items.iter().any(Item::is_changed);
@@ -153,7 +166,9 @@ impl Sequence {
             self.steps.extend(Some(step).filter(|step| !step.parts.is_empty()));
             return Ok(());
         }
-        let mut postponed = Vec::new();
+        let (mut postponed, last_drops) = (Vec::new(), drops::take_out(&mut items));
+        // One that was of an earlier transaction is not taken back in the original either.
+        (self.dropped_rows, self.done) = (None, Vec::new());
         for (index, item) in items.into_iter().enumerate() {
             self.comment += &item.comment;
             if is_control(&item) {
@@ -176,12 +191,21 @@ impl Sequence {
                     },
                 }
             }
+            if let Some(drop) = self.dropped_rows.as_ref().filter(|_| !(self.finish.is_empty() && postponed.is_empty()))
+            {
+                return Err(at(format!(
+                    "`{drop}` would commit before this is checked, and no failure could take it back; give that a \
+                     later migration"
+                )));
+            }
         }
         self.commit();
         for rewrite in postponed {
             self.place(*rewrite);
             self.commit();
         }
+        last_drops.iter().for_each(|sql| self.keep(sql, false, &[]));
+        self.commit();
         Ok(())
     }
 
@@ -240,14 +264,20 @@ impl Sequence {
     fn keep(&mut self, sql: &str, is_repeatable: bool, later: &[&Statement]) {
         let parsed = Parsed::new(self.settings.dialect(), sql);
         let is_definition = parsed.begins_with_any(&["alter", "create", "drop", "comment", "grant", "revoke"]);
-        // It may be slow, or need what a rewrite has yet to finish.
-        if self.hidden_by.is_none() && !self.open.locks.is_empty() && !is_definition {
+        let (drops, first_line) = (drops::drops_anything(&parsed), parsed.whole().lines().next().unwrap_or_default());
+        // It may be slow, or need what a rewrite has yet to finish, or be regretted if that fails.
+        let must_wait = (!self.open.locks.is_empty() && !is_definition) || (drops && !self.finish.is_empty());
+        if self.hidden_by.is_none() && must_wait {
             self.commit();
+        }
+        if drops::drops_rows(&parsed) {
+            self.dropped_rows.get_or_insert_with(|| clipped(first_line, 60));
         }
         if self.hidden_by.is_none() && hides_a_state(self.settings, &parsed, later) {
             self.visible = [self.open.checks.len(), self.open.parts.len(), self.open.locks.len(), self.finish.len()];
-            self.hidden_by = Some(crate::support::text::clipped(parsed.whole().lines().next().unwrap_or_default(), 60));
+            self.hidden_by = Some(clipped(first_line, 60));
         }
+        self.open.drops |= drops;
         let only_removes = parsed.begins_with_any(&["drop", "lock"])
             || (parsed.verb == Verb::AlterTable
                 && parsed.actions().iter().all(|it| it[0].is_any(&["drop", "disable"])));
@@ -313,9 +343,16 @@ impl Sequence {
             last.is_repeatable &= !rewrite.runs_once;
         }
         self.steps.extend(rewrite.prepare);
+        let is_over = rewrite.swap.is_empty() && rewrite.finish.is_empty();
+        (if is_over { &mut self.done } else { &mut self.done_next }).extend(rewrite.is_done);
         if !rewrite.swap.is_empty() {
             self.open.runs_once |= rewrite.runs_once;
-            self.open.checks.extend(rewrite.first_look.filter(|_| self.open.parts.is_empty()));
+            let drops_a_rule = |part: &Part| {
+                let parsed = Parsed::new(self.settings.dialect(), &part.sql);
+                parsed.verb == Verb::AlterTable
+                    && parsed.actions().iter().all(|it| starts_with(it, &["drop", "constraint"]))
+            };
+            self.open.checks.extend(rewrite.first_look.filter(|_| self.open.parts.iter().all(drops_a_rule)));
             self.open.checks.extend(rewrite.checks);
             self.open.parts.extend(rewrite.swap);
             self.open.locks.extend(rewrite.locks.filter(|table| !self.open.locks.contains(table)));
@@ -332,17 +369,23 @@ impl Sequence {
             checks: self.open.checks.split_off(checks),
             parts: self.open.parts.split_off(parts),
             runs_once: true,
+            drops: take(&mut self.open.drops),
             locks: self.open.locks.clone(),
         };
         self.open.locks.truncate(locks);
         let state = (self.hidden_by.take(), take(&mut self.hidden_changes), self.finish.split_off(finish));
+        let done_next = take(&mut self.done_next);
         self.commit();
-        self.open = hidden;
+        (self.open, self.done_next) = (hidden, done_next);
         (self.hidden_by, self.hidden_changes, self.finish) = state;
     }
 
     fn commit(&mut self) {
-        let open = take(&mut self.open);
+        let mut open = take(&mut self.open);
+        if open.drops && !self.done.is_empty() {
+            open.checks.insert(0, postgres::unless_done(&take(&mut self.done)));
+        }
+        self.done.append(&mut self.done_next);
         self.steps.extend((!open.parts.is_empty()).then(|| postgres::guarded(self.settings, open)));
         self.steps.append(&mut self.finish);
         (self.hidden_by, self.hidden_changes) = (None, Vec::new());

@@ -21,7 +21,10 @@ impl Script<'_> {
     pub fn render(&self) -> String {
         let mut blocks = vec![self.parts(self.settings)];
         // Prisma has no transaction of its own, and from 7.4 sends statement by statement.
-        let is_wrapped = self.dialect.0 == Flavour::Postgres && !self.has_no_transaction && self.tool != Tool::Prisma;
+        // A plain file may be given to psql as it is.
+        let is_wrapped = self.dialect.0 == Flavour::Postgres
+            && !self.has_no_transaction
+            && ![Tool::Prisma, Tool::Plain].contains(&self.tool);
         let mut explained = BTreeSet::new();
         for (at, step) in self.steps.iter().enumerate() {
             let mut parts = step.parts.clone();

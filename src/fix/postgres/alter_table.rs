@@ -2,6 +2,7 @@
 //! types, new columns and quick changes, `NOT NULL`, constraints.
 
 use super::catalog::{Column, Constraint, ConstraintKind, Facts};
+use super::constraint::refuse_deferrable;
 use super::conversion::Conversion;
 use super::{column_type, constraint, new_column};
 use crate::fix::parsed::{outer, skip};
@@ -180,6 +181,7 @@ fn new_constraints(request: &Request, facts: &Facts, changes: &Changes) -> Resul
     let (mut checks, mut pieces) = (changes.checks.iter(), Vec::new());
     let key = |new: &Constraint| {
         let index = after.indexes.iter().find(|it| it.oid == new.index).ok_or("its index is not in the catalog")?;
+        refuse_deferrable(new)?;
         let is_name_taken = dropped.have(&new.name) || request.has_freed(&new.name);
         Ok::<_, String>(constraint::key(request.settings, new, index, is_name_taken))
     };

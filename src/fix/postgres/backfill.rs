@@ -1,8 +1,9 @@
 //! Fills a column of our own, or a new one, in the old rows. The original would fire no trigger, so this fires none.
 
+use super::DIALECT;
 use super::batch_loop::{Batch, KeyRanges, page_range, page_ranges};
 use super::catalog::{Facts, Trigger};
-use crate::fix::rewrite::{Part, Step};
+use crate::fix::rewrite::{Part, Step, indented};
 use crate::fix::rewriter::Request;
 use crate::support::text::listed;
 
@@ -23,13 +24,15 @@ pub struct Backfill {
     pub checks: Vec<String>,
 }
 
-/// `missing` is the condition for a row that is not filled yet.
+/// `missing` is the condition for a row that is not filled yet, and `is_not_ready` the one that the step before has
+/// failed, so that the column may be someone else's.
 pub fn backfill(
     request: &Request,
     facts: &Facts,
     assignments: &str,
     missing: &str,
     moved_rows: MovedRows,
+    is_not_ready: &str,
 ) -> Result<Backfill, String> {
     let (table, size) = (&facts.before, request.settings.batch_size(facts.work_on_all_rows()));
     if let Some(rule) = &table.rule {
@@ -70,13 +73,16 @@ END",
         let update = Part::new("", format!("UPDATE {} SET {assignments}\nWHERE {range} AND {missing}", table.sql));
         Batch { settings: settings.clone(), statements: [&around[0][..], &[update], &around[1]].concat() }
     };
-    let (batch_loop, range, do_rows_move) = match table.key() {
+    let (mut batch_loop, range, do_rows_move) = match table.key() {
         Some(key) => {
             let ranges = KeyRanges { table, key: key.columns, size };
             (ranges.batch_loop(None), ranges.range(""), key.is_natural)
         }
         None => (page_ranges(request.settings, table, size)?, page_range(""), true),
     };
+    let check =
+        format!("IF {is_not_ready} THEN\n    RAISE 'The step before this has not ended; run that again';\nEND IF;");
+    batch_loop.start.insert_str(0, &format!("    {}\n", indented(DIALECT, &check, 4)));
     let sweep = (do_rows_move && moved_rows == MovedRows::AreSwept).then(|| batch("TRUE"));
     Ok(Backfill { step: batch_loop.step(request, &words, size, &batch(&range), sweep.as_ref()), checks })
 }

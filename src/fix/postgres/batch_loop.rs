@@ -11,13 +11,13 @@ use crate::support::text::listed;
 /// Pieces of PL/pgSQL, each in whole lines.
 #[derive(Default)]
 pub struct BatchLoop {
+    table: String,
     pub variables: String,
     pub start: String,
     /// Finds the next batch, or leaves the loop.
     pub find: String,
     /// Commits with the batch.
     pub advance: String,
-    pub end: String,
 }
 
 /// One transaction's work.
@@ -28,17 +28,19 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// With `row_security` off, a query that a policy would filter fails instead.
-    fn code(&self, settings: Settings, spaces: usize) -> [String; 2] {
-        let all = ["SET LOCAL row_security = off"].iter().chain(&self.settings);
-        [all.map(|set| format!("{:spaces$}{set};\n", "")).collect(), row_attempts(settings, &self.statements, spaces)]
+    fn code(&self, settings: Settings) -> String {
+        let own: String = self.settings.iter().map(|set| format!("        {set};\n")).collect();
+        own + &row_attempts(settings, &self.statements, 8)
     }
 }
+
+/// With this, a query that a policy would filter fails instead.
+const SEE_EVERY_ROW: &str = "        SET LOCAL row_security = off;\n";
 
 impl BatchLoop {
     /// `sweep` comes after the last batch.
     pub fn step(self, request: &Request, words: &str, size: u64, batch: &Batch, sweep: Option<&Batch>) -> Step {
-        let Self { variables, start, find, advance, end } = self;
+        let Self { table, variables, start, find, advance } = self;
         let (settings, pause) = (request.settings, request.settings.batch_pause(size));
         // There the block is the whole file, and so has the lock and the pause itself.
         let (top, take, sleep, release) = match settings.is_sent_whole {
@@ -49,29 +51,30 @@ impl BatchLoop {
             }
             false => (String::new(), String::new(), PAUSE, String::new()),
         };
-        let [set, work] = batch.code(settings, 8);
+        let work = batch.code(settings);
         let sweep = sweep.map(|sweep| {
             format!(
-                "    -- For the rows that have moved behind the batches meanwhile.\n{}\n",
-                sweep.code(settings, 4).concat()
+                "    -- For the rows that have moved behind the batches meanwhile.
+    IF EXISTS (SELECT FROM {table}) THEN\n{}\n    END IF;\n",
+                sweep.code(settings)
             )
         });
         let code = format!(
             "DECLARE
 {top}{variables}BEGIN
 {take}{start}    LOOP
-{set}{find}{work}
+{SEE_EVERY_ROW}{find}{work}
 {advance}        COMMIT;
         PERFORM pg_sleep_for({sleep});
     END LOOP;
-{}{end}{release}END",
+{}{release}END",
             sweep.unwrap_or_default()
         );
         Step { pause: Some(pause), ..Step::alone(words, format!("DO {}", quoted_block(&code))) }
     }
 }
 
-/// Batches that are ranges of a key. Rows beyond the last at the start are left out, as they would be by one statement.
+/// Batches that are ranges of a key. Rows beyond the last at the start of a run are left out, as they would be by one statement.
 pub struct KeyRanges<'a> {
     pub table: &'a Table,
     pub key: Vec<&'a Column>,
@@ -88,7 +91,7 @@ impl KeyRanges<'_> {
         if self.key.len() == 1 { self.list(prefix) } else { format!("({})", self.list(prefix)) }
     }
 
-    pub fn descending(&self) -> String {
+    fn descending(&self) -> String {
         listed(self.key.iter().map(|column| format!("{} DESC", column.sql)))
     }
 
@@ -104,7 +107,7 @@ impl KeyRanges<'_> {
         let next = format!("FROM {table} WHERE {row} > {last} AND {row} <= {end} ORDER BY {key} LIMIT 1");
         let (start, take, advance) = match progress {
             Some(progress) => (
-                format!("    SELECT {key} INTO _end FROM {progress} WHERE _bound = 'end';\n"),
+                String::new(),
                 format!(
                     "DELETE FROM {progress} WHERE _bound = 'next' RETURNING {key} INTO _first;
         EXIT WHEN NOT FOUND;"
@@ -112,14 +115,12 @@ impl KeyRanges<'_> {
                 format!("        INSERT INTO {progress} SELECT 'next', {key}\n        {next};\n"),
             ),
             None => (
-                format!(
-                    "    SELECT {key} INTO _end FROM {table} ORDER BY {descending} LIMIT 1;
-    SELECT {key} INTO _first FROM {table} ORDER BY {key} LIMIT 1;\n"
-                ),
+                format!("    SELECT {key} INTO _first FROM {table} ORDER BY {key} LIMIT 1;\n"),
                 "EXIT WHEN _first IS NULL;".to_owned(),
                 format!("        SELECT {key} INTO _first {next};\n"),
             ),
         };
+        let start = format!("    SELECT {key} INTO _end FROM {table} ORDER BY {descending} LIMIT 1;\n{start}");
         let find = format!(
             "        {take}
         SELECT {key} INTO _last
@@ -127,7 +128,7 @@ impl KeyRanges<'_> {
         ORDER BY {descending} LIMIT 1;\n"
         );
         let variables = "    _first record; _last record; _end record;\n".to_owned();
-        BatchLoop { variables, start, find, advance, end: String::new() }
+        BatchLoop { table: table.clone(), variables, start, find, advance }
     }
 }
 
@@ -158,7 +159,7 @@ pub fn page_ranges(settings: Settings, table: &Table, rows: u64) -> Result<Batch
         _page := _page + {pages};
         _to := format('(%s,0)', _page);\n"
     );
-    Ok(BatchLoop { variables, find, ..BatchLoop::default() })
+    Ok(BatchLoop { table: table.sql.clone(), variables, find, ..BatchLoop::default() })
 }
 
 /// The rows of such a batch.

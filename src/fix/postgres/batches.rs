@@ -1,19 +1,32 @@
 //! A large `UPDATE` or `DELETE`, in batches that each commit.
 
 use super::batch_loop::{Batch, KeyRanges, page_range, page_ranges};
-use super::catalog::{Facts, Key};
+use super::catalog::{Constraint, ConstraintKind, Facts, Key};
 use super::guard::Topic;
 use super::one_at_a_time::HAS_WAITED;
 use super::{DIALECT, literal, quoted_block};
 use crate::fix::keys::why_not_over_a_natural_key;
-use crate::fix::parsed::{Assignment, RowChange};
+use crate::fix::parsed::{Assignment, RowChange, Verb};
 use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_name, derived_sql, indented};
 use crate::fix::rewriter::Request;
+use crate::sql::Words;
 
 pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {
     let (table, size) = (&facts.before, request.settings.batch_size(facts.work));
     if let Some(why) = facts.why_rows_are_hidden() {
         return Err(why);
+    }
+    let (is_delete, words) = (request.statement.verb == Verb::Delete, Words::in_text(request.statement.whole()));
+    let is_in_the_way = |it: &&Constraint| match it.kind {
+        ConstraintKind::ForeignKey if !it.is_to_itself => false,
+        ConstraintKind::ForeignKey if is_delete => !it.definition.contains("ON DELETE CASCADE"),
+        _ => !is_delete && !it.timing.is_empty() && it.columns.iter().any(|column| words.have(column)),
+    };
+    if let Some(constraint) = table.constraints.iter().find(is_in_the_way) {
+        return Err(format!(
+            "{} holds between rows of {}, and one statement may keep it where a batch does not",
+            constraint.sql, table.sql
+        ));
     }
     let own = match table.key() {
         Some(key) => by_key(request, facts, key, size)?,
@@ -60,7 +73,7 @@ fn by_pages(request: &Request, facts: &Facts, size: u64) -> Result<Rewrite, Stri
     if !request.statement.is_idempotent() {
         return Err(format!("{} has no key, and batches by pages might change a row twice", facts.before.sql));
     }
-    batch_loop.start = guard(facts, &[Topic::Triggers], Vec::new());
+    batch_loop.start = guard(facts, &[Topic::Triggers, Topic::RulesBetweenRows], Vec::new());
     let range = page_range(&format!("{}.", change.alias));
     let own = batch(vec![Part::new("", change.unchanged_within(&range, |it| differs(facts, &change, it)))]);
     let step = batch_loop.step(request, &words(size), size, &own, Some(&sweep(facts, &change)));
@@ -82,7 +95,7 @@ fn by_key(request: &Request, facts: &Facts, key: Key, size: u64) -> Result<Rewri
     }
     let suffix = format!("progress_{}", request.tag);
     let progress = table.prefix.clone() + &derived_sql(DIALECT, &table.name, &suffix);
-    let (name, list, descending, text) = (&table.sql, ranges.list(""), ranges.descending(), literal(&progress));
+    let (name, list, text) = (&table.sql, ranges.list(""), literal(&progress));
     // No publication carries an unlogged table. A crash empties it, and the batches then begin again.
     let (kind, checks) = match is_idempotent {
         true => ("UNLOGGED TABLE", String::new()),
@@ -105,10 +118,10 @@ fn by_key(request: &Request, facts: &Facts, key: Key, size: u64) -> Result<Rewri
         CREATE {kind} {progress} AS SELECT text '' AS _bound, {list} FROM {name} WITH NO DATA;
 {checks}    END IF;
     IF NOT EXISTS (SELECT FROM {progress}) THEN
-        INSERT INTO {progress} (SELECT 'next', {list} FROM {name} ORDER BY {list} LIMIT 1)
-        UNION ALL (SELECT 'end', {list} FROM {name} ORDER BY {descending} LIMIT 1);
+        INSERT INTO {progress} SELECT unnest(ARRAY['start', 'next']), *
+        FROM (SELECT {list} FROM {name} ORDER BY {list} LIMIT 1) AS first;
     END IF;\n",
-        guard(facts, &[Topic::Columns, Topic::LeadingIndex, Topic::Triggers], names)
+        guard(facts, &[Topic::Columns, Topic::LeadingIndex, Topic::Triggers, Topic::RulesBetweenRows], names)
     );
     batch_loop.start.insert_str(0, &start);
     let mut statements = vec![Part::new("", change.within(&ranges.range(&format!("{}.", change.alias))))];

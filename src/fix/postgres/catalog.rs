@@ -171,6 +171,8 @@ pub struct Constraint {
     pub kind: ConstraintKind,
     pub definition: String,
     pub is_valid: bool,
+    /// A foreign key that points at its own table.
+    pub is_to_itself: bool,
     pub index: u32,
     /// ` DEFERRABLE` and the like.
     pub timing: String,
@@ -297,7 +299,7 @@ impl Column {
         self.type_sql.split(" COLLATE ").next().unwrap_or_default()
     }
 
-    fn is_surrogate(&self) -> bool {
+    pub fn is_surrogate(&self) -> bool {
         let is_generated = |default: &str| default.starts_with("nextval(") || self.type_sql == "uuid";
         keys::is_surrogate(&self.name, self.identity.is_some() || self.default.as_deref().is_some_and(is_generated))
     }

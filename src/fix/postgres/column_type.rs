@@ -2,9 +2,9 @@
 //! the indexes, compared with the old column, and swapped in.
 
 use super::backfill::{MovedRows, backfill};
-use super::catalog::{ConstraintKind, Facts, Index, Table};
+use super::catalog::{ConstraintKind, Facts, Index, Sequence, Table};
 use super::column_swap::{Dependents, add_again, attach_indexes, swap_column, swap_index};
-use super::constraint::{NotNullCheck, validation};
+use super::constraint::{NotNullCheck, of_column, validation};
 use super::conversion::Conversion;
 use super::guard::{Guard, Topic};
 use super::index::{self, Build, definition_with};
@@ -13,6 +13,7 @@ use super::sync_trigger::{Body, SyncTrigger, refuse_a_further_column};
 use super::{DIALECT, literal, quoted_block};
 use crate::fix::rewrite::{Part, Rewrite, Step, derived_name, derived_sql, indented, parts};
 use crate::fix::rewriter::Request;
+use crate::sql::Words;
 use crate::support::text::listed;
 
 const TOPICS: &[Topic] =
@@ -79,9 +80,18 @@ fn copy(table: &Table, conversion: &Conversion, misfits: &str) -> Result<String,
     ))
 }
 
-fn refuse_what_no_shadow_can_be(retyped: &[Conversion]) -> Result<(), String> {
+fn refuse_what_no_shadow_can_be(request: &Request, retyped: &[Conversion]) -> Result<(), String> {
     for conversion @ Conversion { old, new, .. } in retyped {
-        if new.is_of_a_domain {
+        let calls_it = |sequence: &Sequence| {
+            let names = [&*sequence.name, "pg_get_serial_sequence"];
+            request.workload.iter().find(|query| Words::in_text(&query.sql).have_any(&names))
+        };
+        if let Some(query) = old.identity.as_ref().and(old.sequence.as_ref()).and_then(calls_it) {
+            return Err(format!(
+                "the swap replaces the sequence of {}, and the query `{}` would fail then",
+                old.sql, query.name
+            ));
+        } else if new.is_of_a_domain {
             return Err(format!(
                 "the default and the rules of the domain {} would hold for a shadow at once",
                 new.type_sql
@@ -104,9 +114,9 @@ pub fn rewrite(
 ) -> Result<Rewrite, String> {
     let (settings, table) = (request.settings, &facts.before);
     let (name, names) = (&table.sql, listed(retyped.iter().map(|it| &it.new.sql)));
-    let dependents = Dependents::of(facts, retyped)?;
-    refuse_what_no_shadow_can_be(retyped)?;
+    refuse_what_no_shadow_can_be(request, retyped)?;
     refuse_a_further_column(request, facts)?;
+    let dependents = Dependents::of(request, facts, retyped)?;
     let guard = Guard { has_own_drops, ..facts.guard(TOPICS, retyped.iter().map(|it| &*it.old.name).collect()) };
     let helpers = Helpers::new(table, retyped, &guard.tag(request.statement.whole()))?;
 
@@ -118,7 +128,8 @@ pub fn rewrite(
         [only] => only.clone(),
         several => format!("({})", several.join("\n    OR ")),
     };
-    let mut filling = backfill(request, facts, &assignments, &differs, MovedRows::MeetATrigger)?;
+    let mut filling =
+        backfill(request, facts, &assignments, &differs, MovedRows::MeetATrigger, &helpers.trigger.is_off())?;
     filling.checks.extend(owns_the_children(table, &dependents));
 
     let add = |it: &Conversion| format!("ALTER TABLE {name} ADD COLUMN {} {}", it.shadow(), it.new.type_sql);
@@ -179,6 +190,9 @@ END IF"
         swap: parts("The swap: it changes only the catalog, and commits as one.", swap),
         runs_once: true,
         finish,
+        is_done: retyped.first().map(|it| {
+            of_column(table, it.new, &format!("format_type(atttypid, atttypmod) = {}", literal(it.new.bare_type())))
+        }),
         locks: Some(name.clone()),
         moves_rows_of: Some(table.table_name()),
         notes: notes(table, retyped),
@@ -234,6 +248,12 @@ fn notes(table: &Table, retyped: &[Conversion]) -> Vec<String> {
         "the order of the columns changes: this moves {names} to the end of {name}, which matters to SELECT * and to an \
          INSERT that names no columns"
     )];
+    for sequence in retyped.iter().filter(|it| it.old.identity.is_some()).filter_map(|it| it.old.sequence.as_ref()) {
+        notes.push(format!(
+            "the swap replaces {}; a query that calls nextval on it by name fails in that instant",
+            sequence.sql
+        ));
+    }
     for sequence in retyped.iter().filter(|it| it.new.type_sql == "bigint").filter_map(|it| it.new.sequence.as_ref()) {
         notes.extend((sequence.type_sql != "bigint").then(|| {
             let (sql, kind) = (&sequence.sql, &sequence.type_sql);

@@ -23,6 +23,17 @@ END IF",
     )
 }
 
+fn is_validated(Constraint { table, name, .. }: &Constraint) -> Option<String> {
+    let (table, name) = (literal(table), literal(name));
+    Some(format!("(SELECT convalidated FROM pg_constraint WHERE conrelid = to_regclass({table}) AND conname = {name})"))
+}
+
+/// A condition on the column's row in `pg_attribute`.
+pub fn of_column(table: &Table, column: &Column, condition: &str) -> String {
+    let (table, name) = (literal(&table.sql), literal(&column.name));
+    format!("(SELECT {condition} FROM pg_attribute\n WHERE attrelid = to_regclass({table}) AND attname = {name})")
+}
+
 pub fn validation(table: &str, name: &str) -> Step {
     Step::transaction(
         "Checks the old rows while reads and writes go on.",
@@ -46,10 +57,10 @@ fn no_row_breaks(table: &str, condition: &str, rule: &str) -> Part {
     let code = format!(
         "BEGIN
     IF EXISTS (SELECT FROM {table} WHERE NOT {condition}) THEN
-        RAISE check_violation USING MESSAGE = {};
+        RAISE {};
     END IF;
 END",
-        literal(&format!("A row of {table} breaks {rule}; mend it, and run this again"))
+        literal(&format!("A row of {table} breaks {rule}; mend it, and run this again").replace('%', "%%"))
     );
     Part::new("Looks for a row that breaks the rule before anything changes.", format!("DO {}", quoted_block(&code)))
 }
@@ -72,8 +83,16 @@ pub fn not_valid(constraint: &Constraint, definition: &str) -> Rewrite {
             unless_there(table, &constraint.name, &add),
         )],
         finish: vec![validation(table, name)],
+        is_done: is_validated(constraint),
         locks: Some(table.clone()),
         ..Rewrite::default()
+    }
+}
+
+pub fn refuse_deferrable(Constraint { sql, timing, .. }: &Constraint) -> Result<(), String> {
+    match timing.is_empty() {
+        true => Ok(()),
+        false => Err(format!("until it becomes the DEFERRABLE key {sql}, its new index would check each row at once")),
     }
 }
 
@@ -97,6 +116,7 @@ pub fn key(settings: Settings, constraint: &Constraint, index: &Index, is_name_t
         new_index: Some(NewIndex::of(index, from_ref(&build))),
         abandon: vec![build.abandon()],
         runs_once: is_name_taken,
+        is_done: is_validated(constraint),
         swap: vec![Part::new("The index is there, so the constraint needs no scan.", add)],
         placement: Placement::AheadOrAfter(index.columns.clone()),
         locks: Some(constraint.table.clone()),
@@ -110,6 +130,7 @@ pub fn on_partitioned(constraint: &Constraint) -> Rewrite {
     let Constraint { table, sql: name, definition, .. } = constraint;
     let add = format!("ALTER TABLE {table} ADD CONSTRAINT {name} {definition}");
     Rewrite {
+        is_done: is_validated(constraint),
         summary: format!("adds {name} to {table} once each partition has it"),
         swap: vec![Part::new(
             "Each partition has it by now, so this scans nothing.",
@@ -162,6 +183,7 @@ pub fn not_null(settings: Settings, table: &Table, column: &Column) -> Rewrite {
     );
     Rewrite {
         abandon: vec![drop.clone()],
+        is_done: Some(of_column(table, column, "attnotnull")),
         summary: format!("validates a check on {}, which spares SET NOT NULL its scan", column.sql),
         prepare: vec![add, validate],
         swap: vec![Part::new("The valid check spares this its scan.", set), Part::new("", drop)],

@@ -21,11 +21,13 @@ pub enum Topic {
     Columns,
     /// Indexes, constraints, defaults and all else that goes when a column is dropped.
     Dependents,
-    /// A comment and a statistics target.
+    /// A comment, a statistics target, and what its indexes and its identity are set to.
     Settings,
     /// An index that begins with the column, by which batches find their rows.
     LeadingIndex,
     Triggers,
+    /// Constraints that a whole statement may keep, and a part of it break.
+    RulesBetweenRows,
     /// What would not follow a column of our own.
     Followers,
     /// Those that may take a row whole.
@@ -48,12 +50,13 @@ pub fn fingerprint(definition: &str) -> String {
 }
 
 impl Topic {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Columns,
         Self::Dependents,
         Self::Settings,
         Self::LeadingIndex,
         Self::Triggers,
+        Self::RulesBetweenRows,
         Self::Followers,
         Self::Routines,
     ];
@@ -89,7 +92,10 @@ impl Topic {
             ],
             Self::Settings => vec![
                 "concat_ws(' ', attname, _setting) FROM _columns, unnest(ARRAY['statistics ' || nullif(attstattarget, -1),
-    'comment ' || left(md5(col_description(attrelid, attnum)), 6)]) _setting WHERE _setting IS NOT NULL"
+    'comment ' || left(md5(col_description(attrelid, attnum)), 6), substring(attoptions::text, 'n_distinct=[^,}]*'),
+    (SELECT 'in the replica identity' FROM pg_index WHERE indrelid = attrelid AND indisreplident AND attnum = ANY (indkey)),
+    (SELECT concat_ws(' ', 'identity', seqincrement, seqcache, seqcycle) FROM pg_sequence WHERE attidentity <> ''
+     AND seqrelid = to_regclass(pg_get_serial_sequence(attrelid::regclass::text, attname)))]) _setting WHERE _setting IS NOT NULL"
                     .into(),
             ],
             Self::LeadingIndex => vec![
@@ -102,6 +108,11 @@ impl Topic {
     WHERE tgrelid IN (TABLE _tables) AND NOT tgisinternal AND prosrc !~ '{MARK}'"
                 ),
                 "'rule ' || rulename FROM pg_rewrite WHERE ev_class IN (TABLE _tables)".into(),
+            ],
+            Self::RulesBetweenRows => vec![
+                "'constraint ' || conname FROM pg_constraint
+    WHERE conrelid IN (TABLE _tables) AND (confrelid = conrelid OR (condeferrable AND contype <> 'f'))"
+                    .into(),
             ],
             Self::Followers => vec![
                 "'child ' || relname FROM pg_class WHERE oid IN (SELECT inhrelid FROM pg_inherits)

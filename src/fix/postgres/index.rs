@@ -1,6 +1,6 @@
 //! Indexes, built `CONCURRENTLY`.
 
-use super::catalog::{Facts, Index, index_fingerprint};
+use super::catalog::{ConstraintKind, Facts, Index, index_fingerprint};
 use super::replaced_indexes::NewIndex;
 use super::retry::lock_timeout;
 use super::{DIALECT, literal, quoted_block};
@@ -114,6 +114,10 @@ END IF",
     })
 }
 
+pub fn is_valid(index: &str) -> String {
+    format!("(SELECT indisvalid FROM pg_index WHERE indexrelid = to_regclass({}))", literal(index))
+}
+
 pub fn analyze(table: &str) -> Step {
     Step::transaction("The planner needs statistics from the first query on.", format!("ANALYZE {table}"))
 }
@@ -160,6 +164,7 @@ pub fn create(request: &Request, facts: &Facts) -> Option<Rewrite> {
         builds.push(build);
     }
     rewrite.prepare = steps(request.settings, &builds);
+    rewrite.is_done = Some(is_valid(&own.sql));
     rewrite.new_index = Some(NewIndex::of(own, &builds));
     if !table.is_partitioned {
         rewrite.abandon = builds.iter().map(Build::abandon).collect();
@@ -198,10 +203,34 @@ pub fn rebuild(request: &Request, facts: &Facts) -> Result<Option<Rewrite>, Stri
     if statement.verb == Verb::Refresh && !facts.before.indexes.iter().any(|index| index.is_unique) {
         return Err(format!("REFRESH ... CONCURRENTLY needs a unique index on {}", facts.before.sql));
     }
+    let is_rebuilt = |index: u32| {
+        let name = statement.table_tokens().last().and_then(|it| it.name());
+        statement.has(&["table"]) || facts.before.indexes.iter().any(|it| it.oid == index && Some(&*it.name) == name)
+    };
+    let mut exclusions = facts.before.constraints.iter().filter(|it| it.kind == ConstraintKind::Exclusion);
+    if let Some(exclusion) = exclusions.find(|it| is_rebuilt(it.index)) {
+        return Err(format!("REINDEX CONCURRENTLY leaves out the exclusion constraint {}", exclusion.sql));
+    }
     let (head, tail) = statement.tokens.split_at(at + 1);
-    let sql = format!("{} CONCURRENTLY {}", statement.text(head), statement.text(tail));
+    let mut sql = format!("{} CONCURRENTLY {}", statement.text(head), statement.text(tail));
+    if statement.verb == Verb::Refresh {
+        let code = format!(
+            "BEGIN
+    IF (SELECT relispopulated FROM pg_class WHERE oid = {}::regclass) THEN
+        {sql};
+    ELSE
+        {};
+    END IF;
+END",
+            literal(statement.table()),
+            statement.whole()
+        );
+        sql = format!("DO {}", quoted_block(&code));
+    }
     let words = match statement.verb {
-        Verb::Refresh => "Reads go on meanwhile.",
+        Verb::Refresh => {
+            "Reads go on meanwhile. A view that was never filled has no readers, and takes no CONCURRENTLY."
+        }
         _ => "Reads and writes go on meanwhile. If this is interrupted, drop the invalid index that ends in _ccnew.",
     };
     Ok(Some(Rewrite {

@@ -9,6 +9,7 @@ mod column_swap;
 mod column_type;
 mod constraint;
 mod conversion;
+pub mod drops;
 mod grants;
 mod guard;
 mod index;
@@ -23,7 +24,7 @@ mod timeouts;
 pub use catalog::{AtBegin, Facts};
 pub use one_at_a_time::around_file;
 pub use replaced_indexes::{DroppedIndexes, NewIndex};
-pub use retry::guarded;
+pub use retry::{guarded, unless_done};
 
 use super::parsed::Verb;
 use super::rewrite::{Piece, Rewritten};

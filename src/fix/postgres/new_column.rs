@@ -2,7 +2,7 @@
 
 use super::backfill::{MovedRows, backfill};
 use super::catalog::{Column, Facts};
-use super::constraint::not_null;
+use super::constraint::{not_null, of_column};
 use super::guard::Topic;
 use super::retry::locking;
 use super::{grants, index, literal};
@@ -17,17 +17,11 @@ pub fn rewrite(request: &Request, facts: &Facts, column: &Column) -> Result<Rewr
         ));
     };
     let (assignment, missing) = (format!("{name} = {default}"), format!("{name} IS NULL"));
-    let filling = backfill(request, facts, &assignment, &missing, MovedRows::AreSwept)?;
     // A column of that name that an earlier run has not added is an error, as it is for the original.
-    let add = format!(
-        "IF NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = {}::regclass AND attname = {}
-               AND atthasdef AND format_type(atttypid, atttypmod) = {}) THEN
-    ALTER TABLE {table} ADD COLUMN {name} {type_sql};
-END IF",
-        literal(table),
-        literal(&column.name),
-        literal(column.bare_type())
-    );
+    let is_ours = format!("atthasdef AND format_type(atttypid, atttypmod) = {}", literal(column.bare_type()));
+    let is_missing = of_column(&facts.after, column, &is_ours) + " IS NOT TRUE";
+    let filling = backfill(request, facts, &assignment, &missing, MovedRows::AreSwept, &is_missing)?;
+    let add = format!("IF {is_missing} THEN\n    ALTER TABLE {table} ADD COLUMN {name} {type_sql};\nEND IF");
     let mut swap = vec![
         Part::new(
             "Stops unless the table is as it was when this was proven.",
@@ -52,6 +46,7 @@ END IF",
         summary: format!("adds {name} empty, sets its default, and fills the old rows in batches"),
         swap,
         finish,
+        is_done: Some(of_column(&facts.after, column, if column.is_required { "attnotnull" } else { "atthasdef" })),
         locks: Some(table.clone()),
         moves_rows_of: Some(facts.before.table_name()),
         abandon: vec![format!("ALTER TABLE {table} DROP COLUMN {name}")],

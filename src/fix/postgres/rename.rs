@@ -106,7 +106,8 @@ fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &str) -> Res
         Body { code: &format!("    NEW.{new} := NEW.{old};"), pins_settings: false },
     );
     let missing = format!("{new}::text IS DISTINCT FROM {old}::text");
-    let filling = backfill(request, facts, &format!("{new} = {old}"), &missing, MovedRows::MeetATrigger)?;
+    let filling =
+        backfill(request, facts, &format!("{new} = {old}"), &missing, MovedRows::MeetATrigger, &last.is_off())?;
     let mut add = vec![format!("ALTER TABLE {name} ADD COLUMN {new} {}", column.type_sql)];
     add.push(grants::copy_of_columns(name, name, Some((stem, new))));
     let expand = [last.on_first_run(&add)].into_iter().chain(first.create.clone()).chain(last.create.clone());

@@ -8,6 +8,7 @@ use anyhow::Result;
 
 use super::DIALECT;
 use super::catalog::{Facts, Index, named};
+use super::drops::dropped_column;
 use super::index::{Build, analyze, are_valid};
 use crate::engine::Client;
 use crate::fix::parsed::{Parsed, Verb, skip, split_at_commas};
@@ -87,14 +88,8 @@ impl DroppedIndexes {
             // Rows may be changed in a way that the old key would refuse, or lose a column of it.
             let is_in_the_way = items[from..at].iter().any(|it| {
                 let parsed = Parsed::new(DIALECT, &it.statement.sql);
-                let drops_a_column = parsed.actions().into_iter().any(|action| {
-                    action[0].is("drop")
-                        && skip(&action[1..], &["constraint"]).len() + 1 == action.len()
-                        && action
-                            .iter()
-                            .filter_map(|it| it.name())
-                            .any(|name| old.columns.iter().any(|own| own == name))
-                });
+                let mut columns = parsed.actions().into_iter().filter_map(dropped_column);
+                let drops_a_column = columns.any(|name| old.columns.iter().any(|own| own == name));
                 (old.is_unique && parsed.begins_with_any(&["update", "insert", "with", "merge", "do", "call"]))
                     || (parsed.verb == Verb::AlterTable && drops_a_column)
             });

@@ -14,7 +14,10 @@ use crate::support::text::listed;
 const LONGEST_WAIT: Duration = Duration::from_millis(400);
 
 /// A transaction as one step, with a timeout and retries if it takes a strong lock.
-pub fn guarded(settings: Settings, OpenTransaction { checks, mut parts, runs_once, locks }: OpenTransaction) -> Step {
+pub fn guarded(
+    settings: Settings,
+    OpenTransaction { mut checks, mut parts, runs_once, locks, .. }: OpenTransaction,
+) -> Step {
     let step = |parts| Step { parts, is_transaction: true, is_repeatable: !runs_once, pause: None };
     let is = |part: &Part, holds: fn(&Parsed) -> bool| holds(&Parsed::new(DIALECT, &part.sql));
     if locks.is_empty() && checks.is_empty() && !parts.iter().any(|part| is(part, takes_a_strong_lock)) {
@@ -22,12 +25,12 @@ pub fn guarded(settings: Settings, OpenTransaction { checks, mut parts, runs_onc
     }
     let settings_first = parts.iter().take_while(|part| is(part, |it| it.begins_with_any(&["set"]))).count();
     let mut body = parts.split_off(settings_first);
-    if locks.is_empty() && checks.is_empty() && !body.iter().all(|part| is(part, fits_in_a_block)) {
+    if locks.is_empty() && !body.iter().all(|part| is(part, fits_in_a_block)) {
+        parts.extend(checks);
         parts.push(Part::new("", lock_timeout(settings)));
         parts.extend(body);
         return step(parts);
     }
-    let mut checks = checks;
     // What opens the rewrite comes before its checks.
     if let Some((check, first)) = checks.first_mut().zip(body.first_mut()) {
         let opening = first.comment.rfind("\n\n").map_or(0, |at| at + 2);
@@ -53,6 +56,19 @@ pub fn guarded(settings: Settings, OpenTransaction { checks, mut parts, runs_onc
 /// Statements of our own that lock one table, and may be run again.
 pub fn locking(settings: Settings, table: &str, parts: Vec<Part>) -> Step {
     guarded(settings, OpenTransaction { parts, locks: vec![table.to_owned()], ..OpenTransaction::default() })
+}
+
+/// Stops a transaction that drops something, if a client has gone on after an earlier step failed.
+pub fn unless_done(conditions: &[String]) -> Part {
+    let code = format!(
+        "BEGIN
+    IF ({}) IS NOT TRUE THEN
+        RAISE 'An earlier step has not ended, so nothing is dropped; run this again from its first step';
+    END IF;
+END",
+        indented(DIALECT, &conditions.join("\nAND "), 8)
+    );
+    Part::new("Nothing is dropped until the steps before it have ended.", format!("DO {}", quoted_block(&code)))
 }
 
 /// For a person to paste.

@@ -132,6 +132,7 @@ SELECT json_build_object(
             'table', k.conrelid::regclass::text,
             'kind', k.contype,
             'definition', pg_get_constraintdef(k.oid),
+            'is_to_itself', k.confrelid = k.conrelid,
             'is_valid', k.convalidated,
             'index', k.conindid::bigint,
             'timing', CASE WHEN k.condeferred THEN ' DEFERRABLE INITIALLY DEFERRED'
