@@ -20,8 +20,8 @@ struct Production {
 }
 
 impl Production {
-    fn with_fix_of(project: Project) -> Self {
-        fix(&project, &["--out", "out"]).exits(0).says("PROVEN");
+    fn with_fix_of(project: Project, flags: &[&str]) -> Self {
+        fix(&project, &[flags, &["--out", "out"]].concat()).exits(0).says("PROVEN");
         let (_, server) = self::project("", "SELECT 1").keep(&[]);
         let files = files_in(&project.path("out")).into_values().collect();
         Self { project, server, files }
@@ -79,7 +79,7 @@ impl Production {
 #[test]
 fn a_shadow_column_drops_nothing_that_it_has_not_checked() {
     let sql = "ALTER TABLE invoices ALTER due TYPE timestamptz, ALTER terms TYPE jsonb USING terms::jsonb";
-    let production = Production::with_fix_of(project("", sql));
+    let production = Production::with_fix_of(project("", sql), &[]);
     let (script, (top, swap)) = (&production.files[0], production.cut_before("-- Compares new with old"));
     assert!(script.contains("on the clone") && script.contains("the order of the columns changes"), "{script}");
     let converted =
@@ -93,6 +93,7 @@ fn a_shadow_column_drops_nothing_that_it_has_not_checked() {
         "ALTER TABLE invoices ADD CHECK (due > '2000-01-01')",
         "ALTER TABLE invoices ALTER due SET DEFAULT '2031-01-01'",
         "ALTER TABLE invoices ALTER terms DROP NOT NULL",
+        "COMMENT ON COLUMN invoices.due IS 'In UTC'",
         "CREATE TABLE old_invoices () INHERITS (invoices)",
         "CREATE PUBLICATION feed FOR TABLE invoices",
         "CREATE FUNCTION again() RETURNS void LANGUAGE sql AS 'INSERT INTO invoices SELECT * FROM invoices'",
@@ -156,7 +157,7 @@ fn a_shadow_column_drops_nothing_that_it_has_not_checked() {
 fn batches_change_each_row_once_whatever_becomes_of_the_client() {
     let project =
         project("", "UPDATE shelves SET price = 5").migration("2.sql", "UPDATE logins SET credit = credit * 10");
-    let production = Production::with_fix_of(project);
+    let production = Production::with_fix_of(project, &[]);
     // The script stands still at a row that another session holds.
     let held_at = |script: &str, row: &str| {
         let hold = format!(
@@ -202,7 +203,7 @@ fn batches_change_each_row_once_whatever_becomes_of_the_client() {
     // A client that goes on after an error must not drop the note of how far the batches came.
     production.reset("ALTER TABLE logins ADD CONSTRAINT in_the_way CHECK (id <> 5500 OR credit < 30)");
     production.start(script, &["-v", "ON_ERROR_STOP=0"]).wait_with_output().unwrap();
-    production.query("ALTER TABLE logins DROP CONSTRAINT in_the_way");
+    production.query("ALTER TABLE logins DROP CONSTRAINT in_the_way; INSERT INTO logins (handle) VALUES ('late')");
     production.query(script);
     assert_eq!(production.query(credits), "30");
 
@@ -248,6 +249,27 @@ fn an_index_stays_until_its_replacement_is_built() {
 }
 
 #[test]
+fn nothing_is_dropped_before_all_that_may_fail_has_passed() {
+    let sql = "ALTER TABLE invoices DROP terms, ADD note_id int DEFAULT 1;
+        CREATE UNIQUE INDEX logins_lower ON logins (lower(handle));
+        DROP INDEX logins_credit;
+        ALTER TABLE logins ADD FOREIGN KEY (credit) REFERENCES notes;";
+    let retired = "compatibility: { retired: [public.invoices.terms] }\naccept: [{ id: breaking, reason: a test }]";
+    let production = Production::with_fix_of(project("", sql).file("gate.yaml", retired), &["gate.yaml"]);
+    let apply_regardless =
+        || production.start(&production.files.concat(), &["-v", "ON_ERROR_STOP=0"]).wait_with_output();
+    production.reset("INSERT INTO logins (handle) VALUES ('H1')");
+    apply_regardless().unwrap();
+    assert_eq!(
+        production.query("SELECT count(terms), to_regclass('logins_credit') FROM invoices"),
+        "10000|logins_credit"
+    );
+    production.reset("INSERT INTO logins (handle, credit) VALUES ('orphan', 0)");
+    apply_regardless().unwrap();
+    assert_eq!(production.query("SELECT count(terms) FROM invoices"), "10000");
+}
+
+#[test]
 fn what_cannot_be_made_safe_is_refused_with_the_reason() {
     let retype = "ALTER TABLE logins ALTER credit TYPE numeric";
     let history = "CREATE TABLE past (LIKE logins);
@@ -262,7 +284,10 @@ fn what_cannot_be_made_safe_is_refused_with_the_reason() {
         ("CREATE PUBLICATION feed FOR ALL TABLES;", "UPDATE logins SET credit = credit + 1", "a logged table"),
         ("", "UPDATE shelves SET price = price * 10", "the natural key of shelves (aisle, label)"),
         ("", "ALTER TABLE logins RENAME handle TO nick", "concurrent upserts would fail"),
-        ("", "ALTER TABLE logins ALTER handle TYPE varchar(9) USING lower(handle)", "would fail writes"),
+        ("", "ALTER TABLE logins ALTER handle TYPE varchar(9) USING lower(handle)", "concurrent upserts would fail"),
+        ("", "ALTER TABLE logins ALTER id TYPE int2", "would fail writes"),
+        ("", "ALTER TABLE invoices ADD UNIQUE (terms) DEFERRABLE", "would check each row at once"),
+        ("ALTER TABLE logins ADD invited_by int REFERENCES logins;", "DELETE FROM logins", "holds between rows"),
         ("", "UPDATE invoices SET state = terms; ALTER TABLE invoices DROP terms", "takes away what it reads"),
     ] {
         refuses(&project(snapshot, sql), &["--write"], reason);
