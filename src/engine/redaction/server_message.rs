@@ -125,9 +125,11 @@ impl<'a> Reader<'a> {
             ends.reverse();
         }
         let is_the_servers = BEFORE_A_SERVER_QUOTE.iter().any(|it| message[..open].ends_with(it));
+        let is_setting = &message[..open] == "invalid value for parameter ";
         ends.into_iter().find(|close| {
             let text = &message[open + 1..*close];
             SERVER_QUOTES.contains(&text)
+                || (is_setting && text.chars().all(|c| is_in_word(c) || c == '.'))
                 || (is_the_servers && self.hidden_outside_quotes(open + 1..*close).is_none())
                 // A small number is in most migrations by chance.
                 || ((is_syntax_error || !is_number(text)) && (self.known.has_name(text) || self.known.has_text(text)))

@@ -46,6 +46,7 @@ fn quoted_text_stays_only_if_it_is_a_name_or_from_the_migration() {
         r#"could not create unique index "<users_ada_key>""#,
         r#"invalid input value for enum tier: "basic""#,
         r#"invalid input value for enum tier: "<bas>""#,
+        r#"invalid value for parameter "TimeZone": "<Lovelace>""#,
         "Duplicate entry '<100>' for key 'users.once'",
         "Incorrect integer value: '<Ada Lovelace>' for column `shop`.`users`.`email` at row 37",
         "This version of MariaDB doesn't yet support 'LIMIT & IN/ALL/ANY/SOME subquery'",
