@@ -109,6 +109,11 @@ impl CommandLog {
         place(next)
     }
 
+    /// Whether the server may have told the command something that the proxy has not read.
+    pub(super) fn may_miss_messages(&self) -> bool {
+        self.logins == 0 || self.sampled.is_some_and(|why| why != SampledBecause::LongQuery)
+    }
+
     /// Without the pauses.
     pub(super) fn run_time(&self) -> Duration {
         self.began.map_or(Duration::ZERO, |began| {

@@ -6,6 +6,7 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::SharedLog;
+use super::echoed_values::{HIDDEN_LINES, begins_a_message};
 use crate::engine::Endpoint;
 use crate::rehearsal::Rehearsal;
 use crate::snapshot::extensions::not_installed;
@@ -20,6 +21,8 @@ pub fn relay(pipe: Option<impl AsyncRead + Unpin + Send + 'static>, rehearsal: &
     let secrets = [password.to_owned(), Endpoint::encoded(password)];
     let task = tokio::spawn(async move {
         let mut line = Vec::new();
+        // Only the proxy knows where a message ends. Without it, any later line may be the rest of a value.
+        let (mut may_be_in_message, mut was_hidden) = (false, false);
         while (&mut pipe).take(1 << 16).read_until(b'\n', &mut line).await.is_ok_and(|read| read > 0) {
             let text = String::from_utf8_lossy(&std::mem::take(&mut line)).into_owned();
             let text =
@@ -31,8 +34,18 @@ pub fn relay(pipe: Option<impl AsyncRead + Unpin + Send + 'static>, rehearsal: &
                 own_log.lock().missing_extension.get_or_insert_with(|| extension.to_owned());
             }
             let text = text.trim_end();
-            let shown = redactor.as_ref().map(|redactor| own_log.echoed_values().hide_in(text, redactor));
-            events.note(format!("| {}", shown.as_deref().unwrap_or(text)));
+            let is_labelled = begins_a_message(text);
+            may_be_in_message |= is_labelled && own_log.lock().may_miss_messages();
+            let shown = match &redactor {
+                Some(_) if may_be_in_message && !is_labelled => HIDDEN_LINES.into(),
+                Some(redactor) => own_log.echoed_values().hide_in(text, redactor),
+                None => text.into(),
+            };
+            let is_hidden = shown == HIDDEN_LINES;
+            if !(is_hidden && was_hidden) {
+                events.note(format!("| {shown}"));
+            }
+            was_hidden = is_hidden;
         }
     });
     log.lock().relays.push(AbortOnDropHandle::new(task));
