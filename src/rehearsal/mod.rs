@@ -135,7 +135,7 @@ pub async fn rehearse(mut rehearsal: Rehearsal, seen: &mut Observations) -> Resu
     seen.files = runs;
     watchdog.write_into(seen);
     if let Some(command) = &rehearsal.plan.command {
-        command::conclude(command, &log, &applied, &rehearsal.events, seen).await;
+        command::conclude(command, &log, &applied, &rehearsal, seen).await;
     }
     let outcome = match killed.and(sent) {
         Ok(()) => meter.finish(cost_readers, &rehearsal.rules, seen.runtime, seen.kill.is_some()).await,

@@ -65,6 +65,9 @@ impl Effect {
 }
 
 impl Statement {
+    /// Ends the excerpt of a statement of which only the beginning is known to hold no row's value.
+    pub const REST_HIDDEN: &str = "… /* the rest may hold values */";
+
     /// `tokens` are the statement's own, followed by those of the code in its strings.
     pub fn new(raw: &RawStatement, sql: &str, tokens: &Tokens, effect: Effect) -> Self {
         Self {

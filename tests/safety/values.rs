@@ -115,6 +115,32 @@ fn a_command_that_prints_the_servers_errors_tells_no_value() {
 }
 
 #[test]
+fn a_rejected_statement_that_a_command_built_from_rows_tells_no_value() {
+    for server in servers(&[POSTGRES, MARIADB]) {
+        let (project, _) = people(server);
+        let (read, send) =
+            if server.engine == "postgres" { ("psql -Atc", "psql -c") } else { ("mariadb -Nre", "mariadb 2>&1 -e") };
+        // `mariadb` repeats a statement that fails, and that is the command's own output.
+        let only_errors = if server.engine == "postgres" { "" } else { " | grep ^ERROR" };
+        for (column, value) in [("name", "'$v', word = 'x'"), ("word", "$v")] {
+            let command = format!(
+                "v=$({read} 'SELECT max({column}) FROM people')
+                {send} \"UPDATE people SET mood = {value}\"{only_errors}; exit 1"
+            );
+            tells_no_value(&project, &["--command", &command]).exits(1).says("UPDATE people SET mood = ");
+        }
+    }
+}
+
+#[test]
+fn without_the_proxy_the_later_lines_of_a_value_are_hidden() {
+    let (project, _) = people(POSTGRES);
+    let project = project.file("gate.yaml", "migrations: { env: { MIGRATION_GATE_PROXY: 'off' } }");
+    let run = tells_no_value(&project, &["gate.yaml", "--command", "psql -c 'SELECT name::int FROM people'"]);
+    run.exits(1).says("invalid input syntax").says("lines that may hold rows' values");
+}
+
+#[test]
 fn a_trigger_that_stops_a_restore_tells_no_value() {
     for (server, rest) in [(POSTGRES, [POSTGRES_TRIGGER, ""]), (MARIADB, [MYSQL_TRIGGER, "DELIMITER ;\n"])] {
         let snapshot = [PEOPLE, &rest.concat(), "DELETE FROM people;"].concat();

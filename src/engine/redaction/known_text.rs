@@ -23,6 +23,8 @@ const GENERATED_ENDINGS: &[&str] =
 pub enum Source {
     UserText,
     Code,
+    /// Code that a program may have pasted values into.
+    Unaccepted,
     Query,
     Rows,
 }
@@ -86,6 +88,11 @@ impl KnownText {
         for (source, dialect, sql) in std::mem::take(&mut self.unread) {
             let lower = sql.to_ascii_lowercase();
             let tokens = with_code(dialect.tokens(&lower));
+            if source == Source::Unaccepted {
+                let written = |piece: &String| self.user_text.contains(piece.as_str());
+                self.wording.extend(wording_in(&tokens).into_iter().filter(written));
+                continue;
+            }
             // After a quote that is out of place, a value's words pass for names.
             let is_before_rows = |token: &&Token| source != Source::Rows || !(token.is_literal() || token.is("values"));
             let names = tokens.iter().take_while(is_before_rows).filter_map(Token::name);

@@ -67,7 +67,14 @@ impl Redactor {
         self.known().add(Source::Code, dialect, sql);
     }
 
-    /// A statement of a snapshot or a command. One that defines nothing may carry rows, and there may be millions: of
+    /// A command's code that the server may yet reject. Of its messages' wording, what the user's text has may be shown.
+    pub fn allow_unaccepted(&self, dialect: Dialect, sql: &str) {
+        if Source::of_statement(sql) == Source::Code {
+            self.known().add(Source::Unaccepted, dialect, sql);
+        }
+    }
+
+    /// A statement of a snapshot, or an accepted one of a command. One that defines nothing may carry rows, and there may be millions: of
     /// those only one that has failed counts, with the names before its first value.
     pub fn allow_statement(&self, dialect: Dialect, sql: &str, has_failed: bool) {
         let source = Source::of_statement(sql);
@@ -100,6 +107,11 @@ impl Redactor {
             parts = vec![Range { start: parts.first().map_or(read.len(), |part| part.start), end: message.len() }];
         }
         parts
+    }
+
+    pub fn is_name_or_text(&self, word: &str) -> bool {
+        let (word, mut known) = (word.to_ascii_lowercase(), self.known());
+        known.has_name(&word) || known.has_text(&word)
     }
 
     /// Whether the word is a name, or one of the servers' own.

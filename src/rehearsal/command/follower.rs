@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use async_trait::async_trait;
 
 use super::history::{self, Recorded};
+use super::rejected_sql::before_values;
 use super::reloads::Reloads;
 use super::{SharedLog, sent_statements};
 use crate::engine::SessionId;
@@ -190,12 +191,11 @@ impl<'a> Follower<'a> {
         contested.len() > known
     }
 
-    /// Lets the server's messages show them.
-    fn allow_names_of(&self, statement: &Statement, has_failed: bool) {
-        if has_failed || statement.effect.may_change_schema() {
-            let Rehearsal { endpoint, flavour, .. } = self.rehearsal;
-            endpoint.redactor.allow_statement(Dialect(*flavour), &statement.sql, has_failed);
-        }
+    /// Lets the server's messages show what is safe of a statement even if it is rejected.
+    fn allow_opening_of(&self, statement: &Statement) {
+        let (redactor, dialect) = (&self.rehearsal.endpoint.redactor, Dialect(self.rehearsal.flavour));
+        redactor.allow_text(dialect, before_values(dialect, &statement.sql));
+        redactor.allow_unaccepted(dialect, &statement.sql);
     }
 
     fn start(&self, id: ConnectionId, requests: Vec<(Request, Vec<Statement>)>) {
@@ -211,7 +211,9 @@ impl<'a> Follower<'a> {
                 let recorded =
                     history::recorded_migration(Dialect(self.rehearsal.flavour), &statement, &request.parameters);
                 let (place, writes) = (log.add(&statement), writes(&statement) && recorded.is_none());
-                self.allow_names_of(&statement, false);
+                if statement.effect.may_change_schema() {
+                    self.allow_opening_of(&statement);
+                }
                 log.history_table = log.history_table.or(history::table_of(&statement));
                 log.has_unrecorded_writes |= writes;
                 state.unchecked.statements.insert(place);
@@ -242,8 +244,14 @@ impl<'a> Follower<'a> {
                 let rows = answer.rows.get(index).copied().filter(|_| has_a_count_for_each && has_run).unwrap_or(0);
                 self.signals.send_quietly(RunnerMessage::Finished { place, sent: Some(statement.clone()), rows, at });
             }
+            if !has_run {
+                log.unaccepted.insert(place.statement);
+            } else if statement.effect.may_change_schema() {
+                let Rehearsal { endpoint, flavour, .. } = self.rehearsal;
+                endpoint.redactor.allow_statement(Dialect(*flavour), &statement.sql, false);
+            }
             if failed == Some(index) {
-                self.allow_names_of(&statement, true);
+                self.allow_opening_of(&statement);
                 // In a transaction that has failed, PostgreSQL rejects everything.
                 let rejection = answer.sqlstate.clone().filter(|sqlstate| sqlstate != "25P02");
                 log.rejected = rejection.map(|sqlstate| (place, sqlstate)).or(log.rejected.take());

@@ -58,6 +58,8 @@ pub struct CommandLog {
     pub(super) has_unrecorded_writes: bool,
     /// The server's last rejection, with its SQLSTATE, unless the command has gone on since.
     pub(super) rejected: Option<(StatementId, String)>,
+    /// The statements that the server has rejected or passed over, or may have.
+    pub unaccepted: HashSet<usize>,
     pub(super) has_lock_timeout: bool,
     /// When it sent its first statement, and how long it has been paused.
     pub(super) began: Option<Instant>,

@@ -8,6 +8,7 @@ mod log;
 mod network;
 mod output;
 mod processes;
+mod rejected_sql;
 mod reloads;
 mod sent_sql;
 mod source_files;
@@ -27,6 +28,7 @@ pub use self::history::recorded_migration;
 pub use self::log::SharedLog;
 pub use self::network::ensure_enforceable;
 use self::processes::CommandProcesses;
+pub use self::rejected_sql::summary_before_values;
 pub use self::sent_sql::sent_statements;
 pub use self::steps::conclude;
 use super::Rehearsal;
@@ -38,6 +40,7 @@ use crate::containment::Containment;
 use crate::engine::Endpoint;
 use crate::migrations::Command;
 use crate::snapshot::image_advice::image_advice;
+use crate::sql::Dialect;
 
 /// Set to `off`, in `migrations.env` or the gate's own environment, it has the command connect to the clone directly.
 const PROXY_VARIABLE: &str = "MIGRATION_GATE_PROXY";
@@ -54,10 +57,22 @@ pub struct Connections {
 
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "the command ended ({0}) and never connected to the clone; unless its output says why, make it read DATABASE_URL, \
+    "the {name} ended ({status}) and never connected to the clone; unless its output says why, make it read DATABASE_URL, \
      or describe the connection for it under `migrations.env` in a gate file"
 )]
-pub struct NeverConnected(ExitStatus);
+pub struct NeverConnected {
+    name: String,
+    status: ExitStatus,
+}
+
+/// Lets the server's messages, and the statements that it rejects, show what the user wrote.
+pub async fn allow_written_texts(command: &Command, rehearsal: &Rehearsal) -> Result<()> {
+    let command = command.clone();
+    for text in tokio::task::spawn_blocking(move || source_files::written_texts(&command)).await? {
+        rehearsal.endpoint.redactor.allow_text(Dialect(rehearsal.flavour), &text);
+    }
+    Ok(())
+}
 
 pub async fn run(
     command: &Command,
@@ -118,11 +133,9 @@ async fn supervise(
     };
     drop(processes);
     output::wait_for_the_rest(log).await;
+    let name = rehearsal.plan.migrations.first().map_or("command", |it| &it.name);
     if let Some(containment) = &containment {
-        network::ensure_nothing_blocked(
-            containment,
-            rehearsal.plan.migrations.first().map_or("command", |it| &it.name),
-        )?;
+        network::ensure_nothing_blocked(containment, name)?;
     }
     let (status, connections) = ended.context("the command was stopped")?;
     let missing_extension = log.lock().missing_extension.take();
@@ -134,7 +147,7 @@ async fn supervise(
     // socket, may have connected for the command.
     let has_stayed_away = containment.is_some_and(|it| !it.has_reached_clone()) && command.network.listed().is_empty();
     if !connections.ever || has_stayed_away {
-        return Err(NeverConnected(status).into());
+        return Err(NeverConnected { name: name.into(), status }.into());
     }
     Ok((!status.success()).then(|| FailureReason::Exited(status.to_string())))
 }

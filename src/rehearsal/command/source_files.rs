@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use super::history::{ALEMBIC, DJANGO};
+use crate::migrations::Command;
 use crate::sql::Statement;
 use crate::support::text::natural_key;
 
@@ -28,6 +29,10 @@ const PASSED_OVER: &[&str] = &[
 const TELLING: &[&str] = &["migrat", "versions", "changelog", "deploy", "liquibase", "alembic", "sql", "db"];
 const EXTENSIONS: &[&str] =
     &["py", "rb", "php", "cs", "js", "cjs", "mjs", "ts", "exs", "sql", "xml", "yaml", "yml", "json", "java", "go"];
+
+const MIGRATION_FOLDERS: &[&str] = &["migrations", "migration", "migrate", "versions"];
+const DATA_EXTENSIONS: &[&str] = &["xml", "yaml", "yml", "json"];
+const MOST_WRITTEN_BYTES: usize = 2 << 20;
 
 pub struct SourceFiles {
     history_table: Option<&'static str>,
@@ -132,6 +137,28 @@ impl SourceFile {
     fn folder(&self, levels: usize) -> &str {
         self.path.iter().nth_back(levels).and_then(|name| name.to_str()).unwrap_or_default()
     }
+}
+
+/// What the user wrote: the command, the scripts that it names, and the latest migrations. Other files may hold rows, as
+/// a snapshot or a fixture does.
+pub fn written_texts(command: &Command) -> Vec<String> {
+    let folder = command.folder.clone().unwrap_or_default();
+    let named = command.shell.split(|c: char| c.is_whitespace() || "<;&|='\"".contains(c)).map(|it| folder.join(it));
+    let migrations = SourceFiles::below(Some(&folder), None).files.into_iter().rev().filter(|file| {
+        MIGRATION_FOLDERS.iter().any(|name| file.folder(1).eq_ignore_ascii_case(name))
+            && file.stem.contains(|c: char| c.is_ascii_digit())
+    });
+    let is_code = |path: &PathBuf| {
+        let extension = path.extension().and_then(|it| it.to_str()).unwrap_or_default();
+        EXTENSIONS.contains(&extension) && !DATA_EXTENSIONS.contains(&extension) && path.is_file()
+    };
+    let mut bytes = 0;
+    let texts = named.chain(migrations.map(|file| file.path)).filter(is_code).map(|path| read(&path));
+    let texts = texts.take_while(|text| {
+        bytes += text.len();
+        bytes <= MOST_WRITTEN_BYTES
+    });
+    texts.chain([command.shell.clone()]).collect()
 }
 
 fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {

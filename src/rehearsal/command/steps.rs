@@ -6,18 +6,20 @@ use std::time::Duration;
 
 use super::history::{ALEMBIC, AppliedMigrations, DJANGO, OF_FILE_NAMES};
 use super::log::CommandLog;
+use super::rejected_sql::known_part;
 use super::source_files::{self, SourceFiles, SourceLines};
 use super::{SharedLog, output};
 use crate::migrations::Command;
-use crate::model::{Events, Status};
-use crate::rehearsal::Observations;
+use crate::model::Status;
 use crate::rehearsal::observations::{CommandRun, CommandStep, Framework};
+use crate::rehearsal::{Observations, Rehearsal};
+use crate::sql::Dialect;
 
 pub async fn conclude(
     command: &Command,
     log: &SharedLog,
     applied: &AppliedMigrations,
-    events: &Events,
+    rehearsal: &Rehearsal,
     seen: &mut Observations,
 ) {
     output::wait_for_the_rest(log).await;
@@ -37,7 +39,7 @@ pub async fn conclude(
     let changes_schema = log.statements.iter().any(|it| it.effect.may_change_schema()) && log.has_unrecorded_writes;
     let has_written = if log.history_table.is_some() { changes_schema } else { log.has_unrecorded_writes };
     if run.status == Status::Applied && steps.is_empty() && !has_written && log.sampled.is_none() {
-        events.note("the command had nothing to apply: no migration is pending on this snapshot");
+        rehearsal.events.note("the command had nothing to apply: no migration is pending on this snapshot");
     }
 
     let is_ruby = |step: &CommandStep| step.source.as_ref().is_some_and(|it| it.extension() == Some("rb".as_ref()));
@@ -54,6 +56,12 @@ pub async fn conclude(
         };
         for statement in statements.get_mut(step.statements.clone()).into_iter().flatten() {
             statement.line = lines.likeliest(statement);
+        }
+    }
+    for (index, statement) in statements.iter_mut().enumerate() {
+        if log.unaccepted.contains(&index) && !rehearsal.show_values {
+            statement.excerpt =
+                known_part(Dialect(rehearsal.flavour), &statement.excerpt, &rehearsal.endpoint.redactor);
         }
     }
     seen.command_statements = statements;

@@ -90,6 +90,7 @@ impl<'a> Runner<'a> {
             self.never_queues |= migration.statements.iter().any(|statement| statement.never_queues);
             let stop = match &plan.command {
                 Some(command) => {
+                    command::allow_written_texts(command, self.rehearsal).await?;
                     self.prepare(false).await?;
                     self.began = Some(Instant::now());
                     let log = &self.command_log;

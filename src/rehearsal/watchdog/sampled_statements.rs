@@ -10,8 +10,8 @@ use super::{Watchdog, within_time};
 use crate::migrations::Plan;
 use crate::model::Event;
 use crate::rehearsal::SampledBecause;
-use crate::rehearsal::command::{Connections, SharedLog, sent_statements};
-use crate::sql::Statement;
+use crate::rehearsal::command::{Connections, SharedLog, sent_statements, summary_before_values};
+use crate::sql::{Dialect, Statement};
 
 /// How often the server is asked for other connections, while the command has one through the proxy.
 const OTHERS_EVERY: Duration = Duration::from_millis(200);
@@ -71,7 +71,8 @@ impl Watchdog<'_> {
         }
         let sampled = &mut self.sampled_statements;
         if let Some(statement) = sampled.untold.take() {
-            self.rehearsal.events.send(Event::Statement { at: "command".into(), summary: statement.summary() });
+            let summary = summary_before_values(Dialect(self.rehearsal.flavour), &statement);
+            self.rehearsal.events.send(Event::Statement { at: "command".into(), summary });
         }
         let holds_locks = is_all_proxied && self.held_locks.are_current() && self.held_locks.are_all_blamed();
         let is_idle = sampled.idle_since.take_if(|since| holds_locks && since.elapsed() > IDLE_AFTER).is_some();
@@ -101,6 +102,9 @@ impl Watchdog<'_> {
         sampled.query.clone_from(&session.query);
         let statements = sent_statements(self.rehearsal.flavour, &session.query).into_iter().map(Arc::new);
         let statements: Vec<_> = statements.map(|statement| (log.add(&statement), statement)).collect();
+        if !session.is_running {
+            log.unaccepted.extend(statements.iter().map(|(place, _)| place.statement));
+        }
         drop(log);
         self.tables.catalog_cache.refresh();
         // All that is known of them is that they are the latest.

@@ -67,9 +67,9 @@ pub fn advice(request: &AdviceRequest) -> Advice {
         &reading,
         request.harm,
     );
-    // An excerpt hides passwords, and a script would not.
-    let may_be_shown =
-        statement.sql.len() <= LONGEST_STATEMENT && !statement.excerpt.contains("'…'") && statement.input.is_none();
+    // An excerpt hides passwords and values, and a script would not.
+    let hides = ["'…'", Statement::REST_HIDDEN].iter().any(|mark| statement.excerpt.contains(mark));
+    let may_be_shown = statement.sql.len() <= LONGEST_STATEMENT && !hides && statement.input.is_none();
     let has_rewrite = advice.has_rewrite && (!statement.runs_code() || request.harm == Harm::Queue);
     Advice { script: advice.script.filter(|_| may_be_shown), has_rewrite, ..advice }
 }
