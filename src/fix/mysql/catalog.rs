@@ -117,6 +117,10 @@ impl ForeignKey {
         prefix + &quote(&self.parent)
     }
 
+    pub fn cascades(&self) -> bool {
+        DIALECT.tokens(&self.definition).iter().any(|token| token.is_any(&["cascade", "set"]))
+    }
+
     /// It changes the child's columns when the parent changes, which fires no trigger.
     pub fn sets_its_columns(&self) -> bool {
         let tokens = DIALECT.tokens(&self.definition);

@@ -15,6 +15,9 @@ use crate::support::text::listed;
 
 /// The best first.
 const OPTIONS: [&str; 2] = ["ALGORITHM=INSTANT", "LOCK=NONE"];
+/// From 11.2 MariaDB also copies a table without a lock, but not one that a cascade changes. Its empty copy has no
+/// foreign key, and so would not tell.
+const OPTIONS_UNDER_A_CASCADE: [&str; 2] = ["ALGORITHM=INSTANT", "ALGORITHM=INPLACE, LOCK=NONE"];
 
 pub struct Change {
     /// As an `ALTER TABLE` has them, without `ALGORITHM` and `LOCK`.
@@ -33,7 +36,8 @@ impl Change {
         if session.run(&format!("CREATE TABLE {copy} LIKE {}", table.sql())).await?.is_err() {
             return Ok(None);
         }
-        for option in OPTIONS {
+        let has_cascade = table.foreign_keys.iter().any(|key| key.cascades());
+        for option in if has_cascade { OPTIONS_UNDER_A_CASCADE } else { OPTIONS } {
             // No comma comes before `PARTITION BY`.
             let comma = if DIALECT.tokens(&change.actions).starts_with(&["partition"]) { "" } else { "," };
             match session.run(&format!("ALTER TABLE {copy} {option}{comma} {}", change.actions)).await? {
