@@ -8,11 +8,11 @@ use super::DIALECT;
 use super::guard::Fingerprint;
 use super::online::Change;
 use crate::engine::Client;
-use crate::fix::parsed::Parsed;
+use crate::fix::parsed::{Parsed, outer};
 use crate::fix::send::Work;
 use crate::model::TableName;
 use crate::sql::Words;
-use crate::sql::mysql::{literal, quote};
+use crate::sql::mysql::{literal, quote, show_create};
 use crate::sql::tokens::Token;
 
 pub struct Facts {
@@ -83,10 +83,19 @@ pub struct Column {
     pub character_set: String,
     pub collation: String,
     pub is_required: bool,
+    pub default: ColumnDefault,
     pub is_generated: bool,
     pub is_counter: bool,
     /// It has `ON UPDATE CURRENT_TIMESTAMP`.
     pub follows_the_clock: bool,
+}
+
+#[derive(Clone)]
+pub enum ColumnDefault {
+    Null,
+    /// As SQL.
+    Constant(String),
+    Expression,
 }
 
 #[derive(Clone)]
@@ -198,7 +207,12 @@ async fn read(session: &mut dyn Client, name: TableName, prefix: String) -> Resu
         "SELECT column_name, column_type, character_set_name, collation_name, is_nullable, generation_expression, extra
          FROM information_schema.columns WHERE {own} ORDER BY ordinal_position"
     );
-    let columns = texts(session, &query).await?.into_iter().filter_map(column).collect();
+    let created = texts(session, &format!("SHOW CREATE TABLE {}", DIALECT.table(&name)))
+        .await?
+        .concat()
+        .pop()
+        .unwrap_or_default();
+    let columns = texts(session, &query).await?.into_iter().filter_map(|row| column(row, &created)).collect();
     let query = format!(
         "SELECT index_name, IF(sub_part IS NULL, column_name, NULL) FROM information_schema.statistics
          WHERE {own} AND non_unique = 0 ORDER BY index_name <> 'PRIMARY', index_name, seq_in_index"
@@ -225,7 +239,7 @@ async fn read(session: &mut dyn Client, name: TableName, prefix: String) -> Resu
 
 async fn foreign_keys(session: &mut dyn Client, table: &TableName) -> Result<Vec<ForeignKey>> {
     let created = texts(session, &format!("SHOW CREATE TABLE {}", DIALECT.table(table))).await?.concat();
-    let lines = || created.iter().skip(1).flat_map(|text| crate::sql::mysql::show_create::lines(text));
+    let lines = || created.iter().skip(1).flat_map(|text| show_create::lines(text));
     let with_index = |key: ForeignKey| {
         let is_its_index = |line: &str| {
             let line = line.trim().trim_end_matches(',');
@@ -300,13 +314,27 @@ fn trigger_body(statement: &str) -> Option<String> {
     Some(statement[tokens.get(last)?.span_in(statement).end..].trim().trim_end_matches(';').to_owned())
 }
 
-fn column(row: Vec<String>) -> Option<Column> {
+/// From a line of `SHOW CREATE TABLE`, if it is that column's.
+fn default_of(name: &str, line: &str) -> Option<ColumnDefault> {
+    let tokens = DIALECT.tokens(line);
+    tokens.first().filter(|first| first.text == quote(name))?;
+    Some(match &tokens[outer(&tokens, &["default"])? + 1..] {
+        [null, ..] if null.is("null") => ColumnDefault::Null,
+        [value, ..] if value.is_literal() => ColumnDefault::Constant(value.text.to_owned()),
+        [sign, value, ..] if sign.is("-") && value.is_literal() => ColumnDefault::Constant(format!("-{}", value.text)),
+        _ => ColumnDefault::Expression,
+    })
+}
+
+fn column(row: Vec<String>, created: &str) -> Option<Column> {
     let [name, kind, character_set, collation, is_nullable, expression, extra] = row.try_into().ok()?;
     let text = if collation.is_empty() {
         String::new()
     } else {
         format!(" CHARACTER SET {character_set} COLLATE {collation}")
     };
+    let default =
+        show_create::lines(created).into_iter().find_map(|line| default_of(&name, line)).unwrap_or(ColumnDefault::Null);
     Some(Column {
         sql: quote(&name),
         name,
@@ -314,6 +342,7 @@ fn column(row: Vec<String>) -> Option<Column> {
         character_set,
         collation,
         is_required: is_nullable == "NO",
+        default,
         is_generated: !expression.is_empty(),
         is_counter: extra.contains("auto_increment"),
         follows_the_clock: extra.to_lowercase().contains("on update"),

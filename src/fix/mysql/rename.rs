@@ -3,7 +3,7 @@
 
 use super::DIALECT;
 use super::batches::{Access, Batches};
-use super::catalog::{Column, Facts, Table};
+use super::catalog::{Column, ColumnDefault, Facts, Table};
 use super::procedure::{block, noted, stop_if, when};
 use super::script::{STAGE, Script};
 use crate::fix::parsed::Rename;
@@ -77,10 +77,19 @@ fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &Token) -> R
             [format!("IF {is_set} THEN SET NEW.{old} = NEW.{new}; END IF"), format!("SET NEW.{new} = NEW.{old}")];
         format!("CREATE TRIGGER IF NOT EXISTS {own} BEFORE {event} ON {name} FOR EACH ROW\n{}", block(&body))
     };
+    // An insert that leaves the copy at its default has written the old name, or neither.
+    let (default, is_given) = match &column.default {
+        ColumnDefault::Constant(value) if !column.is_required => {
+            (format!(" DEFAULT {value}"), format!("NOT ({})", column.holds(&format!("NEW.{new}"), value)))
+        }
+        ColumnDefault::Expression if !column.is_required => {
+            return Err("a trigger could not tell a NULL that is written to the copy from its default".into());
+        }
+        _ => (String::new(), format!("NEW.{new} IS NOT NULL")),
+    };
     let is_changed =
         format!("NOT (NEW.{new} <=> OLD.{new} AND CAST(NEW.{new} AS BINARY) <=> CAST(OLD.{new} AS BINARY))");
-    let triggers =
-        [trigger(&on_update, "UPDATE", &is_changed), trigger(&on_insert, "INSERT", &format!("NEW.{new} IS NOT NULL"))];
+    let triggers = [trigger(&on_update, "UPDATE", &is_changed), trigger(&on_insert, "INSERT", &is_given)];
 
     let batches = Batches { script: &script, key: table.key_shared_with(table)?, size: 1000 };
     let lacks_it = format!(
@@ -90,7 +99,8 @@ AND table_name = {} AND column_name = {})",
         literal(&table.name.table),
         literal(new_name)
     );
-    let add = script.retried(&format!("ALTER TABLE {name} ADD COLUMN {new} {} NULL, LOCK=NONE", column.type_sql));
+    let add =
+        script.retried(&format!("ALTER TABLE {name} ADD COLUMN {new} {} NULL{default}, LOCK=NONE", column.type_sql));
     let prepare = [
         script.guard(),
         script.check_rights(&["CREATE", "DROP", "ALTER", "SELECT", "INSERT", "UPDATE", "TRIGGER"], None),
