@@ -31,7 +31,7 @@ pub struct Change {
 impl Change {
     pub async fn try_out(session: &mut dyn Client, statement: &Parsed<'_>, table: &Table) -> Result<Option<Self>> {
         let Some(mut change) = Self::read(statement) else { return Ok(None) };
-        let copy = format!("{}{}", table.prefix, derived_sql(DIALECT, &table.name.table, "_gate_trial"));
+        let copy = format!("{}_gate_trial_{:08x}", table.prefix, crc32fast::hash(table.name.table.as_bytes()));
         let mut is_refused = false;
         if session.run(&format!("CREATE TABLE {copy} LIKE {}", table.sql())).await?.is_err() {
             return Ok(None);

@@ -34,6 +34,8 @@ const VARIABLES: &[&str] = &[
     "_stage",
 ];
 
+const LONGEST_STEM: usize = 33;
+
 pub const STAGE: &str = "DECLARE _stage VARCHAR(10)";
 
 pub struct Script<'a> {
@@ -72,16 +74,25 @@ impl<'a> Script<'a> {
         self.settings.server.flavour == Flavour::Mariadb
     }
 
-    /// A table, view or trigger of our own. `RENAME TABLE` locks in the order of the names. These sort after the
-    /// table's, as a write's locks come, so the two cannot deadlock.
+    /// `RENAME TABLE` locks in the order of the names. A helper's sorts after the table's, as a write's locks come, so
+    /// the two cannot deadlock. It leaves room for the names that the server derives, such as `_ibfk_1`.
+    fn stem(&self) -> String {
+        let name = &self.table.name.table;
+        if name.len() <= LONGEST_STEM {
+            name.clone()
+        } else {
+            format!("{}zz", &name[..name.floor_char_boundary(LONGEST_STEM - 2)])
+        }
+    }
+
+    /// A table, view or trigger of our own.
     pub fn helper_name(&self, job: &str) -> String {
-        derived_name(&self.table.name.table, &format!("_gate_{job}_{}", self.tag))
+        derived_name(&self.stem(), &format!("_gate_{job}_{}", self.tag))
     }
 
     /// The same as SQL.
     pub fn helper(&self, job: &str) -> String {
-        let name = derived_sql(DIALECT, &self.table.name.table, &format!("_gate_{job}_{}", self.tag));
-        format!("{}{name}", self.table.prefix)
+        format!("{}{}", self.table.prefix, derived_sql(DIALECT, &self.stem(), &format!("_gate_{job}_{}", self.tag)))
     }
 
     /// A procedure looks names up in its own database, which must be the one that the author's statement ran in.
