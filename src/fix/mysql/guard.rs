@@ -90,6 +90,10 @@ impl Script<'_> {
         format!("CALL {}()", self.routine("guard"))
     }
 
+    pub fn check_binlog_format(&self) -> String {
+        stop_if("@@log_bin AND @@binlog_format = 'STATEMENT'", "This needs binlog_format = ROW or MIXED")
+    }
+
     /// Without one of its triggers, a script would lose writes.
     pub fn check_triggers(&self, count: usize) -> String {
         let condition = format!("{} <> {count}", self.triggers_where(&self.is_ours()));

@@ -12,6 +12,7 @@ mod row_change;
 mod script;
 mod session;
 mod shadow_foreign_keys;
+mod shadow_new_keys;
 mod shadow_rows;
 mod shadow_table;
 mod shadow_triggers;

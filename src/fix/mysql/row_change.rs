@@ -2,7 +2,7 @@
 
 use super::batches::{Access, Batches};
 use super::catalog::{Facts, Table};
-use super::procedure::{attempts, block, noted, stop_if, when};
+use super::procedure::{attempts, block, noted, when};
 use super::script::{STAGE, Script, assigns_a_variable};
 use crate::fix::keys::{is_surrogate, why_not_over_a_natural_key};
 use crate::fix::parsed::{Assignment, Parsed, RowChange, outer, split_at_commas};
@@ -38,8 +38,7 @@ pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {
         ),
     ];
     if is_natural {
-        let message = "The last statement needs READ COMMITTED, which binlog_format = STATEMENT does not allow";
-        body.insert(2, stop_if("@@log_bin AND @@binlog_format = 'STATEMENT'", message));
+        body.insert(2, script.check_binlog_format());
         body.extend([script.read_stage(), when("_stage = 'batched'", &[sweep(&script, &change)])]);
     }
     body.extend(["COMMIT".to_owned(), "SET @gate_is_done = TRUE".to_owned()]);

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use super::DIALECT;
 use super::catalog::{Facts, ForeignKey, Table};
-use super::procedure::{block, noted, stop_if, when, wrapped};
+use super::procedure::{block, noted, when};
 use super::script::Script;
 use crate::fix::rewrite::{derived_name, derived_sql};
 use crate::model::TableName;
@@ -50,7 +50,7 @@ pub fn check(Facts { before, after, .. }: &Facts) -> Result<(), String> {
 
 /// The server builds an index that it has made for a key again, under the next key's name. One that has been renamed,
 /// even to its own name, stays. A dump has every index by name, so no clone shows which those are in production.
-fn keep_index(key: &ForeignKey) -> Option<String> {
+pub fn keep_index(key: &ForeignKey) -> Option<String> {
     key.index.as_ref().map(|index| format!("RENAME INDEX {index} TO {index}"))
 }
 
@@ -64,34 +64,10 @@ pub fn add_to_shadow(script: &Script) -> Option<String> {
         .then(|| script.retried(&format!("ALTER TABLE {}\n{}", script.helper("shadow"), changes.join(",\n"))))
 }
 
-fn new_keys(facts: &Facts) -> impl Iterator<Item = &ForeignKey> {
-    facts.after.foreign_keys.iter().filter(|key| facts.before.foreign_keys.iter().all(|old| old.name != key.name))
-}
-
-/// Rows are copied with no look at their parents. It needs `_count`.
-pub fn check_new_keys(script: &Script) -> Vec<String> {
-    let check = |key: &ForeignKey| {
-        let pairs = key.columns.iter().zip(&key.parent_columns);
-        let query = format!(
-            "SELECT COUNT(*) INTO _count FROM {} AS child\nWHERE {}\nAND NOT EXISTS (SELECT 1 FROM {} AS parent WHERE {})",
-            script.helper("shadow"),
-            wrapped(key.columns.iter().map(|name| format!("child.{} IS NOT NULL", quote(name))), " AND "),
-            key.parent_sql(script.table),
-            wrapped(pairs.map(|(own, parent)| format!("parent.{} = child.{}", quote(parent), quote(own))), " AND ")
-        );
-        [query, stop_if("_count > 0", "A row has no parent for the new foreign key")]
-    };
-    new_keys(script.facts).flat_map(check).collect()
-}
-
-pub fn notes(script: &Script) -> Vec<String> {
-    let note =
-        |key: &ForeignKey| format!("{} holds its parents from the start of the copy, not only from the swap", key.name);
-    let mut notes: Vec<_> = new_keys(script.facts).map(note).collect();
-    notes.extend((!script.table.children.is_empty()).then(|| {
+pub fn note(script: &Script) -> Option<String> {
+    (!script.table.children.is_empty()).then(|| {
         format!("if the shadow cannot be dropped for a child's foreign key, CALL {}() first", script.routine("tidy"))
-    }));
-    notes
+    })
 }
 
 fn replacement(script: &Script, table: &str, key: &ForeignKey, [old, new]: [String; 2], definition: &str) -> String {
@@ -101,7 +77,7 @@ fn replacement(script: &Script, table: &str, key: &ForeignKey, [old, new]: [Stri
 }
 
 /// Without the checks, the server adds a key in its catalog alone.
-fn unchecked(words: &str, statements: Vec<String>) -> Option<String> {
+pub fn unchecked(words: &str, statements: Vec<String>) -> Option<String> {
     let on = "SET foreign_key_checks = 1";
     let off = [
         format!("DECLARE EXIT HANDLER FOR SQLEXCEPTION BEGIN {on}; RESIGNAL; END"),

@@ -4,6 +4,7 @@ use super::batches::Batches;
 use super::conversion::Conversion;
 use super::procedure::{block, hanging, nested, noted, stop, when, wrapped};
 use super::script::Script;
+use super::shadow_new_keys;
 use crate::sql::mysql::quote;
 
 pub const EVENTS: [&str; 3] = ["delete", "update", "insert"];
@@ -66,7 +67,9 @@ impl Rows<'_> {
     /// The start of an `INSERT` of a row that the table has. To check its foreign keys would lock its parents, which
     /// the application does not expect. Each server undoes the setting by itself, also after an error.
     fn unchecked_insert(&self, mut settings: Vec<&str>, is_in_a_trigger: bool) -> String {
-        let has_parents = !self.script.facts.after.foreign_keys.is_empty();
+        // A new cascade deletes a row from the shadow alone, and a trigger must not put that back.
+        let must_check = is_in_a_trigger && shadow_new_keys::all(self.script.facts).any(|key| key.cascades());
+        let has_parents = !self.script.table.foreign_keys.is_empty() && !must_check;
         settings.extend(has_parents.then_some("foreign_key_checks = 0"));
         let hint =
             if has_parents && !self.script.is_mariadb() { "/*+ SET_VAR(foreign_key_checks = OFF) */ " } else { "" };
@@ -140,7 +143,14 @@ WHERE {} AND copied.{} IS NULL",
         if !script.is_mariadb() || !script.facts.after.columns.iter().any(|column| column.is_counter) {
             return format!("{insert}\n{missing}");
         }
-        let insert = nested(&[format!("{insert}\nVALUES ({})", self.values("_row"))]);
+        // ROW_COUNT() makes a MIXED binary log take the row. As a statement it would have only six digits of a FLOAT.
+        let value = |column: &Conversion| match self.key.first() {
+            Some(key) if key.old.name == column.old.name => {
+                format!("IF(ROW_COUNT() IS NULL, NULL, {})", self.value("_row", *column))
+            }
+            _ => self.value("_row", *column),
+        };
+        let insert = nested(&[format!("{insert}\nVALUES ({})", wrapped(self.columns.iter().map(value), ", "))]);
         noted(
             "Row by row, which takes no AUTO-INC lock.",
             format!("FOR _row IN (\n    {}\n) DO\n{insert}END FOR", hanging(&missing)),

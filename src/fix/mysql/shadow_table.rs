@@ -12,6 +12,7 @@ use super::online::Change;
 use super::procedure::{Procedure, block, noted, stop, stop_if, when, wrapped};
 use super::script::{STAGE, Script};
 use super::shadow_foreign_keys as foreign_keys;
+use super::shadow_new_keys as new_keys;
 use super::shadow_rows::{EVENTS, Rows};
 use super::shadow_triggers::OwnTriggers;
 use crate::fix::parsed::skip;
@@ -55,7 +56,7 @@ pub fn rewrite(request: &Request, facts: &Facts, change: &Change) -> Result<Rewr
     };
     let (prepare, procedures) = shadow.steps()?;
     let mut notes = vec![format!("the shadow of {} needs as much disk as the table", table.name.table)];
-    notes.extend(foreign_keys::notes(script));
+    notes.extend(foreign_keys::note(script).into_iter().chain(new_keys::notes(script)));
     notes.extend(shadow.own_triggers.notes());
     Ok(Rewrite {
         summary: format!("changes a shadow of {}, fills it in batches, and swaps it in", table.name.table),
@@ -157,6 +158,7 @@ impl Shadow<'_> {
         let mut prepare = vec![
             script.guard(),
             script.check_unchanged(&table.name.table),
+            script.check_binlog_format(),
             script.check_rights(&rights, self.own_triggers.sets_a_definer()),
         ];
         prepare.extend(self.own_triggers.check_definers());
@@ -168,6 +170,7 @@ impl Shadow<'_> {
         ]);
         prepare.extend(foreign_keys::add_to_shadow(script));
         prepare.push(noted("The change.", format!("ALTER TABLE {shadow} {}", self.change.actions)));
+        prepare.extend(new_keys::put_aside(script));
         if self.rows.depend_on_the_time_zone() {
             let view = literal(&format!("CREATE OR REPLACE VIEW {} AS SELECT ", script.helper("zone")));
             let create = script.retried_text(&format!("CONCAT({view},\n    QUOTE(@@time_zone), ' AS time_zone')"));
@@ -237,7 +240,8 @@ impl Shadow<'_> {
         let (tidy, lock) = (format!("CALL {}()", script.routine("tidy")), script.lock_name("swap"));
         let failed = ["ROLLBACK".to_owned(), tidy.clone(), format!("DO RELEASE_LOCK({lock})"), "RESIGNAL".to_owned()];
         let mut swap = vec![format!("DECLARE EXIT HANDLER FOR SQLEXCEPTION {}", block(&failed))];
-        swap.extend(self.rows.compare(foreign_keys::check_new_keys(script)));
+        swap.extend(new_keys::add(script));
+        swap.extend(self.rows.compare(new_keys::check_rows(script)));
         swap.extend(self.checks());
         swap.extend([
             noted(
@@ -308,6 +312,7 @@ WHERE table_schema = {} AND table_name IN ({}, {})",
             when(&format!("_stage = 'swapped' AND {has_retired}"), &[drop_retired]),
         ];
         body.extend(foreign_keys::restore(script).map(|restore| when("_stage IN ('swapping', 'swapped')", &[restore])));
+        body.extend(new_keys::take_back(script));
         body.extend([
             when("_stage = 'swapping'", &[script.set_stage("batched")]),
             when("_stage = 'swapped'", &clear),
