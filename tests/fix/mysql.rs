@@ -12,7 +12,7 @@ CREATE TABLE entries (
 ) DEFAULT CHARSET latin1;
 INSERT INTO entries (doc, place, owner, amount)
 SELECT CONCAT('d', seq DIV 7), seq MOD 7, 1 + seq MOD 50, seq MOD 90 FROM seq_1_to_12000;
-CREATE TABLE visits (id INT AUTO_INCREMENT PRIMARY KEY, seconds INT NOT NULL, page VARCHAR(40) NOT NULL);
+CREATE TABLE visits (id INT AUTO_INCREMENT PRIMARY KEY, seconds INT NOT NULL, page VARCHAR(40) DEFAULT 'home' UNIQUE);
 INSERT INTO visits SELECT seq, seq MOD 100, CONCAT('p', seq) FROM seq_1_to_12000;
 UPDATE visits SET id = 0 WHERE id = 1;
 ALTER TABLE visits AUTO_INCREMENT = 500000;";
@@ -64,5 +64,30 @@ fn a_parent_with_triggers_keeps_its_children_and_each_write_fires_each_trigger_o
 
 #[test]
 fn a_renamed_column_works_for_both_versions() {
-    fix(&project("ALTER TABLE visits RENAME COLUMN page TO path"), &[]).exits(0).says("by the old name and by path");
+    let project = project("ALTER TABLE visits RENAME COLUMN page TO path");
+    fix(&project, &["--out", "out"]).exits(0).says("by the old name and by path");
+    let (files, (_, server)) = (files_in(&project.path("out")), project.migration("1.sql", "SELECT 1").keep(&[]));
+    server.query(&files["1.sql"]);
+    let rows = server.query(
+        "INSERT INTO visits (seconds, path) VALUES (-1, NULL), (1, 'p5') ON DUPLICATE KEY UPDATE seconds = -2;
+         INSERT INTO visits (seconds) VALUES (-3);
+         SELECT page, path FROM visits WHERE seconds < 0 ORDER BY seconds",
+    );
+    assert_eq!(rows, "home|home\np5|p5\nNULL|NULL");
+}
+
+/// There the triggers are created outside a procedure, and the copy is a second file.
+#[test]
+fn a_parent_with_triggers_is_proven_on_mysql_too() {
+    let project = Project::on(MYSQL_9).snapshot(FAMILY).migration("1.sql", "ALTER TABLE teams MODIFY score BIGINT");
+    fix(&project, &["--out", "out"]).exits(0).says("shadow of teams");
+    let (files, (_, server)) = (files_in(&project.path("out")), project.migration("1.sql", "SELECT 1").keep(&[]));
+    let (before_the_stand_ins_go, _) = files["1_step2.sql"].split_once("\nCALL gate_trigger").unwrap();
+    server.query(&files["1.sql"]);
+    server.query(before_the_stand_ins_go);
+    assert_eq!(
+        server.query("INSERT INTO teams (id, name) VALUES (0, ''); SELECT COUNT(*) FROM history WHERE team = 0"),
+        "1"
+    );
+    server.query(&files["1_step2.sql"]);
 }

@@ -2,8 +2,10 @@
 //! nothing until a view says so. The `RENAME TABLE` of the swap changes that view too, so each write fires either a
 //! trigger or its stand-in. Afterwards each trigger is created again just behind its stand-in, which is then dropped.
 //!
-//! On MariaDB a procedure does that, and a stand-in does nothing once its trigger is there. MySQL takes
-//! `CREATE TRIGGER` in no procedure, and a transaction sees its catalog as of its snapshot, so there it takes a lock.
+//! A stand-in does nothing once its trigger is there. On MariaDB a procedure creates the triggers. MySQL takes
+//! `CREATE TRIGGER` in no procedure, and a transaction may see an older catalog, so there it happens under a lock.
+
+use std::slice::from_ref;
 
 use super::DIALECT;
 use super::catalog::Trigger;
@@ -69,6 +71,11 @@ impl<'a> OwnTriggers<'a> {
         format!("{} > 0", self.count(&format!("trigger_name = {}", literal(name))))
     }
 
+    /// It is 2 while both are on the table.
+    fn count_with_stand_in(&self, trigger: &Trigger) -> String {
+        self.count(&format!("trigger_name IN ({}, {})", literal(&trigger.name), literal(&self.stand_in_name(trigger))))
+    }
+
     /// A condition.
     pub fn sets_a_definer(&self) -> Option<String> {
         let may = self.all.iter().any(|it| it.definer.is_some() || self.script.is_mariadb());
@@ -120,10 +127,7 @@ impl<'a> OwnTriggers<'a> {
 
     fn create_stand_in(&self, trigger: &Trigger) -> String {
         let script = self.script;
-        let mut body = trigger.body.clone();
-        if script.is_mariadb() {
-            body = when(&format!("NOT {}", self.is_there(&trigger.name)), &[body]);
-        }
+        let body = when(&format!("{} < 2", self.count_with_stand_in(trigger)), from_ref(&trigger.body));
         format!(
             "CREATE TRIGGER IF NOT EXISTS {}{} {} ON {} FOR EACH ROW\n{}",
             script.table.prefix,
@@ -204,10 +208,7 @@ impl<'a> OwnTriggers<'a> {
     pub fn procedure(&self) -> Option<Procedure> {
         let script = self.script;
         if self.are_created_outside() {
-            let drop = |it: &Trigger| {
-                let both = format!("trigger_name IN ({}, {})", literal(&it.name), literal(&self.stand_in_name(it)));
-                when(&format!("{} = 2", self.count(&both)), &[self.drop_stand_in(it)])
-            };
+            let drop = |it| when(&format!("{} = 2", self.count_with_stand_in(it)), &[self.drop_stand_in(it)]);
             let words = "Drops each stand-in whose trigger is on the table beside it.";
             return Some(script.procedure("trigger", words, self.all.iter().map(drop).collect()));
         }
@@ -230,8 +231,7 @@ impl<'a> OwnTriggers<'a> {
         };
         let mut parts = self.with_their_settings("", create);
         if !parts.is_empty() {
-            let words = "The table's triggers take the places of their stand-ins, with no write in between. If this is \
-                         interrupted, run the file again at once.";
+            let words = "The table's triggers take the places of their stand-ins, with no write in between.";
             parts.insert(0, Part::new(words, format!("LOCK TABLES {} WRITE", self.script.table.sql())));
             let rest = [format!("CALL {}()", self.script.routine("trigger")), "UNLOCK TABLES".to_owned(), call_tidy];
             parts.extend(rest.map(|sql| Part::new("", sql)));
