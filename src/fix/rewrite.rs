@@ -67,8 +67,10 @@ pub struct Rewrite {
     pub runs_once: bool,
     /// Slow work after the author's transaction.
     pub finish: Vec<Step>,
-    /// A condition that holds once all of it is done, for any drop of the author's that comes after it.
+    /// A condition that holds once all of it is done, for the author's statements after it.
     pub is_done: Option<String>,
+    /// PL/pgSQL that fails where the role lacks a right that the rewrite needs, and the original does not.
+    pub rights: Vec<String>,
     pub placement: Placement,
     /// Why there is no rewrite, unless the slow work can go ahead of the earlier statements of its transaction.
     pub must_go_ahead: Option<String>,

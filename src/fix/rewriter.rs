@@ -59,6 +59,8 @@ pub struct Request<'a> {
     pub charges: Vec<Charge>,
     /// The words of the statements before it in its transaction.
     pub earlier: Words,
+    /// Conditions that hold once their rewrites have ended.
+    pub earlier_are_done: Vec<String>,
     /// The indexes that earlier statements of the release drop.
     dropped_indexes: Vec<&'a str>,
     /// The running version can know its table.
@@ -225,13 +227,9 @@ impl Rewriter {
             let (mut items, told) = (Vec::new(), [draft.summaries.len(), draft.notes.len()]);
             for index in 0..migration.statements.len() {
                 let first = transactions.iter().find(|range| range.contains(&index)).map_or(index, |range| range.start);
-                items.push(self.item(
-                    settings,
-                    migration,
-                    StatementId { file, statement: index },
-                    first,
-                    &mut draft,
-                )?);
+                let place = StatementId { file, statement: index };
+                let item = self.item(settings, migration, place, &items[first..], &mut draft)?;
+                items.push(item);
             }
             if !items.iter().any(Item::is_changed) {
                 continue;
@@ -257,16 +255,24 @@ impl Rewriter {
         Ok(draft)
     }
 
-    /// `first` is the first statement of its transaction.
+    /// `earlier` are the statements before it in its transaction.
     fn item<'a>(
         &self,
         settings: Settings,
         migration: &'a Migration,
         place: StatementId,
-        first: usize,
+        earlier: &[Item],
         draft: &mut Draft,
     ) -> Result<Item<'a>> {
-        let statement = &migration.statements[place.statement];
+        let (statement, first) = (&migration.statements[place.statement], place.statement - earlier.len());
+        // A condition has the names of its time.
+        let since_a_rename =
+            earlier.rsplit(|item| Words::of([item.statement]).have("rename")).next().unwrap_or_default();
+        let earlier_are_done =
+            since_a_rename.iter().flat_map(|item| item.pieces.iter().flatten()).filter_map(|piece| match piece {
+                Piece::Rewritten(rewrite) => rewrite.is_done.clone(),
+                Piece::Kept { .. } => None,
+            });
         let (at, facts) = (format!("{}:{}", migration.name, statement.line), self.facts.get(&place));
         let table = facts.map(|facts| match facts {
             Facts::Postgres(facts) => facts.before.table_name(),
@@ -277,6 +283,7 @@ impl Rewriter {
             statement: Parsed::new(settings.dialect(), &statement.sql),
             charges: self.suspects.charges(migration, statement),
             earlier: Words::of(&migration.statements[first..place.statement]),
+            earlier_are_done: earlier_are_done.collect(),
             dropped_indexes: self.dropped_indexes.names_before(place),
             is_in_use: table.is_some_and(|table| self.existing.contains_key(&table)),
             tag: format!("{:08x}", crc32fast::hash(format!("{at} {}", statement.sql).as_bytes())),

@@ -85,11 +85,33 @@ pub fn steps(
             ));
         }
     }
+    // A rewrite's own first step finds a missing right, but by then the earlier statements have committed.
+    let is_work = |item: &&Item| item.statement.effect != Effect::Begins && !item.statement.starts_with("SET");
+    let pieces = items.iter().filter(is_work).flat_map(|item| match &item.pieces {
+        Some(pieces) => pieces.iter().map(Some).collect(),
+        None => vec![None],
+    });
+    let mut rights: Vec<String> = Vec::new();
+    for piece in pieces.skip(1).flatten() {
+        if let Piece::Rewritten(rewrite) = piece {
+            rights.extend(rewrite.rights.iter().filter(|check| !rights.contains(check)).cloned().collect::<Vec<_>>());
+        }
+    }
     let (mut items, mut sequence) = (items.into_iter(), Sequence::new(settings));
     for range in transactions {
         sequence.add_transaction(items.by_ref().take(range.len()).collect())?;
     }
     let mut steps = sequence.steps;
+    let is_setting = |step: &&mut Step| step.parts.iter().all(|part| is_setting(dialect, &part.sql));
+    let first = steps.iter_mut().take_while(is_setting).count();
+    match (postgres::rights_check(&rights), steps.get_mut(first).filter(|step| step.is_transaction)) {
+        (Some(check), Some(step)) => {
+            let settings = step.parts.iter().take_while(|part| dialect.tokens(&part.sql).starts_with(&["set"])).count();
+            step.parts.insert(settings, check);
+        }
+        (Some(check), None) => steps.insert(first, Step { parts: vec![check], ..Step::transaction("", "") }),
+        (None, _) => {}
+    }
     if let Some(last) = steps.last_mut().and_then(|step| step.parts.last_mut()) {
         last.comment.insert_str(0, &sequence.comment);
     }
@@ -124,8 +146,8 @@ pub struct OpenTransaction {
     pub checks: Vec<Part>,
     pub parts: Vec<Part>,
     pub runs_once: bool,
-    /// One of the author's statements in it drops something.
-    pub drops: bool,
+    /// It has a statement of the author's, which counts on all before it.
+    pub has_authors: bool,
     /// The tables that its swaps lock.
     pub locks: Vec<String>,
 }
@@ -277,7 +299,7 @@ impl Sequence {
             self.visible = [self.open.checks.len(), self.open.parts.len(), self.open.locks.len(), self.finish.len()];
             self.hidden_by = Some(clipped(first_line, 60));
         }
-        self.open.drops |= drops;
+        self.open.has_authors |= !parsed.begins_with_any(&["set"]);
         let only_removes = parsed.begins_with_any(&["drop", "lock"])
             || (parsed.verb == Verb::AlterTable
                 && parsed.actions().iter().all(|it| it[0].is_any(&["drop", "disable"])));
@@ -369,7 +391,7 @@ impl Sequence {
             checks: self.open.checks.split_off(checks),
             parts: self.open.parts.split_off(parts),
             runs_once: true,
-            drops: take(&mut self.open.drops),
+            has_authors: take(&mut self.open.has_authors),
             locks: self.open.locks.clone(),
         };
         self.open.locks.truncate(locks);
@@ -382,8 +404,14 @@ impl Sequence {
 
     fn commit(&mut self) {
         let mut open = take(&mut self.open);
-        if open.drops && !self.done.is_empty() {
-            open.checks.insert(0, postgres::unless_done(&take(&mut self.done)));
+        if open.has_authors && !self.done.is_empty() {
+            open.checks.insert(0, postgres::unless_done(&self.done));
+        }
+        // The conditions have the old names.
+        if open.has_authors
+            && open.parts.iter().any(|part| Parsed::new(self.settings.dialect(), &part.sql).has(&["rename"]))
+        {
+            self.done.clear();
         }
         self.done.append(&mut self.done_next);
         self.steps.extend((!open.parts.is_empty()).then(|| postgres::guarded(self.settings, open)));

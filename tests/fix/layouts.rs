@@ -62,13 +62,17 @@ fn the_real_sql_migrate_applies_the_fix_and_rolls_it_back() {
     let project = with_items().migration("1_unique.sql", format!("-- +migrate Up\n{sql}\n{UNIQUE}\n{down}"));
     fix(&project, &["--write"]).exits(0);
     let first = &files_in(&project.path("migrations"))["1_unique.sql"];
-    assert!(first.starts_with("-- +migrate Up notransaction\n") && first.ends_with(down), "{first}");
+    let own_down = down.split_once('\n').unwrap().1;
+    assert!(first.starts_with("-- +migrate Up notransaction\n") && first.ends_with(own_down), "{first}");
 
     let (_, server) = with_items().migration("1.sql", "SELECT 1").keep(&[]);
     let config = format!("development: {{ dialect: postgres, datasource: '{}' }}", server.plain_url());
     let project = project.file("dbconfig.yml", config);
     let keys = "SELECT count(*) FROM pg_constraint WHERE conname = 'one_label'";
     let state = || server.query(&format!("SELECT max(price), ({keys}) FROM items"));
+    // After the first step alone, the author's down must not run.
+    let refused = project.shell("sql-migrate up -limit 1; sql-migrate down 2>&1 || true");
+    assert!(refused.contains("all_steps_were_applied"), "{refused}");
     project.shell("sql-migrate up");
     assert_eq!(state(), "20000|1");
     project.shell("sql-migrate down -limit 0");

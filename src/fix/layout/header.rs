@@ -13,6 +13,7 @@ pub fn header(drafted: &DraftedFile, took: Option<Duration>, files: usize) -> St
     let item = |words: &String| comment(words).replace("-- ", "--   ").replacen("--   ", "-- * ", 1);
     let mut header = comment(&format!("Rewritten by migration-gate fix{files}.{}", took.unwrap_or_default()));
     header.extend(drafted.summaries.iter().map(item));
+    header += &comment("Apply it with a client that stops at the first error.");
     header.extend(drafted.notes.iter().map(|note| comment(&format!("Note: {note}."))));
     header
 }

@@ -1,6 +1,7 @@
 //! Writes steps as each migration tool keeps them: its files, its versions and its switch for no transaction.
 
 mod changes;
+mod downs;
 mod header;
 mod in_place;
 mod script;
@@ -17,6 +18,7 @@ pub use self::changes::Changes;
 pub use self::source::SourceFile;
 pub use self::temporary_copy::{MigrationsFolder, Staged, options_at};
 
+use self::downs::Downs;
 use self::script::Script;
 use self::versions::Versions;
 use super::parsed::{Parsed, Verb};
@@ -58,7 +60,8 @@ pub fn lay_out(
         }
         if let Some(drafted) = drafted {
             let header = header::header(drafted, took.next(), files.len());
-            let has_down = layout.write(migration, &drafted.source, &header, &files, &paths)?;
+            let moves_rows = draft.moves_rows_of.iter().any(|(file, _)| *file == position);
+            let has_down = layout.write(migration, &drafted.source, &header, moves_rows, &files, &paths)?;
             let is_expanded = draft.expansions.iter().any(|(file, _)| *file == position);
             notes.extend((has_down && is_expanded).then(|| {
                 format!(
@@ -145,12 +148,21 @@ impl Layout {
         migration: &Migration,
         source: &SourceFile,
         header: &str,
+        moves_rows: bool,
         files: &[&[Step]],
         paths: &[String],
     ) -> Result<bool> {
         let (tool, count) = (self.tool, files.len());
         let first = name_of(migration, &self.changes.folder.relative(&migration.path)?, &paths[0]);
         let has_down_file = down_path(tool, &paths[0]).is_some_and(|down| self.changes.has(&down));
+        let down_file = down_path(tool, &paths[0]).and_then(|path| Some((self.changes.text(&path)?, path)));
+        let authors_down = self.dialect.tokens(down_file.as_ref().map_or(&source.down, |(text, _)| text));
+        // No other statement may share a query with `CONCURRENTLY`.
+        let needs_all_steps = moves_rows && !authors_down.is_empty() && !authors_down.contains(&["concurrently"]);
+        let downs = Downs { first: &first, count, needs_all_steps };
+        if let Some((text, path)) = &down_file {
+            self.changes.write(path, downs.of_first_step(text), false)?;
+        }
         // goose's and diesel's switch also holds for the down migration, which may need it.
         let had_no_transaction =
             migration.wrapping == Wrapping::None && matches!(tool, Tool::Goose | Tool::Diesel | Tool::Flyway);
@@ -158,9 +170,7 @@ impl Layout {
         for (at, (steps, path)) in files.iter().zip(paths).enumerate() {
             let is_one_transaction = matches!(steps, [only] if only.is_transaction);
             let has_no_transaction = (self.is_postgres() && !is_one_transaction) || (had_no_transaction && at == 0);
-            let nothing = format!(
-                "-- The down migration of {first} undoes all {count} steps; roll them back together.\nSELECT 1;\n"
-            );
+            let nothing = downs.of_step(at);
             let opening = match at {
                 0 => match source.comments.first().filter(|own| !own.is_empty()) {
                     Some(own) => format!("{own}\n{header}"),
@@ -176,7 +186,7 @@ impl Layout {
             let closing = if at + 1 == count { source.closing_comments.as_str() } else { "" };
             let body = format!("{opening}{}{}{closing}", if opening.is_empty() { "" } else { "\n" }, script.render());
             let (head, down) = match mark_of_line_splitter(tool) {
-                _ if at == 0 => (source.head.clone(), source.down.clone()),
+                _ if at == 0 => (source.head.clone(), downs.of_first_step(&source.down)),
                 _ if tool == Tool::Dbmate => ("-- migrate:up\n".into(), format!("-- migrate:down\n{nothing}")),
                 Some(mark) if source.down.is_empty() => (format!("-- {mark} Up\n"), String::new()),
                 Some(mark) => (format!("-- {mark} Up\n"), format!("-- {mark} Down\n{nothing}")),

@@ -145,6 +145,9 @@ fn add_column<'a>(
     // A rewrite for any cause stores every default in the rows, so only the default's own text tells a constant then.
     let calls_a_function = column.default.as_deref().is_none_or(|default| default.contains('('));
     if facts.before.files != facts.after.files && is_filled && !column.has_stored_default && calls_a_function {
+        if statement.tokens.contains(&["if", "not", "exists", definition[0].text]) {
+            return Err("batches would fill a column that is there already; leave out IF NOT EXISTS".into());
+        }
         changes.others.push(new_column::rewrite(request, facts, column)?.into());
         return Ok(());
     }

@@ -1,9 +1,9 @@
 //! Fills a column of our own, or a new one, in the old rows. The original would fire no trigger, so this fires none.
 
-use super::DIALECT;
 use super::batch_loop::{Batch, KeyRanges, page_range, page_ranges};
 use super::catalog::{Facts, Trigger};
-use crate::fix::rewrite::{Part, Step, indented};
+use super::preconditions::{lines, stop_if_not_ready};
+use crate::fix::rewrite::{Part, Step};
 use crate::fix::rewriter::Request;
 use crate::support::text::listed;
 
@@ -80,9 +80,7 @@ END",
         }
         None => (page_ranges(request.settings, table, size)?, page_range(""), true),
     };
-    let check =
-        format!("IF {is_not_ready} THEN\n    RAISE 'The step before this has not ended; run that again';\nEND IF;");
-    batch_loop.start.insert_str(0, &format!("    {}\n", indented(DIALECT, &check, 4)));
+    batch_loop.start.insert_str(0, &lines(&[stop_if_not_ready(is_not_ready)]));
     let sweep = (do_rows_move && moved_rows == MovedRows::AreSwept).then(|| batch("TRUE"));
     Ok(Backfill { step: batch_loop.step(request, &words, size, &batch(&range), sweep.as_ref()), checks })
 }

@@ -4,10 +4,11 @@ use super::batch_loop::{Batch, KeyRanges, page_range, page_ranges};
 use super::catalog::{Constraint, ConstraintKind, Facts, Key};
 use super::guard::Topic;
 use super::one_at_a_time::HAS_WAITED;
+use super::preconditions::{lines, may_create_beside, stop_unless_all};
 use super::{DIALECT, literal, quoted_block};
 use crate::fix::keys::why_not_over_a_natural_key;
 use crate::fix::parsed::{Assignment, RowChange, Verb};
-use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_name, derived_sql, indented};
+use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_name, derived_sql};
 use crate::fix::rewriter::Request;
 use crate::sql::Words;
 
@@ -63,8 +64,9 @@ fn differs(facts: &Facts, change: &RowChange, Assignment { column, value }: &Ass
     Some(format!("{}.{}::text IS DISTINCT FROM ({value})::{}::text", change.alias, column.sql, column.bare_type()))
 }
 
-fn guard(facts: &Facts, topics: &[Topic], columns: Vec<&str>) -> String {
-    format!("    {};\n", indented(DIALECT, &facts.guard(topics, columns).block(&[]), 4))
+fn guard(request: &Request, facts: &Facts, topics: &[Topic], columns: Vec<&str>) -> String {
+    let earlier = (!request.earlier_are_done.is_empty()).then(|| stop_unless_all(&request.earlier_are_done));
+    lines(&Vec::from_iter(earlier.into_iter().chain([facts.guard(topics, columns).block(&[])])))
 }
 
 fn by_pages(request: &Request, facts: &Facts, size: u64) -> Result<Rewrite, String> {
@@ -73,7 +75,7 @@ fn by_pages(request: &Request, facts: &Facts, size: u64) -> Result<Rewrite, Stri
     if !request.statement.is_idempotent() {
         return Err(format!("{} has no key, and batches by pages might change a row twice", facts.before.sql));
     }
-    batch_loop.start = guard(facts, &[Topic::Triggers, Topic::RulesBetweenRows], Vec::new());
+    batch_loop.start = guard(request, facts, &[Topic::Triggers, Topic::RulesBetweenRows], Vec::new());
     let range = page_range(&format!("{}.", change.alias));
     let own = batch(vec![Part::new("", change.unchanged_within(&range, |it| differs(facts, &change, it)))]);
     let step = batch_loop.step(request, &words(size), size, &own, Some(&sweep(facts, &change)));
@@ -121,7 +123,7 @@ fn by_key(request: &Request, facts: &Facts, key: Key, size: u64) -> Result<Rewri
         INSERT INTO {progress} SELECT unnest(ARRAY['start', 'next']), *
         FROM (SELECT {list} FROM {name} ORDER BY {list} LIMIT 1) AS first;
     END IF;\n",
-        guard(facts, &[Topic::Columns, Topic::LeadingIndex, Topic::Triggers, Topic::RulesBetweenRows], names)
+        guard(request, facts, &[Topic::Columns, Topic::LeadingIndex, Topic::Triggers, Topic::RulesBetweenRows], names)
     );
     batch_loop.start.insert_str(0, &start);
     let mut statements = vec![Part::new("", change.within(&ranges.range(&format!("{}.", change.alias))))];
@@ -147,6 +149,8 @@ END"
             Step::transaction("All batches are done.", format!("DO {}", quoted_block(&end))),
         ],
         runs_once: true,
+        rights: vec![may_create_beside(table)],
+        is_done: Some(format!("to_regclass({text}) IS NULL")),
         abandon: vec![format!("DROP TABLE IF EXISTS {progress}")],
         ..Rewrite::default()
     })

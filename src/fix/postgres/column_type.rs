@@ -8,10 +8,11 @@ use super::constraint::{NotNullCheck, of_column, validation};
 use super::conversion::Conversion;
 use super::guard::{Guard, Topic};
 use super::index::{self, Build, definition_with};
+use super::preconditions::{lines, may_create_beside};
 use super::retry::{in_one_transaction, locking};
 use super::sync_trigger::{Body, SyncTrigger, refuse_a_further_column};
 use super::{DIALECT, literal, quoted_block};
-use crate::fix::rewrite::{Part, Rewrite, Step, derived_name, derived_sql, indented, parts};
+use crate::fix::rewrite::{Part, Rewrite, Step, derived_name, derived_sql, parts};
 use crate::fix::rewriter::Request;
 use crate::sql::Words;
 use crate::support::text::listed;
@@ -190,6 +191,7 @@ END IF"
         swap: parts("The swap: it changes only the catalog, and commits as one.", swap),
         runs_once: true,
         finish,
+        rights: [vec![may_create_beside(table)], filling.checks].concat(),
         is_done: retyped.first().map(|it| {
             of_column(table, it.new, &format!("format_type(atttypid, atttypmod) = {}", literal(it.new.bare_type())))
         }),
@@ -234,7 +236,7 @@ END IF"
 END IF",
         helpers.trigger.is_off()
     ));
-    let checks: String = checks.iter().map(|check| format!("    {};\n", indented(DIALECT, check, 4))).collect();
+    let checks = lines(&checks);
     let code = format!("BEGIN\n    LOCK {name} IN SHARE UPDATE EXCLUSIVE MODE;\n{checks}END");
     Part::new(
         "Compares new with old in every row, while reads and writes go on.",

@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result};
 
 use super::catalog::Table;
+use super::preconditions::lines;
 use super::{DIALECT, literal};
 use crate::engine::Client;
 use crate::fix::rewrite::indented;
@@ -218,7 +219,7 @@ impl Guard<'_> {
         let selects: Vec<_> = self.topics.iter().flat_map(|topic| topic.queries(&self.table.name)).collect();
         let with = with_tables(self.table, Some(&*columns).filter(|_| !self.columns.is_empty()));
         let found = indented(DIALECT, &format!("{with}\nSELECT {}", selects.join("\nUNION SELECT ")), 8);
-        let checks: String = checks.iter().map(|check| format!("    {};\n", indented(DIALECT, check, 4))).collect();
+        let checks = lines(checks);
         format!(
             "DECLARE
     _proven text[] := {};

@@ -1,6 +1,7 @@
 //! Indexes, built `CONCURRENTLY`.
 
 use super::catalog::{ConstraintKind, Facts, Index, index_fingerprint};
+use super::preconditions::unless_done;
 use super::replaced_indexes::NewIndex;
 use super::retry::lock_timeout;
 use super::{DIALECT, literal, quoted_block};
@@ -21,6 +22,8 @@ pub struct Build<'a> {
     pub definition: String,
     /// What an index of that name must be, if it is there already. None where any will do.
     fingerprint: Option<&'a str>,
+    /// The author wrote `IF NOT EXISTS`.
+    may_be_there: bool,
 }
 
 impl<'a> Build<'a> {
@@ -32,6 +35,7 @@ impl<'a> Build<'a> {
             is_unique: index.is_unique,
             definition,
             fingerprint: Some(&index.fingerprint),
+            may_be_there: false,
         }
     }
 
@@ -56,13 +60,14 @@ fn names(builds: &[Build]) -> String {
 /// `IF NOT EXISTS` alone would take any index of that name for a finished build: an invalid one that an interrupted
 /// build has left, or one that someone made by hand.
 pub fn steps(settings: Settings, builds: &[Build]) -> Vec<Step> {
-    let create = |Build { name: (bare, qualified), table, is_unique, definition, .. }: &Build| {
+    let create = |Build { name: (bare, qualified), table, is_unique, definition, may_be_there, .. }: &Build| {
         let create = format!("CREATE {}INDEX CONCURRENTLY", if *is_unique { "UNIQUE " } else { "" });
         let words = "Builds the index while reads and writes go on.";
         if settings.is_sent_whole {
             let words =
                 format!("{words} If this is interrupted, run DROP INDEX CONCURRENTLY {qualified} and migrate again.");
-            return Step::alone(&words, format!("{create} {bare} ON {table} {definition}"));
+            let unless_there = if *may_be_there { " IF NOT EXISTS" } else { "" };
+            return Step::alone(&words, format!("{create}{unless_there} {bare} ON {table} {definition}"));
         }
         Step::alone(words, format!("{create} IF NOT EXISTS {bare} ON {table} {definition}"))
     };
@@ -159,11 +164,15 @@ pub fn create(request: &Request, facts: &Facts) -> Option<Rewrite> {
             rewrite.swap.push(Part::new("The index that was built beforehand takes the name.", rename));
             rewrite.runs_once = true;
         } else if statement.tokens.contains(&["if", "not", "exists"]) {
-            build.fingerprint = None;
+            (build.fingerprint, build.may_be_there) = (None, true);
         }
         builds.push(build);
     }
     rewrite.prepare = steps(request.settings, &builds);
+    if request.settings.is_sent_whole && !table.is_partitioned && builds.iter().any(|build| build.may_be_there) {
+        let check = unless_done(&[is_valid(&own.sql)]).sql;
+        rewrite.prepare.push(Step::transaction("IF NOT EXISTS also takes an invalid index for a finished one.", check));
+    }
     rewrite.is_done = Some(is_valid(&own.sql));
     rewrite.new_index = Some(NewIndex::of(own, &builds));
     if !table.is_partitioned {

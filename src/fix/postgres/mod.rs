@@ -15,6 +15,7 @@ mod guard;
 mod index;
 mod new_column;
 mod one_at_a_time;
+mod preconditions;
 mod rename;
 mod replaced_indexes;
 mod retry;
@@ -23,8 +24,9 @@ mod timeouts;
 
 pub use catalog::{AtBegin, Facts};
 pub use one_at_a_time::around_file;
+pub use preconditions::{rights_check, unless_done};
 pub use replaced_indexes::{DroppedIndexes, NewIndex};
-pub use retry::{guarded, unless_done};
+pub use retry::guarded;
 
 use super::parsed::Verb;
 use super::rewrite::{Piece, Rewritten};

@@ -5,8 +5,8 @@ use super::catalog::{Column, Facts};
 use super::constraint::{not_null, of_column};
 use super::guard::Topic;
 use super::retry::locking;
-use super::{grants, index, literal};
-use crate::fix::rewrite::{Part, Rewrite};
+use super::{DIALECT, grants, index, literal};
+use crate::fix::rewrite::{Part, Rewrite, Step, derived_name};
 use crate::fix::rewriter::Request;
 
 pub fn rewrite(request: &Request, facts: &Facts, column: &Column) -> Result<Rewrite, String> {
@@ -17,11 +17,21 @@ pub fn rewrite(request: &Request, facts: &Facts, column: &Column) -> Result<Rewr
         ));
     };
     let (assignment, missing) = (format!("{name} = {default}"), format!("{name} IS NULL"));
-    // A column of that name that an earlier run has not added is an error, as it is for the original.
-    let is_ours = format!("atthasdef AND format_type(atttypid, atttypmod) = {}", literal(column.bare_type()));
-    let is_missing = of_column(&facts.after, column, &is_ours) + " IS NOT TRUE";
+    // It tells the column of an earlier run from someone else's, which is an error, as it is for the original.
+    let mark = derived_name(&format!("{}_{}", facts.after.name, column.name), "is_being_filled");
+    let is_missing = format!(
+        "NOT EXISTS (SELECT FROM pg_constraint WHERE conrelid = {}::regclass AND conname = {})",
+        literal(table),
+        literal(&mark)
+    );
     let filling = backfill(request, facts, &assignment, &missing, MovedRows::AreSwept, &is_missing)?;
-    let add = format!("IF {is_missing} THEN\n    ALTER TABLE {table} ADD COLUMN {name} {type_sql};\nEND IF");
+    let mark = DIALECT.name(&mark);
+    let add = format!(
+        "IF {is_missing} THEN
+    ALTER TABLE {table} ADD COLUMN {name} {type_sql}, ADD CONSTRAINT {mark} CHECK (true) NOT VALID;
+END IF"
+    );
+    let unmark = format!("ALTER TABLE {table} DROP CONSTRAINT {mark}");
     let mut swap = vec![
         Part::new(
             "Stops unless the table is as it was when this was proven.",
@@ -37,19 +47,22 @@ pub fn rewrite(request: &Request, facts: &Facts, column: &Column) -> Result<Rewr
     }
     swap.push(Part::new("", format!("ALTER TABLE {table} ALTER COLUMN {name} SET DEFAULT {default}")));
     let mut finish = vec![filling.step, index::analyze(table)];
+    let mut last = vec![Part::new("The column is filled.", &unmark)];
     if column.is_required {
         let required = not_null(settings, &facts.after, column);
         finish.extend(required.prepare);
-        finish.push(locking(settings, table, required.swap));
+        last.extend(required.swap);
     }
+    finish.push(Step { is_repeatable: false, ..locking(settings, table, last) });
     Ok(Rewrite {
         summary: format!("adds {name} empty, sets its default, and fills the old rows in batches"),
         swap,
         finish,
-        is_done: Some(of_column(&facts.after, column, if column.is_required { "attnotnull" } else { "atthasdef" })),
+        is_done: Some(format!("{is_missing} AND {}", of_column(&facts.after, column, "true"))),
+        rights: filling.checks,
         locks: Some(table.clone()),
         moves_rows_of: Some(facts.before.table_name()),
-        abandon: vec![format!("ALTER TABLE {table} DROP COLUMN {name}")],
+        abandon: vec![format!("{unmark}, DROP COLUMN {name}")],
         ..Rewrite::default()
     })
 }

@@ -7,6 +7,7 @@ use super::catalog::Facts;
 use super::grants;
 use super::guard::Topic;
 use super::index::{self, Build, definition_with};
+use super::preconditions::may_create_beside;
 use super::quoted_block;
 use super::retry::{in_one_transaction, locking};
 use super::sync_trigger::{Body, SyncTrigger, refuse_a_further_column};
@@ -63,6 +64,10 @@ END IF",
         swap: parts("The next version reads and writes the table through this view.", statements),
         locks: Some(table.sql.clone()),
         runs_once: true,
+        rights: vec![may_create_beside(table)],
+        notes: vec![format!(
+            "until the contract {view} is a view, so COPY, TRUNCATE and ON CONFLICT ON CONSTRAINT work only by the old name"
+        )],
         ..Rewrite::default()
     };
     Ok((rewrite, vec![format!("DROP VIEW {view}")]))
@@ -127,6 +132,7 @@ fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &str) -> Res
     let rewrite = Rewrite {
         summary: format!("adds {new} as a copy of {old} that stays in step; the rename itself is for a later release"),
         prepare,
+        rights: [vec![may_create_beside(table)], filling.checks].concat(),
         moves_rows_of: Some(table.table_name()),
         notes: notes.collect(),
         abandon: in_one_transaction(settings, undo.clone()),

@@ -58,19 +58,6 @@ pub fn locking(settings: Settings, table: &str, parts: Vec<Part>) -> Step {
     guarded(settings, OpenTransaction { parts, locks: vec![table.to_owned()], ..OpenTransaction::default() })
 }
 
-/// Stops a transaction that drops something, if a client has gone on after an earlier step failed.
-pub fn unless_done(conditions: &[String]) -> Part {
-    let code = format!(
-        "BEGIN
-    IF ({}) IS NOT TRUE THEN
-        RAISE 'An earlier step has not ended, so nothing is dropped; run this again from its first step';
-    END IF;
-END",
-        indented(DIALECT, &conditions.join("\nAND "), 8)
-    );
-    Part::new("Nothing is dropped until the steps before it have ended.", format!("DO {}", quoted_block(&code)))
-}
-
 /// For a person to paste.
 pub fn in_one_transaction(settings: Settings, statements: impl IntoIterator<Item = String>) -> Vec<String> {
     [format!("BEGIN; {}", lock_timeout(settings))].into_iter().chain(statements).chain(["COMMIT".into()]).collect()

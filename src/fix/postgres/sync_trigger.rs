@@ -2,8 +2,9 @@
 
 use super::catalog::{Facts, Table};
 use super::guard::MARK;
+use super::preconditions::lines;
 use super::{DIALECT, literal, quoted_block};
-use crate::fix::rewrite::{derived_sql, indented};
+use crate::fix::rewrite::derived_sql;
 use crate::fix::rewriter::Request;
 use crate::fix::whole_rows::{Code, dependence};
 
@@ -62,7 +63,7 @@ FOR EACH ROW EXECUTE FUNCTION {function}"
 
     /// The function tells that a column is ours. Without it, a column of that name is someone else's, and is an error.
     pub fn on_first_run(&self, statements: &[String]) -> String {
-        let body: String = statements.iter().map(|sql| format!("    {};\n", indented(DIALECT, sql, 4))).collect();
+        let body = lines(statements);
         format!("IF to_regprocedure({}) IS NULL THEN\n{body}END IF", literal(&self.function))
     }
 

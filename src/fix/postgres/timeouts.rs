@@ -4,34 +4,35 @@
 
 use super::catalog::Facts;
 use super::literal;
-use crate::fix::rewrite::{Part, Placement, Rewrite, Step};
+use crate::fix::rewrite::{Placement, Rewrite, Step, parts};
 use crate::fix::rewriter::Request;
 use crate::fix::suspects::Charge;
 use crate::support::text::listed;
 
 pub fn lift(request: &Request, facts: &Facts, rewrite: &mut Rewrite) {
-    // A `SET LOCAL` has ended with its transaction by then.
-    if facts.timeouts.is_empty() || request.earlier.have("set local") {
+    // A `SET LOCAL` has ended with its transaction by then, and production may have a timeout that it was to lift.
+    let timeouts: Vec<_> = match request.earlier.have("set local") {
+        true => ["lock_timeout", "statement_timeout"]
+            .into_iter()
+            .filter(|name| request.earlier.have(name))
+            .map(|name| (name, "DEFAULT".to_owned()))
+            .collect(),
+        false => facts.timeouts.iter().map(|(name, value)| (name.as_str(), literal(value))).collect(),
+    };
+    if timeouts.is_empty() {
         return;
     }
-    let set = |words: &str, value: fn(&str) -> String| {
-        let part = |(at, (name, own)): (usize, &(String, String))| {
-            Part::new(if at == 0 { words } else { "" }, format!("SET {name} = {}", value(own)))
-        };
-        Step {
-            parts: facts.timeouts.iter().enumerate().map(part).collect(),
-            is_transaction: false,
-            is_repeatable: true,
-            pause: None,
-        }
+    let set = |words: &str, value: fn(&str) -> &str| {
+        let statements = timeouts.iter().map(|(name, own)| format!("SET {name} = {}", value(own)));
+        Step { parts: parts(words, statements), ..Step::alone("", "") }
     };
-    let names = listed(facts.timeouts.iter().map(|(name, _)| name));
+    let names = listed(timeouts.iter().map(|(name, _)| name));
     let words = format!("No query waits behind the slow work that follows, so {names} would only cancel it.");
     for steps in [&mut rewrite.prepare, &mut rewrite.finish] {
         let is_slow = |step: &Step| !step.is_transaction;
         if let Some((first, last)) = steps.iter().position(is_slow).zip(steps.iter().rposition(is_slow)) {
-            steps.insert(last + 1, set("The session goes on as it was.", literal));
-            steps.insert(first, set(&words, |_| "0".into()));
+            steps.insert(last + 1, set("The session goes on as it was.", |own| own));
+            steps.insert(first, set(&words, |_| "0"));
         }
     }
 }
