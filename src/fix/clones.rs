@@ -13,6 +13,7 @@ use crate::model::{Events, Provider, Report, Server, Severity, Verdict};
 use crate::report::console::note;
 use crate::run::{self, Input};
 use crate::snapshot::Download;
+use crate::sql::Dialect;
 use crate::support::error::bad_input;
 use crate::support::signals::Signals;
 use crate::support::temporary_folder::TemporaryFolder;
@@ -143,7 +144,9 @@ impl<'a> Clones<'a> {
             if clone.provider != Provider::External {
                 engine.stub_roles(&statements).await?;
             }
-            // So that the server's messages may show the schema's names, and the wording of its triggers.
+            // So that the server's messages may show the migrations' text, the schema's names, and its triggers' wording.
+            let dialect = Dialect(clone.server.flavour);
+            statements.iter().for_each(|statement| clone.endpoint.redactor.allow_text(dialect, &statement.sql));
             engine.check_session().await?.schema().await?;
             let (plan, show_values) = (input.plan.clone(), gate.sandbox.show_values);
             let clone = FreshClone {
