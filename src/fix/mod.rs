@@ -4,6 +4,7 @@
 mod clones;
 mod keys;
 mod layout;
+mod left_in;
 mod mysql;
 mod neighbours;
 mod parsed;
@@ -16,6 +17,7 @@ mod send;
 mod sequence;
 mod server_session;
 mod suspects;
+mod transactions;
 mod whole_rows;
 
 use std::path::Path;

@@ -15,14 +15,14 @@ use super::rewrite::{Expansion, Piece, Rewritten, Settings, Step, comment, comme
 use super::send::{Observer, Work};
 use super::sequence::{self, Item};
 use super::suspects::{Charge, Suspects};
-use super::{mysql, neighbours, postgres, whole_rows};
+use super::transactions::transactions;
+use super::{left_in, mysql, neighbours, postgres, whole_rows};
 use crate::engine::{Client, Schema};
 use crate::gate::{self, Gate};
 use crate::migrations::{Migration, Plan};
 use crate::model::{Flavour, LARGE_TABLE, Report, Server, TableName};
 use crate::rehearsal::StatementId;
 use crate::sql::{Dialect, Statement, Words};
-use crate::support::text::counted;
 use crate::verdict::advice::is_sent_whole;
 
 pub struct Rewriter {
@@ -193,7 +193,7 @@ impl Rewriter {
     async fn read_at_begin(&mut self, session: &mut dyn Client, place: StatementId) -> Result<()> {
         let Some(migration) = self.plan.migrations.get(place.file) else { return Ok(()) };
         if place.statement == 0 {
-            self.transactions = sequence::transactions(migration, Flavour::Postgres);
+            self.transactions = transactions(migration, Flavour::Postgres);
         }
         let Ok(own) = self.transactions.binary_search_by_key(&place.statement, |range| range.start) else {
             return Ok(());
@@ -223,7 +223,7 @@ impl Rewriter {
         let settings = self.settings(plan, server);
         let mut draft = Draft::default();
         for (file, migration) in plan.migrations.iter().enumerate() {
-            let transactions = sequence::transactions(migration, server.flavour);
+            let transactions = transactions(migration, server.flavour);
             let (mut items, told) = (Vec::new(), [draft.summaries.len(), draft.notes.len()]);
             for index in 0..migration.statements.len() {
                 let first = transactions.iter().find(|range| range.contains(&index)).map_or(index, |range| range.start);
@@ -319,11 +319,9 @@ impl Rewriter {
                 let retried = format!("{at}: waits for its lock in short attempts");
                 draft.summaries.extend(request.is(Charge::Queued).then_some(retried));
                 request.assumes_many_rows = true;
-                let rewrites_a_table = request.statement.begins_with_any(&["cluster"])
-                    || (request.statement.begins_with_any(&["vacuum"]) && request.statement.tokens.contains(&["full"]));
-                let has_no_rewrite = || "blocks queries while it copies its table, and has no rewrite".to_owned();
-                let why = facts.and_then(|facts| self.why_left_in(&request, facts));
-                if let Some(why) = why.or(rewrites_a_table.then(has_no_rewrite)) {
+                let is_slow_with_more_rows = || facts.is_some_and(|it| !matches!(it.rewrite(&request), Ok(None)));
+                let met = facts.map(|facts| facts.met(self.is_on_a_twin));
+                if let Some(why) = left_in::why(&request.statement, met, is_slow_with_more_rows) {
                     item.comment = comment(&format!("Not rewritten: this {why}."));
                     draft.left_in.push(format!("{at} (`{}`) {why}", statement.summary()));
                 }
@@ -340,29 +338,17 @@ impl Rewriter {
         item.charges.clear();
         Ok(item)
     }
-
-    /// None unless the statement would be rewritten, or refused, with more rows.
-    fn why_left_in(&self, request: &Request, facts: &Facts) -> Option<String> {
-        let (rows, changed) = match facts {
-            Facts::Postgres(facts) => (facts.before.rows, facts.work.rows),
-            Facts::Mysql(facts) => (facts.before.rows, facts.work.rows),
-        };
-        let small = format!("its table has only {} in the snapshot", counted(rows as usize, "row"));
-        let why = match request.statement.verb {
-            Verb::Update | Verb::Delete if self.is_on_a_twin && changed == 0 => "it matches no row of the twin".into(),
-            Verb::Update | Verb::Delete if rows >= LARGE_TABLE && changed >= LARGE_TABLE / 10 => {
-                format!("it changes only {} of the snapshot", counted(changed as usize, "row"))
-            }
-            // A few rows of many, or the one that a key names.
-            Verb::Update | Verb::Delete if rows >= LARGE_TABLE || (changed <= 1 && rows > 1) => return None,
-            _ => small,
-        };
-        (!matches!(facts.rewrite(request), Ok(None)))
-            .then(|| format!("blocks queries for longer the more rows it meets, and is left as it is since {why}"))
-    }
 }
 
 impl Facts {
+    fn met(&self, is_on_a_twin: bool) -> left_in::RowsMet {
+        let (in_table, changed) = match self {
+            Self::Postgres(facts) => (facts.before.rows, facts.work.rows),
+            Self::Mysql(facts) => (facts.before.rows, facts.work.rows),
+        };
+        left_in::RowsMet { in_table, changed, is_on_a_twin }
+    }
+
     fn rewrite(&self, request: &Request) -> Rewritten {
         match self {
             Self::Postgres(facts) => postgres::rewrite(request, facts),

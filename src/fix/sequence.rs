@@ -9,14 +9,13 @@ use super::parsed::{Parsed, Verb};
 use super::postgres::drops;
 use super::rewrite::{Part, Piece, Placement, Rewrite, Settings, Step, commented_out};
 use super::suspects::Charge;
+use super::transactions::{hides_a_state, refuse_what_cannot_be_split};
 use super::{mysql, postgres};
-use crate::migrations::{Migration, Wrapping};
+use crate::migrations::Migration;
 use crate::model::Flavour;
 use crate::sql::tokens::starts_with;
-use crate::sql::{Dialect, Effect, Statement, Words, has_transactional_ddl};
+use crate::sql::{Dialect, Effect, Statement, Words};
 use crate::support::text::clipped;
-
-const CHANGE_ROWS: &[&str] = &["insert", "update", "delete", "merge", "copy", "with", "replace", "load", "truncate"];
 
 pub struct Item<'a> {
     pub statement: &'a Statement,
@@ -33,26 +32,6 @@ impl Item<'_> {
     }
 }
 
-/// The statements that commit together, with their own `BEGIN` and `COMMIT`.
-pub fn transactions(migration: &Migration, flavour: Flavour) -> Vec<Range<usize>> {
-    let is_transactional = has_transactional_ddl(flavour);
-    let (mut ranges, mut start, mut is_open) = (Vec::new(), 0, migration.wrapping != Wrapping::None);
-    for (index, statement) in migration.statements.iter().enumerate() {
-        let commits_first = !is_transactional && statement.effect == Effect::StandsAlone;
-        if commits_first && start < index {
-            ranges.push(std::mem::replace(&mut start, index)..index);
-        }
-        is_open = (is_open || statement.effect == Effect::Begins) && statement.effect != Effect::Ends && !commits_first;
-        let query_goes_on = is_transactional
-            && statement.effect != Effect::Ends
-            && migration.statements.get(index + 1).is_some_and(|next| next.joined);
-        if !(is_open || query_goes_on) || index + 1 == migration.statements.len() {
-            ranges.push(std::mem::replace(&mut start, index + 1)..index + 1);
-        }
-    }
-    ranges
-}
-
 /// An error begins with the line that it is about.
 pub fn steps(
     settings: Settings,
@@ -61,30 +40,7 @@ pub fn steps(
     items: Vec<Item>,
 ) -> Result<Vec<Step>, String> {
     let dialect = settings.dialect();
-    for statement in &migration.statements {
-        let parsed = Parsed::new(dialect, &statement.sql);
-        let is_plain_control = parsed.tokens.len() <= 2 && !parsed.begins_with_any(&["rollback", "abort", "prepare"]);
-        let is_control = matches!(statement.effect, Effect::Begins | Effect::Ends);
-        let is_local =
-            parsed.tokens.starts_with(&["set", "local"]) || parsed.tokens.starts_with(&["set", "constraints"]);
-        let is_setting = parsed.begins_with_any(&["set"]) && !statement.sql.to_lowercase().contains("timeout");
-        let locks_tables = dialect.either(false, parsed.begins_with_any(&["lock", "flush"]));
-        if (is_control && !is_plain_control) || parsed.begins_with_any(&["savepoint"]) || (is_setting && is_local) {
-            return Err(format!(
-                "{}: `{}` holds for a transaction that would be split",
-                statement.line,
-                statement.summary()
-            ));
-        } else if is_setting && settings.is_sent_whole && dialect.either(true, false) {
-            let why = "would not hold in the later migrations, if the deploy stopped and went on from one of them";
-            return Err(format!("{}: `{}` {why}", statement.line, statement.summary()));
-        } else if locks_tables {
-            return Err(format!(
-                "{}: the file locks tables itself, and a rewrite would drop that lock",
-                statement.line
-            ));
-        }
-    }
+    refuse_what_cannot_be_split(settings, migration)?;
     // A rewrite's own first step finds a missing right, but by then the earlier statements have committed.
     let is_work = |item: &&Item| item.statement.effect != Effect::Begins && !item.statement.starts_with("SET");
     let pieces = items.iter().filter(is_work).flat_map(|item| match &item.pieces {
@@ -424,23 +380,4 @@ impl Sequence {
 pub fn is_setting(dialect: Dialect, sql: &str) -> bool {
     let tokens = dialect.tokens(sql);
     tokens.starts_with(&["set"]) && !tokens.starts_with(&["set", "local"])
-}
-
-/// False only for what is known to be complete in itself.
-fn hides_a_state(settings: Settings, statement: &Parsed, later: &[&Statement]) -> bool {
-    let later: Vec<_> = later.iter().map(|it| Parsed::new(settings.dialect(), &it.sql)).collect();
-    let copies_rows = statement.begins_with_any(&["create"]) && statement.has(&["table"]) && statement.has(&["as"]);
-    if statement.begins_with_any(&["truncate"]) {
-        true
-    } else if statement.begins_with_any(CHANGE_ROWS) || copies_rows {
-        later.iter().any(|it| it.begins_with_any(CHANGE_ROWS) || it.has(&["drop", "rename", "trigger", "do", "call"]))
-    } else if statement.begins_with_any(&["create", "grant"]) {
-        let is_restricted_later = later.iter().any(|it| it.has(&["revoke", "security", "policy"]));
-        is_restricted_later || statement.has(&["temp", "temporary", "policy"])
-    } else if statement.verb == Verb::AlterTable {
-        statement.has(&["drop", "rename", "disable", "detach", "security", "schema", "owner"])
-    } else {
-        !(statement.begins_with_any(&["set", "reset", "comment", "analyze"])
-            || statement.tokens.contains(&["add", "value"]))
-    }
 }

@@ -1,0 +1,34 @@
+//! A statement that blocks for longer the more rows it meets, and met too few on the clone to be rewritten. A sample or a
+//! twin may have far fewer than production.
+
+use super::parsed::{Parsed, Verb};
+use crate::model::LARGE_TABLE;
+use crate::support::text::counted;
+
+pub struct RowsMet {
+    pub in_table: u64,
+    pub changed: u64,
+    pub is_on_a_twin: bool,
+}
+
+/// Completes "the statement ...". None where it is harmless at any size.
+pub fn why(statement: &Parsed, met: Option<RowsMet>, is_slow_with_more_rows: impl Fn() -> bool) -> Option<String> {
+    if statement.begins_with_any(&["cluster"])
+        || (statement.begins_with_any(&["vacuum"]) && statement.tokens.contains(&["full"]))
+    {
+        return Some("blocks queries while it copies its table, and has no rewrite".into());
+    }
+    let RowsMet { in_table, changed, is_on_a_twin } = met?;
+    let (changes_rows, is_large) = (matches!(statement.verb, Verb::Update | Verb::Delete), in_table >= LARGE_TABLE);
+    let since = match () {
+        () if changes_rows && is_on_a_twin && changed == 0 => "it matches no row of the twin".into(),
+        () if changes_rows && is_large && changed >= LARGE_TABLE / 10 => {
+            format!("it changes only {} of the snapshot", counted(changed as usize, "row"))
+        }
+        // A few rows of many, or the one that a key names.
+        () if changes_rows && (is_large || (changed <= 1 && in_table > 1)) => return None,
+        () => format!("its table has only {} in the snapshot", counted(in_table as usize, "row")),
+    };
+    is_slow_with_more_rows()
+        .then(|| format!("blocks queries for longer the more rows it meets, and is left as it is since {since}"))
+}
