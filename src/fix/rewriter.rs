@@ -62,7 +62,7 @@ pub struct Request<'a> {
     /// Conditions that hold once their rewrites have ended.
     pub earlier_are_done: Vec<String>,
     /// The indexes that earlier statements of the release drop.
-    dropped_indexes: Vec<&'a str>,
+    pub dropped_indexes: Vec<&'a postgres::Index>,
     /// The running version can know its table.
     pub is_in_use: bool,
     /// Tells its helper tables from those of any other statement.
@@ -79,7 +79,7 @@ impl Request<'_> {
 
     /// Whether an index's name is free only since an earlier statement, which may come after the build.
     pub fn has_freed(&self, name: &str) -> bool {
-        self.earlier.have(name) || self.dropped_indexes.contains(&name)
+        self.earlier.have(name) || self.dropped_indexes.iter().any(|index| index.name == name)
     }
 
     /// Whether slow work on so many rows, under a lock, is to be rewritten.
@@ -284,7 +284,7 @@ impl Rewriter {
             charges: self.suspects.charges(migration, statement),
             earlier: Words::of(&migration.statements[first..place.statement]),
             earlier_are_done: earlier_are_done.collect(),
-            dropped_indexes: self.dropped_indexes.names_before(place),
+            dropped_indexes: self.dropped_indexes.before(place),
             is_in_use: table.is_some_and(|table| self.existing.contains_key(&table)),
             tag: format!("{:08x}", crc32fast::hash(format!("{at} {}", statement.sql).as_bytes())),
             workload: &self.workload,

@@ -128,6 +128,10 @@ fn a_shadow_column_drops_nothing_that_it_has_not_checked() {
     assert_eq!(production.query(converted), all_converted);
     assert_eq!(production.query("SELECT count(*) FROM pg_stats WHERE tablename = 'invoices' AND attname = 'due'"), "1");
 
+    production.server.query("CREATE ROLE writer");
+    production.reset(&format!("{top}\nGRANT ALL ON invoices, invoices_id_seq TO writer"));
+    production.query("SET ROLE writer; INSERT INTO invoices (due, terms) VALUES ('2030-05-01', 'no JSON')");
+
     // A value that the new type does not take, from before the script and from during it.
     let misfit = "INSERT INTO invoices (due, terms) VALUES ('2030-05-01', 'on request')";
     production.reset(misfit);
@@ -161,7 +165,10 @@ fn batches_change_each_row_once_whatever_becomes_of_the_client() {
     // The script stands still at a row that another session holds.
     let held_at = |script: &str, row: &str| {
         let hold = format!(
-            "BEGIN; SELECT FROM {row} FOR UPDATE; DO 'BEGIN WHILE NOT EXISTS (SELECT FROM notes WHERE id = 0) LOOP PERFORM pg_sleep(0.02); END LOOP; END'"
+            "BEGIN ISOLATION LEVEL READ COMMITTED;
+             UPDATE {row};
+             DO 'BEGIN WHILE NOT EXISTS (SELECT FROM notes WHERE id = 0) LOOP PERFORM pg_sleep(0.02); END LOOP; END';
+             COMMIT"
         );
         let holder = production.start(&hold, &[]);
         let active = |words: &str| {
@@ -185,8 +192,14 @@ fn batches_change_each_row_once_whatever_becomes_of_the_client() {
     };
     let (script, credits) = (&production.files[1], "SELECT DISTINCT credit FROM logins");
 
+    production.reset("ALTER DATABASE production SET default_transaction_isolation = 'repeatable read'");
+    let (holder, mut run) = held_at(script, "logins SET id = id WHERE id = 5500");
+    let_go(holder);
+    assert!(run.wait().unwrap().success());
+    assert_eq!(production.query(credits), "30");
+
     production.reset("");
-    let (holder, mut killed) = held_at(script, "logins WHERE id = 5500");
+    let (holder, mut killed) = held_at(script, "logins SET id = id WHERE id = 5500");
     killed.kill().and_then(|()| killed.wait()).unwrap();
     let mut again = second_run(script);
     let_go(holder);
@@ -194,7 +207,7 @@ fn batches_change_each_row_once_whatever_becomes_of_the_client() {
     assert_eq!(production.query(credits), "30");
 
     production.reset("");
-    let (holder, mut first) = held_at(script, "logins WHERE id = 5500");
+    let (holder, mut first) = held_at(script, "logins SET id = id WHERE id = 5500");
     let mut second = second_run(script);
     let_go(holder);
     assert!(first.wait().unwrap().success() && !second.wait().unwrap().success());
@@ -213,7 +226,7 @@ fn batches_change_each_row_once_whatever_becomes_of_the_client() {
 
     // A row's natural key moves from ahead of the batches to behind them.
     production.reset("");
-    let (holder, mut run) = held_at(&production.files[0], "shelves WHERE label = 'l5500'");
+    let (holder, mut run) = held_at(&production.files[0], "shelves SET label = label WHERE label = 'l5500'");
     production.query("UPDATE shelves SET aisle = 0 WHERE label = 'l9000'");
     let_go(holder);
     assert!(run.wait().unwrap().success());

@@ -71,7 +71,11 @@ END",
     }
     let batch = |range: &str| {
         let update = Part::new("", format!("UPDATE {} SET {assignments}\nWHERE {range} AND {missing}", table.sql));
-        Batch { settings: settings.clone(), statements: [&around[0][..], &[update], &around[1]].concat() }
+        Batch {
+            settings: settings.clone(),
+            statements: [&around[0][..], &[update], &around[1]].concat(),
+            locks_table: !around[0].is_empty(),
+        }
     };
     let (mut batch_loop, range, do_rows_move) = match table.key() {
         Some(key) => {

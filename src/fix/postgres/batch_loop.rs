@@ -3,7 +3,7 @@
 use super::catalog::{Column, Table};
 use super::one_at_a_time::{AdvisoryLock, PAUSE, pause_literal};
 use super::quoted_block;
-use super::retry::row_attempts;
+use super::retry::{row_attempts, shrinking_attempts, table_attempts};
 use crate::fix::rewrite::{Part, Settings, Step};
 use crate::fix::rewriter::Request;
 use crate::support::text::listed;
@@ -16,6 +16,7 @@ pub struct BatchLoop {
     pub start: String,
     /// Finds the next batch, or leaves the loop.
     pub find: String,
+    cut: Option<Part>,
     /// Commits with the batch.
     pub advance: String,
 }
@@ -25,22 +26,35 @@ pub struct Batch {
     /// `SET LOCAL` statements.
     pub settings: Vec<&'static str>,
     pub statements: Vec<Part>,
+    /// It takes a lock that stops all writes, after which no row is in its way.
+    pub locks_table: bool,
 }
 
 impl Batch {
-    fn code(&self, settings: Settings) -> String {
+    /// `cut` finds the last of `_size` rows.
+    fn code(&self, settings: Settings, cut: Option<&Part>) -> String {
         let own: String = self.settings.iter().map(|set| format!("        {set};\n")).collect();
-        own + &row_attempts(settings, &self.statements, 8)
+        let statements: Vec<_> = cut.into_iter().chain(&self.statements).cloned().collect();
+        let attempts = match cut {
+            _ if self.locks_table => table_attempts,
+            Some(_) => shrinking_attempts,
+            None => row_attempts,
+        };
+        own + &attempts(settings, &statements, 8)
     }
 }
 
-/// With this, a query that a policy would filter fails instead.
-const SEE_EVERY_ROW: &str = "        SET LOCAL row_security = off;\n";
+/// Under another isolation level, each attempt would meet the same conflict. Without `row_security`, a query that a policy
+/// would filter fails instead.
+const BEGIN_BATCH: &str = "        COMMIT;
+        SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+        SET LOCAL row_security = off;
+";
 
 impl BatchLoop {
     /// `sweep` comes after the last batch.
     pub fn step(self, request: &Request, words: &str, size: u64, batch: &Batch, sweep: Option<&Batch>) -> Step {
-        let Self { table, variables, start, find, advance } = self;
+        let Self { table, variables, start, find, cut, advance } = self;
         let (settings, pause) = (request.settings, request.settings.batch_pause(size));
         // There the block is the whole file, and so has the lock and the pause itself.
         let (top, take, sleep, release) = match settings.is_sent_whole {
@@ -51,19 +65,19 @@ impl BatchLoop {
             }
             false => (String::new(), String::new(), PAUSE, String::new()),
         };
-        let work = batch.code(settings);
+        let work = batch.code(settings, cut.as_ref());
         let sweep = sweep.map(|sweep| {
             format!(
                 "    -- For the rows that have moved behind the batches meanwhile.
     IF EXISTS (SELECT FROM {table}) THEN\n{}\n    END IF;\n",
-                sweep.code(settings)
+                sweep.code(settings, None)
             )
         });
         let code = format!(
             "DECLARE
 {top}{variables}BEGIN
 {take}{start}    LOOP
-{SEE_EVERY_ROW}{find}{work}
+{BEGIN_BATCH}{find}{work}
 {advance}        COMMIT;
         PERFORM pg_sleep_for({sleep});
     END LOOP;
@@ -121,14 +135,19 @@ impl KeyRanges<'_> {
             ),
         };
         let start = format!("    SELECT {key} INTO _end FROM {table} ORDER BY {descending} LIMIT 1;\n{start}");
-        let find = format!(
-            "        {take}
-        SELECT {key} INTO _last
-        FROM (SELECT {key} FROM {table} WHERE {row} BETWEEN {from} AND {end} ORDER BY {key} LIMIT {size}) AS batch
-        ORDER BY {descending} LIMIT 1;\n"
+        let cut = format!(
+            "SELECT {key} INTO _last
+FROM (SELECT {key} FROM {table} WHERE {row} BETWEEN {from} AND {end} ORDER BY {key} LIMIT _size) AS batch
+ORDER BY {descending} LIMIT 1"
         );
-        let variables = "    _first record; _last record; _end record;\n".to_owned();
-        BatchLoop { table: table.clone(), variables, start, find, advance }
+        BatchLoop {
+            table: table.clone(),
+            variables: format!("    _size int := {size}; _first record; _last record; _end record;\n"),
+            start,
+            find: format!("        {take}\n"),
+            cut: Some(Part::new("", cut)),
+            advance: format!("{advance}        _size := least(_size * 2, {size});\n"),
+        }
     }
 }
 

@@ -51,7 +51,7 @@ fn words(size: u64) -> String {
 }
 
 fn batch(statements: Vec<Part>) -> Batch {
-    Batch { settings: Vec::new(), statements }
+    Batch { settings: Vec::new(), statements, locks_table: false }
 }
 
 /// The statement for only those rows that lack their new values.

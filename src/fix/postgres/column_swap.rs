@@ -4,10 +4,9 @@ use super::catalog::{Column, Constraint, ConstraintKind, Facts, Index, Table};
 use super::constraint::{refuse_deferrable, using_index};
 use super::conversion::Conversion;
 use super::index::{Build, definition_with};
-use super::{DIALECT, grants, literal};
+use super::{DIALECT, grants, literal, upserts};
 use crate::fix::rewrite::derived_sql;
 use crate::fix::rewriter::Request;
-use crate::sql::Words;
 
 /// What goes when the old columns are dropped, as it was defined before: the server too adds it again from that text.
 pub struct Dependents<'a> {
@@ -15,6 +14,7 @@ pub struct Dependents<'a> {
     /// Checks, and foreign keys in both directions.
     pub rules: Vec<&'a Constraint>,
     pub statistics: Vec<&'a str>,
+    pub notes: Vec<String>,
 }
 
 impl<'a> Dependents<'a> {
@@ -46,9 +46,15 @@ impl<'a> Dependents<'a> {
             // The server names the partitions' indexes anew.
             indexes = after.indexes.iter().filter(|it| uses(&it.columns)).collect();
         }
+        let mut notes = Vec::new();
         for index in indexes.iter().filter(|it| it.is_unique) {
             before.constraint_of(index).map(refuse_deferrable).transpose()?;
-            refuse_where_upserts_race(request, before, index)?;
+            notes.extend(Some(upserts::beside(request, before, index)?).filter(|_| index.table == before.sql));
+            // Upserts go by natural keys, as a rule.
+            let has_a_surrogate = index.columns.iter().filter_map(|name| before.column(name)).any(Column::is_surrogate);
+            if !has_a_surrogate && request.workload.is_empty() {
+                return Err(upserts::why(index) + "; if the application sends none, show that with --workload");
+            }
         }
         for conversion in retyped.iter().filter(|it| !it.keeps_values_apart()) {
             let (Conversion { old, new, .. }, has_it) =
@@ -63,32 +69,13 @@ impl<'a> Dependents<'a> {
         }
         Ok(Self {
             indexes,
+            notes,
             rules: constraints
                 .filter(|it| matches!(it.kind, ConstraintKind::Check | ConstraintKind::ForeignKey))
                 .collect(),
             statistics: before.statistics.iter().filter(|it| uses(&it.columns)).map(|it| &*it.definition).collect(),
         })
     }
-}
-
-/// `ON CONFLICT` covers the old index and not its shadow, on which one of two upserts of the same new key then fails.
-/// A surrogate is taken not to be upserted like that, unless a workload says so.
-fn refuse_where_upserts_race(request: &Request, table: &Table, index: &Index) -> Result<(), String> {
-    let upserts = |sql: &str| Words::in_text(sql).have("on conflict") && Words::in_text(sql).have(&table.name);
-    let has_a_surrogate = index.columns.iter().filter_map(|name| table.column(name)).any(Column::is_surrogate);
-    let way_out = match request.workload.iter().find(|query| upserts(&query.sql)) {
-        Some(query) => format!("the query `{}` is one", query.name),
-        None if has_a_surrogate => return Ok(()),
-        None => match table.routines.iter().find(|routine| upserts(&routine.source)) {
-            Some(routine) => format!("the function {} has one", routine.sql),
-            None if request.workload.is_empty() => "if the application sends none, show that with --workload".into(),
-            None => return Ok(()),
-        },
-    };
-    Err(format!(
-        "ON CONFLICT would not cover the shadow of the unique index {}, so concurrent upserts would fail; {way_out}",
-        index.sql
-    ))
 }
 
 pub fn swap_column(facts: &Facts, retyped: &Conversion) -> Vec<String> {

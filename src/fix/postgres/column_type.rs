@@ -135,9 +135,7 @@ pub fn rewrite(
 
     let add = |it: &Conversion| format!("ALTER TABLE {name} ADD COLUMN {} {}", it.shadow(), it.new.type_sql);
     let mut once: Vec<_> = retyped.iter().map(add).chain(required.iter().map(|check| check.add.clone())).collect();
-    if let Some(misfits) = &helpers.misfits {
-        once.extend([format!("CREATE UNLOGGED TABLE {misfits} ()"), format!("GRANT INSERT ON {misfits} TO PUBLIC")]);
-    }
+    once.extend(helpers.misfits.iter().map(|misfits| format!("CREATE UNLOGGED TABLE {misfits} ()")));
     let expand = [helpers.trigger.on_first_run(&once)].into_iter().chain(helpers.trigger.create.clone());
     let words = format!("A shadow of {names} has the new type. From here on, a trigger copies every write to it.");
     let mut expand = locking(settings, name, parts(&words, expand));
@@ -197,7 +195,7 @@ END IF"
         }),
         locks: Some(name.clone()),
         moves_rows_of: Some(table.table_name()),
-        notes: notes(table, retyped),
+        notes: [notes(table, retyped), dependents.notes].concat(),
         abandon: in_one_transaction(settings, helpers.drop().into_iter().chain(drop_shadows)),
         ..Rewrite::default()
     })

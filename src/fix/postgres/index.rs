@@ -4,7 +4,7 @@ use super::catalog::{ConstraintKind, Facts, Index, index_fingerprint};
 use super::preconditions::unless_done;
 use super::replaced_indexes::NewIndex;
 use super::retry::lock_timeout;
-use super::{DIALECT, literal, quoted_block};
+use super::{DIALECT, literal, quoted_block, upserts};
 use crate::fix::parsed::{Parsed, Verb, outer};
 use crate::fix::rewrite::{Part, Placement, Rewrite, Settings, Step, derived_sql};
 use crate::fix::rewriter::Request;
@@ -220,6 +220,9 @@ pub fn rebuild(request: &Request, facts: &Facts) -> Result<Option<Rewrite>, Stri
     if let Some(exclusion) = exclusions.find(|it| is_rebuilt(it.index)) {
         return Err(format!("REINDEX CONCURRENTLY leaves out the exclusion constraint {}", exclusion.sql));
     }
+    let unique =
+        facts.before.indexes.iter().filter(|it| statement.verb == Verb::Reindex && it.is_unique && is_rebuilt(it.oid));
+    let notes = unique.map(|index| upserts::beside(request, &facts.before, index)).collect::<Result<_, _>>()?;
     let (head, tail) = statement.tokens.split_at(at + 1);
     let mut sql = format!("{} CONCURRENTLY {}", statement.text(head), statement.text(tail));
     if statement.verb == Verb::Refresh {
@@ -245,6 +248,7 @@ END",
     Ok(Some(Rewrite {
         summary: format!("rebuilds {} concurrently", statement.table()),
         prepare: vec![Step::alone(words, sql)],
+        notes,
         placement: Placement::InPlace,
         ..Rewrite::default()
     }))

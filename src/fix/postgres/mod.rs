@@ -21,8 +21,9 @@ mod replaced_indexes;
 mod retry;
 mod sync_trigger;
 mod timeouts;
+mod upserts;
 
-pub use catalog::{AtBegin, Facts};
+pub use catalog::{AtBegin, Facts, Index};
 pub use one_at_a_time::around_file;
 pub use preconditions::{rights_check, unless_done};
 pub use replaced_indexes::{DroppedIndexes, NewIndex};
@@ -42,6 +43,12 @@ pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
     for piece in pieces.iter_mut().flatten() {
         if let Piece::Rewritten(rewrite) = piece {
             timeouts::lift(request, facts, rewrite);
+            let dropped =
+                facts.before.indexes.iter().filter(|old| facts.after.indexes.iter().all(|it| it.oid != old.oid));
+            let is_replaced = |old: &&Index| rewrite.new_index.as_ref().is_some_and(|new| new.doubles(old));
+            if let Some(old) = request.dropped_indexes.iter().copied().chain(dropped).find(is_replaced) {
+                rewrite.notes.push(upserts::beside(request, &facts.before, old)?);
+            }
         }
     }
     Ok(pieces)

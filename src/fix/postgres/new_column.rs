@@ -59,6 +59,10 @@ END IF"
         swap,
         finish,
         is_done: Some(format!("{is_missing} AND {}", of_column(&facts.after, column, "true"))),
+        notes: Vec::from_iter(
+            (!column.is_required)
+                .then(|| format!("until this has ended, a NULL that is written to {name} may be filled too")),
+        ),
         rights: filling.checks,
         locks: Some(table.clone()),
         moves_rows_of: Some(facts.before.table_name()),

@@ -28,6 +28,11 @@ impl NewIndex {
         Self { index: index.clone(), is_valid: are_valid(builds) }
     }
 
+    /// Both are unique, and stand side by side for a time.
+    pub fn doubles(&self, old: &Index) -> bool {
+        self.index.is_unique && old.is_unique && self.replaces(old)
+    }
+
     /// It takes the old one's name, serves its queries, or keeps its rule.
     fn replaces(&self, old: &Index) -> bool {
         let new = &self.index;
@@ -67,9 +72,8 @@ impl DroppedIndexes {
         self.0.entry(place).or_default().extend(before.indexes.iter().filter(is_gone).cloned());
     }
 
-    /// The names that are free only since a statement before this one.
-    pub fn names_before(&self, place: StatementId) -> Vec<&str> {
-        self.0.range(..place).flat_map(|(_, indexes)| indexes).map(|index| &*index.name).collect()
+    pub fn before(&self, place: StatementId) -> Vec<&Index> {
+        self.0.range(..place).flat_map(|(_, indexes)| indexes).collect()
     }
 
     /// Moves each drop of a file into the swap of the index that replaces it. An error begins with its line.

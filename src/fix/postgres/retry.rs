@@ -48,7 +48,7 @@ pub fn guarded(
             format!("    LOCK {} IN SHARE UPDATE EXCLUSIVE MODE; -- Stops autovacuum, and no query.\n", listed(locks))
         }
     };
-    let code = format!("BEGIN\n{first}{}\nEND", attempts(settings.lock_timeout(), settings.attempts(), "1", &body, 4));
+    let code = format!("BEGIN\n{first}{}\nEND", table_attempts(settings, &body, 4));
     parts.push(Part { comment, sql: format!("DO {}", quoted_block(&code)) });
     step(parts)
 }
@@ -71,14 +71,33 @@ fn set_timeout(timeout: Duration) -> String {
     format!("SET LOCAL lock_timeout = '{}ms'", timeout.min(LONGEST_WAIT).as_millis())
 }
 
-/// A batch holds many rows while it waits for one more, so it gives way sooner still.
+/// For a statement that holds many rows while it waits for one more, and so gives way sooner still.
 pub fn row_attempts(settings: Settings, body: &[Part], spaces: usize) -> String {
-    attempts(settings.lock_timeout().min(LONGEST_WAIT / 4), settings.attempts() * 5, "0.1", body, spaces)
+    attempts(
+        settings.lock_timeout().min(LONGEST_WAIT / 4),
+        settings.attempts() * 5,
+        "PERFORM pg_sleep(0.1)",
+        body,
+        spaces,
+    )
+}
+
+/// For a batch of `_size` rows. The timeout holds for each row, and many waits add up. So it hardly waits at all, and
+/// tries again with fewer rows, until it is down to one and holds no other.
+pub fn shrinking_attempts(settings: Settings, body: &[Part], spaces: usize) -> String {
+    let waits = Part::new("", format!("IF _size = 1 THEN {}; END IF", lock_timeout(settings)));
+    let shrink = "_size := greatest(_size / 4, 1); PERFORM pg_sleep(0.02)";
+    let timeout = settings.lock_timeout().min(Duration::from_millis(5));
+    attempts(timeout, settings.attempts() * 20, shrink, &[&[waits], body].concat(), spaces)
+}
+
+pub fn table_attempts(settings: Settings, body: &[Part], spaces: usize) -> String {
+    attempts(settings.lock_timeout(), settings.attempts(), "PERFORM pg_sleep(1)", body, spaces)
 }
 
 /// PL/pgSQL that runs the statements until they get their locks. A failed attempt gives up all that it had locked.
 /// A row that another session moves to another partition meanwhile is a `serialization_failure`.
-fn attempts(timeout: Duration, most: u64, pause: &str, body: &[Part], spaces: usize) -> String {
+fn attempts(timeout: Duration, most: u64, between: &str, body: &[Part], spaces: usize) -> String {
     let pad = " ".repeat(spaces);
     let statement = |part: &Part| {
         let comment: String =
@@ -90,7 +109,7 @@ fn attempts(timeout: Duration, most: u64, pause: &str, body: &[Part], spaces: us
 {pad}FOR _attempt IN 1..{most} LOOP BEGIN
 {}{pad}    EXIT;
 {pad}EXCEPTION WHEN lock_not_available OR deadlock_detected OR serialization_failure THEN
-{pad}    IF _attempt = {most} THEN RAISE; END IF; PERFORM pg_sleep({pause});
+{pad}    IF _attempt = {most} THEN RAISE; END IF; {between};
 {pad}END; END LOOP;",
         set_timeout(timeout),
         body.iter().map(statement).collect::<String>()

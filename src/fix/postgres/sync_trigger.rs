@@ -8,9 +8,10 @@ use crate::fix::rewrite::derived_sql;
 use crate::fix::rewriter::Request;
 use crate::fix::whole_rows::{Code, dependence};
 
-/// A trigger runs in the application's session, which may have others than the deploy's.
+/// A trigger runs in the application's session, which may have other settings and rights than the deploy's.
 const CONVERSION_SETTINGS: &str = "
-SET search_path FROM CURRENT SET timezone FROM CURRENT SET datestyle FROM CURRENT SET intervalstyle FROM CURRENT
+SECURITY DEFINER SET search_path FROM CURRENT
+SET timezone FROM CURRENT SET datestyle FROM CURRENT SET intervalstyle FROM CURRENT
 SET extra_float_digits FROM CURRENT SET bytea_output FROM CURRENT SET lc_monetary FROM CURRENT
 SET lc_numeric FROM CURRENT SET lc_time FROM CURRENT SET default_text_search_config FROM CURRENT";
 
@@ -41,7 +42,7 @@ impl SyncTrigger {
         let has_long_string = DIALECT.tokens(&code).iter().any(|token| token.text.contains('\n'));
         let code = quoted_block(&code).replace('\n', if has_long_string { "\n" } else { "\n        " });
         let settings = if body.pins_settings { CONVERSION_SETTINGS.replace('\n', "\n        ") } else { String::new() };
-        Self {
+        let mut own = Self {
             create: vec![
                 format!("CREATE OR REPLACE FUNCTION {function} RETURNS trigger LANGUAGE plpgsql{settings} AS {code}"),
                 format!("DROP TRIGGER IF EXISTS {trigger} ON {name}"),
@@ -53,7 +54,14 @@ FOR EACH ROW EXECUTE FUNCTION {function}"
                 format!("ALTER TABLE {name} ENABLE ALWAYS TRIGGER {trigger}"),
             ],
             function,
+        };
+        // Nobody may lend the definer's rights to a temporary object, or to a trigger of their own.
+        if body.pins_settings {
+            let path = "PERFORM set_config('search_path', concat_ws(', ', nullif(current_setting('search_path'), ''), 'pg_temp'), true)";
+            own.create.insert(0, path.into());
+            own.create.push(format!("REVOKE ALL ON FUNCTION {} FROM PUBLIC", own.function));
         }
+        own
     }
 
     /// The trigger goes with its function.
