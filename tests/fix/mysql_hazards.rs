@@ -87,6 +87,7 @@ fn scripts_do_no_harm(server: Server) {
     a_write_that_does_not_fit_succeeds_and_stops_the_swap(production, shadow);
     another_time_zone_shifts_no_value(production, shadow);
     transactions_on_rows_of_their_own_do_not_deadlock(production, shadow);
+    a_batch_that_meets_a_lock_in_the_shadow_starts_again(production, shadow);
     a_missing_right_stops_it_first(production, shadow);
     two_runs_change_no_row_twice(production, batches);
     for (script, query, expected) in [(shadow, TYPES, "int,int,datetime"), (batches, PRICES, "700")] {
@@ -158,6 +159,19 @@ fn transactions_on_rows_of_their_own_do_not_deadlock(production: &Production, sc
     writers.into_iter().map(succeeded).for_each(drop);
     production.send(script);
     assert_eq!(production.send("SELECT COUNT(*), SUM(total) FROM orders"), "12400|84400");
+}
+
+fn a_batch_that_meets_a_lock_in_the_shadow_starts_again(production: &Production, script: &str) {
+    let shadow = script.split([' ', ';']).find(|word| word.starts_with("orders__gate_shadow")).unwrap();
+    production.reset(200);
+    production.send(before(script, "CALL gate_copy"));
+    let holder = production.start(&[], &format!("BEGIN; DELETE FROM {shadow} WHERE id = 50; DO SLEEP(3); COMMIT"));
+    let sleeping = "SELECT COUNT(*) FROM information_schema.processlist WHERE info LIKE 'DO SLEEP%'";
+    eventually("the gap is locked", || production.send(sleeping) == "1");
+    let copy = script.find("CALL gate_start").zip(script.rfind("CALL gate_copy")).unwrap();
+    production.send(&[&script[..copy.0], before(&script[copy.1..], "CALL gate_swap")].concat());
+    succeeded(holder);
+    assert_eq!(production.send(&format!("SELECT COUNT(*) FROM {shadow}")), "200");
 }
 
 fn a_missing_right_stops_it_first(production: &Production, script: &str) {

@@ -17,8 +17,10 @@ const COPIED: &str = "shadow";
 /// The stand-in of a key that points at the shadow.
 const MOVED: &str = "moved";
 
+/// InnoDB follows a parent's keys in the order of their names. A cascade must lock the table's row before the shadow's,
+/// as a trigger does.
 fn stem(key: &ForeignKey) -> String {
-    format!("_gate_{}", key.name)
+    format!("~gate_{}", key.name)
 }
 
 fn stand_in(key: &ForeignKey, suffix: &str) -> String {

@@ -22,7 +22,7 @@ fn drop_all(script: &Script) -> Vec<String> {
     let query = format!(
         "SELECT GROUP_CONCAT('DROP FOREIGN KEY `', REPLACE(constraint_name, '`', '``'), '`') INTO @gate_keys
 FROM information_schema.referential_constraints
-WHERE constraint_schema = {} AND table_name = {} AND LEFT(constraint_name, 6) <> '_gate_'",
+WHERE constraint_schema = {} AND table_name = {} AND LEFT(constraint_name, 6) <> '~gate_'",
         script.table.schema_sql(),
         literal(&script.helper_name("shadow"))
     );

@@ -2,7 +2,7 @@
 
 use super::batches::Batches;
 use super::conversion::Conversion;
-use super::procedure::{block, hanging, nested, noted, stop, when, wrapped};
+use super::procedure::{LOCK_ERRORS, block, hanging, nested, noted, stop, when, wrapped};
 use super::script::Script;
 use super::shadow_new_keys;
 use crate::sql::mysql::quote;
@@ -150,11 +150,20 @@ WHERE {} AND copied.{} IS NULL",
             }
             _ => self.value("_row", *column),
         };
-        let insert = nested(&[format!("{insert}\nVALUES ({})", wrapped(self.columns.iter().map(value), ", "))]);
-        noted(
-            "Row by row, which takes no AUTO-INC lock.",
-            format!("FOR _row IN (\n    {}\n) DO\n{insert}END FOR", hanging(&missing)),
-        )
+        // A handler that leaves a FOR loop does not close its cursor, and the server crashes when the loop is entered
+        // again. So the loop ends by itself, and the error is raised after it.
+        let insert = block(&[
+            format!("DECLARE EXIT HANDLER FOR {LOCK_ERRORS}, 1020 SET _is_locked = TRUE"),
+            format!("{insert}\nVALUES ({})", wrapped(self.columns.iter().map(value), ", ")),
+        ]);
+        let each_row = nested(&[when("NOT _is_locked", &[insert])]);
+        let statements = [
+            "DECLARE _is_locked BOOLEAN DEFAULT FALSE".to_owned(),
+            format!("FOR _row IN (\n    {}\n) DO\n{each_row}END FOR", hanging(&missing)),
+            "IF _is_locked THEN SIGNAL SQLSTATE 'HY000' SET MYSQL_ERRNO = 1205, MESSAGE_TEXT = 'The shadow is locked'; END IF"
+                .to_owned(),
+        ];
+        noted("Row by row, which takes no AUTO-INC lock.", block(&statements))
     }
 
     /// Both tables as of one instant, with no lock on a row. It needs `_rows`, `_same`, `_copied` and `_misfits`.
