@@ -15,7 +15,8 @@ CREATE TABLE history (team INT NOT NULL, what VARCHAR(20) NOT NULL);
 CREATE TABLE totals (id INT PRIMARY KEY, teams INT NOT NULL);
 INSERT INTO totals VALUES (1, 12000);
 CREATE TRIGGER `revise` BEFORE UPDATE ON `teams` FOR EACH ROW
-SET NEW.revision = OLD.revision + 1;
+SET NEW.revision = -- the row's next
+    OLD.revision /* never NULL */ + 1;
 CREATE TRIGGER `count_in` AFTER INSERT ON `teams` FOR EACH ROW
 UPDATE totals SET teams = teams + 1;
 CREATE TRIGGER `log_new` AFTER INSERT ON `teams` FOR EACH ROW
