@@ -6,7 +6,7 @@
 //! and trusts nothing that came before it in the file.
 
 use super::batches::{Access, Batches};
-use super::catalog::Facts;
+use super::catalog::{Column, ColumnDefault, Facts};
 use super::conversion::Conversion;
 use super::online::Change;
 use super::procedure::{Procedure, block, noted, stop, stop_if, when, wrapped};
@@ -81,7 +81,14 @@ fn check(request: &Request, facts: &Facts) -> Result<(), String> {
             return Err(format!("it drops {old} and adds it again; do that in a statement of its own"));
         }
     }
-    if facts.before.is_versioned {
+    let lacks_a_value = |it: &&Column| {
+        it.is_required && matches!(it.default, ColumnDefault::Null) && !it.is_counter && !it.is_generated
+    };
+    // An ENUM takes its first member.
+    let added = facts.after.columns.iter().filter(|it| facts.before.column(&it.name).is_none());
+    if let Some(Column { name, .. }) = added.filter(lacks_a_value).find(|it| !it.type_sql.starts_with("enum")) {
+        return Err(format!("a copied row would have no value for the new NOT NULL column {name}; give it a DEFAULT"));
+    } else if facts.before.is_versioned {
         return Err(format!("{} is system-versioned, and a copy would have none of its history", facts.before.name));
     }
     foreign_keys::check(facts)
