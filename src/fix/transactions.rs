@@ -6,6 +6,7 @@ use super::parsed::{Parsed, Verb};
 use super::rewrite::Settings;
 use crate::migrations::{Migration, Wrapping};
 use crate::model::Flavour;
+use crate::sql::tokens::{Kind, Token, split_at_word};
 use crate::sql::{Effect, Statement, has_transactional_ddl};
 
 const CHANGE_ROWS: &[&str] = &["insert", "update", "delete", "merge", "copy", "with", "replace", "load", "truncate"];
@@ -50,6 +51,9 @@ pub fn refuse_what_cannot_be_split(settings: Settings, migration: &Migration) ->
         } else if is_setting && settings.is_sent_whole && dialect.either(true, false) {
             let why = "would not hold in the later migrations, if the deploy stopped and went on from one of them";
             return Err(format!("{}: `{}` {why}", statement.line, statement.summary()));
+        } else if dialect.either(false, computes_a_variable(&parsed, &statement.sql)) {
+            let why = "may give a variable another value in a later step or a second run; write the value itself";
+            return Err(format!("{}: `{}` {why}", statement.line, statement.summary()));
         } else if locks_tables {
             return Err(format!(
                 "{}: the file locks tables itself, and a rewrite would drop that lock",
@@ -58,6 +62,36 @@ pub fn refuse_what_cannot_be_split(settings: Settings, migration: &Migration) ->
         }
     }
     Ok(())
+}
+
+/// Whether it may assign one of MySQL's user variables anything but a constant or a setting of the session.
+fn computes_a_variable(statement: &Parsed, sql: &str) -> bool {
+    let tokens = &statement.tokens;
+    let is_variable = |token: &Token| {
+        let (before, own) = sql.split_at(token.span_in(sql).start);
+        own.starts_with('@') && !own.starts_with("@@") && !before.ends_with('@')
+    };
+    let is_constant = |token: &Token| {
+        let is_operator = token.kind == Kind::Mark && !token.text.starts_with('@');
+        token.is_literal() || is_operator || token.is_any(&["null", "true", "false"])
+    };
+    let is_setting = |value: &[Token]| {
+        let text: String = value.iter().map(|token| token.text.to_lowercase()).collect();
+        let name = text.strip_prefix("@@").and_then(|it| it.rsplit('.').next());
+        text.chars().skip(2).all(|c| c.is_ascii_alphanumeric() || "_.".contains(c))
+            && name.is_some_and(|name| !["identity", "last_insert_id", "timestamp"].contains(&name))
+    };
+    let is_computed = |assignment: &[Token]| {
+        let value = split_at_word(assignment, "=").filter(|_| assignment.first().is_some_and(is_variable));
+        value.is_some_and(|(_, value)| !value.iter().all(is_constant) && !is_setting(value))
+    };
+    match tokens.split_first() {
+        Some((verb, rest)) if verb.is("set") => rest.split(|token| token.is(",")).any(is_computed),
+        Some((verb, rest)) if verb.is_any(&["call", "get"]) => rest.iter().any(is_variable),
+        // A routine's or trigger's body does not run here.
+        Some((verb, _)) if verb.is("create") => false,
+        _ => tokens.contains(&[":", "="]) || tokens.windows(2).any(|it| it[0].is("into") && is_variable(&it[1])),
+    }
 }
 
 /// False only for what is known to be complete in itself.

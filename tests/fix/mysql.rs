@@ -19,6 +19,10 @@ ALTER TABLE visits AUTO_INCREMENT = 500000;";
 
 const FAMILY: &str = include_str!("mysql_family.sql");
 
+/// One of its triggers, as a client that strips comments creates it.
+const WITHOUT_COMMENTS: &str = "DROP TRIGGER revise;
+CREATE TRIGGER revise BEFORE UPDATE ON teams FOR EACH ROW SET NEW.revision = OLD.revision + 1";
+
 fn project(sql: &str) -> Project {
     Project::on(MARIADB).snapshot(SNAPSHOT).migration("1.sql", sql)
 }
@@ -44,7 +48,8 @@ fn same_dump(project: &Project, snapshot: &str, interruptions: &[&str]) -> Strin
 #[test]
 fn shadow_tables_and_batches_leave_the_same_dump_even_after_an_interruption() {
     let project = project(
-        "ALTER TABLE entries MODIFY amount BIGINT NOT NULL, CONVERT TO CHARACTER SET utf8mb4;
+        "SET @step = 1, @checks = @@session.unique_checks;
+         ALTER TABLE entries MODIFY amount BIGINT NOT NULL, CONVERT TO CHARACTER SET utf8mb4;
          ALTER TABLE visits MODIFY seconds BIGINT NOT NULL;
          UPDATE visits SET seconds = seconds * 2 + 1;
          ALTER TABLE owners ADD INDEX (name), ALGORITHM=COPY;",
@@ -60,6 +65,9 @@ fn a_parent_with_triggers_keeps_its_children_and_each_write_fires_each_trigger_o
     let project = Project::on(MARIADB).snapshot(FAMILY).migration("1.sql", "ALTER TABLE teams MODIFY score BIGINT");
     fix(&project, &["--out", "out"]).exits(0).says("shadow of teams").says("members");
     same_dump(&project, FAMILY, &["CALL gate_swap", "-- Clears up.\n"]);
+    let (files, (_, server)) = (files_in(&project.path("out")), project.migration("1.sql", "SELECT 1").keep(&[]));
+    server.query(WITHOUT_COMMENTS);
+    server.query(&files["1.sql"]);
 }
 
 #[test]
@@ -67,6 +75,14 @@ fn a_renamed_column_works_for_both_versions() {
     let project = project("ALTER TABLE visits RENAME COLUMN page TO path");
     fix(&project, &["--out", "out"]).exits(0).says("by the old name and by path");
     let (files, (_, server)) = (files_in(&project.path("out")), project.migration("1.sql", "SELECT 1").keep(&[]));
+    for drift in ["DEFAULT 'start'", "CHARACTER SET ascii DEFAULT 'home'"] {
+        server.query("RENAME TABLE visits TO proven; CREATE TABLE visits LIKE proven");
+        server.query(&format!("ALTER TABLE visits MODIFY page VARCHAR(40) {drift}"));
+        let execute = format!("--execute={}", files["1.sql"]);
+        let output = server.client_command("mariadb").args([&execute, server.database()]).output().unwrap();
+        assert!(String::from_utf8_lossy(&output.stderr).contains("(45000)"), "{drift}");
+        server.query("DROP TABLE visits; RENAME TABLE proven TO visits");
+    }
     server.query(&files["1.sql"]);
     let rows = server.query(
         "INSERT INTO visits (seconds, path) VALUES (-1, NULL), (1, 'p5') ON DUPLICATE KEY UPDATE seconds = -2;
@@ -76,12 +92,21 @@ fn a_renamed_column_works_for_both_versions() {
     assert_eq!(rows, "home|home\np5|p5\nNULL|NULL");
 }
 
+#[test]
+fn a_variable_that_a_second_run_would_compute_again_is_refused() {
+    for assignment in ["SET @cut = (SELECT MAX(id) FROM visits)", "SELECT MAX(id) INTO @cut FROM visits"] {
+        let project = project(&format!("{assignment}; ALTER TABLE visits MODIFY seconds BIGINT NOT NULL"));
+        fix(&project, &["--out", "out"]).exits(1).says("may give a variable another value");
+    }
+}
+
 /// There the triggers are created outside a procedure, and the copy is a second file.
 #[test]
 fn a_parent_with_triggers_is_proven_on_mysql_too() {
     let project = Project::on(MYSQL_9).snapshot(FAMILY).migration("1.sql", "ALTER TABLE teams MODIFY score BIGINT");
     fix(&project, &["--out", "out"]).exits(0).says("shadow of teams");
     let (files, (_, server)) = (files_in(&project.path("out")), project.migration("1.sql", "SELECT 1").keep(&[]));
+    server.query(WITHOUT_COMMENTS);
     let (before_the_stand_ins_go, _) = files["1_step2.sql"].split_once("\nCALL gate_trigger").unwrap();
     server.query(&files["1.sql"]);
     server.query(before_the_stand_ins_go);
