@@ -208,7 +208,8 @@ impl Application {
                     transaction(&mut self.session, writer, &[action]).await?;
                 }
             }
-            let taken = || self.session.log[start..].iter().map(|it| &it.write).filter(|it| it.rejection.is_none());
+            let is_taken = |write: &&Write| write.rejection.is_none() && write.kind != Kind::Idle;
+            let taken = || self.session.log[start..].iter().map(|it| &it.write).filter(is_taken);
             let has_a_twin =
                 |own: &Write| taken().any(|it| it.kind == own.kind && it.is_by_new_name != own.is_by_new_name);
             if taken().next().is_none() || !taken().all(has_a_twin) {

@@ -19,13 +19,16 @@ pub enum Kind {
     Upsert,
     KeyChange,
     Delete,
+    /// It changed no row, and so proves nothing, but may have fired a trigger.
+    Idle,
 }
 
 impl Kind {
+    /// Those that change a row.
     pub const ALL: [Self; 5] = [Self::Insert, Self::Update, Self::Upsert, Self::KeyChange, Self::Delete];
 
     pub fn word(self) -> &'static str {
-        ["insert", "update", "upsert", "key change", "delete"][self as usize]
+        ["insert", "update", "upsert", "key change", "delete", "idle write"][self as usize]
     }
 }
 

@@ -397,6 +397,9 @@ impl Writer {
         let has_changed = answer.as_ref().is_ok_and(|it| it.changed > 0);
         if has_changed || answer.is_err() {
             session.note(self.written(kind, replayed, keys, answer.err()));
+        } else if self.dialect.either(false, !self.relation.code.is_empty() && !self.meets_row_changes) {
+            // MySQL does not count a row that is set to the values it has, and still fires its triggers.
+            session.note(self.written(Kind::Idle, replayed, keys, None));
         }
         Ok(has_changed)
     }
