@@ -90,7 +90,7 @@ fn scripts_do_no_harm(server: Server) {
     a_batch_that_meets_a_lock_in_the_shadow_starts_again(production, shadow);
     a_missing_right_stops_it_first(production, shadow);
     two_runs_change_no_row_twice(production, batches);
-    for (script, query, expected) in [(shadow, TYPES, "int,int,datetime"), (batches, PRICES, "700")] {
+    for (script, query, expected) in [(shadow, TYPES, "int,int,datetime,timestamp"), (batches, PRICES, "700")] {
         for top in interrupted(script) {
             production.reset(20);
             production.send(top);
@@ -139,6 +139,8 @@ fn another_time_zone_shifts_no_value(production: &Production, script: &str) {
     production.reset(20);
     production.send(before(script, "CALL gate_swap"));
     production.send("SET time_zone = '+09:00'; UPDATE orders SET total = 8");
+    // An update that changes nothing leaves `touched` as it is.
+    production.send("SET timestamp = 2000000000; UPDATE orders SET total = 8");
     production.send(script);
     assert_eq!(production.send("SELECT DISTINCT total, placed FROM orders"), "8|2024-05-06 12:00:00");
 }

@@ -37,6 +37,9 @@ fn view(facts: &Facts, new: &str) -> (Rewrite, Vec<String>) {
         summary: format!("adds {new} as a view of {table}; the rename itself is for a later release"),
         prepare: vec![Step::alone("The next version reads and writes the table through this view.", create)],
         runs_once: true,
+        notes: vec![format!(
+            "until the contract {new} is a view, so TRUNCATE and index hints work only by the old name"
+        )],
         ..Rewrite::default()
     };
     (rewrite, vec![format!("RENAME TABLE {new} TO {retired}, {table} TO {new}"), format!("DROP VIEW {retired}")])
@@ -153,6 +156,9 @@ AND table_name = {} AND column_name = {})",
         moves_rows_of: Some(table.name.clone()),
         notes: vec![
             format!("until the contract, {new} has none of the indexes of {old}"),
+            format!(
+                "until the contract, {new} takes NULL, and an INSERT ... SELECT must give {old} if that is required"
+            ),
             "until the contract, the triggers run as the deploy's account, so that must stay".to_owned(),
         ],
         abandon,

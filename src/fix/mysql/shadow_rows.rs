@@ -38,6 +38,17 @@ impl Rows<'_> {
         if matches!(row, "OLD" | "NEW") { column.in_time_zone(&value, &self.time_zone()) } else { value }
     }
 
+    /// After an update that changes nothing, MariaDB's `NEW` has the time of day in an `ON UPDATE` column, though the
+    /// row keeps its own.
+    fn updated_value(&self, column: Conversion) -> String {
+        if !(column.old.follows_the_clock && self.script.is_mariadb()) {
+            return self.value("NEW", column);
+        }
+        let row = wrapped(self.key.iter().map(|it| format!("own.{0} = NEW.{0}", it.old.sql)), " AND ");
+        let stored = format!("(SELECT own.{} FROM {} AS own WHERE {row})", column.old.sql, self.script.table.sql());
+        column.in_time_zone(&stored, &self.time_zone())
+    }
+
     fn values(&self, row: &str) -> String {
         wrapped(self.columns.iter().map(|it| self.value(row, *it)), ", ")
     }
@@ -96,8 +107,9 @@ impl Rows<'_> {
         let (script, shadow) = (self.script, self.script.helper("shadow"));
         let (prefix, old_row) = (self.with_settings(Vec::new(), true), self.same_row("", "OLD"));
         let is_key = |column: &Conversion| self.key.iter().any(|it| it.old.name == column.old.name);
-        let under_old_key = self.columns.iter().map(|it| self.value(if is_key(it) { "OLD" } else { "NEW" }, *it));
-        let assignments = self.columns.iter().map(|it| format!("{} = {}", it.old.sql, self.value("NEW", *it)));
+        let under_old_key =
+            self.columns.iter().map(|it| if is_key(it) { self.value("OLD", *it) } else { self.updated_value(*it) });
+        let assignments = self.columns.iter().map(|it| format!("{} = {}", it.old.sql, self.updated_value(*it)));
         let put_there = self.unchecked_insert(Vec::new(), true);
         let unless_there = |values: String| {
             block(&[

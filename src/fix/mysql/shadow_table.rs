@@ -57,6 +57,9 @@ pub fn rewrite(request: &Request, facts: &Facts, change: &Change) -> Result<Rewr
     let (prepare, procedures) = shadow.steps()?;
     let mut notes = vec![format!("the shadow of {} needs as much disk as the table", table.name.table)];
     notes.extend(foreign_keys::note(script).into_iter().chain(new_keys::notes(script)));
+    notes.extend(script.is_mariadb().then(|| {
+        "until the swap, MariaDB may fail a write under LOCK TABLES with error 1442, as with any such triggers".into()
+    }));
     notes.extend(shadow.own_triggers.notes());
     Ok(Rewrite {
         summary: format!("changes a shadow of {}, fills it in batches, and swaps it in", table.name.table),

@@ -128,7 +128,7 @@ fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &str) -> Res
     let notes = column
         .default
         .iter()
-        .map(|_| format!("until the contract, a NULL that is inserted into {new} takes {old}'s default"));
+        .map(|_| format!("until the contract, a NULL that is inserted into {new} takes {old}'s default, and SET {new} = DEFAULT stores NULL"));
     let rewrite = Rewrite {
         summary: format!("adds {new} as a copy of {old} that stays in step; the rename itself is for a later release"),
         prepare,
