@@ -62,7 +62,7 @@ fn mariadb_dump_restores_in_each_form() {
 #[test]
 fn another_flavour_is_a_warning_and_a_cut_dump_is_no_verdict() {
     let dump = "/*M!999999\\- enable the sandbox mode */ \n-- MariaDB dump 10.19\n-- Server \
-        version\t10.6.4-MariaDB\nCREATE TABLE t AS SELECT MD5(1) AS a;\n";
+        version\t10.6.4-MariaDB\nCREATE TABLE t AS SELECT 1 AS a;\n";
     let whole = Project::on(MYSQL_9).snapshot(format!("{dump}-- Dump completed\n")).migration("1.sql", "DO 1");
     whole.run(&["--no-cache"]).exits(0).finds(&["server-mismatch"]).says("--image mariadb:10.6");
     Project::on(MARIADB).snapshot(dump).migration("1.sql", "DO 1").run(&[]).exits(3).says("cut short");

@@ -77,7 +77,7 @@ pub async fn load(
                 let known = String::from_utf8_lossy(if is_rows { &sql[..sql.len().min(200)] } else { &sql });
                 let known = if is_rows { known.split('(').next().unwrap_or_default() } else { &known };
                 connection.redactor.allow_statement(connection.dialect(), known, true);
-                match run_with_old_hashes(&mut connection, sql).await? {
+                match connection.run(sql).await? {
                     // We made it, and the dump makes it again.
                     Err(rejection) if rejection.message.starts_with("error 1007:") => {}
                     Err(rejection) => {
@@ -100,20 +100,6 @@ pub async fn load(
     );
     connection.close().await;
     Ok(has_options)
-}
-
-/// MySQL 9.7 has `MD5()` and `SHA1()` only in a component. A snapshot that calls them shows that production has it.
-async fn run_with_old_hashes(connection: &mut Connection, sql: Vec<u8>) -> Result<Result<(), Rejection>> {
-    // A longer statement is a dump's rows, which call nothing.
-    let again = (!connection.is_mariadb && sql.len() < 1 << 16).then(|| sql.clone());
-    let outcome = connection.run(sql).await?.map(drop);
-    let lacks_a_function = outcome.as_ref().is_err_and(|rejection| rejection.message.starts_with("error 1305:"));
-    match again.filter(|_| lacks_a_function) {
-        Some(sql) if connection.run("INSTALL COMPONENT 'file://component_classic_hashing'").await?.is_ok() => {
-            Ok(connection.run(sql).await?.map(drop))
-        }
-        _ => Ok(outcome),
-    }
 }
 
 /// Creates those that the server lacks, and names them. MariaDB has no tablespaces, and passes over the clause.
