@@ -48,10 +48,15 @@ fn says_to_drop(requests: &Requests, what: &str, name: &str) -> bool {
 fn is_asked_for(requests: &Requests, pair: &TablePair, old: &Attachment) -> bool {
     let says = |phrase: &str| requests.saying(&[phrase, &pair.before.name.table]).is_some();
     let drops = |what: &str| says_to_drop(requests, what, &old.name);
+    // PostgreSQL lets several tables use one name for these, and its statements say which table is meant.
+    let drops_own = |what: &str| match pair.before.id {
+        Some(_) => pair.history.names.iter().any(|on| says_to_drop(requests, what, &format!("{} {on}", old.name))),
+        None => drops(what),
+    };
     match old.kind {
-        AttachmentKind::Trigger => drops("drop trigger"),
-        AttachmentKind::Rule => drops("drop rule") || drops("alter rule"),
-        AttachmentKind::Policy => drops("drop policy"),
+        AttachmentKind::Trigger => drops_own("drop trigger"),
+        AttachmentKind::Rule => drops_own("drop rule") || drops_own("alter rule"),
+        AttachmentKind::Policy => drops_own("drop policy"),
         AttachmentKind::Constraint => drops("drop constraint") || drops("drop check"),
         AttachmentKind::Publication => drops("drop publication") || drops("publication rename"),
         AttachmentKind::RowSecurity => says("disable row level security"),

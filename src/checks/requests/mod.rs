@@ -112,6 +112,8 @@ pub enum Rows {
 /// The requests on one table under each of its names, and on the table that takes its name.
 pub struct History<'a> {
     pub requests: Vec<&'a Request>,
+    /// Each name that either table has had, in lower case and without the schema.
+    pub names: Vec<String>,
     /// None once it is dropped.
     pub last_name: Option<Name>,
 }
@@ -193,7 +195,8 @@ impl Requests {
             positions.filter(|at| self.all[*at].table.may_be(name)).collect::<Vec<_>>()
         };
         let positions: BTreeSet<_> = names.iter().flat_map(on).collect();
-        History { requests: positions.into_iter().map(|at| &self.all[at]).collect(), last_name }
+        let names = names.into_iter().map(|name| name.table).collect();
+        History { requests: positions.into_iter().map(|at| &self.all[at]).collect(), names, last_name }
     }
 }
 
