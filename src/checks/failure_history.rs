@@ -87,3 +87,35 @@ impl<T> FailureHistory<T> {
         open.or(longest_closed)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// One character for each statement, which takes a second: `.` works, `_` is not tried, and a letter is a failure.
+    fn told(tries: &str) -> String {
+        let mut history = FailureHistory::default();
+        for (statement, outcome) in tries.chars().enumerate().filter(|(_, outcome)| *outcome != '_') {
+            let after = StatementId { file: 0, statement };
+            let at = Progress { after, run_time: Duration::from_secs(statement as u64) };
+            history.record(at, Some(outcome).filter(|it| *it != '.'), char::eq);
+        }
+        let Some(FailureWindow { what, statements, fixed_by, length, .. }) = history.take() else { return "".into() };
+        let end = fixed_by.map(|by| format!(", fixed by {} after {length:?}", by.statement)).unwrap_or_default();
+        format!("{what} from {:?}{end}", statements.start().statement..=statements.end().statement)
+    }
+
+    #[test]
+    fn the_failure_that_lasts_is_told_or_else_the_longest() {
+        for (tries, expected) in [
+            ("...", ""),
+            (".aaa", "a from 1..=1"),
+            (".__a", "a from 1..=3"),
+            (".aab", "b from 3..=3"),
+            ("a.bb.c.", "b from 2..=2, fixed by 4 after 2s"),
+            ("aaa.b", "b from 4..=4"),
+        ] {
+            assert_eq!(told(tries), expected, "{tries}");
+        }
+    }
+}

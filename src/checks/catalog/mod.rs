@@ -1,5 +1,7 @@
 //! Each table's identity, storage and attached objects, before and after the migration. Reading it reads no row.
 
+#[cfg(test)]
+pub mod fixture;
 mod mysql;
 mod pairs;
 mod postgres;

@@ -157,3 +157,56 @@ impl ColumnPair<'_> {
         self.before.type_name == self.after.type_name && self.before.collation == self.after.collation
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::checks::catalog::fixture::*;
+
+    /// Each pair as `old>new`, with the columns that are not simply the same; `!` marks another object in its place.
+    fn pairs(change: &Change) -> String {
+        let (pairs, mark) = (change.transition().pairs(), |is_another| if is_another { "!" } else { "" });
+        let shown = pairs.iter().map(|pair| {
+            let columns = pair.columns.iter().filter(|it| it.is_recreated || it.before.name != it.after.name);
+            let columns = columns.map(|it| format!(" {}>{}{}", it.before.name, it.after.name, mark(it.is_recreated)));
+            let kept = pair.kept.map(|kept| format!(" kept as {}", kept.name.table)).unwrap_or_default();
+            let (old, new) = (&pair.before.name.table, &pair.after.name.table);
+            format!("{old}>{new}{}{kept}{}", mark(pair.is_replaced), String::from_iter(columns))
+        });
+        let new = change.transition().new_tables(&pairs).into_iter().map(|it| format!("new {}", it.name.table));
+        listed(shown.chain(new))
+    }
+
+    #[test]
+    fn a_table_or_a_column_is_followed_through_renames_and_swaps() {
+        let aside = "ALTER TABLE t RENAME TO old; CREATE VIEW t AS SELECT 1";
+        let exchange = "ALTER TABLE t RENAME COLUMN a TO c; ALTER TABLE t RENAME COLUMN b TO a; \
+            ALTER TABLE t RENAME COLUMN c TO b";
+        let cases = [
+            ("ALTER TABLE t ADD c int; CREATE TABLE u (a int)", "t#1: a, b, c; u#2: a", "t>t; new u"),
+            ("DROP TABLE t", "", ""),
+            ("ALTER TABLE t RENAME TO u", "u#1: a, b", "t>u"),
+            ("DROP TABLE t; CREATE TABLE t (a int, b int)", "t#2: a, b", "t>t!"),
+            ("ALTER TABLE t RENAME TO old; ALTER TABLE u RENAME TO t", "old#1: a, b; t#2: a, b", "t>t! kept as old"),
+            (aside, "old#1: a, b; t#2: a, b, view old", "t>old"),
+            (aside, "old#1: a, b; t#2: a, b, view copy; copy#3: a, b", "t>t! kept as old; new copy"),
+            ("ALTER TABLE t RENAME COLUMN b TO c", "t#1: a, c", "t>t b>c"),
+            ("ALTER TABLE t DROP b, ADD b int", "t#1: a, b#3", "t>t b>b!"),
+            ("ALTER TABLE t DROP b, ADD c int", "t#1: a, c#3", "t>t"),
+            (exchange, "t#1: b, a", "t>t a>b b>a"),
+        ];
+        for flavour in BOTH {
+            agree(
+                &cases.map(|(sql, after, expected)| {
+                    (sql, pairs(&Change::new(flavour, "t#1: a, b", sql, after)), expected)
+                }),
+            );
+        }
+    }
+
+    #[test]
+    fn a_table_that_innodb_rebuilt_is_still_the_same() {
+        let rebuilt = |sql, after| pairs(&Change::new(Mysql, "t#1: a", sql, after));
+        assert_eq!(rebuilt("ALTER TABLE t FORCE", "t#2: a"), "t>t");
+        assert_eq!(rebuilt("ALTER TABLE t CHANGE a b bigint, RENAME u", "u#2: b"), "t>u a>b");
+    }
+}

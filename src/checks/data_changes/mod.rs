@@ -9,6 +9,8 @@ mod records;
 mod scan;
 mod scope;
 mod table;
+#[cfg(test)]
+mod tests;
 mod value_hash;
 
 use std::any::Any;

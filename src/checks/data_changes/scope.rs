@@ -133,7 +133,7 @@ impl<'a> ChangedTable<'a> {
 }
 
 /// What the workloads and the configured tracked writes commit, which is none of the migration's doing.
-pub struct Traffic<'a>(Writes<'a>);
+pub struct Traffic<'a>(pub(super) Writes<'a>);
 
 impl<'a> Traffic<'a> {
     pub fn of(context: &Context, transition: Transition<'a>) -> Self {

@@ -4,13 +4,15 @@ mod attachments;
 mod collation_mismatch;
 mod columns;
 mod indexes;
+#[cfg(test)]
+mod tests;
 
 use std::any::Any;
 
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::catalog::{AttachmentKind, Catalogs, TablePair};
+use super::catalog::{AttachmentKind, Catalogs, TablePair, Transition};
 use super::requests::Requests;
 use super::{Check, Context, Migrated};
 use crate::model::{TableName, any_matches};
@@ -103,6 +105,18 @@ impl LostObjects {
     }
 }
 
+/// The losses that need no query to confirm them.
+fn lost_in_catalog(transition: Transition, pairs: &[TablePair]) -> Vec<Lost> {
+    let mut found = Vec::new();
+    for pair in pairs {
+        found.extend(attachments::lost(transition, pair));
+        found.extend(attachments::lost_foreign_keys(transition, pair, pairs));
+        found.extend(columns::lost(transition, pair));
+        found.extend(lost_crash_safety(transition.requests, pair));
+    }
+    found
+}
+
 fn lost_crash_safety(requests: &Requests, pair: &TablePair) -> Option<Lost> {
     let storage = pair.after.unsafe_storage.clone().filter(|_| pair.before.unsafe_storage.is_none())?;
     let place = requests.saying(&[&storage, &pair.before.name.table]).or_else(|| requests.saying(&[&storage]));
@@ -122,13 +136,7 @@ impl Check for LostObjects {
             let table = &pair.before.name;
             pair.columns.retain(|column| !is_retired(&format!("{table}.{}", column.before.name)));
         }
-        let mut found = Vec::new();
-        for pair in &pairs {
-            found.extend(attachments::lost(transition, pair));
-            found.extend(attachments::lost_foreign_keys(transition, pair, &pairs));
-            found.extend(columns::lost(transition, pair));
-            found.extend(lost_crash_safety(transition.requests, pair));
-        }
+        let mut found = lost_in_catalog(transition, &pairs);
         let indexes: Vec<_> = pairs.iter().flat_map(indexes::missing).collect();
         let joins = collation_mismatch::find(context, &pairs);
         if !indexes.is_empty() || !joins.is_empty() {

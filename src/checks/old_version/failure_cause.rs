@@ -33,16 +33,24 @@ pub struct Schemas<'a> {
 
 impl FailedQuery<'_> {
     pub async fn is_the_migrations_doing(&self, session: &mut dyn CheckSession) -> Result<bool> {
-        use DerivedQuery as Query;
-        let Self { query, rejection, state, has_real_rows, .. } = *self;
-        if let Query::Reinsert(rows) = query
-            && let Some(removal) = state.removal(rows, session)
+        if let DerivedQuery::Reinsert(rows) = self.query
+            && let Some(removal) = self.state.removal(rows, session)
             && session.try_rolled_back(&removal).await?.is_err()
         {
             // It is the delete that fails, which the deletes tell.
             return Ok(false);
         }
-        Ok(match (rejection.fault, query) {
+        match self.is_evidently_the_migrations_doing() {
+            Some(answer) => Ok(answer),
+            None => self.rows_are_still_there(session).await,
+        }
+    }
+
+    /// None where a new constraint rejects sample rows, which the migration may have deleted.
+    pub(super) fn is_evidently_the_migrations_doing(&self) -> Option<bool> {
+        use DerivedQuery as Query;
+        let Self { query, rejection, state, has_real_rows, .. } = *self;
+        Some(match (rejection.fault, query) {
             (_, Query::InsertThenDelete) if !self.copy_is_taken => false,
             (QueryFault::Reference, Query::Delete(_) | Query::DeleteParent(_) | Query::InsertThenDelete) => {
                 self.delete_needs_more()
@@ -77,7 +85,7 @@ impl FailedQuery<'_> {
                     && new_constraint(state, rejection).is_some()
             }
             _ if query.real_rows().is_empty() || new_constraint(state, rejection).is_none() => false,
-            _ => self.rows_are_still_there(session).await?,
+            _ => return None,
         })
     }
 

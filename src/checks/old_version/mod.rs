@@ -21,6 +21,8 @@ mod sample_rows;
 mod side_effects;
 mod snapshot_roles;
 mod swapped_columns;
+#[cfg(test)]
+mod tests;
 
 use std::any::Any;
 use std::collections::HashSet;

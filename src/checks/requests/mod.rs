@@ -4,6 +4,8 @@
 mod ddl;
 mod dml;
 mod reader;
+#[cfg(test)]
+mod tests;
 mod writes;
 
 use std::collections::{BTreeSet, HashMap};

@@ -210,3 +210,36 @@ impl Checkpoint for WritesBetween {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::checks::catalog::fixture::*;
+
+    #[test]
+    fn a_copy_is_tracked_with_marks_in_the_columns_that_it_leaves_alone() {
+        let marked = |sql: &str, after| {
+            let change = Change::new(Mysql, "t#1: id, a text, b text", sql, after);
+            let pair = &change.transition().pairs()[0];
+            let is_tracked = is_swapped_for_copy(pair, &change.requests);
+            if is_tracked {
+                listed(["a", "b"].into_iter().filter(|it| keeps_values(pair, it)))
+            } else {
+                "untracked".into()
+            }
+        };
+        let copy = |values| {
+            format!("CREATE TABLE u LIKE t; INSERT INTO u SELECT {values} FROM t; RENAME TABLE t TO old, u TO t")
+        };
+        let same = "t#2: id, a text, b text";
+        let cases = [
+            (&*copy("*"), same, "a; b"),
+            (&copy("id, lower(a), b"), same, "b"),
+            (&copy("*"), "t#2: id, a text, b int", "a"),
+            ("RENAME TABLE t TO old, from_last_release TO t", same, "a; b"),
+            ("DROP TABLE t; CREATE TABLE t (id int, a text, b text)", same, "untracked"),
+            ("ALTER TABLE t FORCE", same, "untracked"),
+        ];
+        agree(&cases.map(|(sql, after, expected)| (sql, marked(sql, after), expected)));
+    }
+}

@@ -328,3 +328,28 @@ fn is_race(all: &[Written], lost: &[&Written]) -> bool {
     lost.iter().all(|written| !written.is_between_statements)
         && if are_all_changes { has_tried_triggers } else { is_brief }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::WriteKind::{Delete, Insert, Update};
+    use super::*;
+
+    #[test]
+    fn a_loss_is_a_race_only_if_another_run_may_miss_it() {
+        let start = Instant::now();
+        let write = |kind, millis, is_between_statements| {
+            let at = start + Duration::from_millis(millis);
+            Written { key: Vec::new(), kind, mark: None, place: StatementId::default(), is_between_statements, at }
+        };
+        let (beside, between) = (|kind, millis| write(kind, millis, false), |kind| write(kind, 0, true));
+        for (case, kept, lost, expected) in [
+            ("a brief window", vec![], vec![beside(Insert, 0), beside(Insert, 900)], true),
+            ("a long window", vec![between(Update)], vec![beside(Insert, 0), beside(Delete, 1100)], false),
+            ("while the migration stood still", vec![], vec![between(Insert)], false),
+            ("the triggers work", vec![between(Update)], vec![beside(Delete, 0), beside(Update, 5000)], true),
+            ("the triggers were never tried", vec![between(Insert)], vec![beside(Delete, 0)], false),
+        ] {
+            assert_eq!(is_race(&[kept, lost.clone()].concat(), &Vec::from_iter(&lost)), expected, "{case}");
+        }
+    }
+}
