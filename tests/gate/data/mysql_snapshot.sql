@@ -55,3 +55,17 @@ CREATE TABLE r (id INT PRIMARY KEY, zip VARCHAR(5));
 CREATE TABLE r_child (id INT PRIMARY KEY, FOREIGN KEY (id) REFERENCES r (id) ON DELETE CASCADE);
 INSERT INTO r SELECT id, NULL FROM model;
 INSERT INTO r_child SELECT id FROM model;
+
+CREATE TABLE t (id INT PRIMARY KEY);
+CREATE TABLE stripped (
+    id INT PRIMARY KEY, parent INT, amount INT NOT NULL,
+    CONSTRAINT stripped_parent FOREIGN KEY (parent) REFERENCES t (id), CONSTRAINT stripped_amount CHECK (amount > 0)
+);
+CREATE TABLE repeated (
+    id INT PRIMARY KEY, parent INT, amount INT NOT NULL,
+    CONSTRAINT repeated_parent FOREIGN KEY (parent) REFERENCES t (id), CONSTRAINT repeated_amount CHECK (amount > 0)
+);
+CREATE TABLE relaxed (
+    id INT PRIMARY KEY, parent INT, amount INT NOT NULL,
+    CONSTRAINT relaxed_parent FOREIGN KEY (parent) REFERENCES t (id), CONSTRAINT relaxed_amount CHECK (amount > 0)
+);

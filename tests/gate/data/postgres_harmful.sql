@@ -127,3 +127,8 @@ ALTER TABLE arrays ALTER rates TYPE numeric(8, 1)[];
 -- finds: data-loss hosts
 ALTER TABLE hosts ALTER host TYPE cidr;
 -- changes: hosts 0 7 0
+
+-- finds: lost-foreign-key stripped.stripped_parent
+-- finds: lost-foreign-key repeated.repeated_parent
+-- finds: lost-foreign-key relaxed.relaxed_parent
+ALTER TABLE t DROP CONSTRAINT t_pkey CASCADE, ADD PRIMARY KEY (id);

@@ -61,3 +61,17 @@ CREATE TABLE hosts AS SELECT id, set_masklen(host, 24) AS host FROM spans;
 ALTER TABLE arrays ADD PRIMARY KEY (id);
 ALTER TABLE hosts ADD PRIMARY KEY (id);
 CREATE TABLE staging AS SELECT id FROM model;
+
+CREATE TABLE t (id int PRIMARY KEY);
+CREATE TABLE stripped (
+    id int PRIMARY KEY, parent int, amount int NOT NULL,
+    CONSTRAINT stripped_parent FOREIGN KEY (parent) REFERENCES t (id), CONSTRAINT stripped_amount CHECK (amount > 0)
+);
+CREATE TABLE repeated (
+    id int PRIMARY KEY, parent int, amount int NOT NULL,
+    CONSTRAINT repeated_parent FOREIGN KEY (parent) REFERENCES t (id), CONSTRAINT repeated_amount CHECK (amount > 0)
+);
+CREATE TABLE relaxed (
+    id int PRIMARY KEY, parent int, amount int NOT NULL,
+    CONSTRAINT relaxed_parent FOREIGN KEY (parent) REFERENCES t (id), CONSTRAINT relaxed_amount CHECK (amount > 0)
+);
