@@ -1,6 +1,6 @@
 //! Runs an installed server in a scratch folder on this machine.
 
-use std::net::TcpListener;
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, AtomicU16, Ordering};
@@ -12,6 +12,7 @@ use async_trait::async_trait;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::{Pid, Uid, User};
 use tokio::io::AsyncReadExt;
+use tokio::net::TcpSocket;
 use tokio::process::{Child, Command};
 use tokio::task::AbortHandle;
 
@@ -32,6 +33,8 @@ pub struct Local {
     has_replica: AtomicBool,
     /// The one that `address` gave last.
     port: AtomicU16,
+    /// Each holds one of the ports that `address` gave.
+    reservations: Mutex<Vec<TcpSocket>>,
     /// None where this machine cannot enforce it.
     containment: Option<Containment>,
 }
@@ -63,8 +66,23 @@ impl Local {
             servers: Mutex::default(),
             has_replica: false.into(),
             port: 0.into(),
+            reservations: Mutex::default(),
             containment: containment.ok(),
         })
+    }
+
+    /// A port that is free now could go to another program before the server binds it. Linux gives out no port that a
+    /// socket is bound to, and lets the server bind it all the same, as long as that socket does not listen. Other
+    /// systems would refuse the server too.
+    fn reserve_port(&self) -> Result<u16> {
+        let socket = TcpSocket::new_v4()?;
+        socket.set_reuseaddr(true)?;
+        socket.bind((Ipv4Addr::LOCALHOST, 0).into())?;
+        let port = socket.local_addr()?.port();
+        if cfg!(target_os = "linux") {
+            self.reservations.lock().unwrap_or_else(PoisonError::into_inner).push(socket);
+        }
+        Ok(port)
     }
 
     fn running_servers(&self) -> Vec<Started> {
@@ -137,7 +155,7 @@ impl Host for Local {
     }
 
     async fn address(&self) -> Result<Address> {
-        let free = ("127.0.0.1".to_owned(), TcpListener::bind("127.0.0.1:0")?.local_addr()?.port());
+        let free = ("127.0.0.1".to_owned(), self.reserve_port().context("cannot find a free port")?);
         self.port.store(free.1, Ordering::Relaxed);
         Ok(Address { listen: free.clone(), connect: free, client_prefix: None })
     }

@@ -24,11 +24,14 @@ use crate::model::{Events, Flavour, Server, Version};
 use crate::snapshot::Snapshot;
 use crate::snapshot::extensions::Extensions;
 use crate::sql::tokens::Tokens;
+use crate::support::cleanup_process::random_word;
 use crate::support::error::bad_input;
 
 /// Not a name that a dump has, so no dump can change its password.
 const USER: &str = "migration_gate";
 const SERVER_LOG: &str = "server.log";
+/// What MySQL and PostgreSQL log when another program has their port.
+const PORT_IS_TAKEN: [&str; 2] = ["already in use", "could not create any TCP/IP sockets"];
 const START_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub fn of(flavour: Flavour) -> &'static dyn ServerSetup {
@@ -79,7 +82,8 @@ pub trait ServerSetup: Send + Sync {
     async fn start_replication(&self, _instance: &ServerInstance, _replica: &Endpoint) -> Result<()> {
         Ok(())
     }
-    async fn ping(&self, endpoint: &Endpoint) -> Result<()>;
+    /// Fails unless the server that answers is this instance's own.
+    async fn ping(&self, instance: &ServerInstance, endpoint: &Endpoint) -> Result<()>;
     async fn restore(&self, instance: &ServerInstance, snapshot: &Snapshot) -> Result<Gaps>;
     /// Once the database to rehearse on is chosen.
     async fn finish_restore(&self, _instance: &mut ServerInstance, _snapshot: &Snapshot) -> Result<()> {
@@ -99,13 +103,12 @@ pub trait ServerSetup: Send + Sync {
     async fn ask_to_stop(&self, instance: &ServerInstance) -> Result<()>;
 
     async fn start(&self, instance: &mut ServerInstance, durability: Durability) -> Result<Running> {
-        // Another program may take a port between our choosing it and the server's binding it.
+        // A program that asks for the port by its number may still take it before the server does.
         let mut tries = 0;
         loop {
             tries += 1;
             match launch(self, instance, durability).await {
-                Err(error) if tries < 4 && error.to_string().contains("already in use") => continue,
-
+                Err(error) if tries < 4 && PORT_IS_TAKEN.iter().any(|it| error.to_string().contains(it)) => continue,
                 launched => return launched,
             }
         }
@@ -165,14 +168,25 @@ async fn spawn_until_it_answers(
     let waiting = Program::shell(&script, server.arguments).reading(&b"\n"[..]);
     let program = Program { stop_signal: server.stop_signal, environment: server.environment, ..waiting };
     let host = instance.host.clone();
-    let running = tokio::spawn(async move { host.run(program).await });
+    let mut running = tokio::spawn(async move { host.run(program).await });
+    // Another program on the port may never answer, so the server's end is not left until after a ping.
+    tokio::select! {
+        answered = ping_until_it_answers(setup, instance, endpoint) => answered.map(|()| running),
+        ended = &mut running => {
+            ended??;
+            bail!("the server did not start: {}", instance.log(log).await)
+        }
+    }
+}
+
+async fn ping_until_it_answers(
+    setup: &(impl ServerSetup + ?Sized),
+    instance: &ServerInstance,
+    endpoint: &Endpoint,
+) -> Result<()> {
     let began = Instant::now();
     loop {
-        let Err(refusal) = setup.ping(endpoint).await else { return Ok(running) };
-        if running.is_finished() {
-            running.await??;
-            bail!("the server did not start: {}", instance.log(log).await);
-        }
+        let Err(refusal) = setup.ping(instance, endpoint).await else { return Ok(()) };
         if began.elapsed() > START_TIMEOUT {
             return Err(refusal).with_context(|| format!("the server did not answer in {}s", START_TIMEOUT.as_secs()));
         }
@@ -194,6 +208,8 @@ pub struct ServerInstance {
     pub stored_password: Option<String>,
     /// Its data is copied before its last start, for `start_replica`.
     pub wants_replica: bool,
+    /// A random word that tells its server from another run's, which may have the same stored password.
+    id: String,
     command_line: Vec<String>,
     /// The server's port for programs on its own host.
     listen_port: u16,
@@ -211,12 +227,7 @@ impl ServerInstance {
         options: &Options,
         events: &Events,
     ) -> Result<Self> {
-        let endpoint = Endpoint {
-            user: USER.into(),
-            password: crate::support::cleanup_process::random_word(16)?,
-            database,
-            ..Endpoint::default()
-        };
+        let endpoint = Endpoint { user: USER.into(), password: random_word(16)?, database, ..Endpoint::default() };
         let (settings, database_is_chosen) = (options.settings.clone(), options.database.is_some());
         Ok(Self {
             host,
@@ -227,6 +238,7 @@ impl ServerInstance {
             gaps: Gaps::default(),
             stored_password: None,
             wants_replica: false,
+            id: random_word(8)?,
             command_line: Vec::new(),
             listen_port: 0,
             client_prefix: None,

@@ -268,7 +268,8 @@ impl ServerSetup for Mysql {
         usage::start_replication(&instance.endpoint, replica, instance.listen_port).await
     }
 
-    async fn ping(&self, endpoint: &Endpoint) -> Result<()> {
+    /// No other server takes this run's password.
+    async fn ping(&self, _: &ServerInstance, endpoint: &Endpoint) -> Result<()> {
         restore::ping(endpoint).await
     }
 

@@ -19,6 +19,9 @@ use crate::support::cleanup_process::random_word;
 
 pub struct Postgres;
 
+/// A setting of our own, which has `ServerInstance::id`.
+const INSTANCE_ID: &str = "migration_gate.instance";
+
 /// Autovacuum would take a fresh restore for a burst of writes, and a migration would queue behind it.
 const DEFAULTS: &[&str] = &[
     "autovacuum=off",
@@ -184,6 +187,7 @@ impl ServerSetup for Postgres {
             settings_for_extensions(instance),
             for_restore,
             listed(CONTAINED),
+            vec![format!("{INSTANCE_ID}={}", instance.id)],
             vec![format!("listen_addresses={}", address.listen.0), format!("port={}", address.listen.1)],
         ];
         let settings = settings.into_iter().flatten().flat_map(|setting| ["-c".to_owned(), setting]);
@@ -218,8 +222,10 @@ impl ServerSetup for Postgres {
         })
     }
 
-    async fn ping(&self, endpoint: &Endpoint) -> Result<()> {
-        restore::ping(endpoint).await
+    async fn ping(&self, instance: &ServerInstance, endpoint: &Endpoint) -> Result<()> {
+        let id = restore::setting(endpoint, INSTANCE_ID).await?;
+        ensure!(id.as_ref() == Some(&instance.id), "another run's server answers on port {}", endpoint.port);
+        Ok(())
     }
 
     async fn restore(&self, instance: &ServerInstance, snapshot: &Snapshot) -> Result<Gaps> {

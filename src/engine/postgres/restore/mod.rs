@@ -36,9 +36,12 @@ pub async fn change_password(endpoint: &Endpoint, password: &str) -> Result<()> 
     Ok(open(endpoint, "template1").await?.batch_execute(&sql).await?)
 }
 
-pub async fn ping(endpoint: &Endpoint) -> Result<()> {
-    open(endpoint, "template1").await?.close().await;
-    Ok(())
+/// None where the server does not have it.
+pub async fn setting(endpoint: &Endpoint, name: &str) -> Result<Option<String>> {
+    let connection = open(endpoint, "template1").await?;
+    let row = connection.query_one("SELECT pg_catalog.current_setting($1, true)", &[&name]).await?;
+    connection.close().await;
+    Ok(row.try_get(0)?)
 }
 
 async fn open(endpoint: &Endpoint, database: &str) -> Result<Connection> {
