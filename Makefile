@@ -7,7 +7,7 @@ demo:
 	cargo build --release --locked
 	target/release/migration-gate demo --engine $(ENGINE)
 
-# Before each commit: the linters, the unit tests and a cross-section of the rest on the installed PostgreSQL. No Docker.
+# Before each commit: the linters, the unit tests and a chosen few of the rest on the installed PostgreSQL. No Docker.
 check: lint
 	scripts/setup check
 	cargo nextest run --locked --profile check
@@ -17,17 +17,17 @@ test:
 	scripts/setup test
 	cargo nextest run --locked
 
-# Every case on every server, and every example.
+# All of `make test`, with what it leaves out for time: further versions, every case on every server, and every example.
 matrix:
-	scripts/setup test
-	cargo nextest run --locked --profile matrix
+	scripts/setup matrix
+	cargo nextest run --locked --profile matrix --run-ignored all
 
 # The safety tests again, on every engine, in Docker and installed.
 SERVERS ?= postgres-local mariadb-local postgres-17 mariadb-11.8 mysql-9
 faults:
 	scripts/setup test
 	SAFETY_SERVERS='$(SERVERS)' cargo test --locked --test safety -- --test-threads=2
-	SAFETY_SERVERS='$(SERVERS)' cargo test --locked --test safety -- --ignored
+	SAFETY_SERVERS='$(SERVERS)' cargo test --locked --test safety -- --ignored --test-threads=1
 
 # Installs the gate from its package, from git and from a wheel, builds its image, and runs scripts/setup and the
 # recipes under deploy/ in containers.
@@ -46,7 +46,7 @@ lint:
 # Measures speed and memory, and how exact the waits and the kill are. It takes hours, and needs a quiet machine.
 # ROWS chooses some, as in ROWS='postgres-local usual'.
 bench:
-	scripts/setup test
+	scripts/setup matrix
 	cargo bench --locked --bench speed --bench accuracy -- $(ROWS)
 
 # Sets the gate beside the real dbmate, sqlx and diesel. The last two are built first, which takes some minutes.

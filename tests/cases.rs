@@ -11,29 +11,42 @@
 
 mod support;
 
+use std::collections::BTreeSet;
 use std::fs;
 
 use libtest_mimic::{Arguments, Trial};
 use support::*;
 
+/// `make test` runs every case on the installed servers. MySQL shares most code with MariaDB, but not its lock views, so
+/// it gets each kind of lock and one case of each other verdict. `make matrix` runs every case on every server.
+const ALSO_IN_MAKE_TEST: &[(Server, &str)] = &[
+    (POSTGRES_17, "column_dropped one_row_among_many queue_behind_a_long_transaction"),
+    (MARIADB_11, "column_dropped gap_in_an_index one_row_among_many queue_behind_a_long_transaction"),
+    (
+        MYSQL_9,
+        "gap_at_the_end gap_that_only_innodb_shows global_read_lock lock_tables_for_writing myisam_update
+         one_row_among_many one_row_that_only_a_search_finds parent_held_by_a_new_child rows_read_by_a_copy
+         queue_behind_a_long_transaction queue_avoided_by_retries batches_in_a_procedure seed_gets_the_next_ids
+         column_dropped unique_key_dropped rules_that_every_row_keeps rows_break_a_unique_index",
+    ),
+];
+
 fn main() -> std::process::ExitCode {
     let mut trials = Vec::new();
-    for server in [POSTGRES, POSTGRES_18, MYSQL_9, MARIADB, MARIADB_11] {
+    for server in [POSTGRES, POSTGRES_17, POSTGRES_18, MYSQL_9, MARIADB, MARIADB_11] {
+        let chosen = ALSO_IN_MAKE_TEST.iter().filter(|(it, _)| *it == server);
+        let mut chosen: BTreeSet<_> = chosen.flat_map(|(_, names)| names.split_whitespace()).collect();
         for entry in fs::read_dir(repository("tests/cases").join(server.family())).unwrap() {
             let path = entry.unwrap().path();
-            let (name, case) = (path.file_stem().unwrap().display().to_string(), fs::read_to_string(&path).unwrap());
-            // A migration that is killed or fails never gets to the last pass.
-            if [POSTGRES, MARIADB].contains(&server) && ["pass", "breaking"].contains(&verdict_of(server, &case)) {
-                trials.push(Trial::test(format!("try-all::{}::{name}", server.name()), move || {
-                    compare_with_trying_all(server, &case);
-                    Ok(())
-                }));
-            }
-            trials.push(Trial::test(format!("{}::{name}", server.name()), move || {
+            let name = path.file_stem().unwrap().display().to_string();
+            let is_in_make_test = server.version.is_none() || chosen.remove(name.as_str());
+            let trial = Trial::test(format!("{}::{name}", server.name()), move || {
                 check(server, &fs::read_to_string(path)?);
                 Ok(())
-            }));
+            });
+            trials.push(trial.with_ignored_flag(!is_in_make_test));
         }
+        assert!(chosen.is_empty(), "there is no such case: {chosen:?}");
     }
     trials.sort_by(|a, b| a.name().cmp(b.name()));
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
@@ -47,10 +60,6 @@ fn expectation(server: Server, case: &str) -> &str {
     label(case, &format!("expect on {}", server.engine)).or(label(case, "expect")).unwrap()
 }
 
-fn verdict_of(server: Server, case: &str) -> &str {
-    expectation(server, case).split(' ').next().unwrap()
-}
-
 fn project(server: Server, case: &str) -> Project {
     let labels = ["-- expect", "-- warnings:", "-- long-transaction:", "-- why:"];
     let sql: Vec<_> = case.lines().filter(|line| !labels.iter().any(|label| line.starts_with(label))).collect();
@@ -62,9 +71,7 @@ fn project(server: Server, case: &str) -> Project {
 }
 
 /// Leaving out the queries on unaffected objects must cost no finding.
-fn compare_with_trying_all(server: Server, case: &str) {
-    let project = project(server, case);
-    let chosen = project.run(&["gate.yaml"]);
+fn compare_with_trying_all(project: &Project, case: &str, chosen: &Run) {
     let mut command = project.command(&["gate.yaml"]);
     let all = project.finish(command.env("MIGRATION_GATE_TRY_ALL", "1").spawn().unwrap());
     let warnings = label(case, "warnings").unwrap_or_default();
@@ -74,11 +81,12 @@ fn compare_with_trying_all(server: Server, case: &str) {
             .collect::<Vec<_>>()
     };
     assert_eq!(all.report["checked"]["unaffected"], 0, "{}", all.output);
-    assert_eq!((chosen.code, findings(&chosen)), (all.code, findings(&all)), "{}\n{}", chosen.output, all.output);
+    assert_eq!((chosen.code, findings(chosen)), (all.code, findings(&all)), "{}\n{}", chosen.output, all.output);
 }
 
 fn check(server: Server, case: &str) {
-    let (run, expected) = (project(server, case).run(&["gate.yaml"]), expectation(server, case));
+    let project = project(server, case);
+    let (run, expected) = (project.run(&["gate.yaml"]), expectation(server, case));
     let error = match expected.split(' ').collect::<Vec<_>>()[..] {
         ["pass"] => {
             assert_eq!(run.exits(0).has_statuses(&["applied"]).report["quadrant"], "online-compatible");
@@ -121,4 +129,8 @@ fn check(server: Server, case: &str) {
         "{}",
         run.output
     );
+    // None is left out where the migration is killed or fails, since it never gets to the last pass.
+    if server.version.is_none() && run.report["checked"]["unaffected"].as_u64() > Some(0) {
+        compare_with_trying_all(&project, case, &run);
+    }
 }

@@ -89,3 +89,20 @@ fn only_the_engine_uses_a_driver() {
     assert!(!users.is_empty());
     assert_eq!(users.iter().find(|(module, ..)| module != "engine").map(|(_, path, _)| path), None);
 }
+
+/// nextest passes over a name that no test has.
+#[test]
+fn every_test_that_make_check_names_exists() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let config = fs::read_to_string(root.join(".config/nextest.toml")).unwrap();
+    let exists = |name: &str| match name.rsplit_once("::").unwrap() {
+        ("postgres-local", case) => root.join(format!("tests/cases/postgres/{case}.sql")).exists(),
+        (module, function) => sources(&root.join("tests")).iter().any(|file| {
+            file.ends_with(format!("{}.rs", module.replace("::", "/")))
+                && fs::read_to_string(file).unwrap().contains(&format!("#[test]\nfn {function}()"))
+        }),
+    };
+    let names: Vec<_> = config.split("test(=").skip(1).map(|rest| rest.split_once(')').unwrap().0).collect();
+    assert!(!names.is_empty() && !exists("postgres-local::absent") && !exists("cost::absent"));
+    assert_eq!(names.into_iter().find(|name| !exists(name)), None);
+}

@@ -9,7 +9,8 @@ use crate::{files_in, fix, refuses};
 const SNAPSHOT: &str = include_str!("hazards.sql");
 
 fn project(more_snapshot: &str, sql: &str) -> Project {
-    Project::on(POSTGRES).snapshot(format!("{SNAPSHOT}{more_snapshot}")).migration("1.sql", sql)
+    let project = Project::on(POSTGRES).shared_snapshot(SNAPSHOT).migration("1.sql", sql);
+    if more_snapshot.is_empty() { project } else { project.snapshot(format!("{SNAPSHOT}{more_snapshot}")) }
 }
 
 /// A server with the snapshot, and the files that `fix` wrote.

@@ -50,7 +50,7 @@ fn refuses(project: &Project, flags: &[&str], reason: &str) -> Run {
 
 /// A small table for the tests that are not about a rewrite.
 fn with_items() -> Project {
-    Project::on(POSTGRES).snapshot(
+    Project::on(POSTGRES).shared_snapshot(
         "CREATE TABLE items (id serial PRIMARY KEY, price int NOT NULL, label text);
          INSERT INTO items (price, label) SELECT n, 'item ' || n FROM generate_series(1, 10000) n;
          CREATE VIEW prices AS SELECT id, price FROM items;",

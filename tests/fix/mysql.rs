@@ -24,7 +24,7 @@ const WITHOUT_COMMENTS: &str = "DROP TRIGGER revise;
 CREATE TRIGGER revise BEFORE UPDATE ON teams FOR EACH ROW SET NEW.revision = OLD.revision + 1";
 
 fn project(sql: &str) -> Project {
-    Project::on(MARIADB).snapshot(SNAPSHOT).migration("1.sql", sql)
+    Project::on(MARIADB).shared_snapshot(SNAPSHOT).migration("1.sql", sql)
 }
 
 /// Sends the original and the fix to two copies of the snapshot, and compares their dumps. Each file that has one of

@@ -79,7 +79,7 @@ fn scripts_do_no_harm(server: Server) {
     fix(&project, &["--out", "out"]).exits(0);
     let files = files_in(&project.path("out"));
     let (shadow, batches) = (&files["1.sql"], &files["2.sql"]);
-    let (_, kept) = Project::on(server).snapshot("CREATE TABLE t (a INT);").migration("1.sql", "SELECT 1").keep(&[]);
+    let (_, kept) = Project::on(server).migration("1.sql", "SELECT 1").keep(&[]);
     let production = &Production { server: kept, client: server.engine };
 
     a_column_that_the_snapshot_lacks_is_not_wiped(production, shadow);
@@ -210,6 +210,7 @@ fn scripts_do_no_harm_on_mariadb() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn scripts_do_no_harm_on_mysql() {
     scripts_do_no_harm(MYSQL_9);
 }

@@ -4,7 +4,7 @@ use crate::support::*;
 use crate::{files_in, fix, refuses};
 
 fn project(sql: &str) -> Project {
-    Project::on(POSTGRES).snapshot(include_str!("postgres.sql")).migration("1.sql", sql)
+    Project::on(POSTGRES).shared_snapshot(include_str!("postgres.sql")).migration("1.sql", sql)
 }
 
 /// Sends the original and the fix to two copies of the snapshot, and compares them. Each file that has one of the

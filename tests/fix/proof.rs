@@ -68,13 +68,15 @@ fn a_rewrite_that_blocks_is_refused() {
 
 /// Its owner is an ordinary role, and the dump does not say who may create objects beside it.
 fn with_invoices(more: &str) -> Project {
-    Project::on(POSTGRES).snapshot(format!(
+    let snapshot = format!(
         "CREATE ROLE deploy;
          CREATE TABLE invoices (id serial PRIMARY KEY, cents int NOT NULL, due date);
          INSERT INTO invoices (cents, due) SELECT n, date '2025-03-01' + n % 99 FROM generate_series(1, 3000) n;
          ALTER TABLE invoices OWNER TO deploy;
          {more}"
-    ))
+    );
+    let project = Project::on(POSTGRES);
+    if more.is_empty() { project.shared_snapshot(snapshot) } else { project.snapshot(snapshot) }
 }
 
 const NEW_TYPE: &str = "ALTER TABLE invoices ALTER due TYPE timestamptz";
@@ -219,7 +221,7 @@ fn batches_over_a_natural_key_that_moves_are_refused() {
 }
 
 fn with_invoices_on_mariadb() -> Project {
-    Project::on(MARIADB).snapshot(
+    Project::on(MARIADB).shared_snapshot(
         "CREATE TABLE invoices (id INT AUTO_INCREMENT PRIMARY KEY, cents INT NOT NULL);
          INSERT INTO invoices SELECT seq, seq FROM seq_1_to_3000;",
     )

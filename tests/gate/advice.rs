@@ -27,7 +27,7 @@ INSERT INTO events SELECT seq, seq, MD5(seq) FROM seq_1_to_1000000;";
 /// The script that the failing run prints, and the project with that in the migration's place.
 fn rewritten(server: Server, id: &str, sql: &str, flags: &[&str]) -> (String, Project) {
     let project = Project::on(server)
-        .snapshot(if server == POSTGRES { POSTGRES_DATA } else { MYSQL_DATA })
+        .shared_snapshot(if server == POSTGRES { POSTGRES_DATA } else { MYSQL_DATA })
         .migration("1.sql", sql);
     let bad = project.run(flags);
     let script = bad.exits(1).finding(id)["fix_sql"].as_str().unwrap_or_else(|| panic!("no script:\n{}", bad.output));
@@ -157,7 +157,7 @@ fn no_script_is_printed_that_could_leave_other_rows_than_the_original() {
         (MARIADB, "ALTER TABLE items RENAME COLUMN label TO title"),
     ] {
         let snapshot = if server == POSTGRES { POSTGRES_DATA } else { MYSQL_DATA };
-        let run = Project::on(server).snapshot(snapshot).migration("1.sql", sql).run(&[]);
+        let run = Project::on(server).shared_snapshot(snapshot).migration("1.sql", sql).run(&[]);
         assert!(run.exits(1).each("findings", "fix_sql").iter().all(|script| script == "null"), "{}", run.output);
     }
 }
@@ -170,7 +170,7 @@ fn a_script_is_in_the_words_of_its_tool_and_passes_when_pasted() {
         ("dbmate", "20260101000001_a_step.sql", "-- migrate:up transaction:false\n"),
         ("golang-migrate", "1_a_step.up.sql", "CREATE INDEX CONCURRENTLY"),
     ] {
-        let project = Project::on(POSTGRES).snapshot(POSTGRES_DATA).laid_out_for(tool, &[index]);
+        let project = Project::on(POSTGRES).shared_snapshot(POSTGRES_DATA).laid_out_for(tool, &[index]);
         let bad = project.run(&["--tool", tool]);
         let script =
             bad.exits(1).says("`migration-gate fix`").finding("blocked-over-budget")["fix_sql"].as_str().unwrap();
@@ -182,7 +182,7 @@ fn a_script_is_in_the_words_of_its_tool_and_passes_when_pasted() {
 #[test]
 fn a_column_with_no_default_gets_no_advice_about_defaults() {
     let sql = "ALTER TABLE items ADD COLUMN type int CHECK (pause(n) > 0)";
-    let run = Project::on(POSTGRES).snapshot(POSTGRES_DATA).migration("1.sql", sql).run(&[]);
+    let run = Project::on(POSTGRES).shared_snapshot(POSTGRES_DATA).migration("1.sql", sql).run(&[]);
     let advice = run.exits(1).finding("blocked-over-budget")["fix"].as_str().unwrap();
     assert!(advice.contains("NOT VALID") && !advice.contains("default"), "{advice}");
 }

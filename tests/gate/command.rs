@@ -126,13 +126,13 @@ fn a_state_between_two_commits_is_checked_and_no_value_is_shown() {
 fn the_long_transaction_contests_each_statement() {
     let command = "psql -c \"SET lock_timeout = '100ms'\" -c 'ALTER TABLE t ADD a int' -c 'SELECT pg_sleep(3)' \
                    -c 'RESET lock_timeout' -c 'ALTER TABLE t ADD b int'";
-    let run = Project::on(POSTGRES).snapshot(SMALL).run(&["--command", command, "--long-transaction", "2500ms"]);
+    let run = Project::on(POSTGRES).shared_snapshot(SMALL).run(&["--command", command, "--long-transaction", "2500ms"]);
     assert_eq!(blamed(run.exits(1), "blocked-over-budget")[2], "ALTER TABLE t ADD b int");
 }
 
 #[test]
 fn a_command_that_goes_past_the_proxy_is_sampled_and_says_so() {
-    let project = Project::on(POSTGRES).snapshot(SMALL);
+    let project = Project::on(POSTGRES).shared_snapshot(SMALL);
     let mut gate = project.command(&["--command", "psql -c 'LOCK t; SELECT pg_sleep(60)'"]);
     let run = project.finish(gate.env("MIGRATION_GATE_PROXY", "off").spawn().unwrap());
     run.exits(1).finds(&["sampled-blame", "blocked-over-budget"]);
@@ -179,7 +179,7 @@ fn prepared_statements_copy_and_a_cancel_pass_through() {
         except psycopg.errors.QueryCanceled: print('was', 'cancelled')\n\
         db.execute('CREATE TABLE knex_migrations (name text)')\n\
         db.execute('INSERT INTO knex_migrations (name) VALUES (%s)', ['1_rows.js'], prepare=True)";
-    let project = Project::on(POSTGRES).snapshot(SMALL).file("script.py", script);
+    let project = Project::on(POSTGRES).shared_snapshot(SMALL).file("script.py", script);
     let run = project.run(&["--command", &format!("{} script.py", python_tool("python")), "--junit", "junit.xml"]);
     assert_eq!(steps(run.exits(0).says("was cancelled").never_says("Secret").finds(&[])), ["1_rows.js applied"]);
     assert!(project.shell("cat junit.xml").contains(r#"<testcase name="1_rows.js""#));

@@ -17,7 +17,7 @@ fn project(server: Server) -> Project {
              FROM digits a, digits b, digits c, digits d, digits e WHERE e.n < 2 ORDER BY id;"
         }
     };
-    Project::on(server).snapshot(format!(
+    Project::on(server).shared_snapshot(format!(
         "CREATE TABLE events (id int PRIMARY KEY, amount int, payload varchar(1024)); {fill}
          CREATE TABLE small (id int PRIMARY KEY, amount int); INSERT INTO small VALUES (1, 1);"
     ))
@@ -126,7 +126,7 @@ fn a_real_replica_shows_the_lag_and_whose_it_is() {
         assert_eq!(run.exits(1).finding("replica-lag-over-budget")["locations"][0]["line"], 2, "{}", run.output);
         assert!(run.report["migrations"][0]["cost"]["replica_lag_ms"].as_u64() > Some(2500), "{}", run.output);
     }
-    for server in [MARIADB, POSTGRES, POSTGRES_18] {
+    for server in and_in_matrix([MARIADB, POSTGRES], POSTGRES_18) {
         let sql = format!("{} UPDATE small SET amount = 5;", server.sleep(5.0));
         let run = run(project(server).migration("1.sql", sql), "replica_lag: 4500ms", &[]);
         assert!(run.exits(0).finds(&[]).report["migrations"][0]["cost"]["replica_lag_ms"].is_u64());

@@ -16,11 +16,13 @@ fn on_postgres_a_plain_index_is_killed_and_a_concurrent_one_passes() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn on_mysql_the_conversion_is_killed_and_the_shadow_table_passes() {
     demo(MYSQL_9).says("--> mysql/charset/unsafe.sql:1:1");
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn mariadb_converts_in_place_so_the_demo_takes_a_change_that_blocks() {
     demo(MARIADB_11).says("without blocking").says("--> mysql/fulltext/unsafe.sql:1:1");
 }
@@ -35,6 +37,7 @@ fn example(server: Server, gate: &str) -> Run {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn the_demos_changes_pass_as_they_would_be_written_by_hand() {
     example(POSTGRES, "index/safe").exits(0).has_statuses(&["applied"]);
     example(MYSQL_9, "charset/safe").exits(0).has_statuses(&["applied"]);
@@ -88,6 +91,7 @@ fn a_release_is_rolled_back_and_its_data_fix_stays() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_shadow_table_needs_all_three_triggers() {
     for server in [MYSQL_9, MARIADB_11] {
         pair(server, "shadow-table").0.says("updates and");

@@ -6,7 +6,7 @@ use crate::support::*;
 
 #[test]
 fn a_kill_blames_the_line_that_took_the_lock_and_runs_nothing_more() {
-    let project = Project::on(POSTGRES_15)
+    let project = Project::on(POSTGRES_17)
         .migration("9_first.sql", "CREATE TABLE steps AS SELECT 1 AS step;")
         .migration(
             "10_index.sql",
@@ -105,7 +105,7 @@ fn with_600_tables(sql: &str) -> Run {
     let tables: String =
         (0..600).map(|n| format!("CREATE TABLE t{n} AS SELECT generate_series(1, 50) AS id;\n")).collect();
     Project::on(POSTGRES)
-        .snapshot(tables)
+        .shared_snapshot(tables)
         .migration("1.sql", format!("{sql}SELECT pg_sleep(60);"))
         .run(&["--budget", "20s"])
 }

@@ -54,8 +54,8 @@ fn mysqldump_restores_with_its_definers_and_without_its_ties() {
 
 #[test]
 fn mariadb_dump_restores_in_each_form() {
-    for dump in dumps(MARIADB_10, &[&[], &["--databases", "--add-drop-database"], &["--all-databases"]]) {
-        Project::on(MARIADB_10).snapshot(dump).migration("1.sql", USE_OF_IT).run(&["--no-cache"]).exits(0).finds(&[]);
+    for dump in dumps(MARIADB, &[&[], &["--databases", "--add-drop-database"], &["--all-databases"]]) {
+        Project::on(MARIADB).snapshot(dump).migration("1.sql", USE_OF_IT).run(&["--no-cache"]).exits(0).finds(&[]);
     }
 }
 
@@ -138,7 +138,7 @@ fn a_new_table_has_productions_collation() {
         CREATE TABLE notes CHARSET utf8mb4 AS SELECT 1 AS a; {table}"
     );
     let child = "CREATE TABLE uses (code VARCHAR(9), FOREIGN KEY (code) REFERENCES codes (code))";
-    for (server, dump) in [(MARIADB, stated.as_str()), (MARIADB, table), (MYSQL_9, table)] {
+    for (server, dump) in and_in_matrix([(MARIADB, stated.as_str()), (MARIADB, table)], (MYSQL_9, table)) {
         Project::on(server).snapshot(dump).migration("1.sql", child).run(&["--no-cache"]).exits(0);
     }
 }

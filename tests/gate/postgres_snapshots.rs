@@ -15,7 +15,8 @@ const ROLES_AND_TEXT: &str = r#"
 const CHECKSUM: &str = "SELECT md5(string_agg(c::text, '' ORDER BY id)) FROM customers c";
 
 fn production(server: Server) -> Kept {
-    Project::on(server).migration("1.sql", ROLES_AND_TEXT).keep(&[]).1
+    let small_shop = include_str!("../snapshots/postgres.sql").replace("300000", "3000");
+    Project::on(server).shared_snapshot(small_shop).migration("1.sql", ROLES_AND_TEXT).keep(&[]).1
 }
 
 /// A project whose migration fails unless the snapshot has production's data.
@@ -35,16 +36,8 @@ fn restores(project: &Project, snapshot: &str) {
 fn each_form_of_dump_restores_to_the_same_data() {
     let production = production(POSTGRES);
     let mut project = checking(&production, POSTGRES);
-    let forms = [
-        "-Fp",
-        "-Fc",
-        "-Ft",
-        "--encoding=LATIN1",
-        "--create",
-        "--clean",
-        "--clean --create --if-exists",
-        "--inserts --exclude-table-data=clicks",
-    ];
+    let forms =
+        ["-Fp", "-Fc", "-Ft", "--encoding=LATIN1", "--create", "--clean", "--clean --create --if-exists", "--inserts"];
     for form in forms {
         project = project.snapshot(production.dump(&form.split(' ').collect::<Vec<_>>()));
         restores(&project, "snapshot");
@@ -56,9 +49,9 @@ fn each_form_of_dump_restores_to_the_same_data() {
 
 #[test]
 fn archives_reach_a_container() {
-    let production = production(POSTGRES_18);
+    let production = production(POSTGRES_17);
     for form in ["-Fp", "-Fc", "-Ft"] {
-        restores(&checking(&production, POSTGRES_18).snapshot(production.dump(&[form])), "snapshot");
+        restores(&checking(&production, POSTGRES_17).snapshot(production.dump(&[form])), "snapshot");
     }
 }
 
@@ -66,7 +59,7 @@ fn archives_reach_a_container() {
 fn an_archive_keeps_the_databases_own_settings() {
     let production = production(POSTGRES);
     production.query("ALTER DATABASE rehearsal SET work_mem = '17MB'");
-    let project = Project::on(POSTGRES).snapshot(production.dump(&["-Fc", "--exclude-table-data=clicks"]));
+    let project = Project::on(POSTGRES).snapshot(production.dump(&["-Fc"]));
     restores(
         &project.migration("1.sql", "DO $$ BEGIN ASSERT current_setting('work_mem') = '17MB'; END $$"),
         "snapshot",
@@ -85,6 +78,7 @@ fn an_archive_keeps_the_databases_encoding_and_locale() {
 }
 
 #[test]
+#[ignore = "it needs PostgreSQL 18; run by `make matrix`"]
 fn a_newer_pg_dumps_statistics_are_left_out() {
     let dump = production(POSTGRES_18).dump(&["--statistics", "--table=ledger", "--no-owner"]);
     let dump = String::from_utf8(dump).unwrap().replace("CREATE TRIGGER", "-- ");
@@ -96,8 +90,7 @@ fn a_newer_pg_dumps_statistics_are_left_out() {
 fn compression_is_told_by_content() {
     let production = production(POSTGRES);
     for (program, form) in [("gzip", "-Fp"), ("zstd", "-Fc"), ("xz", "-Ft"), ("bzip2", "-Fp")] {
-        let project =
-            checking(&production, POSTGRES).file("bare", production.dump(&[form, "--exclude-table-data=clicks"]));
+        let project = checking(&production, POSTGRES).file("bare", production.dump(&[form]));
         project.shell(&format!("{program} <bare >snapshot; head -c 9000 snapshot >cut"));
         restores(&project, "snapshot");
         let cut = project.run(&["--snapshot", "cut"]);
@@ -107,7 +100,7 @@ fn compression_is_told_by_content() {
 
 #[test]
 fn a_base_backup_restores_and_never_calls_its_primary() {
-    let production = production(POSTGRES_15);
+    let production = production(POSTGRES_17);
     production.query(
         "COPY (SELECT 'host replication all all scram-sha-256') TO PROGRAM 'cat >>pg_hba.conf'; \
         SELECT pg_reload_conf()",
@@ -120,7 +113,7 @@ fn a_base_backup_restores_and_never_calls_its_primary() {
         &["--checkpoint=fast", "--no-sync", "-R", "-D", "/tmp/plain", "-T", "/migration-gate/space=/tmp/space"],
     );
     production.client("pg_basebackup", &["--checkpoint=fast", "--no-sync", "-Ft", "-Z1", "-D", "/tmp/packed"]);
-    let project = checking(&production, POSTGRES_15);
+    let project = checking(&production, POSTGRES_17);
     let primary = TcpListener::bind("127.0.0.1:0").unwrap();
     project.shell(&format!(
         "docker exec {} tar -chf - -C /tmp plain packed | tar -xf -; echo \"primary_conninfo = 'host=127.0.0.1 \
@@ -136,10 +129,12 @@ fn a_base_backup_restores_and_never_calls_its_primary() {
     assert_eq!(listing(), before);
     primary.set_nonblocking(true).unwrap();
     assert!(primary.accept().is_err());
-    project
-        .run(&["--snapshot", "plain", "--image", &POSTGRES_17.image().unwrap()])
+    let plain = project.path("plain").display().to_string();
+    Project::on(POSTGRES)
+        .migration("1.sql", "SELECT 1")
+        .run(&["--snapshot", &plain])
         .exits(3)
-        .says("--image postgres:15");
+        .says("--image postgres:17");
 }
 
 #[test]
@@ -151,7 +146,7 @@ fn an_archive_cannot_write_outside_its_folder() {
         .file("escape", "x");
     project.shell("cd data && tar -cPf ../snapshot backup_label PG_VERSION ../escape");
     project
-        .run(&["--provider", "docker", "--image", &POSTGRES_15.image().unwrap()])
+        .run(&["--provider", "docker", "--image", &POSTGRES_17.image().unwrap()])
         .exits(3)
         .says("leads outside its own folder");
 }
@@ -240,7 +235,7 @@ fn a_database_with_options_that_this_server_lacks_gets_its_defaults() {
 #[test]
 fn a_role_of_the_snapshot_cannot_log_in() {
     let dump = "CREATE ROLE app LOGIN PASSWORD 'known'; CREATE TABLE t AS SELECT 1;";
-    for server in [POSTGRES, POSTGRES_18] {
+    for server in [POSTGRES, POSTGRES_17] {
         let (_, clone) = Project::on(server).snapshot(dump).migration("1.sql", "SELECT 1").keep(&[]);
         let logs_in = |password: &str| {
             let url = format!("postgres://app:{password}@127.0.0.1:{}/{}", clone.port(), clone.database());

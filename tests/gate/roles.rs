@@ -32,7 +32,7 @@ const MYSQL_DATA: &str = "
 
 fn project(server: Server, sql: &str) -> Project {
     Project::on(server)
-        .snapshot(if server.engine == "postgres" { POSTGRES_DATA } else { MYSQL_DATA })
+        .shared_snapshot(if server.engine == "postgres" { POSTGRES_DATA } else { MYSQL_DATA })
         .migration("1.sql", sql)
 }
 

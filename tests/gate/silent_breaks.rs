@@ -5,11 +5,12 @@ use crate::support::*;
 
 fn project(server: Server, more: &str) -> Project {
     let rows: Vec<_> = (1..=30).map(|n| format!("({n}, {}, {}, {})", n + 100, n + 200, n + 200)).collect();
-    Project::on(server).snapshot(format!(
+    let snapshot = format!(
         "CREATE TABLE places (id int PRIMARY KEY, north int, east int, east_copy int);
          INSERT INTO places VALUES {}; {more}",
         rows.join(", ")
-    ))
+    );
+    if more.is_empty() { Project::on(server).shared_snapshot(snapshot) } else { Project::on(server).snapshot(snapshot) }
 }
 
 fn swap(one: &str, other: &str) -> String {
@@ -34,7 +35,7 @@ fn columns_that_exchange_their_names_are_breaking_unless_their_values_are_the_sa
 #[test]
 fn a_view_is_told_when_its_new_query_alone_empties_it() {
     let view = |name, condition| format!("CREATE OR REPLACE VIEW {name} AS SELECT id FROM places WHERE {condition};");
-    for server in [POSTGRES, MARIADB, MYSQL_9] {
+    for server in and_in_matrix([POSTGRES, MARIADB], MYSQL_9) {
         let before = [view("emptied", "id > 5"), view("narrowed", "id > 5"), view("done", "east_copy = 201")];
         let after = [view("emptied", "id > 500"), view("narrowed", "id > 20"), view("done", "east_copy < 202")];
         let sql = after.concat() + "UPDATE places SET east_copy = 202 WHERE id = 1;";
@@ -93,7 +94,7 @@ fn on_postgres_a_login_that_is_locked_or_gets_a_new_password_is_told() {
 
 #[test]
 fn on_mysql_an_account_that_is_locked_or_gets_a_new_password_is_told() {
-    for server in [MARIADB, MYSQL_9] {
+    for server in and_in_matrix([MARIADB], MYSQL_9) {
         let accounts = "CREATE USER a, b, c@localhost, d, e IDENTIFIED BY 'old';";
         let keeps = if server == MYSQL_9 { "IDENTIFIED BY 'hunter2' RETAIN CURRENT PASSWORD" } else { "REQUIRE NONE" };
         let sql = format!(
@@ -167,7 +168,7 @@ fn a_login_that_is_created_again_is_told_only_if_the_snapshot_has_it() {
         DROP USER IF EXISTS b; CREATE USER b;";
     let on_mariadb =
         "CREATE OR REPLACE USER a IDENTIFIED BY 'hunter2'; GRANT USAGE ON *.* TO b IDENTIFIED BY 'hunter2';";
-    for (server, sql) in [(POSTGRES, on_postgres), (MYSQL_9, on_mysql), (MARIADB, on_mariadb)] {
+    for (server, sql) in and_in_matrix([(POSTGRES, on_postgres), (MARIADB, on_mariadb)], (MYSQL_9, on_mysql)) {
         let run = |snapshot| project(server, snapshot).migration("1.sql", sql).run(&[]);
         let harmful = run("CREATE USER a; CREATE USER b;");
         harmful.exits(0).finds(&["login-changed"; 2]).says("with its old password").never_says("hunter2");
@@ -186,7 +187,7 @@ fn on_postgres_a_login_that_stops_inheriting_its_rights_is_told() {
     let snapshot = "CREATE ROLE app; GRANT ALL ON places TO app;
         CREATE ROLE a LOGIN IN ROLE app; CREATE ROLE b LOGIN IN ROLE app; CREATE ROLE c LOGIN IN ROLE app;";
     let run = |server, sql: &str| project(server, snapshot).migration("1.sql", sql).run(&[]);
-    let old = run(POSTGRES_15, "ALTER ROLE a NOINHERIT; ALTER ROLE b NOINHERIT; ALTER ROLE b INHERIT;");
+    let old = run(POSTGRES, "ALTER ROLE a NOINHERIT; ALTER ROLE b NOINHERIT; ALTER ROLE b INHERIT;");
     old.exits(0).finds(&["login-changed"]).says("a is left without the rights of its roles");
     let new = run(
         POSTGRES_17,
@@ -197,7 +198,7 @@ fn on_postgres_a_login_that_stops_inheriting_its_rights_is_told() {
 
 #[test]
 fn on_mysql_an_account_that_loses_its_default_role_is_told() {
-    for (server, to) in [(MARIADB, "FOR"), (MYSQL_9, "TO")] {
+    for (server, to) in and_in_matrix([(MARIADB, "FOR")], (MYSQL_9, "TO")) {
         let set = |role: &str, account: &str| format!("SET DEFAULT ROLE {role} {to} {account};");
         let snapshot = format!("CREATE USER a, b; CREATE ROLE staff; GRANT staff TO a, b; {}", set("staff", "a"));
         let sql = [set("NONE", "a"), set("NONE", "b"), set("staff", "b")].concat();
@@ -208,7 +209,7 @@ fn on_mysql_an_account_that_loses_its_default_role_is_told() {
 
 #[test]
 fn on_mysql_a_server_that_is_read_only_is_breaking_or_downtime() {
-    for server in [MARIADB, MYSQL_9] {
+    for server in and_in_matrix([MARIADB], MYSQL_9) {
         let run = |sql: &str| project(server, "").migration("1.sql", sql).run(&[]);
         run("DO 1;\nSET GLOBAL read_only = 1;").exits(1).finds(&["breaking"]).says("read_only is on").says("1.sql:2:");
         run("SET GLOBAL read_only = ON; DO SLEEP(3); SET GLOBAL read_only = OFF;").exits(1).finds(&["downtime"]);
@@ -238,7 +239,7 @@ fn labels_that_exchange_their_names_are_breaking_and_reordered_ones_are_not() {
 
 #[test]
 fn a_function_that_returns_another_type_is_told() {
-    for server in [POSTGRES, MARIADB, MYSQL_9] {
+    for server in and_in_matrix([POSTGRES, MARIADB], MYSQL_9) {
         let function = |name, result| match server.engine {
             "postgres" => {
                 format!("CREATE FUNCTION {name}() RETURNS {result} LANGUAGE sql AS $$ SELECT 1::{result} $$;")

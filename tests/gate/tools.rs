@@ -13,7 +13,7 @@ const STEPS: [&str; 3] = [
 ];
 
 fn project(server: Server, tool: &str, scripts: &[&str]) -> Project {
-    Project::on(server).snapshot(SMALL).laid_out_for(tool, scripts)
+    Project::on(server).shared_snapshot(SMALL).laid_out_for(tool, scripts)
 }
 
 /// With no history, the files of these two cannot be told apart.
@@ -75,7 +75,7 @@ fn opting_out_of_a_transaction_works_as_in_the_tool() {
     let run = |files: &[(&str, &str)]| {
         files
             .iter()
-            .fold(Project::on(POSTGRES).snapshot(SMALL), |project, (name, sql)| project.migration(name, sql))
+            .fold(Project::on(POSTGRES).shared_snapshot(SMALL), |project, (name, sql)| project.migration(name, sql))
             .file("flyway.conf", "flyway.postgresql.transactional.lock=false")
             .run(&[])
     };
@@ -220,7 +220,7 @@ fn to_stops_at_a_version_and_plan_shows_the_wrapping() {
 #[test]
 fn flyway_has_baselines_placeholders_callbacks_and_repeatables() {
     let project = Project::on(POSTGRES)
-        .snapshot(SMALL)
+        .shared_snapshot(SMALL)
         .migration("V1__old.sql", "SELECT 1 / 0")
         .migration("B2__start.sql", "CREATE TABLE ${Name} AS SELECT current_setting('lock_timeout') AS a")
         .migration("more/V10__later.sql", "SELECT 1")
@@ -248,7 +248,7 @@ fn on_mysql_a_driver_sends_a_trigger_without_a_delimiter() {
 #[test]
 fn flyway_reads_a_spring_project() {
     let project = Project::on(POSTGRES)
-        .snapshot(SMALL)
+        .shared_snapshot(SMALL)
         .file("src/resources/application.yml", "spring:\n  flyway:\n    group: true")
         .file("src/resources/db/V1__a.sql", "ALTER TABLE t ADD a int")
         .file("src/resources/db/V2__b.sql", "SELECT pg_sleep(60)");

@@ -58,7 +58,8 @@ const MYSQL_DATA: &str = "
     CREATE PROCEDURE clear_notes() BEGIN DELETE FROM notes; COMMIT; END //";
 
 fn run(server: Server, sql: &str, gate: &str) -> Run {
-    let project = Project::on(server).snapshot(if server.engine == "postgres" { POSTGRES_DATA } else { MYSQL_DATA });
+    let project =
+        Project::on(server).shared_snapshot(if server.engine == "postgres" { POSTGRES_DATA } else { MYSQL_DATA });
     project.migration("1.sql", sql).file("gate.yaml", gate).run(&["gate.yaml", "--budget", "30s"])
 }
 

@@ -38,7 +38,7 @@ fn all_that_the_tables_need_is_named_at_once_with_an_image() {
             "{FROM_15}CREATE EXTENSION aws_s3; {extensions}\nCREATE TABLE t (a public.vector(3), b public.geometry);"
         )
     };
-    let project = Project::on(POSTGRES_15).migration("1.sql", "SELECT 1").snapshot(dump("CREATE EXTENSION vector;"));
+    let project = Project::on(POSTGRES_17).migration("1.sql", "SELECT 1").snapshot(dump("CREATE EXTENSION vector;"));
     project.run(&[]).exits(3).says("snapshot:3:").says("--provider docker --image pgvector/pgvector:pg15");
     let both = project.snapshot(dump("CREATE EXTENSION vector; CREATE EXTENSION postgis;"));
     both.run(&[]).exits(3).says("aws_s3, postgis, vector").says("FROM pgvector/pgvector:pg15").says("15-postgis-3");
@@ -84,8 +84,8 @@ fn pg_cron_is_preloaded_and_runs_no_job() {
 
     let archive = production.dump(&["-Fc"]);
     let count = "DO $$ BEGIN ASSERT (SELECT count(*) FROM users) = 1; END $$";
-    let lacking = Project::on(POSTGRES_15).snapshot(archive).migration("1.sql", count);
-    lacking.run(&["--no-cache"]).exits(0).finds(&["missing-extension"]).says("cron.job");
+    let lacking = Project::on(POSTGRES_17).snapshot(archive).migration("1.sql", count);
+    lacking.run(&["--no-cache"]).exits(0).finds(&["server-mismatch", "missing-extension"]).says("cron.job");
 }
 
 #[test]

@@ -26,7 +26,7 @@ const HOSTED: &str = r#"
     CREATE ROLE host_admin SUPERUSER; ALTER EVENT TRIGGER watch OWNER TO host_admin;"#;
 
 fn production() -> Kept {
-    let (run, kept) = Project::on(POSTGRES).snapshot(HOSTED).migration("1.sql", "SELECT 1").keep(&[]);
+    let (run, kept) = Project::on(POSTGRES).shared_snapshot(HOSTED).migration("1.sql", "SELECT 1").keep(&[]);
     run.exits(0);
     kept.query("ALTER DATABASE rehearsal RESET search_path");
     kept

@@ -18,7 +18,7 @@ pub const SNAPSHOT: &str = r#"
     CREATE TABLE "<img src=x> | ""a"" & b" AS SELECT generate_series(1, 1000) AS id;"#;
 
 pub fn project() -> Project {
-    Project::on(POSTGRES).snapshot(SNAPSHOT)
+    Project::on(POSTGRES).shared_snapshot(SNAPSHOT)
 }
 
 pub fn passing() -> Project {

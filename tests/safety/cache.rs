@@ -25,7 +25,7 @@ fn was_cached(project: &Project, flags: &[&str]) -> bool {
 
 #[test]
 fn each_run_starts_from_an_untouched_copy_of_the_same_content() {
-    for server in [POSTGRES, POSTGRES_18, MARIADB] {
+    for server in servers(&[POSTGRES, POSTGRES_17, MARIADB]) {
         let project = project(server);
         assert!(!was_cached(&project, OWN_CACHE));
         fs::copy(project.path("snapshot"), project.path("renamed")).unwrap();

@@ -47,6 +47,7 @@ fn interrupt(project: &Project, cache: &str, name: &str, phase: &str) {
 }
 
 #[test]
+#[ignore = "slow; run by `make faults` and `make matrix`"]
 fn a_signal_during_a_long_restore_leaves_nothing() {
     for server in servers(&[POSTGRES, POSTGRES_17, MARIADB]) {
         let snapshot = format!("CREATE TABLE t (a int); {}", server.sleep(600.0));

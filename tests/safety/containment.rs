@@ -47,7 +47,7 @@ const REPLICATION: &str = "
 
 #[test]
 fn foreign_servers_dblink_subscriptions_and_archiving_stay_silent() {
-    for server in [POSTGRES, POSTGRES_18] {
+    for server in [POSTGRES, POSTGRES_17] {
         let production = Production::listen();
         let settings =
             r#"sandbox: { settings: { archive_mode: "on", archive_command: 'bash -c ": >/dev/tcp/127.0.0.1/PORT"' } }"#;

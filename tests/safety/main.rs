@@ -6,6 +6,7 @@ mod containment;
 mod faults;
 mod mounts;
 mod network;
+mod ports;
 mod secrets;
 #[path = "../support/mod.rs"]
 mod support;

@@ -21,6 +21,7 @@ fn is_from_cache(run: &Run) -> bool {
 }
 
 #[test]
+#[ignore = "slow; run by `make faults` and `make matrix`"]
 fn one_entry_serves_a_volume_and_a_scratch_folder_whichever_wrote_it() {
     for server in servers(&[POSTGRES_17, MARIADB_11]).into_iter().filter(|server| server.version.is_some()) {
         for volume_first in [true, false] {

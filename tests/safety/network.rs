@@ -13,7 +13,7 @@ const SMALL: &str = "CREATE TABLE t (id int PRIMARY KEY, note text); INSERT INTO
 const DROP: &str = "ALTER TABLE t DROP COLUMN note";
 
 fn project() -> Project {
-    Project::on(POSTGRES).snapshot(SMALL)
+    Project::on(POSTGRES).shared_snapshot(SMALL)
 }
 
 fn production() -> Kept {

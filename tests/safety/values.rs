@@ -58,7 +58,7 @@ fn people(server: Server) -> (Project, &'static [(&'static str, &'static str)]) 
         "postgres" => (POSTGRES_TRIGGER, POSTGRES_FAILURES),
         _ => (MYSQL_TRIGGER, MYSQL_FAILURES),
     };
-    (Project::on(server).snapshot([PEOPLE, trigger].concat()), failures)
+    (Project::on(server).shared_snapshot([PEOPLE, trigger].concat()), failures)
 }
 
 #[track_caller]

@@ -94,7 +94,7 @@ impl Contexts {
                     .map(|(k, v)| (k, project.path(v))),
             )
             .env("GITHUB_ACTION_PATH", repository(""))
-            .env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"))
+            .env("XDG_CACHE_HOME", project.cache_home())
             .envs(entries(&step["env"]).map(|(name, value)| (name, self.fill(value))));
         let run = finish(project, &mut bash);
         let outputs = read(project, "outputs");

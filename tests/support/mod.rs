@@ -3,6 +3,7 @@
 
 mod kept;
 mod layout;
+mod scratch;
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -18,6 +19,7 @@ use tempfile::TempDir;
 pub use kept::Kept;
 #[allow(unused_imports, reason = "each test program uses its own part of this")]
 pub use layout::TOOLS;
+use scratch::Scratch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Server {
@@ -27,13 +29,15 @@ pub struct Server {
 }
 
 pub const POSTGRES: Server = Server { engine: "postgres", version: None };
-pub const POSTGRES_15: Server = Server { engine: "postgres", version: Some("15") };
 pub const POSTGRES_17: Server = Server { engine: "postgres", version: Some("17") };
-pub const POSTGRES_18: Server = Server { engine: "postgres", version: Some("18") };
 pub const MYSQL_9: Server = Server { engine: "mysql", version: Some("9") };
 pub const MARIADB: Server = Server { engine: "mariadb", version: None };
-pub const MARIADB_10: Server = Server { engine: "mariadb", version: Some("10.11") };
 pub const MARIADB_11: Server = Server { engine: "mariadb", version: Some("11.8") };
+
+// `make test` has no image of these.
+pub const POSTGRES_15: Server = Server { engine: "postgres", version: Some("15") };
+pub const POSTGRES_18: Server = Server { engine: "postgres", version: Some("18") };
+pub const MARIADB_10: Server = Server { engine: "mariadb", version: Some("10.11") };
 
 impl Server {
     pub fn name(self) -> String {
@@ -59,6 +63,12 @@ impl Server {
     pub fn sleep(self, seconds: f64) -> String {
         if self.engine == "postgres" { format!("SELECT pg_sleep({seconds});") } else { format!("DO SLEEP({seconds});") }
     }
+}
+
+/// For a loop whose last server only `make matrix` tries. Another test of the feature must have it in `make test`.
+pub fn and_in_matrix<T>(usual: impl IntoIterator<Item = T>, further: T) -> impl Iterator<Item = T> {
+    let is_matrix = std::env::var("NEXTEST_PROFILE").is_ok_and(|profile| profile == "matrix");
+    usual.into_iter().chain(is_matrix.then_some(further))
 }
 
 pub fn repository(path: &str) -> PathBuf {
@@ -95,19 +105,22 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 pub struct Project {
     folder: Arc<TempDir>,
     pub server: Server,
+    scratch: Scratch,
+    /// The hash of its snapshot, where other tests have the same one.
+    shared_snapshot: Option<blake3::Hash>,
 }
 
 impl Project {
     /// With the shop of `tests/snapshots` as its snapshot.
     pub fn on(server: Server) -> Self {
         // The server's own account must be able to reach `tmp/`.
-        let folder =
-            tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o755)).tempdir_in("/tmp").unwrap();
-        let project = Self { folder: Arc::new(folder), server };
+        let (scratch, open) = (Scratch::for_tests_on(server), fs::Permissions::from_mode(0o755));
+        let folder = tempfile::Builder::new().permissions(open).tempdir_in(&scratch.of_test).unwrap();
+        let project = Self { folder: Arc::new(folder), server, scratch, shared_snapshot: None };
         for inner in ["migrations", "tmp"] {
             fs::create_dir(project.path(inner)).unwrap();
         }
-        project.snapshot(fs::read(repository(&format!("tests/snapshots/{}.sql", server.family()))).unwrap())
+        project.shared_snapshot(fs::read(repository(&format!("tests/snapshots/{}.sql", server.family()))).unwrap())
     }
 
     pub fn path(&self, relative: &str) -> PathBuf {
@@ -121,8 +134,26 @@ impl Project {
         self
     }
 
+    /// It is restored for this test alone, and removed when the test ends.
     pub fn snapshot(self, content: impl AsRef<[u8]>) -> Self {
-        self.file("snapshot", content)
+        Self { shared_snapshot: None, ..self.file("snapshot", content) }
+    }
+
+    /// For one that several tests have. It is restored once, and stays until the suite ends.
+    pub fn shared_snapshot(self, content: impl AsRef<[u8]>) -> Self {
+        Self { shared_snapshot: Some(blake3::hash(content.as_ref())), ..self.file("snapshot", content) }
+    }
+
+    /// For `XDG_CACHE_HOME`: this test's own cache, with the project's snapshot in it if that is shared.
+    pub fn cache_home(&self) -> &Path {
+        if let Some(hash) = self.shared_snapshot {
+            self.scratch.link_shared_entry(&format!("{}-{hash:.16}", self.server.name()), |cache| {
+                let project = Self::on(self.server).snapshot(fs::read(self.path("snapshot")).unwrap());
+                let flags = ["--cache-dir", cache.to_str().unwrap(), "--budget", "5m", "--tool", "plain"];
+                project.migration("1.sql", "SELECT 1").run(&flags).exits(0);
+            });
+        }
+        self.scratch.cache_home()
     }
 
     pub fn migration(self, name: &str, sql: impl AsRef<[u8]>) -> Self {
@@ -133,13 +164,13 @@ impl Project {
         succeed(Command::new("sh").args(["-ec", script]).current_dir(self.folder.path()))
     }
 
-    /// The bare binary, in this folder. Tests share one cache, which spares each of them a restore.
+    /// The bare binary, in this folder.
     pub fn binary(&self) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_migration-gate"));
         command
             .current_dir(self.folder.path())
             .env("TMPDIR", self.path("tmp"))
-            .env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"));
+            .env("XDG_CACHE_HOME", self.cache_home());
         command.env_remove("GITHUB_ACTIONS").stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }

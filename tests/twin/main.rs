@@ -15,7 +15,7 @@ use support::*;
 /// With a snapshot that has one of each kind of rule.
 fn shop(server: Server) -> Project {
     let snapshot = fs::read(repository(&format!("tests/twin/snapshots/{}.sql", server.family()))).unwrap();
-    Project::on(server).snapshot(snapshot)
+    Project::on(server).shared_snapshot(snapshot)
 }
 
 /// Writes `shop.twin`.

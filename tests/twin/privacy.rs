@@ -95,6 +95,7 @@ fn postgres_leaks_no_value() {
 
 /// Its `pg_dump` can write the planner's statistics, which hold values.
 #[test]
+#[ignore = "it needs PostgreSQL 18; run by `make matrix`"]
 fn postgres_18_leaks_no_value() {
     check(POSTGRES_18);
 }

@@ -25,7 +25,9 @@ fn read(server: Server, name: &str) -> String {
 }
 
 fn project(server: Server) -> Project {
-    Project::on(server).snapshot(read(server, "snapshot")).file("gate.yaml", "compatibility: { retired: o.note }")
+    Project::on(server)
+        .shared_snapshot(read(server, "snapshot"))
+        .file("gate.yaml", "compatibility: { retired: o.note }")
 }
 
 fn labels<'a>(sql: &'a str, label: &'a str) -> impl Iterator<Item = (usize, &'a str)> {
@@ -88,7 +90,7 @@ fn on_mysql_each_loss_is_counted_and_blamed() {
 
 #[test]
 fn the_safe_twins_are_quiet() {
-    for server in [POSTGRES_18, MARIADB] {
+    for server in and_in_matrix([POSTGRES, MARIADB], POSTGRES_18) {
         run_file(server, "safe").has_statuses(&["applied"]);
     }
 }

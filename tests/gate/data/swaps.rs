@@ -8,7 +8,7 @@ INSERT INTO t (note) VALUES ('a'), ('b'), ('c');
 CREATE TABLE no_key AS SELECT note FROM t;";
 
 fn run(server: Server, sql: &str) -> Run {
-    Project::on(server).snapshot(SNAPSHOT).migration("1.sql", sql).run(&["--budget", "60s"])
+    Project::on(server).shared_snapshot(SNAPSHOT).migration("1.sql", sql).run(&["--budget", "60s"])
 }
 
 #[test]

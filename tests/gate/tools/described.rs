@@ -10,7 +10,7 @@ struct Database(Kept, Server);
 
 impl Database {
     fn on(server: Server) -> Self {
-        Self(Project::on(server).snapshot(SMALL).migration("1.sql", "SELECT 1").keep(&[]).1, server)
+        Self(Project::on(server).shared_snapshot(SMALL).migration("1.sql", "SELECT 1").keep(&[]).1, server)
     }
 
     fn with(&self, sql: &str) -> &Kept {
@@ -26,7 +26,7 @@ impl Database {
 }
 
 fn files(files: &[(&str, &str)]) -> Project {
-    files.iter().fold(Project::on(POSTGRES).snapshot(SMALL), |project, (name, sql)| project.migration(name, sql))
+    files.iter().fold(Project::on(POSTGRES).shared_snapshot(SMALL), |project, (name, sql)| project.migration(name, sql))
 }
 
 fn plan(project: &Project, flags: &[&str]) -> Run {

@@ -21,7 +21,7 @@ fn with(files: &[&str]) -> Project {
 
 #[test]
 fn every_path_is_rehearsed_and_any_other_repeated_flag_is_noted() {
-    let project = Project::on(POSTGRES).snapshot(SMALL).file("a.sql", "ALTER TABLE t RENAME id TO key");
+    let project = Project::on(POSTGRES).shared_snapshot(SMALL).file("a.sql", "ALTER TABLE t RENAME id TO key");
     let run = project.file("b.sql", "SELECT 1").run(&["--migrations", "a.sql", "--migrations", "b.sql", "--budget=9s"]);
     run.exits(1).has_statuses(&["applied"; 2]).finds(&["breaking"]);
     run.says("--budget is given 2 times").never_says("--migrations is given");
