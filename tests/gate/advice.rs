@@ -130,7 +130,7 @@ fn what_passes_today_and_grows_is_a_warning_with_the_size() {
     let run = |sql| Project::on(POSTGRES).migration("1.sql", sql).run(&["--budget", "60s"]);
     let rewrite = run("SET lock_timeout = '5s'; ALTER TABLE clicks ADD lot float DEFAULT random()");
     assert_eq!(
-        rewrite.exits(0).says("public.clicks (300k rows, ").each("findings", "id"),
+        rewrite.exits(0).says("public.clicks (300k rows, ").names("table-rewrite", &["clicks"]).each("findings", "id"),
         ["select-star", "table-rewrite"]
     );
     let bare = run("ALTER TABLE clicks ALTER count SET DEFAULT 0");

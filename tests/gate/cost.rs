@@ -70,8 +70,8 @@ fn a_migration_over_the_budget_for_log_or_disk_is_killed() {
         for (key, sql, line) in [("log", UPDATE, 2), ("disk", copy, 1)] {
             let with = |rest: &str| project(server).migration("1.sql", format!("{sql}\n{rest}"));
             let over = run(with(&server.sleep(60.0)), &format!("{key}: 5MB"), &[]);
-            let finding =
-                over.exits(1).has_statuses(&["killed"]).says("(budget 5.0 MB)").finding(&format!("{key}-over-budget"));
+            over.exits(1).has_statuses(&["killed"]).says("(budget 5.0 MB)");
+            let finding = if key == "log" { over.finding("log-over-budget") } else { over.finding("disk-over-budget") };
             assert_eq!(finding["locations"][0]["line"], line);
             run(with(""), &format!("{key}: 500MB"), &[]).exits(0).finds(&[]);
         }

@@ -12,6 +12,7 @@ mod discarded_writes;
 mod docs;
 mod examples;
 mod external;
+mod finding_ids;
 mod init;
 mod input;
 mod limits;
