@@ -163,3 +163,11 @@ fn the_cache_is_listed_and_kept_within_its_limits() {
     cache(&["prune", "--all"]).exits(0).says("rid of 1");
     assert_eq!(entries(&project), [project.path("cache/notes")]);
 }
+
+/// Without this, the suite would still pass, and take twice as long.
+#[test]
+fn the_suites_own_shared_snapshots_come_from_the_cache() {
+    for server in [POSTGRES, MARIADB, MYSQL_9] {
+        assert!(was_cached(&Project::on(server).migration("1.sql", "SELECT 1"), &[]));
+    }
+}

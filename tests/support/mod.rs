@@ -106,8 +106,8 @@ pub struct Project {
     folder: Arc<TempDir>,
     pub server: Server,
     scratch: Scratch,
-    /// The hash of its snapshot, where other tests have the same one.
-    shared_snapshot: Option<blake3::Hash>,
+    /// As it was given, since a test may go on to change the file.
+    shared_snapshot: Option<Vec<u8>>,
 }
 
 impl Project {
@@ -141,14 +141,14 @@ impl Project {
 
     /// For one that several tests have. It is restored once, and stays until the suite ends.
     pub fn shared_snapshot(self, content: impl AsRef<[u8]>) -> Self {
-        Self { shared_snapshot: Some(blake3::hash(content.as_ref())), ..self.file("snapshot", content) }
+        Self { shared_snapshot: Some(content.as_ref().to_vec()), ..self.file("snapshot", content) }
     }
 
     /// For `XDG_CACHE_HOME`: this test's own cache, with the project's snapshot in it if that is shared.
     pub fn cache_home(&self) -> &Path {
-        if let Some(hash) = self.shared_snapshot {
-            self.scratch.link_shared_entry(&format!("{}-{hash:.16}", self.server.name()), |cache| {
-                let project = Self::on(self.server).snapshot(fs::read(self.path("snapshot")).unwrap());
+        if let Some(snapshot) = &self.shared_snapshot {
+            self.scratch.link_shared_entry(&format!("{}-{}", self.server.name(), blake3::hash(snapshot)), |cache| {
+                let project = Self::on(self.server).snapshot(snapshot);
                 let flags = ["--cache-dir", cache.to_str().unwrap(), "--budget", "5m", "--tool", "plain"];
                 project.migration("1.sql", "SELECT 1").run(&flags).exits(0);
             });
