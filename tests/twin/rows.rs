@@ -80,12 +80,17 @@ fn a_schema_alone_takes_its_sizes_from_flags() {
     for server in [POSTGRES, MARIADB] {
         let schema = "CREATE TABLE customers (id int PRIMARY KEY, name varchar(40) NOT NULL);
             CREATE TABLE orders (id int PRIMARY KEY, customer int NOT NULL, FOREIGN KEY (customer) REFERENCES customers (id));";
-        let project = Project::on(server).snapshot(schema).migration("1.sql", "ALTER TABLE orders ADD note text");
+        let mut project = Project::on(server).snapshot(schema).migration("1.sql", "ALTER TABLE orders ADD note text");
         write_twin(&project, &["--rows", "order=1"]).exits(2).says("did you mean orders?");
         twin_of(&project, &["--rows", "orders=12k"]);
         let (run, clone) = project.keep(&ON_TWIN);
         run.exits(0).finds(&[]);
         assert_eq!(clone.query("SELECT count(*) FROM orders JOIN customers c ON c.id = customer"), "12000");
+        if server == MARIADB {
+            // Writes to the parent wait for the child's lock, but its size has no part in that.
+            project = project.migration("1.sql", "LOCK TABLES orders WRITE; DO SLEEP(1);");
+            run_on_twin(&project, &["--budget", "60s"]).exits(0).finds(&[]).block("customers", "write");
+        }
         let project = project.migration("1.sql", "ALTER TABLE customers ADD note text");
         run_on_twin(&project, &[]).exits(0).finds(&["guessed-size"]).names("guessed-size", &["customers"]);
         assert!(twin_of(&project, &["--rows", "orders=0"]).contains("orders rows=0"));

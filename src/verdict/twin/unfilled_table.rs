@@ -13,8 +13,9 @@ fn touched<'a>(evidence: &'a Evidence) -> impl Fn(&str) -> bool + 'a {
         let own = evidence.twin().and_then(|twin| twin.tables.iter().find(|it| it.name.to_string() == table));
         let partitions = own.into_iter().flat_map(|it| &it.partitions).map(|it| it.name.to_string());
         partitions.chain([table.to_owned()]).any(|name| {
-            let mut locked =
-                seen.empty.iter().chain(seen.strong_locks.values()).chain(seen.blocks.iter().map(|it| &it.table));
+            // A write also waits for the tables that its foreign keys or triggers reach, which does not touch its own.
+            let blocked = seen.blocks.iter().filter(|it| it.blame.object == it.table.table).map(|it| &it.table);
+            let mut locked = seen.empty.iter().chain(seen.strong_locks.values()).chain(blocked);
             locked.any(|it| it.to_string() == name) || words.have(name.split_once('.').map_or(&name, |(_, bare)| bare))
         })
     }
