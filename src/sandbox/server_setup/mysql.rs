@@ -191,7 +191,14 @@ impl ServerSetup for Mysql {
             Flavour::Mariadb => {
                 &["mariadb-install-db", "--no-defaults", "--skip-test-db", "--skip-name-resolve", "--force"]
             }
-            _ => &["mysqld", "--no-defaults", "--initialize-insecure"],
+            // The data is flushed once, after the restore.
+            _ => &[
+                "mysqld",
+                "--no-defaults",
+                "--initialize-insecure",
+                "--innodb-doublewrite=0",
+                "--innodb-flush-method=nosync",
+            ],
         };
         // Only settings that cannot change later: others may name what does not exist yet.
         let fixed = settings(instance).filter(|it| is_one_of(it, &["lower-case-table-names", "innodb-page-size"]));
