@@ -71,12 +71,14 @@ fn online_copy(server: Server) -> [&'static str; 3] {
 
 #[test]
 fn a_copy_races_with_deletes_unless_it_locks_the_rows_that_it_reads() {
-    for (server, snapshot, lock) in [
-        (POSTGRES, include_str!("data/postgres_snapshot.sql"), "FOR SHARE"),
-        (MARIADB, include_str!("data/mysql_snapshot.sql"), "LOCK IN SHARE MODE"),
+    for (server, snapshot, lock) in and_in_matrix(
+        [
+            (POSTGRES, include_str!("data/postgres_snapshot.sql"), "FOR SHARE"),
+            (MARIADB, include_str!("data/mysql_snapshot.sql"), "LOCK IN SHARE MODE"),
+        ],
         (MYSQL_9, include_str!("data/mysql_snapshot.sql"), "FOR SHARE"),
-    ] {
-        let mut project = Project::on(server).snapshot(snapshot);
+    ) {
+        let mut project = Project::on(server).shared_snapshot(snapshot);
         for (table, lock) in [("a", ""), ("b", lock)] {
             for (at, step) in online_copy(server).iter().enumerate() {
                 let number = at + if lock.is_empty() { 1 } else { 4 };

@@ -24,7 +24,7 @@ fn a_table_that_is_made_anew_must_get_its_keys_and_constraints_again() {
             ALTER TABLE relaxed DROP {key} relaxed_parent;
             ALTER TABLE relaxed DROP CONSTRAINT relaxed_amount;"
         );
-        let run = Project::on(server).snapshot(snapshot).migration("1.sql", sql).run(&["--budget", "60s"]);
+        let run = Project::on(server).shared_snapshot(snapshot).migration("1.sql", sql).run(&["--budget", "60s"]);
         run.exits(1)
             .has_statuses(&["applied"])
             .names("lost-foreign-key", &["stripped.stripped_parent"])

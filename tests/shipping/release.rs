@@ -21,7 +21,9 @@ fn release(project: &Project, arguments: &[&str]) -> Run {
 /// Packs the program under test into `dist/`, as the release workflow does.
 fn packed() -> Project {
     let project = Project::on(POSTGRES);
-    release(&project, &["archive", GATE, TARGET, "dist"]).exits(0);
+    // A release is stripped too, and most of this file is for the debugger.
+    project.shell(&format!("mkdir stripped; strip -o stripped/migration-gate '{GATE}'"));
+    release(&project, &["archive", "stripped/migration-gate", TARGET, "dist"]).exits(0);
     release(&project, &["checksums", "dist"]).exits(0);
     project
 }
