@@ -20,14 +20,13 @@ use support::*;
 /// `make test` runs every case on the installed servers. MySQL shares most code with MariaDB, but not its lock views, so
 /// it gets each kind of lock and one case of each other verdict. `make matrix` runs every case on every server.
 const ALSO_IN_MAKE_TEST: &[(Server, &str)] = &[
-    (POSTGRES_17, "column_dropped one_row_among_many queue_behind_a_long_transaction"),
-    (MARIADB_11, "column_dropped gap_in_an_index one_row_among_many queue_behind_a_long_transaction"),
+    (POSTGRES_17, "one_row_among_many"),
+    (MARIADB_11, "gap_in_an_index"),
     (
         MYSQL_9,
-        "gap_at_the_end gap_that_only_innodb_shows global_read_lock lock_tables_for_writing myisam_update
-         one_row_among_many one_row_that_only_a_search_finds parent_held_by_a_new_child rows_read_by_a_copy
-         queue_behind_a_long_transaction queue_avoided_by_retries batches_in_a_procedure seed_gets_the_next_ids
-         column_dropped unique_key_dropped rules_that_every_row_keeps rows_break_a_unique_index",
+        "gap_that_only_innodb_shows global_read_lock lock_tables_for_writing one_row_that_only_a_search_finds
+         queue_behind_a_long_transaction queue_avoided_by_retries seed_gets_the_next_ids column_dropped
+         rows_break_a_unique_index",
     ),
 ];
 

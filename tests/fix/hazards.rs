@@ -235,6 +235,7 @@ fn batches_change_each_row_once_whatever_becomes_of_the_client() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn an_index_stays_until_its_replacement_is_built() {
     let sql = "DROP INDEX logins_handle;
         DROP INDEX logins_credit;

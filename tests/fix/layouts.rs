@@ -56,6 +56,7 @@ fn the_real_dbmate_applies_the_fix_and_rolls_it_back() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn the_real_sql_migrate_applies_the_fix_and_rolls_it_back() {
     let sql = "UPDATE items SET price = price * 2;";
     let down = "-- +migrate Down\nALTER TABLE items DROP CONSTRAINT one_label;\nUPDATE items SET price = price / 2;\n";
@@ -89,6 +90,7 @@ fn goose_keeps_one_file_and_a_diff_changes_nothing() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn flyway_is_fixed_only_where_its_own_lock_would_not_hang_it() {
     let project = with_items().laid_out_for("flyway", &[UNIQUE]);
     refuses(&project, &["--write"], "postgresql.transactional.lock=false");

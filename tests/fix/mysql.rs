@@ -61,6 +61,7 @@ fn shadow_tables_and_batches_leave_the_same_dump_even_after_an_interruption() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_parent_with_triggers_keeps_its_children_and_each_write_fires_each_trigger_once() {
     let project = Project::on(MARIADB).snapshot(FAMILY).migration("1.sql", "ALTER TABLE teams MODIFY score BIGINT");
     fix(&project, &["--out", "out"]).exits(0).says("shadow of teams").says("members");

@@ -80,6 +80,7 @@ ALTER TABLE "Orders" ALTER note SET NOT NULL;"#,
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_batch_that_joins_skips_no_row_whose_partner_changes_meanwhile() {
     let project = project("UPDATE events e SET what = c.name FROM customers c WHERE c.id = e.customer");
     fix(&project, &["--out", "out"]).exits(0);
@@ -101,6 +102,7 @@ fn a_batch_that_joins_skips_no_row_whose_partner_changes_meanwhile() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn partitioned_tables_and_tables_with_no_key_are_rewritten_too() {
     let project = project("ALTER TABLE events ALTER id TYPE bigint;")
         .migration(
@@ -119,6 +121,7 @@ fn partitioned_tables_and_tables_with_no_key_are_rewritten_too() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_table_is_still_large_after_a_rewrite_has_reset_its_estimate() {
     let project = project("ALTER TABLE clicks ALTER seconds TYPE bigint;")
         .migration("2.sql", "ALTER TABLE clicks ADD CHECK (seconds >= 0);")
@@ -132,6 +135,7 @@ fn a_table_is_still_large_after_a_rewrite_has_reset_its_estimate() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn the_authors_lock_timeout_does_not_cancel_a_concurrent_build() {
     let project = project("SET lock_timeout = '1s';\nCREATE INDEX by_note ON \"Orders\" (note);");
     let run = fix(&project, &["--write", "--long-transaction", "3s"]);

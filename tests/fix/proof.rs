@@ -114,17 +114,20 @@ fn a_copy_that_misses_updates_is_refused() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_conversion_in_the_writers_time_zone_is_refused() {
     shadow_column_refused("SET timezone FROM CURRENT", "", STALE);
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_trigger_that_undoes_a_key_change_is_refused() {
     let undo = "IF TG_OP = 'UPDATE' THEN NEW.id := OLD.id; END IF; RETURN NEW";
     shadow_column_refused("RETURN NEW", undo, STALE);
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_trigger_that_takes_an_upsert_for_an_insert_is_refused() {
     let replace = "IF TG_OP = 'INSERT' THEN DELETE FROM invoices WHERE id = NEW.id; END IF; RETURN NEW";
     shadow_column_refused("RETURN NEW", replace, STALE);
@@ -138,6 +141,7 @@ fn a_trigger_that_fails_the_second_write_of_a_transaction_is_refused() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_step_that_cannot_be_repeated_is_refused_unless_a_comment_says_where_to_go_on() {
     shadow_column_refused("IF NOT EXISTS", "", "killed after 1.sql:8 and the file is run again");
     let comment = "-- If the file is interrupted below this line, go on from here, and not from its top.\nUPDATE inv";
@@ -151,6 +155,7 @@ fn a_backfill_that_row_security_blinds_is_refused() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_superuser_sends_the_rewrite_only_where_the_original_needs_one() {
     let as_replica = |sql: &str| format!("SET session_replication_role = replica; {sql}");
     let rewrite = as_replica(NEW_TYPE);
@@ -203,6 +208,7 @@ fn batches_that_run_twice_at_once_are_refused_on_postgres() {
 
 /// No second run changes a row twice here. Only a row that changes its key meets two batches.
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn batches_over_a_natural_key_that_moves_are_refused() {
     let stock = "CREATE TABLE stock (sku int PRIMARY KEY, cents int NOT NULL);
                  INSERT INTO stock SELECT n, n FROM generate_series(1, 3000) n;";
@@ -228,6 +234,7 @@ fn with_invoices_on_mariadb() -> Project {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn batches_that_run_twice_at_once_are_refused_on_mariadb() {
     let batches = "
 CREATE TABLE IF NOT EXISTS progress AS SELECT 0 AS done, MAX(id) AS top FROM invoices;

@@ -14,21 +14,26 @@ CREATE INDEX ON stock (slow(n));
 CREATE MATERIALIZED VIEW totals AS SELECT id, slow(n) FROM items WITH NO DATA;
 CREATE UNIQUE INDEX ON totals (id);
 REFRESH MATERIALIZED VIEW totals;
+";
+
+const POSTGRES_EVENTS: &str = "
 CREATE TABLE events (id int PRIMARY KEY, item int, code text);
 INSERT INTO events SELECT n, 100, n FROM generate_series(1, 2500000) n;
 ";
 
 const MYSQL_DATA: &str = "
 CREATE TABLE items (id INT PRIMARY KEY, n INT, label VARCHAR(20) NOT NULL);
-INSERT INTO items SELECT seq * 100, seq, 'item' FROM seq_1_to_2000;
+INSERT INTO items SELECT seq * 100, seq, 'item' FROM seq_1_to_2000;";
+
+const MYSQL_EVENTS: &str = "
 CREATE TABLE events (id INT PRIMARY KEY, n INT, code CHAR(32));
 INSERT INTO events SELECT seq, seq, MD5(seq) FROM seq_1_to_1000000;";
 
 /// The script that the failing run prints, and the project with that in the migration's place.
 fn rewritten(server: Server, id: &str, sql: &str, flags: &[&str]) -> (String, Project) {
-    let project = Project::on(server)
-        .shared_snapshot(if server == POSTGRES { POSTGRES_DATA } else { MYSQL_DATA })
-        .migration("1.sql", sql);
+    let (data, events) = if server == POSTGRES { (POSTGRES_DATA, POSTGRES_EVENTS) } else { (MYSQL_DATA, MYSQL_EVENTS) };
+    let project = Project::on(server).shared_snapshot(data).migration("1.sql", sql);
+    let project = if sql.contains("events") { project.snapshot([data, events].concat()) } else { project };
     let bad = project.run(flags);
     let script = bad.exits(1).finding(id)["fix_sql"].as_str().unwrap_or_else(|| panic!("no script:\n{}", bad.output));
     bad.says(script.lines().last().unwrap());
@@ -83,6 +88,7 @@ fn not_valid_and_then_validate() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_check_before_set_not_null() {
     assert!(
         unblocks_a_scan(POSTGRES, "ALTER TABLE public.events ALTER code SET NOT NULL")
@@ -91,6 +97,7 @@ fn a_check_before_set_not_null() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_constraint_on_an_index_built_beforehand() {
     assert!(
         unblocks_a_scan(POSTGRES, "ALTER TABLE events ADD CONSTRAINT one_code UNIQUE (code)")
@@ -100,7 +107,7 @@ fn a_constraint_on_an_index_built_beforehand() {
 
 #[test]
 fn a_lock_timeout_with_retries() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         proven(
             server,
             "blocked-over-budget",

@@ -91,10 +91,10 @@ fn steps(run: &Run) -> Vec<String> {
 
 #[test]
 fn a_reload_after_a_long_purge_is_timed_from_the_last_delete_to_its_own_commit() {
-    for (server, client, slow) in [
-        (POSTGRES, "psql -q -f steps.sql", "SELECT 1 FROM pg_sleep(2.5)"),
+    for (server, client, slow) in and_in_matrix(
+        [(POSTGRES, "psql -q -f steps.sql", "SELECT 1 FROM pg_sleep(2.5)")],
         (MARIADB, "mariadb <steps.sql", "SELECT 1 + SLEEP(2.5)"),
-    ] {
+    ) {
         let rows: Vec<_> = (1..=60).map(|id| format!("({id})")).collect();
         let snapshot = format!("CREATE TABLE rates (id int PRIMARY KEY); INSERT INTO rates VALUES {};", rows.join(","));
         let purge: String = (1..=60).map(|id| format!("DELETE FROM rates WHERE id = {id};\n")).collect();

@@ -11,7 +11,7 @@ queries:
   - { name: held, sql: SELECT note FROM customers WHERE id = 7 FOR UPDATE NOWAIT }
   - { name: unlocked, sql: SELECT note FROM customers WHERE id = 7 }
 ";
-    for server in [POSTGRES, MARIADB, MYSQL_9] {
+    for server in and_in_matrix([POSTGRES, MARIADB], MYSQL_9) {
         let sql = format!("BEGIN; UPDATE customers SET note = 'held' WHERE id = 7; {} COMMIT;", server.sleep(2.0));
         let project = Project::on(server).file("app.yaml", app).migration("1.sql", sql);
         let run = project.run(&["--workload", "app.yaml", "--budget", "60s"]);
@@ -22,7 +22,7 @@ queries:
 #[test]
 fn a_table_that_the_workload_commits_to_is_compared_only_if_it_has_a_key() {
     for (server, keyless, column) in
-        [(POSTGRES, "readings", "day"), (MARIADB, "ledger", "entry"), (MYSQL_9, "ledger", "entry")]
+        and_in_matrix([(POSTGRES, "readings", "day"), (MARIADB, "ledger", "entry")], (MYSQL_9, "ledger", "entry"))
     {
         let app = format!(
             "

@@ -65,7 +65,7 @@ fn each_migration_has_its_cost_and_its_costliest_statement() {
 
 #[test]
 fn a_migration_over_the_budget_for_log_or_disk_is_killed() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         let copy = "CREATE TABLE archive AS SELECT * FROM events;";
         for (key, sql, line) in [("log", UPDATE, 2), ("disk", copy, 1)] {
             let with = |rest: &str| project(server).migration("1.sql", format!("{sql}\n{rest}"));

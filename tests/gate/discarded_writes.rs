@@ -82,7 +82,7 @@ fn on_postgres_triggers_that_keep_the_write_are_quiet() {
 
 #[test]
 fn on_mysql_a_trigger_that_copies_the_wrong_way_is_breaking() {
-    for server in [MARIADB, MYSQL_9] {
+    for server in and_in_matrix([MARIADB], MYSQL_9) {
         let sql = "ALTER TABLE a ADD title TEXT; UPDATE a SET title = name;
             CREATE TRIGGER wrong_way BEFORE UPDATE ON a FOR EACH ROW SET NEW.name = NEW.title;
             ALTER TABLE b ADD title TEXT; UPDATE b SET title = name;

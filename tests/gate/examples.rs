@@ -57,6 +57,7 @@ fn pair(server: Server, name: &str) -> (Run, Run) {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn two_names_are_merged_by_expanding_backfilling_and_contracting() {
     pair(POSTGRES, "merge-names").0.says("retired: [public.customers.first_name, public.customers.last_name]");
     example(POSTGRES, "merge-names/safe-contract").exits(0).has_statuses(&["applied"; 4]);
@@ -78,6 +79,7 @@ fn a_procedure_that_two_applications_call_gains_a_parameter() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_constraint_is_validated_in_a_second_step() {
     pair(POSTGRES, "constraint").0.says("VALIDATE CONSTRAINT valid_iban");
 }

@@ -113,7 +113,7 @@ const ONE_TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY, note text); INSERT 
 
 #[test]
 fn a_stock_django_project_is_migrated_on_the_clone_and_not_in_its_sqlite_file() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         let project = Project::on(server).snapshot(ONE_TABLE);
         project.shell(&format!("{} startproject shop .", python_tool("django-admin")));
         run_as_written(&project).exits(0).says("Applying auth.0001_initial");
@@ -127,7 +127,7 @@ fn a_stock_alembic_project_is_migrated_on_the_clone_whatever_its_ini_names() {
     let elsewhere = format!("postgresql://app@{}/shop", production.local_addr().unwrap());
     let revision = "from alembic import op\nrevision, down_revision = 'a', None\n\
         def upgrade():\n    op.drop_column('t', 'note')";
-    for (server, url) in [(POSTGRES, elsewhere.as_str()), (MARIADB, "sqlite:///own.db")] {
+    for (server, url) in and_in_matrix([(POSTGRES, elsewhere.as_str())], (MARIADB, "sqlite:///own.db")) {
         let project = Project::on(server).snapshot(ONE_TABLE);
         project.shell(&format!("{} init alembic", python_tool("alembic")));
         project.shell(&format!("sed -i 's|^sqlalchemy.url.*|sqlalchemy.url = {url}|' alembic.ini"));

@@ -33,6 +33,7 @@ fn a_gate_file_that_is_too_large_or_too_deep() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_migration_that_is_too_large_or_has_too_many_statements() {
     let project = Project::on(POSTGRES).file("many.sql", "A;\n".repeat(3_000_000));
     project.shell("truncate -s 100G migrations/1.sql");

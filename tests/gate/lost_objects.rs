@@ -4,11 +4,10 @@ use crate::support::*;
 
 #[test]
 fn a_table_that_is_made_anew_must_get_its_keys_and_constraints_again() {
-    for (server, snapshot) in [
-        (POSTGRES, include_str!("data/postgres_snapshot.sql")),
-        (MARIADB, include_str!("data/mysql_snapshot.sql")),
+    for (server, snapshot) in and_in_matrix(
+        [(POSTGRES, include_str!("data/postgres_snapshot.sql")), (MARIADB, include_str!("data/mysql_snapshot.sql"))],
         (MYSQL_9, include_str!("data/mysql_snapshot.sql")),
-    ] {
+    ) {
         let key = if server == POSTGRES { "CONSTRAINT" } else { "FOREIGN KEY" };
         let sql = format!(
             "DROP TABLE stripped;

@@ -119,6 +119,7 @@ fn every_one_of_600_locked_tables_is_reported_with_its_line() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn stuck_probes_do_not_starve_the_search_for_a_row() {
     let locks: String = (0..599).map(|n| format!("LOCK t{n};")).collect();
     let run = with_600_tables(&format!("{locks}\nDO $$ BEGIN EXECUTE 'DELETE FROM t599 WHERE id = 40'; END $$;"));
@@ -127,6 +128,7 @@ fn stuck_probes_do_not_starve_the_search_for_a_row() {
 
 /// There are more tables than probes, so some waits are read from the lock views alone.
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn each_batch_of_a_procedure_is_a_wait_of_its_own() {
     let for_each_table = |sql: &str| (0..200).map(|n| sql.replace("TABLE_N", &format!("t{n}"))).collect::<String>();
     let snapshot = for_each_table("CREATE TABLE TABLE_N (id INT PRIMARY KEY, n INT) SELECT 1 AS id, 0 AS n;\n");

@@ -60,6 +60,7 @@ fn mariadb_dump_restores_in_each_form() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn another_flavour_is_a_warning_and_a_cut_dump_is_no_verdict() {
     let dump = "/*M!999999\\- enable the sandbox mode */ \n-- MariaDB dump 10.19\n-- Server \
         version\t10.6.4-MariaDB\nCREATE TABLE t AS SELECT 1 AS a;\n";
@@ -144,6 +145,7 @@ fn a_new_table_has_productions_collation() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn what_an_older_server_allowed_restores() {
     let wide: String = (0..50).map(|at| format!(", c{at} VARCHAR(200)")).collect();
     let dump = format!(
@@ -177,6 +179,7 @@ fn a_cut_dump_of_mysqlpump_is_no_verdict() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn the_binary_log_is_as_the_stock_server_has_it() {
     let function = |name: &str| format!("CREATE FUNCTION {name}() RETURNS INT RETURN (SELECT COUNT(*) FROM t);");
     let dump = format!(

@@ -50,7 +50,7 @@ fn each_form_of_dump_restores_to_the_same_data() {
 #[test]
 fn archives_reach_a_container() {
     let production = production(POSTGRES_17);
-    for form in ["-Fp", "-Fc", "-Ft"] {
+    for form in and_in_matrix(["-Fc", "-Ft"], "-Fp") {
         restores(&checking(&production, POSTGRES_17).snapshot(production.dump(&[form])), "snapshot");
     }
 }
@@ -141,7 +141,7 @@ fn a_base_backup_restores_and_never_calls_its_primary() {
 fn an_archive_cannot_write_outside_its_folder() {
     let project = Project::on(POSTGRES)
         .migration("1.sql", "SELECT 1")
-        .file("data/PG_VERSION", "15")
+        .file("data/PG_VERSION", "17")
         .file("data/backup_label", "")
         .file("escape", "x");
     project.shell("cd data && tar -cPf ../snapshot backup_label PG_VERSION ../escape");
@@ -235,7 +235,7 @@ fn a_database_with_options_that_this_server_lacks_gets_its_defaults() {
 #[test]
 fn a_role_of_the_snapshot_cannot_log_in() {
     let dump = "CREATE ROLE app LOGIN PASSWORD 'known'; CREATE TABLE t AS SELECT 1;";
-    for server in [POSTGRES, POSTGRES_17] {
+    for server in and_in_matrix([POSTGRES], POSTGRES_17) {
         let (_, clone) = Project::on(server).snapshot(dump).migration("1.sql", "SELECT 1").keep(&[]);
         let logs_in = |password: &str| {
             let url = format!("postgres://app:{password}@127.0.0.1:{}/{}", clone.port(), clone.database());

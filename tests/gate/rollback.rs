@@ -70,7 +70,7 @@ fn what_a_down_forgets_is_named() {
 
 #[test]
 fn a_column_that_comes_back_without_its_values_is_a_warning() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         let project = Project::on(server)
             .snapshot("CREATE TABLE t (id int PRIMARY KEY, a int); INSERT INTO t VALUES (1, 5), (2, 6);");
         let project =

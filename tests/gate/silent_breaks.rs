@@ -20,7 +20,7 @@ fn swap(one: &str, other: &str) -> String {
 
 #[test]
 fn columns_that_exchange_their_names_are_breaking_unless_their_values_are_the_same() {
-    for server in [POSTGRES, MARIADB, MYSQL_9] {
+    for server in and_in_matrix([POSTGRES, MARIADB], MYSQL_9) {
         let run = project(server, "").migration("1.sql", swap("north", "east")).run(&[]);
         run.exits(1).names("breaking", &["places.east", "places.north"]).says("east gives what was in north");
         project(server, "").migration("1.sql", swap("east", "east_copy")).run(&[]).exits(0);
@@ -140,7 +140,7 @@ fn on_postgres_a_login_that_is_removed_or_loses_what_it_needs_is_told() {
 
 #[test]
 fn on_mysql_an_account_that_is_removed_or_loses_what_it_needs_is_told() {
-    for server in [MARIADB, MYSQL_9] {
+    for server in and_in_matrix([MARIADB], MYSQL_9) {
         let accounts = "CREATE USER a, b, c, d, e, f, app; CREATE ROLE staff; GRANT staff TO e;
             GRANT ALL ON places TO app;";
         let run = |sql: &str| project(server, accounts).migration("1.sql", sql).run(&[]);
@@ -266,7 +266,7 @@ fn a_default_that_is_the_migrations_own_time_is_told() {
     run.exits(0).names("frozen-default", &["places.day", "places.made"]);
     let run = project(POSTGRES, "").file("1.sql", sql).run(&["--command", "psql --file 1.sql"]);
     run.exits(0).names("frozen-default", &["places.day", "places.made"]);
-    for server in [POSTGRES, MARIADB, MYSQL_9] {
+    for server in and_in_matrix([POSTGRES, MARIADB], MYSQL_9) {
         let sql = "ALTER TABLE places ADD made timestamp(6) NULL DEFAULT '2024-05-06 07:08:09.104233',
             ADD since timestamp(6) NULL DEFAULT '2024-05-06 07:08:09',
             ADD seen timestamp(6) NULL DEFAULT CURRENT_TIMESTAMP(6);";

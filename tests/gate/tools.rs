@@ -35,7 +35,7 @@ fn run_on(production: &Kept, project: &Project, flags: &[&str]) -> Run {
 
 #[test]
 fn each_tool_runs_only_what_its_history_lacks() {
-    for (server, tool) in [POSTGRES, MARIADB].into_iter().flat_map(|server| TOOLS.map(|tool| (server, tool))) {
+    for (server, tool) in and_in_matrix([POSTGRES], MARIADB).flat_map(|server| TOOLS.map(|tool| (server, tool))) {
         let production = applied(server, tool, &STEPS[..1]);
         let project = project(server, tool, &STEPS);
         let run = run_on(&production, &project, &[]);
@@ -170,6 +170,7 @@ fn a_history_that_the_tool_would_refuse_is_refused() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_gap_in_the_history_gets_what_the_tool_would_do() {
     for (tool, forget, code) in [
         ("goose", "goose_db_version WHERE version_id = 1", 2),

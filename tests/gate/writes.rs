@@ -137,14 +137,14 @@ fn on_mysql_each_harmful_change_is_breaking() {
 fn calling_routines_leaves_the_rows_and_the_next_id_as_they_were() {
     let sql = "INSERT INTO notes (body) VALUES ('seed'); INSERT INTO hits VALUES (IF((SELECT SUM(id) FROM notes) = 3, \
         2, 1));";
-    for server in [MARIADB, MYSQL_9] {
+    for server in and_in_matrix([MARIADB], MYSQL_9) {
         run(server, sql, "").exits(0).finds(&[]);
     }
 }
 
 #[test]
 fn a_half_way_state_is_downtime_once_it_outlasts_the_budget() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         let away = |pause: f64, budget: &str| {
             let sql = format!(
                 "-- migration-gate: no-transaction\nALTER TABLE ledger RENAME TO away;\n{}\nALTER TABLE away RENAME \
@@ -163,7 +163,7 @@ fn a_half_way_state_is_downtime_once_it_outlasts_the_budget() {
 
 #[test]
 fn a_table_that_is_empty_until_its_reload_is_downtime_unless_both_commit_together() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         let run = |statements: &[&str], budget: &str| {
             let sql = ["-- migration-gate: no-transaction", "CREATE TABLE kept AS SELECT * FROM rates;"];
             let snapshot = "CREATE TABLE rates (id int PRIMARY KEY); INSERT INTO rates VALUES (1), (2);";
@@ -259,7 +259,7 @@ fn a_column_that_a_later_file_takes_away_is_blamed_on_that_file() {
 
 #[test]
 fn a_required_column_is_a_warning_where_only_the_parents_trigger_inserts() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         let trigger = |columns: &str, values: &str| {
             let insert = format!("INSERT INTO totals ({columns}) VALUES ({values})");
             match server.engine {

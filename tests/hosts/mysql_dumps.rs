@@ -29,6 +29,7 @@ fn mydumpers_triggers_restore_on_the_flavour_that_they_came_from() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_tablespace_that_the_dump_does_not_create_gets_a_stub() {
     let dump =
         "CREATE TABLE t (a INT PRIMARY KEY) /*!50100 TABLESPACE `hot` */ ENGINE=InnoDB; INSERT INTO t VALUES (1);";

@@ -22,7 +22,7 @@ fn as_json_every_line_is_an_event() {
 
 #[test]
 fn rust_log_chooses_the_level_and_no_level_shows_a_row() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         let project = Project::on(server)
             .snapshot("CREATE TABLE people (name varchar(20));\nINSERT INTO people VALUES ('Secret'), ('Secret');")
             .migration("1.sql", "CREATE UNIQUE INDEX one ON people (name);");

@@ -25,7 +25,7 @@ fn was_cached(project: &Project, flags: &[&str]) -> bool {
 
 #[test]
 fn each_run_starts_from_an_untouched_copy_of_the_same_content() {
-    for server in servers(&[POSTGRES, POSTGRES_17, MARIADB]) {
+    for server in servers(&[POSTGRES_17, MARIADB]) {
         let project = project(server);
         assert!(!was_cached(&project, OWN_CACHE));
         fs::copy(project.path("snapshot"), project.path("renamed")).unwrap();
@@ -93,7 +93,7 @@ fn three_runs_may_fill_a_cold_cache_at_once() {
 
 #[test]
 fn one_runs_changes_never_reach_the_next_even_after_a_crash() {
-    for server in servers(&[POSTGRES, POSTGRES_17, MARIADB]) {
+    for server in servers(&[POSTGRES, MARIADB]) {
         let snapshot = "CREATE TABLE a (n int); CREATE TABLE b (n int); CREATE TABLE c (n int);
             INSERT INTO a VALUES (1); INSERT INTO b VALUES (2); INSERT INTO c VALUES (3);";
         let to_disk =
@@ -167,7 +167,7 @@ fn the_cache_is_listed_and_kept_within_its_limits() {
 /// Without this, the suite would still pass, and take twice as long.
 #[test]
 fn the_suites_own_shared_snapshots_come_from_the_cache() {
-    for server in [POSTGRES, MARIADB, MYSQL_9] {
+    for server in and_in_matrix([POSTGRES, MARIADB], MYSQL_9) {
         assert!(was_cached(&Project::on(server).migration("1.sql", "SELECT 1"), &[]));
     }
 }

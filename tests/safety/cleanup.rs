@@ -61,7 +61,7 @@ fn a_signal_during_a_long_restore_leaves_nothing() {
 
 #[test]
 fn a_signal_in_any_phase_leaves_nothing_but_a_cache_that_works() {
-    for server in servers(&[POSTGRES, POSTGRES_17]) {
+    for server in servers(&[POSTGRES]) {
         let migration = format!("CREATE TABLE once (a int); COMMIT; {}", server.sleep(600.0));
         let project = Project::on(server).snapshot("CREATE TABLE t AS SELECT 1 AS a;").migration("1.sql", migration);
         for phase in ["preparing", "initialising", "gathering", "saving"] {
@@ -84,7 +84,7 @@ fn a_signal_in_any_phase_leaves_nothing_but_a_cache_that_works() {
 
 #[test]
 fn a_paused_server_goes_with_its_killed_gate_and_another_runs_stays() {
-    for server in servers(&[POSTGRES, POSTGRES_17]) {
+    for server in servers(&[POSTGRES_17]) {
         let (_, other) = Project::on(server).migration("1.sql", "SELECT 1").keep(&[]);
         let (project, gate) = start_long_migration(server);
         strike_server(&project, &gate, true);

@@ -71,7 +71,7 @@ fn strike(server: Server, pause: bool) {
 
 #[test]
 fn a_killed_server_is_no_verdict() {
-    servers(&[POSTGRES, MARIADB_11]).into_iter().for_each(|server| strike(server, false));
+    servers(&[POSTGRES, MARIADB]).into_iter().for_each(|server| strike(server, false));
 }
 
 #[test]

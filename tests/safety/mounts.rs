@@ -71,6 +71,7 @@ fn a_user_whom_the_image_does_not_know_keeps_a_spare_and_can_remove_it_all() {
 
 /// In a container of its own, the gate finds a folder where the daemon says that its data is, but they share no disk.
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_daemon_that_does_not_see_the_scratch_folder_gets_a_volume() {
     let project = project(POSTGRES_17);
     let script = r#"exec 2>&1; mkdir -p "$0" && /gate "$@" && /gate "$@" && ls -A /var/tmp /cache/*/ && echo done"#;

@@ -65,7 +65,7 @@ impl Server {
     }
 }
 
-/// For a loop whose last server only `make matrix` tries. Another test of the feature must have it in `make test`.
+/// For a loop whose last turn only `make matrix` takes. Each feature keeps a test on each engine in `make test`.
 pub fn and_in_matrix<T>(usual: impl IntoIterator<Item = T>, further: T) -> impl Iterator<Item = T> {
     let is_matrix = std::env::var("NEXTEST_PROFILE").is_ok_and(|profile| profile == "matrix");
     usual.into_iter().chain(is_matrix.then_some(further))

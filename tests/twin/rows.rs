@@ -71,6 +71,7 @@ fn mariadb_keeps_its_counts_sizes_and_rules() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn mysql_keeps_its_counts_sizes_and_rules() {
     check(MYSQL_9);
 }
@@ -99,7 +100,7 @@ fn a_schema_alone_takes_its_sizes_from_flags() {
 
 #[test]
 fn a_table_that_cannot_be_filled_is_named_until_an_expression_fills_it() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         let snapshot = "CREATE TABLE cards (id int PRIMARY KEY, code bigint NOT NULL, CONSTRAINT checksum CHECK ((code + id * id) % 9973 = 4242));
             INSERT INTO cards VALUES (1, 4241), (2, 4238), (3, 4233);
             CREATE TABLE other (id int PRIMARY KEY); INSERT INTO other VALUES (1);";
@@ -128,7 +129,7 @@ fn a_scaled_twin_has_a_share_of_the_rows_and_projects_its_waits() {
 
 #[test]
 fn an_external_clone_gives_the_same_twin_as_its_snapshot() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         let project = shop(server).migration("1.sql", "SELECT 1");
         let clone = project.keep(&[]).1;
         let flags = ["twin", "--url", &clone.url(), "--out", "external.twin"];
@@ -144,6 +145,7 @@ fn an_external_clone_gives_the_same_twin_as_its_snapshot() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn names_with_line_breaks_survive_a_twin() {
     let snapshot = "CREATE TABLE `a\n)b` (id int PRIMARY KEY, `c\nd` int NOT NULL CHECK (`c\nd` > 500), \
             `e\n  f` int AS (`c\nd` + 1), UNIQUE KEY `g\nh` (`c\nd`));

@@ -139,7 +139,7 @@ fn a_large_table_is_compared_only_if_it_changed() {
 
 #[test]
 fn an_instant_new_column_reads_no_rows_unless_the_table_is_written_too() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         for (sql, compared) in
             [("ALTER TABLE t ADD b int", 0), ("DELETE FROM t WHERE a = 1; ALTER TABLE t ADD b int", 1)]
         {

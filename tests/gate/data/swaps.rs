@@ -41,7 +41,7 @@ fn a_table_that_cannot_be_tracked_is_said_to_be_unchecked() {
 
 #[test]
 fn a_copy_that_has_rows_twice_is_told_and_one_with_new_rows_is_not() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         let copied = |rows: &str| {
             let swap = "DROP TABLE no_key; ALTER TABLE copy RENAME TO no_key;";
             run(server, &format!("CREATE TABLE copy AS SELECT no_key.note FROM no_key {rows}; {swap}"))
@@ -54,6 +54,7 @@ fn a_copy_that_has_rows_twice_is_told_and_one_with_new_rows_is_not() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn the_second_rehearsal_has_the_role_and_the_tablespaces_of_the_first() {
     let snapshot = "CREATE ROLE deploy; CREATE SCHEMA shop AUTHORIZATION deploy;
         ALTER ROLE deploy SET search_path = shop;
@@ -67,7 +68,7 @@ fn the_second_rehearsal_has_the_role_and_the_tablespaces_of_the_first() {
 
 #[test]
 fn a_view_that_takes_a_tables_name_must_show_all_its_rows() {
-    for server in [POSTGRES, MARIADB] {
+    for server in and_in_matrix([POSTGRES], MARIADB) {
         let behind_a_view = |source: &str| {
             let sql = format!(
                 "CREATE TABLE notes_copy (id int PRIMARY KEY, body text);
