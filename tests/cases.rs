@@ -129,7 +129,12 @@ fn check(server: Server, case: &str) {
         run.output
     );
     // None is left out where the migration is killed or fails, since it never gets to the last pass.
-    if server.version.is_none() && run.report["checked"]["unaffected"].as_u64() > Some(0) {
+    // A case that sleeps is about locks.
+    let is_about_queries = !case.to_lowercase().contains("sleep(");
+    if (is_about_queries || is_matrix())
+        && server.version.is_none()
+        && run.report["checked"]["unaffected"].as_u64() > Some(0)
+    {
         compare_with_trying_all(&project, case, &run);
     }
 }

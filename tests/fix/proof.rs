@@ -263,6 +263,7 @@ DROP TABLE progress;";
 /// The copy holds the shadow's AUTO-INC lock and waits for the gap that an update has locked, whose transaction then
 /// inserts. It is slow enough to meet one on every run.
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn a_copy_that_deadlocks_with_an_ordinary_transaction_is_refused() {
     let rewrite = "
 CREATE TABLE IF NOT EXISTS shadow (id INT AUTO_INCREMENT PRIMARY KEY, cents BIGINT NOT NULL);

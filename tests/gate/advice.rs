@@ -172,11 +172,13 @@ fn no_script_is_printed_that_could_leave_other_rows_than_the_original() {
 #[test]
 fn a_script_is_in_the_words_of_its_tool_and_passes_when_pasted() {
     let index = "CREATE INDEX by_n ON items (slow(n));";
-    for (tool, file, head) in [
-        ("goose", "00001_a_step.sql", "-- +goose NO TRANSACTION\n"),
+    for (tool, file, head) in and_in_matrix(
+        [
+            ("goose", "00001_a_step.sql", "-- +goose NO TRANSACTION\n"),
+            ("golang-migrate", "1_a_step.up.sql", "CREATE INDEX CONCURRENTLY"),
+        ],
         ("dbmate", "20260101000001_a_step.sql", "-- migrate:up transaction:false\n"),
-        ("golang-migrate", "1_a_step.up.sql", "CREATE INDEX CONCURRENTLY"),
-    ] {
+    ) {
         let project = Project::on(POSTGRES).shared_snapshot(POSTGRES_DATA).laid_out_for(tool, &[index]);
         let bad = project.run(&["--tool", tool]);
         let script =

@@ -213,6 +213,7 @@ fn django_model(atomic: &str, operation: &str) -> Run {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
 fn djangos_advice_works_when_it_is_applied() {
     let index = "('item', models.Index(fields=['note'], name='by_note'))";
     let run = django_model("True", &format!("AddIndex{index}"));

@@ -36,9 +36,8 @@ fn restores(project: &Project, snapshot: &str) {
 fn each_form_of_dump_restores_to_the_same_data() {
     let production = production(POSTGRES);
     let mut project = checking(&production, POSTGRES);
-    let forms =
-        ["-Fp", "-Fc", "-Ft", "--encoding=LATIN1", "--create", "--clean", "--clean --create --if-exists", "--inserts"];
-    for form in forms {
+    let forms = ["-Fp --encoding=LATIN1", "-Fc", "-Ft", "--clean --create --if-exists", "--clean --inserts"];
+    for form in and_in_matrix(forms, "--create") {
         project = project.snapshot(production.dump(&form.split(' ').collect::<Vec<_>>()));
         restores(&project, "snapshot");
     }
@@ -123,7 +122,7 @@ fn a_base_backup_restores_and_never_calls_its_primary() {
     ));
     let listing = || project.shell("find plain packed -type f -exec cksum {} + | sort");
     let before = listing();
-    for snapshot in ["plain", "packed", "packed/base.tar.gz"] {
+    for snapshot in and_in_matrix(["plain", "packed"], "packed/base.tar.gz") {
         restores(&project, snapshot);
     }
     assert_eq!(listing(), before);

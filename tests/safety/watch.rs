@@ -70,6 +70,14 @@ pub fn strike_server(project: &Project, gate: &Child, pause: bool) {
         return;
     }
     let server = project.shell("cat tmp/*/data/*.pid | head -n 1");
+    if project.server.engine == "postgres" {
+        // A server that is killed would leave its shared memory behind. What is unlinked goes with its last process.
+        project.shell(&format!(
+            "for one in {server} $(ps -o pid= --ppid {server}); do cat /proc/$one/maps || true; done |
+                 grep -o '/dev/shm/PostgreSQL\\.[0-9]*' | xargs -r rm -f
+             awk 'NR == 7 {{ print $2 }}' tmp/*/data/postmaster.pid | xargs ipcrm -m"
+        ));
+    }
     signal(if pause { "-STOP" } else { "-KILL" }, &server);
     if pause {
         project.shell(&format!("for child in $(ps -o pid= --ppid {server}); do kill -STOP $child || true; done"));

@@ -67,8 +67,11 @@ impl Server {
 
 /// For a loop whose last turn only `make matrix` takes. Each feature keeps a test on each engine in `make test`.
 pub fn and_in_matrix<T>(usual: impl IntoIterator<Item = T>, further: T) -> impl Iterator<Item = T> {
-    let is_matrix = std::env::var("NEXTEST_PROFILE").is_ok_and(|profile| profile == "matrix");
-    usual.into_iter().chain(is_matrix.then_some(further))
+    usual.into_iter().chain(is_matrix().then_some(further))
+}
+
+pub fn is_matrix() -> bool {
+    std::env::var("NEXTEST_PROFILE").is_ok_and(|profile| profile == "matrix")
 }
 
 pub fn repository(path: &str) -> PathBuf {

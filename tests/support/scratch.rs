@@ -16,8 +16,8 @@ use super::Server;
 
 const MEMORY: &str = "/dev/shm";
 const DISK: &str = "/tmp";
-/// About twice the most that `make test` has in memory at once.
-const ROOM_IN_MEMORY: u128 = 7_000_000_000;
+/// `make test` has about 6 GB there at its peak.
+const ROOM_IN_MEMORY: u128 = 10_000_000_000;
 
 /// Removes each test's folder once its process has ended, and the whole folder `$2` once the test runner `$1` has.
 const CLEAN_UP: &str = r#"
