@@ -17,7 +17,7 @@ test:
 	scripts/setup test
 	cargo nextest run --locked
 
-# All of `make test`, with what it leaves out for time: further versions, every case on every server, and every example.
+# `make test` but for the recipes, and what it leaves out for time: further versions, every case on every server, and every example.
 matrix:
 	scripts/setup matrix
 	cargo nextest run --locked --profile matrix --run-ignored all
@@ -25,7 +25,7 @@ matrix:
 # The safety tests again, on every engine, in Docker and installed.
 SERVERS ?= postgres-local mariadb-local postgres-17 mariadb-11.8 mysql-9
 faults:
-	scripts/setup test
+	scripts/setup matrix
 	SAFETY_SERVERS='$(SERVERS)' cargo test --locked --test safety -- --test-threads=2
 	SAFETY_SERVERS='$(SERVERS)' cargo test --locked --test safety -- --ignored --test-threads=1
 

@@ -65,7 +65,7 @@ fn each_migration_has_its_cost_and_its_costliest_statement() {
 
 #[test]
 fn a_migration_over_the_budget_for_log_or_disk_is_killed() {
-    for server in and_in_matrix([POSTGRES], MARIADB) {
+    for server in [POSTGRES, MARIADB] {
         let copy = "CREATE TABLE archive AS SELECT * FROM events;";
         for (key, sql, line) in [("log", UPDATE, 2), ("disk", copy, 1)] {
             let with = |rest: &str| project(server).migration("1.sql", format!("{sql}\n{rest}"));
@@ -119,7 +119,7 @@ fn much_extra_disk_is_a_warning_unless_a_budget_allows_it() {
 /// A statement that is logged as a statement sleeps on the replica too.
 #[test]
 fn a_real_replica_shows_the_lag_and_whose_it_is() {
-    for server in and_in_matrix([MARIADB], MYSQL_9) {
+    for server in [MARIADB, MYSQL_9] {
         let slow =
             "SET SESSION binlog_format = STATEMENT;\nUPDATE small SET amount = SLEEP(3);\nUPDATE small SET amount = 5;";
         let run = run(project(server).migration("1.sql", slow), "replica_lag: 1s", &[]);

@@ -172,10 +172,10 @@ fn a_workload_is_drafted_from_what_the_server_has_seen() {
         mariadb --batch -e \"SELECT DIGEST_TEXT, COUNT_STAR \
         FROM performance_schema.events_statements_summary_by_digest WHERE DIGEST_TEXT REGEXP ' .(customers|orders). \
         '\" > export.csv";
-    for (server, gate, export) in and_in_matrix(
-        [(POSTGRES, "sandbox: { settings: { shared_preload_libraries: pg_stat_statements } }", postgres)],
+    for (server, gate, export) in [
+        (POSTGRES, "sandbox: { settings: { shared_preload_libraries: pg_stat_statements } }", postgres),
         (MARIADB, "sandbox: { settings: { performance_schema_consumer_statements_digest: ON } }", mariadb),
-    ) {
+    ] {
         let project = Project::on(server)
             .file("app.sql", queries)
             .file("gate.yaml", gate)

@@ -86,7 +86,7 @@ fn federated_tables_replication_and_events_stay_silent() {
         CREATE EVENT tick ON SCHEDULE EVERY 1 SECOND DO INSERT INTO runs VALUES (1);";
     let migration = "INSERT INTO remote VALUES (1); DO SLEEP(1.5);
         CREATE TABLE proof (n INT CHECK (n = 0)); INSERT INTO proof SELECT COUNT(*) FROM runs;";
-    for server in and_in_matrix([MYSQL_9], MARIADB_11) {
+    for server in [MYSQL_9, MARIADB_11] {
         let production = Production::listen();
         // Production's settings have the engine on, and MariaDB's image has it as a plugin.
         let plugin = if server.engine == "mariadb" { "plugin_load_add: ha_federatedx," } else { "" };

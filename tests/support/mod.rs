@@ -65,7 +65,7 @@ impl Server {
     }
 }
 
-/// For a loop whose last turn only `make matrix` takes. Each feature keeps a test on each engine in `make test`.
+/// For a loop whose last turn only `make matrix` takes. Each main feature keeps a test on each engine in `make test`.
 pub fn and_in_matrix<T>(usual: impl IntoIterator<Item = T>, further: T) -> impl Iterator<Item = T> {
     usual.into_iter().chain(is_matrix().then_some(further))
 }

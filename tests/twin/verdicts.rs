@@ -27,7 +27,7 @@ fn its_age_is_that_of_its_source() {
 
 #[test]
 fn what_any_rows_would_show_fails_and_what_these_rows_could_explain_warns() {
-    for server in and_in_matrix([POSTGRES], MARIADB) {
+    for server in [POSTGRES, MARIADB] {
         let mut project = shop(server);
         twin_of(&project, &[]);
         let either = |postgres: &str, mysql: &str| if server == POSTGRES { postgres } else { mysql }.to_owned();
