@@ -17,7 +17,8 @@ test:
 	scripts/setup test
 	cargo nextest run --locked
 
-# `make test` but for the recipes, and what it leaves out for time: further versions, every case on every server, and every example.
+# The suite with what `make test` leaves out: further versions, every case on every server, and the slow tests.
+# It runs nothing from tests/shipping.
 matrix:
 	scripts/setup matrix
 	cargo nextest run --locked --profile matrix --run-ignored all
