@@ -1,5 +1,6 @@
 //! Holds the modules to one direction: each may use only those that are listed after it.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -74,6 +75,53 @@ fn modules_point_one_way() {
     }
     assert_eq!(wrong, [""; 0]);
     assert_eq!(used_modules("use crate::{cli, run::A}; crate::sql::split()"), ["cli", "run", "sql"]);
+}
+
+/// The paths that the text names from `crate`, `super` or `self`, with one for each name in braces. `own` is its module's.
+fn used_paths(own: &[String], text: &str) -> Vec<Vec<String>> {
+    let text = text.split("#[cfg(test)]\nmod ").next().unwrap();
+    let is_in_a_path = |c: char| c.is_alphanumeric() || "_:".contains(c);
+    let mut paths = Vec::new();
+    for (start, base) in [("crate::", &[][..]), ("super::", &own[..own.len() - 1]), ("self::", own)] {
+        for rest in text.split(start).skip(1) {
+            let (stem, rest) = rest.split_at(rest.find(|c| !is_in_a_path(c)).unwrap_or(rest.len()));
+            let names = rest.strip_prefix('{').map_or("", |list| list.split('}').next().unwrap());
+            for name in names.split(',') {
+                let path = format!("{stem}{}", name.trim());
+                paths.push(base.iter().cloned().chain(path.split("::").map(str::to_owned)).collect());
+            }
+        }
+    }
+    paths
+}
+
+/// The modules that are in a cycle, or between two. A module uses all those that it declares.
+fn in_a_cycle(texts: &BTreeMap<Vec<String>, String>) -> Vec<String> {
+    let module_of = |path: &[String]| texts.keys().filter(|it| path.starts_with(it)).max_by_key(|it| it.len());
+    let mut uses = BTreeSet::new();
+    for (own, text) in texts {
+        uses.extend(used_paths(own, text).iter().filter_map(|path| module_of(path)).map(|used| (own, used)));
+        uses.extend(module_of(&own[..own.len() - 1]).map(|parent| (parent, own)));
+    }
+    uses.retain(|(user, used)| user != used);
+    loop {
+        let (users, used): (BTreeSet<_>, BTreeSet<_>) = uses.iter().copied().unzip();
+        if users == used {
+            return users.into_iter().map(|it| it.join("::")).collect();
+        }
+        uses.retain(|(from, to)| used.contains(from) && users.contains(to));
+    }
+}
+
+#[test]
+fn the_files_of_fix_use_each_other_in_no_cycle() {
+    let module = |path: &str| path.split('/').filter(|it| *it != "mod").map(str::to_owned).collect::<Vec<_>>();
+    let own = files().into_iter().filter(|(top, path, _)| top == "fix" && !path.starts_with("fix/proof"));
+    let texts = own.map(|(_, path, text)| (module(path.with_extension("").to_str().unwrap()), text)).collect();
+    assert_eq!(in_a_cycle(&texts), [""; 0]);
+
+    let tangled = [("fix/mod", ""), ("fix/a", "use super::{b, c};"), ("fix/b", "crate::fix::a::f()"), ("fix/c", "")];
+    assert_eq!(in_a_cycle(&tangled.map(|(path, text)| (module(path), text.into())).into()), ["fix::a", "fix::b"]);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 
-use super::Interrupted;
+use super::refusal::Interrupted;
 use crate::engine::{self, Engine};
 use crate::gate::Gate;
 use crate::migrations::{Options, Plan};

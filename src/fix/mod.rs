@@ -1,21 +1,25 @@
 //! `migration-gate fix`: rewrites the statements that block, and proves the rewrite on fresh clones. What fails its
 //! proof never leaves this module.
 
+mod atomicity;
 mod clones;
+mod draft;
 mod keys;
 mod layout;
-mod left_in;
 mod mysql;
-mod neighbours;
 mod parsed;
 mod postgres;
 mod proof;
 mod refusal;
+mod request;
 mod rewrite;
 mod rewriter;
 mod send;
 mod sequence;
 mod server_session;
+mod settings;
+mod small_tables;
+mod source_file;
 mod suspects;
 mod transactions;
 mod whole_rows;
@@ -121,7 +125,7 @@ async fn rewrite(
     }
     let lay_out = |took: &[_]| layout::lay_out(folder.clone(), &reference.plan, reference.server.flavour, &draft, took);
     let laid_out = lay_out(&[])?;
-    let staged = Staged::new(&laid_out, &clones.gate.migrations, &reference.plan)?;
+    let staged = Staged::new(&laid_out.changes, &laid_out.names, &clones.gate.migrations, &reference.plan)?;
     let claim = Claim::of_draft(staged.options.clone(), &draft, &laid_out.names);
     let proof = proof::prove(clones, reference, &claim, report).await?;
     let layout::LaidOut { changes, notes, .. } = lay_out(&proof.took)?;

@@ -10,7 +10,7 @@ pub struct Refusal(pub String);
 /// Makes an [`anyhow::Error`] that holds a [`Refusal`].
 macro_rules! refusal {
     ($($message:tt)*) => {
-        anyhow::Error::new($crate::fix::Refusal(format!($($message)*)))
+        anyhow::Error::new($crate::fix::refusal::Refusal(format!($($message)*)))
     };
 }
 pub(super) use refusal;

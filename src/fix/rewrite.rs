@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use super::postgres::NewIndex;
-use super::send::Work;
-use crate::model::{Server, TableName};
+use super::postgres::new_index::NewIndex;
+use crate::model::TableName;
 use crate::sql::Dialect;
 
 const COMMENT_WIDTH: usize = 100;
@@ -59,8 +58,8 @@ pub struct Rewrite {
     pub prepare: Vec<Step>,
     /// Slow reads that begin the swap's transaction, before it takes any strong lock.
     pub checks: Vec<Part>,
-    /// The same, but only if nothing before the swap in its transaction changes what it reads.
-    pub first_look: Option<Part>,
+    /// Looks for a row that breaks a new constraint. It joins the checks only if nothing before the swap in its transaction changes what it reads.
+    pub violation_check: Option<Part>,
     /// Quick statements under a strong lock, which take the statement's place in the author's transaction.
     pub swap: Vec<Part>,
     /// The swap, or all of it where there is no swap, must not be done twice.
@@ -129,44 +128,6 @@ impl From<Rewrite> for Piece {
 
 /// The pieces, none where the statement needs no rewrite, or else why it can have none.
 pub type Rewritten = Result<Option<Vec<Piece>>, String>;
-
-/// What all rewrites of one run share.
-#[derive(Clone, Copy)]
-pub struct Settings {
-    pub server: Server,
-    pub budget: Duration,
-    pub long_transaction: Option<Duration>,
-    /// The tool sends a file as one query, so each step is a migration.
-    pub is_sent_whole: bool,
-}
-
-impl Settings {
-    pub fn dialect(&self) -> Dialect {
-        Dialect(self.server.flavour)
-    }
-
-    pub fn lock_timeout(&self) -> Duration {
-        (self.budget / 5).clamp(Duration::from_millis(1), Duration::from_secs(2))
-    }
-
-    /// A second apart, they outlast the long transaction several times.
-    pub fn attempts(&self) -> u64 {
-        (self.long_transaction.unwrap_or_default().as_secs() * 5).max(60)
-    }
-
-    /// A round number, at which a batch takes a small part of the budget at the original's speed. Row by row is slower
-    /// than a rewrite of the table, so it is also no more than one row for each millisecond of the budget.
-    pub fn batch_size(&self, work: Work) -> u64 {
-        let rows = work.rows.max(1) as f64 * (self.budget.as_secs_f64() / 5.0) / work.took.as_secs_f64().max(0.001);
-        let most = rows.min(self.budget.as_secs_f64() * 1000.0);
-        [1000, 500, 200, 100, 10].into_iter().find(|size| *size as f64 <= most).unwrap_or(1)
-    }
-
-    /// After each batch of so many rows, for replicas and the application to catch up.
-    pub fn batch_pause(&self, size: u64) -> Duration {
-        Duration::from_millis((size / 100).max(1))
-    }
-}
 
 /// Wraps words into comment lines, each with its line end.
 pub fn comment(words: &str) -> String {

@@ -8,19 +8,23 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::layout::SourceFile;
+use super::draft::{Draft, DraftedFile, Item};
 use super::parsed::{Parsed, Verb};
 use super::refusal::refusal;
-use super::rewrite::{Expansion, Piece, Rewritten, Settings, Step, comment, commented_out};
-use super::send::{Observer, Work};
-use super::sequence::{self, Item};
+use super::request::{Request, WorkloadQuery};
+use super::rewrite::{Piece, Rewritten, comment, commented_out};
+use super::send::Observer;
+use super::sequence;
+use super::settings::Settings;
+use super::settings::Work;
+use super::source_file::SourceFile;
 use super::suspects::{Charge, Suspects};
 use super::transactions::transactions;
-use super::{left_in, mysql, neighbours, postgres, whole_rows};
+use super::{atomicity, mysql, postgres, small_tables};
 use crate::engine::{Client, Schema};
 use crate::gate::{self, Gate};
 use crate::migrations::{Migration, Plan};
-use crate::model::{Flavour, LARGE_TABLE, Report, Server, TableName};
+use crate::model::{Flavour, Report, Server, TableName};
 use crate::rehearsal::StatementId;
 use crate::sql::{Dialect, Statement, Words};
 use crate::verdict::advice::is_sent_whole;
@@ -41,82 +45,9 @@ pub struct Rewriter {
     existing: BTreeMap<TableName, u64>,
 }
 
-/// One statement of the application's.
-pub struct WorkloadQuery {
-    pub name: String,
-    pub sql: String,
-}
-
 enum Facts {
     Postgres(Box<postgres::Facts>),
     Mysql(Box<mysql::Facts>),
-}
-
-/// One statement, as an engine's rewrites are given it.
-pub struct Request<'a> {
-    pub settings: Settings,
-    pub statement: Parsed<'a>,
-    pub charges: Vec<Charge>,
-    /// The words of the statements before it in its transaction.
-    pub earlier: Words,
-    /// Conditions that hold once their rewrites have ended.
-    pub earlier_are_done: Vec<String>,
-    /// The indexes that earlier statements of the release drop.
-    pub dropped_indexes: Vec<&'a postgres::Index>,
-    /// The running version can know its table.
-    pub is_in_use: bool,
-    /// Tells its helper tables from those of any other statement.
-    pub tag: String,
-    pub workload: &'a [WorkloadQuery],
-    /// Asks what would become of it on a large table.
-    assumes_many_rows: bool,
-}
-
-impl Request<'_> {
-    pub fn is(&self, charge: Charge) -> bool {
-        self.charges.contains(&charge)
-    }
-
-    /// Whether an index's name is free only since an earlier statement, which may come after the build.
-    pub fn has_freed(&self, name: &str) -> bool {
-        self.earlier.have(name) || self.dropped_indexes.iter().any(|index| index.name == name)
-    }
-
-    /// Whether slow work on so many rows, under a lock, is to be rewritten.
-    pub fn is_slow_with(&self, rows: u64) -> bool {
-        self.is(Charge::Slow) || (self.is_in_use && (rows >= LARGE_TABLE || self.assumes_many_rows))
-    }
-
-    /// The first query of the workloads that depends on the order or the number of a table's columns, in words.
-    pub fn positional_query(&self, table: &str) -> Option<String> {
-        self.workload.iter().find_map(|query| {
-            let how = whole_rows::dependence(self.settings.dialect(), &query.sql, table, whole_rows::Code::Query)?;
-            Some(format!("the query `{}` {how}", query.name))
-        })
-    }
-}
-
-#[derive(Default)]
-pub struct Draft {
-    /// By the migration's position in the plan.
-    pub files: BTreeMap<usize, DraftedFile>,
-    pub summaries: Vec<String>,
-    pub notes: Vec<String>,
-    /// The statements that are within the budget today, grow, and have no rewrite, each with the reason.
-    pub refusals: Vec<String>,
-    /// Those that block for as long as their table is large, and met too few rows to be rewritten.
-    pub left_in: Vec<String>,
-    /// Each with its migration's position.
-    pub moves_rows_of: Vec<(usize, TableName)>,
-    pub moves_keys_of: Vec<(usize, TableName)>,
-    pub expansions: Vec<(usize, Expansion)>,
-}
-
-pub struct DraftedFile {
-    pub source: SourceFile,
-    pub steps: Vec<Step>,
-    pub summaries: Vec<String>,
-    pub notes: Vec<String>,
 }
 
 impl Observer for Rewriter {
@@ -296,8 +227,7 @@ impl Rewriter {
             return Ok(item);
         }
         let rewritten = facts.map_or(Ok(None), |facts| facts.rewrite(&request)).and_then(|pieces| {
-            let why_not =
-                pieces.as_ref().and_then(|_| neighbours::rely_on_one_instant(settings.dialect(), &self.plan, place));
+            let why_not = pieces.as_ref().and_then(|_| atomicity::why_needed(settings.dialect(), &self.plan, place));
             why_not.map_or(Ok(pieces), Err)
         });
         let follows_a_kept_lock = migration.statements[first..place.statement]
@@ -321,7 +251,7 @@ impl Rewriter {
                 request.assumes_many_rows = true;
                 let is_slow_with_more_rows = || facts.is_some_and(|it| !matches!(it.rewrite(&request), Ok(None)));
                 let met = facts.map(|facts| facts.met(self.is_on_a_twin));
-                if let Some(why) = left_in::why(&request.statement, met, is_slow_with_more_rows) {
+                if let Some(why) = small_tables::why(&request.statement, met, is_slow_with_more_rows) {
                     item.comment = comment(&format!("Not rewritten: this {why}."));
                     draft.left_in.push(format!("{at} (`{}`) {why}", statement.summary()));
                 }
@@ -341,12 +271,12 @@ impl Rewriter {
 }
 
 impl Facts {
-    fn met(&self, is_on_a_twin: bool) -> left_in::RowsMet {
+    fn met(&self, is_on_a_twin: bool) -> small_tables::RowsMet {
         let (in_table, changed) = match self {
             Self::Postgres(facts) => (facts.before.rows, facts.work.rows),
             Self::Mysql(facts) => (facts.before.rows, facts.work.rows),
         };
-        left_in::RowsMet { in_table, changed, is_on_a_twin }
+        small_tables::RowsMet { in_table, changed, is_on_a_twin }
     }
 
     fn rewrite(&self, request: &Request) -> Rewritten {

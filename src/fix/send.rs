@@ -11,19 +11,13 @@ use anyhow::{Context, Result, bail};
 use super::clones::FreshClone;
 use super::refusal::refusal;
 use super::server_session::{commits_so_far, first_commit};
+use super::settings::Work;
 use crate::engine::{Client, ErrorKind, Rejection, SessionId};
 use crate::migrations::Wrapping;
 use crate::model::Event;
 use crate::rehearsal::StatementId;
 use crate::sql::{Dialect, Effect, Statement, has_transactional_ddl};
 use crate::support::cleanup_process::{CleanupProcess, shell};
-
-/// What a statement did.
-#[derive(Clone, Copy, Default)]
-pub struct Work {
-    pub rows: u64,
-    pub took: Duration,
-}
 
 pub trait Observer {
     async fn before(&mut self, _: &mut dyn Client, _: StatementId, _: &Statement) -> Result<()> {

@@ -5,9 +5,11 @@
 use std::mem::take;
 use std::ops::Range;
 
+use super::draft::Item;
 use super::parsed::{Parsed, Verb};
-use super::postgres::drops;
-use super::rewrite::{Part, Piece, Placement, Rewrite, Settings, Step, commented_out};
+use super::postgres::{OpenTransaction, drops};
+use super::rewrite::{Part, Piece, Placement, Rewrite, Step, commented_out};
+use super::settings::Settings;
 use super::suspects::Charge;
 use super::transactions::{hides_a_state, refuse_what_cannot_be_split};
 use super::{mysql, postgres};
@@ -16,21 +18,6 @@ use crate::model::Flavour;
 use crate::sql::tokens::starts_with;
 use crate::sql::{Dialect, Effect, Statement, Words};
 use crate::support::text::clipped;
-
-pub struct Item<'a> {
-    pub statement: &'a Statement,
-    /// The comment lines above it.
-    pub comment: String,
-    pub charges: Vec<Charge>,
-    /// None where it is not rewritten.
-    pub pieces: Option<Vec<Piece>>,
-}
-
-impl Item<'_> {
-    pub fn is_changed(&self) -> bool {
-        self.pieces.is_some() || self.charges.iter().any(|it| matches!(it, Charge::Queued | Charge::Slow))
-    }
-}
 
 /// An error begins with the line that it is about.
 pub fn steps(
@@ -94,18 +81,6 @@ struct Sequence {
     dropped_rows: Option<String>,
     /// How many steps there were, when the last was of the author's own MySQL statements.
     authors_run_ends: Option<usize>,
-}
-
-#[derive(Default)]
-pub struct OpenTransaction {
-    /// They come before any of the parts takes a lock.
-    pub checks: Vec<Part>,
-    pub parts: Vec<Part>,
-    pub runs_once: bool,
-    /// It has a statement of the author's, which counts on all before it.
-    pub has_authors: bool,
-    /// The tables that its swaps lock.
-    pub locks: Vec<String>,
 }
 
 impl Sequence {
@@ -330,7 +305,7 @@ impl Sequence {
                 parsed.verb == Verb::AlterTable
                     && parsed.actions().iter().all(|it| starts_with(it, &["drop", "constraint"]))
             };
-            self.open.checks.extend(rewrite.first_look.filter(|_| self.open.parts.iter().all(drops_a_rule)));
+            self.open.checks.extend(rewrite.violation_check.filter(|_| self.open.parts.iter().all(drops_a_rule)));
             self.open.checks.extend(rewrite.checks);
             self.open.parts.extend(rewrite.swap);
             self.open.locks.extend(rewrite.locks.filter(|table| !self.open.locks.contains(table)));

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::parsed::{Parsed, Verb};
-use super::rewrite::Settings;
+use super::settings::Settings;
 use crate::migrations::{Migration, Wrapping};
 use crate::model::Flavour;
 use crate::sql::tokens::{Kind, Token, split_at_word};

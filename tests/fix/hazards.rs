@@ -134,16 +134,16 @@ fn a_shadow_column_drops_nothing_that_it_has_not_checked() {
     production.query("SET ROLE writer; INSERT INTO invoices (due, terms) VALUES ('2030-05-01', 'no JSON')");
 
     // A value that the new type does not take, from before the script and from during it.
-    let misfit = "INSERT INTO invoices (due, terms) VALUES ('2030-05-01', 'on request')";
-    production.reset(misfit);
+    let rejected = "INSERT INTO invoices (due, terms) VALUES ('2030-05-01', 'on request')";
+    production.reset(rejected);
     let before = production.schema();
     production.stops(script, "invalid input syntax for type json");
-    production.query(&format!("{misfit}; UPDATE invoices SET state = 'late' WHERE terms = 'on request'"));
+    production.query(&format!("{rejected}; UPDATE invoices SET state = 'late' WHERE terms = 'on request'"));
     production.query(&production.pasted("abandon it with"));
     assert_eq!(production.schema(), before);
     production.reset(top);
     let (comparison, rest) = swap.split_once("-- The swap").unwrap();
-    let meanwhile = format!("{comparison}{misfit};\n--{rest}");
+    let meanwhile = format!("{comparison}{rejected};\n--{rest}");
     production.stops(&meanwhile, "was written meanwhile");
 
     let as_owner = format!("SET ROLE deploy;\n{script}");

@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use similar::TextDiff;
 
-use super::MigrationsFolder;
+use super::folder::MigrationsFolder;
 use super::in_place::{self, Edit};
 use crate::fix::refusal::refusal;
 use crate::model::FileChange;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use crate::fix::draft::DraftedFile;
 use crate::fix::rewrite::comment;
-use crate::fix::rewriter::DraftedFile;
 use crate::support::duration::{measured, millis};
 
 /// `took` is None until the rewrite has run on a clone. `files` is how many migrations the rewrite takes.

@@ -2,10 +2,10 @@
 
 mod changes;
 mod downs;
+mod folder;
 mod header;
 mod in_place;
 mod script;
-mod source;
 mod temporary_copy;
 mod versions;
 
@@ -15,18 +15,19 @@ use std::time::Duration;
 use anyhow::Result;
 
 pub use self::changes::Changes;
-pub use self::source::SourceFile;
-pub use self::temporary_copy::{MigrationsFolder, Staged, options_at};
+pub use self::folder::MigrationsFolder;
+pub use self::temporary_copy::{Staged, options_at};
 
 use self::downs::Downs;
 use self::script::Script;
 use self::versions::Versions;
+use super::draft::Draft;
 use super::parsed::{Parsed, Verb};
 use super::postgres;
 use super::refusal::refusal;
 use super::rewrite::{Part, Step};
-use super::rewriter::Draft;
 use super::sequence::is_setting;
+use super::source_file::SourceFile;
 use crate::migrations::{Migration, Plan, Tool, Wrapping};
 use crate::model::Flavour;
 use crate::sql::{Dialect, Effect, Statement};

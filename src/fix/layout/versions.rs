@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::Changes;
+use super::changes::Changes;
 use crate::fix::refusal::refusal;
 use crate::migrations::Tool;
 

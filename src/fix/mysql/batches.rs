@@ -3,9 +3,9 @@
 //! A batch waits only for its first row, while it holds no other. It gets the rest at once or starts again with half
 //! as many, so it cannot be part of a deadlock, and a row that is always locked is soon the first of a batch.
 
-use super::catalog::{Column, Key};
 use super::procedure::{LOCK_ERRORS, block, nested, noted, stop_if, when, wrapped};
 use super::script::Script;
+use super::table::{Column, Key};
 use crate::sql::mysql::quote;
 use crate::support::text::listed;
 

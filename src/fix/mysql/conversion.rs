@@ -1,6 +1,6 @@
 //! A column's value on its way from the table to the shadow.
 
-use super::catalog::Column;
+use super::table::Column;
 
 const INTEGERS: &[&str] = &["tinyint", "smallint", "mediumint", "int", "bigint"];
 

@@ -1,8 +1,10 @@
 //! The rewrites for MySQL and MariaDB.
 
 mod batches;
-mod catalog;
+mod change;
 mod conversion;
+mod facts;
+mod fingerprint;
 mod guard;
 mod online;
 mod percona;
@@ -16,20 +18,17 @@ mod shadow_new_keys;
 mod shadow_rows;
 mod shadow_table;
 mod shadow_triggers;
+mod table;
 
-pub use catalog::{Facts, foreign_key, texts};
+pub use facts::Facts;
 pub use online::retried;
 pub use percona::OnlineSchemaChange;
+pub use table::{foreign_key, texts};
 
 use super::parsed::Verb;
+use super::request::Request;
 use super::rewrite::Rewritten;
-use super::rewriter::Request;
 use super::suspects::Charge;
-use crate::model::Flavour;
-use crate::sql::Dialect;
-
-/// MariaDB spells all that is written here alike.
-const DIALECT: Dialect = Dialect(Flavour::Mysql);
 
 pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
     let statement = &request.statement;

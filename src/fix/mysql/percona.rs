@@ -1,9 +1,9 @@
 //! The `pt-online-schema-change` command for a change that needs a shadow table. It can try `CREATE TRIGGER` again,
 //! which no SQL on MySQL can, so it gets past a long transaction.
 
-use super::catalog::Facts;
+use super::facts::Facts;
 use super::procedure::lock_timeout;
-use crate::fix::rewrite::Settings;
+use crate::fix::settings::Settings;
 use crate::migrations::Options;
 use crate::model::TableName;
 use crate::sandbox::shell_word;

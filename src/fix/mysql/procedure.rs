@@ -1,10 +1,14 @@
 //! Loops and conditions, which MySQL has only in stored procedures. A statement here has no closing semicolon.
 
-use super::DIALECT;
-use crate::fix::rewrite::{Part, Settings, terminated};
+use crate::fix::rewrite::{Part, terminated};
+use crate::fix::settings::Settings;
 use crate::model::Flavour;
+use crate::sql::Dialect;
 use crate::sql::mysql::literal;
 use crate::sql::tokens::MOST_TOKENS;
+
+/// MariaDB spells all that is written here alike.
+pub const DIALECT: Dialect = Dialect(Flavour::Mysql);
 
 /// A lock wait that timed out, a deadlock, and MySQL's own error for NOWAIT.
 pub const LOCK_ERRORS: &str = "1205, 1213, 3572";

@@ -1,14 +1,14 @@
 //! A rename as expand and contract. The new name is added beside the old one, as a view or as a copy of the column. A
 //! later release takes that away again and makes the author's own change.
 
-use super::DIALECT;
 use super::batches::{Access, Batches};
-use super::catalog::{Column, ColumnDefault, Facts, Table};
-use super::procedure::{block, noted, stop_if, when};
+use super::facts::Facts;
+use super::procedure::{DIALECT, block, noted, stop_if, when};
 use super::script::{STAGE, Script};
+use super::table::{Column, ColumnDefault, Table};
 use crate::fix::parsed::Rename;
+use crate::fix::request::Request;
 use crate::fix::rewrite::{Expansion, Part, Rewrite, Step, derived_sql};
-use crate::fix::rewriter::Request;
 use crate::fix::whole_rows::{Code, dependence};
 use crate::sql::mysql::literal;
 use crate::sql::tokens::Token;

@@ -1,13 +1,14 @@
 //! A large `UPDATE` or `DELETE`, in batches.
 
 use super::batches::{Access, Batches};
-use super::catalog::{Facts, Table};
+use super::facts::Facts;
 use super::procedure::{attempts, block, noted, when};
 use super::script::{STAGE, Script, assigns_a_variable};
+use super::table::Table;
 use crate::fix::keys::{is_surrogate, why_not_over_a_natural_key};
 use crate::fix::parsed::{Assignment, Parsed, RowChange, outer, split_at_commas};
+use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Placement, Rewrite};
-use crate::fix::rewriter::Request;
 use crate::support::text::listed;
 
 pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {

@@ -4,12 +4,13 @@
 //! A `CALL` goes on in the server after its client is killed. So no procedure drops the progress table: the file's
 //! last statement does, and until then a second run finds there that the work is done.
 
-use super::DIALECT;
-use super::catalog::{Facts, Table};
-use super::procedure::{Procedure, attempts, hanging, stop, when, wrapped};
+use super::facts::Facts;
+use super::procedure::{DIALECT, Procedure, attempts, hanging, stop, when, wrapped};
 use super::session::Session;
-use crate::fix::rewrite::{Part, Settings, Step, derived_name, derived_sql};
-use crate::fix::rewriter::Request;
+use super::table::Table;
+use crate::fix::request::Request;
+use crate::fix::rewrite::{Part, Step, derived_name, derived_sql};
+use crate::fix::settings::Settings;
 use crate::model::Flavour;
 use crate::sql::Words;
 use crate::sql::mysql::literal;
@@ -23,7 +24,7 @@ const VARIABLES: &[&str] = &[
     "_failures",
     "_first_",
     "_last_",
-    "_misfits",
+    "_rejected",
     "_next",
     "_next_",
     "_row",

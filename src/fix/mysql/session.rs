@@ -1,7 +1,8 @@
 //! The session's settings while a script runs. Triggers and procedures keep the SQL mode that they are created in.
 
 use super::procedure::{lock_timeout, wrapped};
-use crate::fix::rewrite::{Part, Settings};
+use crate::fix::rewrite::Part;
+use crate::fix::settings::Settings;
 
 /// Each variable with its value.
 #[derive(Clone)]

@@ -4,10 +4,10 @@
 
 use std::collections::BTreeSet;
 
-use super::DIALECT;
-use super::catalog::{Facts, ForeignKey, Table};
-use super::procedure::{block, noted, when};
+use super::facts::Facts;
+use super::procedure::{DIALECT, block, noted, when};
 use super::script::Script;
+use super::table::{ForeignKey, Table};
 use crate::fix::rewrite::{derived_name, derived_sql};
 use crate::model::TableName;
 use crate::sql::mysql::{literal, quote};

@@ -1,10 +1,11 @@
 //! The foreign keys that the change adds. On the shadow they would refuse to delete a parent that the table lets go,
 //! so the shadow has them only from the comparison on, and loses them again if the swap does not follow.
 
-use super::catalog::{Facts, ForeignKey};
+use super::facts::Facts;
 use super::procedure::{noted, stop_if, when, wrapped};
 use super::script::Script;
 use super::shadow_foreign_keys::{keep_index, unchecked};
+use super::table::ForeignKey;
 use crate::sql::mysql::{literal, quote};
 
 pub fn all(facts: &Facts) -> impl Iterator<Item = &ForeignKey> {

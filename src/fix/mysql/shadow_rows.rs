@@ -90,10 +90,10 @@ impl Rows<'_> {
     /// A write that does not fit the shadow succeeds, and is noted. The note comes before the look at the swap's lock,
     /// and the swap takes its lock before it reads the notes, so one of the two sees the other. A value that is only
     /// rounded calls the handler too, and has a row count.
-    fn misfit_handler(&self, row: &str) -> String {
+    fn rejection_handler(&self, row: &str) -> String {
         let key = wrapped(self.key.iter().map(|it| format!("CAST({row}.{} AS BINARY)", it.old.sql)), ", ");
         let note = [
-            format!("INSERT INTO {} (row_key) VALUES (CONCAT_WS(' ', {key}))", self.script.helper("misfits")),
+            format!("INSERT INTO {} (row_key) VALUES (CONCAT_WS(' ', {key}))", self.script.helper("rejected")),
             format!("IF IS_USED_LOCK({}) THEN RESIGNAL; END IF", self.script.lock_name("swap")),
         ];
         let handler = when("ROW_COUNT() < 0", &note);
@@ -128,8 +128,9 @@ impl Rows<'_> {
             // The table's own trigger may insert a child, whose parent must be in the shadow by then.
             let first = script.table.triggers.iter().find(|own| own.event == when);
             let order = first.map(|own| format!(" PRECEDES {}", quote(&own.name))).unwrap_or_default();
-            let misfit = self.misfit_handler(if event == "delete" { "OLD" } else { "NEW" });
-            let (table, body) = (script.table.sql(), [vec![PASSED_ON.into(), NO_SHADOW.into(), misfit], body].concat());
+            let handler = self.rejection_handler(if event == "delete" { "OLD" } else { "NEW" });
+            let (table, body) =
+                (script.table.sql(), [vec![PASSED_ON.into(), NO_SHADOW.into(), handler], body].concat());
             format!("CREATE TRIGGER IF NOT EXISTS {name} {when} ON {table} FOR EACH ROW{order}\n{}", block(&body))
         };
         EVENTS.into_iter().zip([delete, update, insert]).map(create).collect()
@@ -178,10 +179,10 @@ WHERE {} AND copied.{} IS NULL",
         noted("Row by row, which takes no AUTO-INC lock.", block(&statements))
     }
 
-    /// Both tables as of one instant, with no lock on a row. It needs `_rows`, `_same`, `_copied` and `_misfits`.
+    /// Both tables as of one instant, with no lock on a row. It needs `_rows`, `_same`, `_copied` and `_rejected`.
     /// `more` runs in the same snapshot.
     pub fn compare(&self, more: Vec<String>) -> Vec<String> {
-        let (script, shadow, misfits) = (self.script, self.script.helper("shadow"), self.script.helper("misfits"));
+        let (script, shadow, rejected) = (self.script, self.script.helper("shadow"), self.script.helper("rejected"));
         let is_same = |it: &Conversion| it.is_same(&format!("copied.{}", it.old.sql), &self.value("source", *it));
         let mut statements = vec![
             noted("Compares each value, in one snapshot and with no lock.", "COMMIT"),
@@ -189,7 +190,7 @@ WHERE {} AND copied.{} IS NULL",
             "START TRANSACTION WITH CONSISTENT SNAPSHOT".to_owned(),
             format!("SELECT COUNT(*) INTO _rows FROM {}", script.table.sql()),
             format!("SELECT COUNT(*) INTO _copied FROM {shadow}"),
-            format!("SELECT COUNT(*) INTO _misfits FROM {misfits}"),
+            format!("SELECT COUNT(*) INTO _rejected FROM {rejected}"),
             format!(
                 "SELECT COUNT(*) INTO _same FROM {} AS source\nSTRAIGHT_JOIN {shadow} AS copied ON {}\nWHERE {}",
                 script.table.sql(),
@@ -199,7 +200,7 @@ WHERE {} AND copied.{} IS NULL",
         ];
         statements.extend(more);
         let differs = [
-            format!("INSERT INTO {misfits} (row_key) VALUES (NULL)"),
+            format!("INSERT INTO {rejected} (row_key) VALUES (NULL)"),
             "COMMIT".to_owned(),
             stop(
                 "The shadow differs from the table, as after a write that does not fit the change; a new run copies again",

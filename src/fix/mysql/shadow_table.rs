@@ -6,18 +6,19 @@
 //! and trusts nothing that came before it in the file.
 
 use super::batches::{Access, Batches};
-use super::catalog::{Column, ColumnDefault, Facts};
+use super::change::Change;
 use super::conversion::Conversion;
-use super::online::Change;
+use super::facts::Facts;
 use super::procedure::{Procedure, block, noted, stop, stop_if, when, wrapped};
 use super::script::{STAGE, Script};
 use super::shadow_foreign_keys as foreign_keys;
 use super::shadow_new_keys as new_keys;
 use super::shadow_rows::{EVENTS, Rows};
 use super::shadow_triggers::OwnTriggers;
+use super::table::{Column, ColumnDefault};
 use crate::fix::parsed::skip;
+use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Rewrite, Step, comment};
-use crate::fix::rewriter::Request;
 use crate::sql::mysql::literal;
 
 const TRIGGERS: &str = "From here on every write reaches both tables. One that does not fit the shadow succeeds, and \
@@ -151,14 +152,14 @@ impl Shadow<'_> {
         let if_exists = if self.script.table.triggers.is_empty() { "IF EXISTS " } else { "" };
         let mut statements = vec![format!("DROP TABLE {if_exists}{}", self.script.helper("shadow"))];
         statements.extend(self.drop_triggers());
-        statements.push(format!("DROP TABLE IF EXISTS {}", self.script.helper("misfits")));
+        statements.push(format!("DROP TABLE IF EXISTS {}", self.script.helper("rejected")));
         statements.extend(self.drop_views());
         statements
     }
 
     fn start(&self) -> Procedure {
         let (script, table) = (self.script, self.script.table);
-        let [shadow, misfits, progress] = ["shadow", "misfits", "progress"].map(|job| script.helper(job));
+        let [shadow, rejected, progress] = ["shadow", "rejected", "progress"].map(|job| script.helper(job));
         let mut rights = vec!["CREATE", "DROP", "ALTER", "SELECT", "INSERT", "UPDATE", "DELETE", "TRIGGER"];
         rights.extend((!self.views().is_empty()).then_some("CREATE VIEW"));
         rights.extend(self.own_triggers.are_created_outside().then_some("LOCK TABLES"));
@@ -174,8 +175,8 @@ impl Shadow<'_> {
         prepare.extend(self.own_triggers.check_definers());
         prepare.extend([
             self.batches.create_progress(&more),
-            format!("DROP TABLE IF EXISTS {shadow}, {misfits}"),
-            format!("CREATE TABLE {misfits} (id BIGINT AUTO_INCREMENT PRIMARY KEY, row_key BLOB) ENGINE = InnoDB"),
+            format!("DROP TABLE IF EXISTS {shadow}, {rejected}"),
+            format!("CREATE TABLE {rejected} (id BIGINT AUTO_INCREMENT PRIMARY KEY, row_key BLOB) ENGINE = InnoDB"),
             format!("CREATE TABLE {shadow} LIKE {}", table.sql()),
         ]);
         prepare.extend(foreign_keys::add_to_shadow(script));
@@ -193,7 +194,7 @@ impl Shadow<'_> {
             wrapped(["1, 'prepared', @gate_definition".to_owned()].into_iter().chain(values), ", ")
         ));
         prepare.extend(self.own_triggers.alter_directly(self.change));
-        let names = [vec!["shadow", "misfits", "retired"], self.views()].concat();
+        let names = [vec!["shadow", "rejected", "retired"], self.views()].concat();
         let mut body =
             vec![STAGE.to_owned(), script.read_stage_or_check_names(&names), when("_stage IS NULL", &prepare)];
         if script.is_mariadb() {
@@ -219,23 +220,23 @@ impl Shadow<'_> {
 
     fn copy(&self) -> Procedure {
         let script = self.script;
-        let [shadow, misfits] = ["shadow", "misfits"].map(|job| script.helper(job));
+        let [shadow, rejected] = ["shadow", "rejected"].map(|job| script.helper(job));
         let again = [
             script.set_stage("prepared"),
             script.retried(&format!("TRUNCATE TABLE {shadow}")),
-            script.retried(&format!("TRUNCATE TABLE {misfits}")),
+            script.retried(&format!("TRUNCATE TABLE {rejected}")),
             script.read_stage(),
         ];
         let mut copy = Vec::from(self.checks());
         copy.extend(self.rows.depend_on_the_time_zone().then(|| format!("SET time_zone = {}", self.rows.time_zone())));
         copy.extend([
-            format!("SELECT COUNT(*) INTO _misfits FROM {misfits}"),
-            noted("After a write that did not fit the shadow, the copy starts again.", when("_misfits > 0", &again)),
+            format!("SELECT COUNT(*) INTO _rejected FROM {rejected}"),
+            noted("After a write that did not fit the shadow, the copy starts again.", when("_rejected > 0", &again)),
             self.batches.run(Access::Read, vec![self.rows.copy(&self.batches)]),
         ]);
         let body = vec![
             STAGE.to_owned(),
-            "DECLARE _misfits BIGINT".to_owned(),
+            "DECLARE _rejected BIGINT".to_owned(),
             format!("CALL {}()", script.routine("tidy")),
             script.read_stage(),
             when("_stage IN ('prepared', 'batches', 'batched')", &copy),
@@ -246,7 +247,7 @@ impl Shadow<'_> {
 
     fn swap(&self) -> Procedure {
         let (script, table) = (self.script, self.script.table);
-        let [shadow, misfits, retired] = ["shadow", "misfits", "retired"].map(|job| script.helper(job));
+        let [shadow, rejected, retired] = ["shadow", "rejected", "retired"].map(|job| script.helper(job));
         let (tidy, lock) = (format!("CALL {}()", script.routine("tidy")), script.lock_name("swap"));
         let failed = ["ROLLBACK".to_owned(), tidy.clone(), format!("DO RELEASE_LOCK({lock})"), "RESIGNAL".to_owned()];
         let mut swap = vec![format!("DECLARE EXIT HANDLER FOR SQLEXCEPTION {}", block(&failed))];
@@ -258,8 +259,8 @@ impl Shadow<'_> {
                 "From here on a write that does not fit fails, as it will after the swap.",
                 format!("DO GET_LOCK({lock}, 0)"),
             ),
-            format!("SELECT COUNT(*) INTO _count FROM {misfits} LOCK IN SHARE MODE"),
-            stop_if("_count > _misfits", "A row was written that does not fit the change; a new run copies again"),
+            format!("SELECT COUNT(*) INTO _count FROM {rejected} LOCK IN SHARE MODE"),
+            stop_if("_count > _rejected", "A row was written that does not fit the change; a new run copies again"),
             script.set_stage("swapping"),
             "COMMIT".to_owned(),
         ]);
@@ -286,7 +287,7 @@ WHERE table_schema = {} AND table_name IN ({}, {})",
         ]);
         let body = vec![
             STAGE.to_owned(),
-            "DECLARE _rows, _copied, _same, _misfits, _count, _next DECIMAL(20)".to_owned(),
+            "DECLARE _rows, _copied, _same, _rejected, _count, _next DECIMAL(20)".to_owned(),
             script.read_stage(),
             stop_if("COALESCE(_stage, 'prepared') IN ('prepared', 'batches')", "The copy is not complete"),
             when("_stage = 'batched'", &[block(&swap)]),
@@ -298,8 +299,8 @@ WHERE table_schema = {} AND table_name IN ({}, {})",
     /// The old table is dropped only if no other deploy has altered it while the swap waited for its lock.
     fn tidy(&self) -> Procedure {
         let script = self.script;
-        let [shadow, misfits, retired, progress] =
-            ["shadow", "misfits", "retired", "progress"].map(|job| script.helper(job));
+        let [shadow, rejected, retired, progress] =
+            ["shadow", "rejected", "retired", "progress"].map(|job| script.helper(job));
         let has_retired = script.has_any(&["retired"]);
         let is_swapped = format!("_stage = 'swapping'\nAND {has_retired}\nAND NOT {}", script.has_any(&["shadow"]));
         let kept =
@@ -311,7 +312,7 @@ WHERE table_schema = {} AND table_name IN ({}, {})",
         ]);
         // MySQL creates them again when the file runs again.
         let mut clear = Vec::from_iter(self.drop_triggers().into_iter().filter(|_| !script.is_mariadb()));
-        clear.push(script.retried(&format!("DROP TABLE IF EXISTS {shadow}, {misfits}")));
+        clear.push(script.retried(&format!("DROP TABLE IF EXISTS {shadow}, {rejected}")));
         let done = self.drop_views().map(|sql| script.retried(&sql)).into_iter();
         clear.extend(self.own_triggers.replaced_before(done.chain(["SET @gate_is_done = TRUE".to_owned()]).collect()));
         let mut body = vec![

@@ -7,11 +7,10 @@
 
 use std::slice::from_ref;
 
-use super::DIALECT;
-use super::catalog::Trigger;
-use super::online::Change;
-use super::procedure::{Procedure, attempts, block, noted, stop_if, when};
+use super::change::Change;
+use super::procedure::{DIALECT, Procedure, attempts, block, noted, stop_if, when};
 use super::script::Script;
+use super::table::Trigger;
 use crate::fix::rewrite::{Part, derived_name, derived_sql};
 use crate::model::LARGE_TABLE;
 use crate::sql::Words;

@@ -1,13 +1,15 @@
 //! Takes an `ALTER TABLE` apart into its changes, in the order in which the server makes them: what is dropped, new
 //! types, new columns and quick changes, `NOT NULL`, constraints.
 
-use super::catalog::{Column, Constraint, ConstraintKind, Facts};
 use super::constraint::refuse_deferrable;
 use super::conversion::Conversion;
+use super::facts::Facts;
+use super::quoting::DIALECT;
+use super::table::{Column, Constraint, ConstraintKind};
 use super::{column_type, constraint, new_column};
 use crate::fix::parsed::{outer, skip};
+use crate::fix::request::Request;
 use crate::fix::rewrite::{Piece, Rewritten};
-use crate::fix::rewriter::Request;
 use crate::fix::suspects::Charge;
 use crate::sql::Words;
 use crate::sql::tokens::{Token, Tokens, starts_with};
@@ -92,7 +94,7 @@ pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
 
     let has_a_rewrite = |pieces: &[Piece]| pieces.iter().any(|piece| matches!(piece, Piece::Rewritten(_)));
     let is_added_again = |action: &str| {
-        let tokens = super::DIALECT.tokens(action);
+        let tokens = DIALECT.tokens(action);
         let name = tokens.last().and_then(Token::name).filter(|_| tokens.starts_with(&["drop", "constraint"]));
         name.is_some_and(|name| is_back(facts, &changes, name))
     };

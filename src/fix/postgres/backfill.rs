@@ -1,10 +1,11 @@
 //! Fills a column of our own, or a new one, in the old rows. The original would fire no trigger, so this fires none.
 
 use super::batch_loop::{Batch, KeyRanges, page_range, page_ranges};
-use super::catalog::{Facts, Trigger};
+use super::facts::Facts;
 use super::preconditions::{lines, stop_if_not_ready};
+use super::table::Trigger;
+use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Step};
-use crate::fix::rewriter::Request;
 use crate::support::text::listed;
 
 const REPLICA_ROLE: &str = "SET LOCAL session_replication_role = replica";

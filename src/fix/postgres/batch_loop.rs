@@ -1,11 +1,12 @@
 //! The block that all batches run in, whatever cuts them.
 
-use super::catalog::{Column, Table};
-use super::one_at_a_time::{AdvisoryLock, PAUSE, pause_literal};
-use super::quoted_block;
+use super::advisory_lock::{AdvisoryLock, PAUSE, pause_literal};
+use super::quoting::{literal, quoted_block};
 use super::retry::{row_attempts, shrinking_attempts, table_attempts};
-use crate::fix::rewrite::{Part, Settings, Step};
-use crate::fix::rewriter::Request;
+use super::table::{Column, Table};
+use crate::fix::request::Request;
+use crate::fix::rewrite::{Part, Step};
+use crate::fix::settings::Settings;
 use crate::support::text::listed;
 
 /// Pieces of PL/pgSQL, each in whole lines.
@@ -162,7 +163,7 @@ pub fn page_ranges(settings: Settings, table: &Table, rows: u64) -> Result<Batch
     }
     // A batch takes the same pages of each partition.
     let pages = (rows * table.pages / table.rows.max(1) / table.partitions.len().max(1) as u64).max(1);
-    let name = super::literal(&table.sql);
+    let name = literal(&table.sql);
     let bytes = match table.is_partitioned {
         true => format!("(SELECT max(pg_relation_size(relid)) FROM pg_partition_tree({name}))"),
         false => format!("pg_relation_size({name})"),

@@ -1,15 +1,16 @@
 //! A large `UPDATE` or `DELETE`, in batches that each commit.
 
+use super::advisory_lock::HAS_WAITED;
 use super::batch_loop::{Batch, KeyRanges, page_range, page_ranges};
-use super::catalog::{Constraint, ConstraintKind, Facts, Key};
+use super::facts::Facts;
 use super::guard::Topic;
-use super::one_at_a_time::HAS_WAITED;
 use super::preconditions::{lines, may_create_beside, stop_unless_all};
-use super::{DIALECT, literal, quoted_block};
+use super::quoting::{DIALECT, literal, quoted_block};
+use super::table::{Constraint, ConstraintKind, Key};
 use crate::fix::keys::why_not_over_a_natural_key;
 use crate::fix::parsed::{Assignment, RowChange, Verb};
+use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_name, derived_sql};
-use crate::fix::rewriter::Request;
 use crate::sql::Words;
 
 pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {

@@ -1,12 +1,14 @@
 //! The swap of shadow columns: the old ones are dropped, and all that hung on them is put on the new.
 
-use super::catalog::{Column, Constraint, ConstraintKind, Facts, Index, Table};
 use super::constraint::{refuse_deferrable, using_index};
 use super::conversion::Conversion;
+use super::facts::Facts;
 use super::index::{Build, definition_with};
-use super::{DIALECT, grants, literal, upserts};
+use super::quoting::{DIALECT, literal};
+use super::table::{Column, Constraint, ConstraintKind, Index, Table};
+use super::{grants, upserts};
+use crate::fix::request::Request;
 use crate::fix::rewrite::derived_sql;
-use crate::fix::rewriter::Request;
 
 /// What goes when the old columns are dropped, as it was defined before: the server too adds it again from that text.
 pub struct Dependents<'a> {

@@ -2,23 +2,30 @@
 //! the indexes, compared with the old column, and swapped in.
 
 use super::backfill::{MovedRows, backfill};
-use super::catalog::{ConstraintKind, Facts, Index, Sequence, Table};
 use super::column_swap::{Dependents, add_again, attach_indexes, swap_column, swap_index};
 use super::constraint::{NotNullCheck, of_column, validation};
 use super::conversion::Conversion;
+use super::facts::Facts;
 use super::guard::{Guard, Topic};
 use super::index::{self, Build, definition_with};
 use super::preconditions::{lines, may_create_beside};
+use super::quoting::{DIALECT, literal, quoted_block};
 use super::retry::{in_one_transaction, locking};
 use super::sync_trigger::{Body, SyncTrigger, refuse_a_further_column};
-use super::{DIALECT, literal, quoted_block};
+use super::table::{ConstraintKind, Index, Sequence, Table};
+use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Rewrite, Step, derived_name, derived_sql, parts};
-use crate::fix::rewriter::Request;
 use crate::sql::Words;
 use crate::support::text::listed;
 
-const TOPICS: &[Topic] =
-    &[Topic::Columns, Topic::Dependents, Topic::Settings, Topic::Triggers, Topic::Followers, Topic::Routines];
+const TOPICS: &[Topic] = &[
+    Topic::Columns,
+    Topic::Dependents,
+    Topic::Settings,
+    Topic::Triggers,
+    Topic::ChildrenAndPublications,
+    Topic::Routines,
+];
 
 /// What the script adds for its own use.
 struct Helpers {
@@ -26,7 +33,7 @@ struct Helpers {
     /// The function that checks what the script depends on.
     guard: String,
     /// A table that gets a row for each write that the new type does not take. None where it takes all.
-    misfits: Option<String>,
+    rejected: Option<String>,
 }
 
 impl Helpers {
@@ -35,24 +42,24 @@ impl Helpers {
         let named = |suffix| {
             table.prefix.clone() + &derived_sql(DIALECT, &format!("{}_{stem}", table.name), &format!("{suffix}_{tag}"))
         };
-        let misfits = named("misfits");
-        let code: Vec<_> = retyped.iter().map(|it| copy(table, it, &misfits)).collect::<Result<_, _>>()?;
+        let rejected = named("rejected");
+        let code: Vec<_> = retyped.iter().map(|it| copy(table, it, &rejected)).collect::<Result<_, _>>()?;
         let pins_settings = !retyped.iter().all(Conversion::is_the_same_in_any_session);
         Ok(Self {
             trigger: SyncTrigger::last(table, &stem, tag, Body { code: &code.join("\n"), pins_settings }),
             guard: named("guard") + "()",
-            misfits: (!retyped.iter().all(Conversion::is_lossless)).then_some(misfits),
+            rejected: (!retyped.iter().all(Conversion::is_lossless)).then_some(rejected),
         })
     }
 
     fn drop(&self) -> Vec<String> {
-        let misfits = self.misfits.iter().map(|table| format!("DROP TABLE IF EXISTS {table}"));
-        [self.trigger.drop(), format!("DROP FUNCTION IF EXISTS {}", self.guard)].into_iter().chain(misfits).collect()
+        let rejected = self.rejected.iter().map(|table| format!("DROP TABLE IF EXISTS {table}"));
+        [self.trigger.drop(), format!("DROP FUNCTION IF EXISTS {}", self.guard)].into_iter().chain(rejected).collect()
     }
 }
 
 /// The trigger's code for one column. It fails no write: one that does not fit is noted, and stops the swap.
-fn copy(table: &Table, conversion: &Conversion, misfits: &str) -> Result<String, String> {
+fn copy(table: &Table, conversion: &Conversion, rejected: &str) -> Result<String, String> {
     let (Conversion { old, new, .. }, shadow) = (conversion, conversion.shadow());
     if conversion.is_lossless() {
         return Ok(format!("    NEW.{shadow} := NEW.{};", old.sql));
@@ -76,7 +83,7 @@ fn copy(table: &Table, conversion: &Conversion, misfits: &str) -> Result<String,
         NEW.{shadow} := {value};
 {if_null}    EXCEPTION WHEN OTHERS THEN -- The write goes on, and the swap does not.
         NEW.{shadow} := {stand_in};
-        INSERT INTO {misfits} DEFAULT VALUES;
+        INSERT INTO {rejected} DEFAULT VALUES;
     END;"
     ))
 }
@@ -135,7 +142,7 @@ pub fn rewrite(
 
     let add = |it: &Conversion| format!("ALTER TABLE {name} ADD COLUMN {} {}", it.shadow(), it.new.type_sql);
     let mut once: Vec<_> = retyped.iter().map(add).chain(required.iter().map(|check| check.add.clone())).collect();
-    once.extend(helpers.misfits.iter().map(|misfits| format!("CREATE UNLOGGED TABLE {misfits} ()")));
+    once.extend(helpers.rejected.iter().map(|rejected| format!("CREATE UNLOGGED TABLE {rejected} ()")));
     let expand = [helpers.trigger.on_first_run(&once)].into_iter().chain(helpers.trigger.create.clone());
     let words = format!("A shadow of {names} has the new type. From here on, a trigger copies every write to it.");
     let mut expand = locking(settings, name, parts(&words, expand));
@@ -159,9 +166,9 @@ pub fn rewrite(
     let keys = if table.is_partitioned { &facts.after } else { table };
     let incoming = dependents.rules.iter().filter(|it| it.kind == ConstraintKind::ForeignKey);
     let mut swap = vec![format!("LOCK {name}")];
-    swap.extend(helpers.misfits.iter().map(|misfits| {
+    swap.extend(helpers.rejected.iter().map(|rejected| {
         format!(
-            "IF EXISTS (SELECT FROM {misfits}) THEN
+            "IF EXISTS (SELECT FROM {rejected}) THEN
     RAISE 'A value that the new type does not take was written meanwhile; mend it, and run this again';
 END IF"
         )
@@ -218,14 +225,14 @@ END IF",
 fn comparison(table: &Table, helpers: &Helpers, builds: &[Build], differs: &str) -> Part {
     let (name, mut checks) = (&table.sql, vec![format!("PERFORM {}", helpers.guard)]);
     checks.extend(index::are_valid(builds));
-    if let Some(misfits) = &helpers.misfits {
+    if let Some(rejected) = &helpers.rejected {
         checks.push(
             "IF current_setting('transaction_isolation') <> 'read committed' THEN
     RAISE 'The swap must see the latest writes; run it under READ COMMITTED';
 END IF"
                 .into(),
         );
-        checks.push(format!("DELETE FROM {misfits}"));
+        checks.push(format!("DELETE FROM {rejected}"));
     }
     checks.push(format!(
         "IF {}

@@ -2,12 +2,13 @@
 
 use std::slice::from_ref;
 
-use super::catalog::{Column, Constraint, ConstraintKind, Index, Table};
 use super::index::{self, Build, REPLACEMENT, definition_with};
-use super::replaced_indexes::NewIndex;
+use super::new_index::NewIndex;
+use super::quoting::{DIALECT, literal, quoted_block};
 use super::retry::locking;
-use super::{DIALECT, literal, quoted_block};
-use crate::fix::rewrite::{Part, Placement, Rewrite, Settings, Step, derived_name, derived_sql, indented};
+use super::table::{Column, Constraint, ConstraintKind, Index, Table};
+use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_name, derived_sql, indented};
+use crate::fix::settings::Settings;
 use crate::sql::tokens::Token;
 
 /// PL/pgSQL that does nothing when it is run again.
@@ -75,7 +76,7 @@ pub fn not_valid(constraint: &Constraint, definition: &str) -> Rewrite {
         &definition[tokens[open].span_in(definition).start..tokens[close].span_in(definition).end]
     });
     Rewrite {
-        first_look: condition.filter(|_| is_check).map(|condition| no_row_breaks(table, condition, name)),
+        violation_check: condition.filter(|_| is_check).map(|condition| no_row_breaks(table, condition, name)),
         abandon: vec![format!("ALTER TABLE {table} DROP CONSTRAINT IF EXISTS {name}")],
         summary: format!("adds {name} NOT VALID, and validates it afterwards"),
         swap: vec![Part::new(
@@ -113,7 +114,7 @@ pub fn key(settings: Settings, constraint: &Constraint, index: &Index, is_name_t
     Rewrite {
         summary: format!("builds the index of {} concurrently, and adds the constraint USING INDEX", constraint.sql),
         prepare: index::steps(settings, from_ref(&build)),
-        new_index: Some(NewIndex::of(index, from_ref(&build))),
+        new_index: Some(NewIndex { index: index.clone(), is_valid: index::are_valid(from_ref(&build)) }),
         abandon: vec![build.abandon()],
         runs_once: is_name_taken,
         is_done: is_validated(constraint),

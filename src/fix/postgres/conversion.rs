@@ -1,7 +1,7 @@
 //! What a new type does to a column's values: whether each fits, and whether two may become one.
 
-use super::DIALECT;
-use super::catalog::Column;
+use super::quoting::DIALECT;
+use super::table::Column;
 use crate::fix::rewrite::derived_sql;
 use crate::sql::tokens::starts_with;
 

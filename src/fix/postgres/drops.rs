@@ -1,15 +1,15 @@
 //! The author's drops come last. In the original, a later statement that fails takes them back. Once the transaction is
 //! split, a column that is dropped before a validation fails is gone for good.
 
-use super::DIALECT;
+use super::quoting::DIALECT;
+use crate::fix::draft::Item;
 use crate::fix::parsed::{Parsed, Verb, skip, split_at_commas};
 use crate::fix::rewrite::{Piece, comment, commented_out};
-use crate::fix::sequence::Item;
 use crate::sql::tokens::Token;
 use crate::sql::{Effect, Words};
 
 /// They hold nothing, and may be in use until a column or a table is gone.
-const FOLLOWERS: &[&str] = &["type", "domain", "sequence", "function", "extension", "schema"];
+const SUPPORTING_OBJECTS: &[&str] = &["type", "domain", "sequence", "function", "extension", "schema"];
 
 /// The name of the column that this change of an `ALTER TABLE` drops.
 pub fn dropped_column<'t>(action: &'t [Token]) -> Option<&'t str> {
@@ -87,7 +87,8 @@ fn split(
                 .and_then(Token::name)
                 .is_some_and(|it| later.have(it))
         });
-        let moves = (kind.is("table") && (is_early || has_moved_any)) || (kind.is_any(FOLLOWERS) && has_moved_any);
+        let moves =
+            (kind.is("table") && (is_early || has_moved_any)) || (kind.is_any(SUPPORTING_OBJECTS) && has_moved_any);
         return if moves && !is_needed { (None, Some(sql.to_owned())) } else { (Some(sql.to_owned()), None) };
     }
     let is_unneeded = |name: &str| {

@@ -1,6 +1,6 @@
 //! Grants are copied from the catalog when the script runs, since each environment has its own roles.
 
-use super::literal;
+use super::quoting::literal;
 
 /// PL/pgSQL. `from` is a table or a sequence, and `to` what `GRANT ... ON` takes.
 pub fn copy_of_relation(from: &str, to: &str) -> String {

@@ -6,9 +6,10 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 
-use super::catalog::Table;
+use super::fingerprint::fingerprint;
 use super::preconditions::lines;
-use super::{DIALECT, literal};
+use super::quoting::{DIALECT, literal};
+use super::table::Table;
 use crate::engine::Client;
 use crate::fix::rewrite::indented;
 use crate::support::text::listed;
@@ -29,8 +30,8 @@ pub enum Topic {
     Triggers,
     /// Constraints that a whole statement may keep, and a part of it break.
     RulesBetweenRows,
-    /// What would not follow a column of our own.
-    Followers,
+    /// Children by inheritance and subscribers, which would not get a shadow column.
+    ChildrenAndPublications,
     /// Those that may take a row whole.
     Routines,
 }
@@ -42,14 +43,6 @@ pub struct Fact {
     text: String,
 }
 
-/// A short hash of a definition, without the casts, brackets, quotes and schemas that each server spells its own way.
-pub fn fingerprint(definition: &str) -> String {
-    format!(
-        r#"left(md5(regexp_replace({definition},
-        '::[a-z_0-9 ."]+|[a-z_]\w*[.]|[][\s()"]', '', 'g')), 6)"#
-    )
-}
-
 impl Topic {
     const ALL: [Self; 8] = [
         Self::Columns,
@@ -58,7 +51,7 @@ impl Topic {
         Self::LeadingIndex,
         Self::Triggers,
         Self::RulesBetweenRows,
-        Self::Followers,
+        Self::ChildrenAndPublications,
         Self::Routines,
     ];
 
@@ -115,7 +108,7 @@ impl Topic {
     WHERE conrelid IN (TABLE _tables) AND (confrelid = conrelid OR (condeferrable AND contype <> 'f'))"
                     .into(),
             ],
-            Self::Followers => vec![
+            Self::ChildrenAndPublications => vec![
                 "'child ' || relname FROM pg_class WHERE oid IN (SELECT inhrelid FROM pg_inherits)
     AND oid IN (TABLE _tables) AND NOT relispartition"
                     .into(),

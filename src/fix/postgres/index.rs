@@ -1,13 +1,17 @@
 //! Indexes, built `CONCURRENTLY`.
 
-use super::catalog::{ConstraintKind, Facts, Index, index_fingerprint};
+use super::facts::Facts;
+use super::fingerprint::index_fingerprint;
+use super::new_index::NewIndex;
 use super::preconditions::unless_done;
-use super::replaced_indexes::NewIndex;
+use super::quoting::{DIALECT, literal, quoted_block};
 use super::retry::lock_timeout;
-use super::{DIALECT, literal, quoted_block, upserts};
+use super::table::{ConstraintKind, Index};
+use super::upserts;
 use crate::fix::parsed::{Parsed, Verb, outer};
-use crate::fix::rewrite::{Part, Placement, Rewrite, Settings, Step, derived_sql};
-use crate::fix::rewriter::Request;
+use crate::fix::request::Request;
+use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_sql};
+use crate::fix::settings::Settings;
 use crate::support::text::listed;
 
 pub const REPLACEMENT: &str = "replacement";
@@ -174,7 +178,7 @@ pub fn create(request: &Request, facts: &Facts) -> Option<Rewrite> {
         rewrite.prepare.push(Step::transaction("IF NOT EXISTS also takes an invalid index for a finished one.", check));
     }
     rewrite.is_done = Some(is_valid(&own.sql));
-    rewrite.new_index = Some(NewIndex::of(own, &builds));
+    rewrite.new_index = Some(NewIndex { index: own.clone(), is_valid: are_valid(&builds) });
     if !table.is_partitioned {
         rewrite.abandon = builds.iter().map(Build::abandon).collect();
     }

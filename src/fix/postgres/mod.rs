@@ -1,42 +1,43 @@
 //! The rewrites for PostgreSQL.
 
+mod advisory_lock;
 mod alter_table;
 mod backfill;
 mod batch_loop;
 mod batches;
-mod catalog;
 mod column_swap;
 mod column_type;
 mod constraint;
 mod conversion;
 pub mod drops;
+mod facts;
+mod fingerprint;
 mod grants;
 mod guard;
 mod index;
 mod new_column;
-mod one_at_a_time;
+pub mod new_index;
 mod preconditions;
+mod quoting;
 mod rename;
 mod replaced_indexes;
 mod retry;
 mod sync_trigger;
+pub mod table;
 mod timeouts;
 mod upserts;
 
-pub use catalog::{AtBegin, Facts, Index};
-pub use one_at_a_time::around_file;
+pub use advisory_lock::around_file;
+pub use facts::{AtBegin, Facts};
 pub use preconditions::{rights_check, unless_done};
-pub use replaced_indexes::{DroppedIndexes, NewIndex};
-pub use retry::guarded;
+pub use replaced_indexes::DroppedIndexes;
+pub use retry::{OpenTransaction, guarded};
 
+use self::table::Index;
 use super::parsed::Verb;
+use super::request::Request;
 use super::rewrite::{Piece, Rewritten};
-use super::rewriter::Request;
 use super::suspects::Charge;
-use crate::model::Flavour;
-use crate::sql::Dialect;
-
-const DIALECT: Dialect = Dialect(Flavour::Postgres);
 
 pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
     let mut pieces = pieces(request, facts)?;
@@ -75,15 +76,4 @@ fn pieces(request: &Request, facts: &Facts) -> Rewritten {
         Verb::RenameTable | Verb::Other => None,
     };
     Ok(rewrite.map(|rewrite| vec![rewrite.into()]))
-}
-
-/// A string that means the same whatever `standard_conforming_strings` is.
-fn literal(text: &str) -> String {
-    if text.contains('\\') { DIALECT.text(text) } else { format!("'{}'", text.replace('\'', "''")) }
-}
-
-/// Quotes a block of code with a tag that is not in it.
-fn quoted_block(code: &str) -> String {
-    let tag = (0..).map(|count| format!("${}$", "x".repeat(count))).find(|tag| !code.contains(tag)).unwrap_or_default();
-    format!("{tag}\n{code}\n{tag}")
 }

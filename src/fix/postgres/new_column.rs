@@ -1,13 +1,15 @@
 //! A new column with a volatile default, which the server would work out for every row under its lock.
 
 use super::backfill::{MovedRows, backfill};
-use super::catalog::{Column, Facts};
 use super::constraint::{not_null, of_column};
+use super::facts::Facts;
 use super::guard::Topic;
+use super::quoting::{DIALECT, literal};
 use super::retry::locking;
-use super::{DIALECT, grants, index, literal};
+use super::table::Column;
+use super::{grants, index};
+use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Rewrite, Step, derived_name};
-use crate::fix::rewriter::Request;
 
 pub fn rewrite(request: &Request, facts: &Facts, column: &Column) -> Result<Rewrite, String> {
     let (settings, table, Column { sql: name, type_sql, .. }) = (request.settings, &facts.after.sql, column);

@@ -1,7 +1,7 @@
 //! What a step checks about the role, and about the steps before it: a client may have gone on after an error.
 
-use super::catalog::Table;
-use super::{DIALECT, literal, quoted_block};
+use super::quoting::{DIALECT, literal, quoted_block};
+use super::table::Table;
 use crate::fix::rewrite::{Part, indented};
 
 /// Statements of PL/pgSQL, as whole lines of a block.

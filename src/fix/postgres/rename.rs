@@ -3,17 +3,17 @@
 //! stays.
 
 use super::backfill::{MovedRows, backfill};
-use super::catalog::Facts;
+use super::facts::Facts;
 use super::grants;
 use super::guard::Topic;
 use super::index::{self, Build, definition_with};
 use super::preconditions::may_create_beside;
-use super::quoted_block;
+use super::quoting::{literal, quoted_block};
 use super::retry::{in_one_transaction, locking};
 use super::sync_trigger::{Body, SyncTrigger, refuse_a_further_column};
 use crate::fix::parsed::Rename;
+use crate::fix::request::Request;
 use crate::fix::rewrite::{Expansion, Part, Placement, Rewrite, parts};
-use crate::fix::rewriter::Request;
 use crate::sql::tokens::Token;
 
 pub fn expand(request: &Request, facts: &Facts, rename: &Rename) -> Result<Rewrite, String> {
@@ -55,7 +55,7 @@ fn view(request: &Request, facts: &Facts, new: &Token) -> Result<(Rewrite, Vec<S
             "IF (SELECT relrowsecurity FROM pg_class WHERE oid = {}::regclass) THEN
     RAISE 'A view would bypass the row security of the table; run migration-gate fix again, on a new snapshot';
 END IF",
-            super::literal(&table.sql)
+            literal(&table.sql)
         );
         statements.insert(0, check);
     }
@@ -94,8 +94,10 @@ fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &str) -> Res
         ));
     }
     refuse_a_further_column(request, facts)?;
-    let guard = facts
-        .guard(&[Topic::Columns, Topic::Dependents, Topic::Triggers, Topic::Followers, Topic::Routines], vec![stem]);
+    let guard = facts.guard(
+        &[Topic::Columns, Topic::Dependents, Topic::Triggers, Topic::ChildrenAndPublications, Topic::Routines],
+        vec![stem],
+    );
     let tag = guard.tag(request.statement.whole());
     // The table's own triggers know only the old name, so they run between these two.
     let take_over = format!(

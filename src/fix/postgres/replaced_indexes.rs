@@ -6,42 +6,17 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use super::DIALECT;
-use super::catalog::{Facts, Index, named};
 use super::drops::dropped_column;
-use super::index::{Build, analyze, are_valid};
+use super::facts::Facts;
+use super::index::analyze;
+use super::new_index::NewIndex;
+use super::quoting::DIALECT;
+use super::table::{Index, named};
 use crate::engine::Client;
+use crate::fix::draft::Item;
 use crate::fix::parsed::{Parsed, Verb, skip, split_at_commas};
 use crate::fix::rewrite::{Part, Piece, Rewrite, comment, commented_out};
-use crate::fix::sequence::Item;
 use crate::rehearsal::StatementId;
-
-/// What a rewrite builds.
-#[derive(Clone)]
-pub struct NewIndex {
-    index: Index,
-    is_valid: Option<String>,
-}
-
-impl NewIndex {
-    pub fn of(index: &Index, builds: &[Build]) -> Self {
-        Self { index: index.clone(), is_valid: are_valid(builds) }
-    }
-
-    /// Both are unique, and stand side by side for a time.
-    pub fn doubles(&self, old: &Index) -> bool {
-        self.index.is_unique && old.is_unique && self.replaces(old)
-    }
-
-    /// It takes the old one's name, serves its queries, or keeps its rule.
-    fn replaces(&self, old: &Index) -> bool {
-        let new = &self.index;
-        let shares_a_column = old.columns.iter().any(|column| new.columns.contains(column));
-        let begins_alike = old.first_column == new.first_column && shares_a_column;
-        let is_a_key = old.is_unique && new.is_unique && (shares_a_column || (old.is_primary && new.is_primary));
-        old.table == new.table && (old.name == new.name || begins_alike || is_a_key)
-    }
-}
 
 /// The indexes that each statement of the release drops.
 #[derive(Default)]

@@ -3,15 +3,27 @@
 
 use std::time::Duration;
 
-use super::{DIALECT, quoted_block};
+use super::quoting::{DIALECT, quoted_block};
 use crate::fix::parsed::Parsed;
-use crate::fix::rewrite::{Part, Settings, Step, indented, terminated};
-use crate::fix::sequence::OpenTransaction;
+use crate::fix::rewrite::{Part, Step, indented, terminated};
+use crate::fix::settings::Settings;
 use crate::support::text::listed;
 
 /// Well below the default `deadlock_timeout` of 1 s. Where a script and a transaction of the application wait for each
 /// other, the script has then given way before the server picks a victim.
 const LONGEST_WAIT: Duration = Duration::from_millis(400);
+
+#[derive(Default)]
+pub struct OpenTransaction {
+    /// They come before any of the parts takes a lock.
+    pub checks: Vec<Part>,
+    pub parts: Vec<Part>,
+    pub runs_once: bool,
+    /// It has a statement of the author's, which counts on all before it.
+    pub has_authors: bool,
+    /// The tables that its swaps lock.
+    pub locks: Vec<String>,
+}
 
 /// A transaction as one step, with a timeout and retries if it takes a strong lock.
 pub fn guarded(

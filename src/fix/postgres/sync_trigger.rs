@@ -1,11 +1,12 @@
 //! A column of our own beside the table's: the trigger that keeps it in step, and where there can be none.
 
-use super::catalog::{Facts, Table};
+use super::facts::Facts;
 use super::guard::MARK;
 use super::preconditions::lines;
-use super::{DIALECT, literal, quoted_block};
+use super::quoting::{DIALECT, literal, quoted_block};
+use super::table::Table;
+use crate::fix::request::Request;
 use crate::fix::rewrite::derived_sql;
-use crate::fix::rewriter::Request;
 use crate::fix::whole_rows::{Code, dependence};
 
 /// A trigger runs in the application's session, which may have other settings and rights than the deploy's.

@@ -2,10 +2,10 @@
 //! and no query waits behind it. A `lock_timeout` only cancels it there, and leaves an invalid index. To a
 //! `statement_timeout`, all batches are one statement.
 
-use super::catalog::Facts;
-use super::literal;
+use super::facts::Facts;
+use super::quoting::literal;
+use crate::fix::request::Request;
 use crate::fix::rewrite::{Placement, Rewrite, Step, parts};
-use crate::fix::rewriter::Request;
 use crate::fix::suspects::Charge;
 use crate::support::text::listed;
 

@@ -1,8 +1,8 @@
 //! A second unique index beside the one that it will replace. `ON CONFLICT` covers only the old, so of two upserts of the
 //! same new key at the same moment, one fails on the other.
 
-use super::catalog::{Index, Table};
-use crate::fix::rewriter::Request;
+use super::table::{Index, Table};
+use crate::fix::request::Request;
 use crate::sql::Words;
 
 /// Refuses where an upsert on the table is known, and otherwise gives a note for the script.

@@ -7,8 +7,9 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::engine::Client;
-use crate::fix::send::{Observer, Work};
+use crate::fix::send::Observer;
 use crate::fix::server_session::{batch_counters, growth_without_batches};
+use crate::fix::settings::Work;
 use crate::rehearsal::StatementId;
 use crate::sql::Statement;
 

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::{DIALECT, literal, quoted_block};
+use super::quoting::{DIALECT, literal, quoted_block};
 use crate::fix::rewrite::{Part, Step, indented};
 
 /// True in a session that has found another run at work.

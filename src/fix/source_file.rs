@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::fix::refusal::refusal;
+use super::refusal::refusal;
 use crate::migrations::{Migration, Tool};
 use crate::sql::Dialect;
 use crate::support::text;

@@ -1,32 +1,13 @@
-//! A table as the catalog has it just before and just after a statement. What is new after it has the server's own
-//! names.
-
-use std::collections::{BTreeMap, BTreeSet};
+//! A table as the catalog has it.
 
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
-use super::guard::{self, Fact, Guard, Readings, Topic};
-use super::literal;
+use super::fingerprint::index_fingerprint;
+use super::quoting::literal;
 use crate::engine::Client;
 use crate::fix::keys;
-use crate::fix::parsed::Parsed;
-use crate::fix::send::Work;
 use crate::model::TableName;
-use crate::sql::Row;
-
-pub struct Facts {
-    pub before: Table,
-    pub after: Table,
-    pub work: Work,
-    pub readings: Readings,
-    /// The deploy's role is.
-    pub is_superuser: bool,
-    /// A publication that would carry a new table beside this one.
-    pub publishes_new_tables: Option<String>,
-    /// The session's `lock_timeout` and `statement_timeout` with their values, where it has one.
-    pub timeouts: Vec<(String, String)>,
-}
 
 #[derive(Clone, Deserialize)]
 pub struct Table {
@@ -42,7 +23,7 @@ pub struct Table {
     pub has_relatives: bool,
     pub has_row_security: bool,
     /// Its policies apply to the deploy's role.
-    hides_rows: bool,
+    pub hides_rows: bool,
     /// One that carries it.
     pub publication: Option<String>,
     /// One that rewrites its updates.
@@ -187,85 +168,7 @@ pub struct Statistics {
     pub columns: Vec<String>,
 }
 
-impl Facts {
-    /// None where the statement's table is not there. `at_begin` has the facts on tables as its transaction began.
-    pub async fn before(session: &mut dyn Client, statement: &Parsed<'_>, at_begin: &AtBegin) -> Result<Option<Self>> {
-        let Some(before) = named(session, statement.table()).await? else { return Ok(None) };
-        let now = guard::read(session, &before).await?;
-        let at_begin = at_begin.0.get(&before.oid).unwrap_or(&now).clone();
-        let readings = Readings { at_begin, after: now.clone(), before: now };
-        let is_superuser =
-            value(session, "SELECT 1 FROM pg_roles WHERE rolsuper AND rolname = current_user").await?.is_some();
-        let mut publications = "SELECT pubname FROM pg_publication p WHERE puballtables".to_owned();
-        if value(session, "SELECT to_regclass('pg_catalog.pg_publication_namespace')::text").await?.is_some() {
-            publications += &format!(
-                " OR p.oid IN (SELECT pnpubid FROM pg_publication_namespace JOIN pg_class c ON relnamespace = pnnspid
-                               WHERE c.oid = {})",
-                before.oid
-            );
-        }
-        let publishes_new_tables = value(session, &publications).await?;
-        let query = "SELECT name, current_setting(name) FROM pg_settings
-                     WHERE name IN ('lock_timeout', 'statement_timeout') AND setting <> '0' ORDER BY name";
-        let setting = |row: Row| Some((row.first()?.text()?.to_owned(), row.get(1)?.text()?.to_owned()));
-        let timeouts = session.rows(query).await??.into_iter().filter_map(setting).collect();
-        Ok(Some(Self {
-            after: before.clone(),
-            before,
-            work: Work::default(),
-            readings,
-            is_superuser,
-            publishes_new_tables,
-            timeouts,
-        }))
-    }
-
-    pub async fn after(&mut self, session: &mut dyn Client, work: Work) -> Result<()> {
-        self.work = work;
-        if let Some(after) = read(session, &self.before.oid.to_string()).await? {
-            self.readings.after = guard::read(session, &after).await?;
-            self.after = after;
-        }
-        Ok(())
-    }
-
-    pub fn guard<'a>(&'a self, topics: &'a [Topic], columns: Vec<&'a str>) -> Guard<'a> {
-        Guard { table: &self.before, readings: &self.readings, topics, columns, has_own_drops: false }
-    }
-
-    pub fn why_rows_are_hidden(&self) -> Option<String> {
-        self.before.hides_rows.then(|| {
-            format!(
-                "row security hides rows of {} from the deploy's role, so batches would miss them; deploy as a role with \
-                 BYPASSRLS, and name it with --role",
-                self.before.sql
-            )
-        })
-    }
-
-    /// The original's speed, for work that touches every row.
-    pub fn work_on_all_rows(&self) -> Work {
-        Work { rows: self.before.rows.max(1000), ..self.work }
-    }
-}
-
-/// The facts on the tables that a transaction names, by their oids, as it began.
-#[derive(Default)]
-pub struct AtBegin(BTreeMap<u32, BTreeSet<Fact>>);
-
-impl AtBegin {
-    pub async fn read(session: &mut dyn Client, tables: BTreeSet<&str>) -> Result<Self> {
-        let mut facts = BTreeMap::new();
-        for name in tables {
-            if let Some(table) = named(session, name).await? {
-                facts.insert(table.oid, guard::read(session, &table).await?);
-            }
-        }
-        Ok(Self(facts))
-    }
-}
-
-async fn value(session: &mut dyn Client, query: &str) -> Result<Option<String>> {
+pub async fn value(session: &mut dyn Client, query: &str) -> Result<Option<String>> {
     let rows = session.rows(query).await?.context("cannot read the catalog")?;
     Ok(rows.first().and_then(|row| row.first()?.text()).map(str::to_owned))
 }
@@ -275,15 +178,10 @@ pub async fn named(session: &mut dyn Client, sql: &str) -> Result<Option<Table>>
     read(session, &format!("to_regclass({})", literal(sql))).await
 }
 
-async fn read(session: &mut dyn Client, target: &str) -> Result<Option<Table>> {
+pub async fn read(session: &mut dyn Client, target: &str) -> Result<Option<Table>> {
     let table = include_str!("table.sql").replace(":index_fingerprint", &index_fingerprint());
     let json = value(session, &format!("WITH RECURSIVE target AS (SELECT {target}::oid AS oid)\n{table}")).await?;
     json.map(|json| serde_json::from_str(&json).context("cannot read the catalog's answer")).transpose()
-}
-
-/// Of a row of `pg_index`.
-pub fn index_fingerprint() -> String {
-    guard::fingerprint("indisunique || split_part(pg_get_indexdef(indexrelid), ' USING ', 2)")
 }
 
 /// The columns by which batches are cut.

@@ -1,4 +1,4 @@
-//! Other statements that take an `UPDATE` or a `DELETE` to be one instant. While batches run, the application writes to
+//! Other statements that rely on an `UPDATE` or a `DELETE` being atomic. While batches run, the application writes to
 //! rows that they have passed, or have yet to reach.
 
 use super::parsed::{Parsed, Verb, skip};
@@ -7,7 +7,7 @@ use crate::rehearsal::StatementId;
 use crate::sql::{Dialect, Statement, Words};
 
 /// Why the statement at `place` cannot be cut into batches.
-pub fn rely_on_one_instant(dialect: Dialect, plan: &Plan, place: StatementId) -> Option<String> {
+pub fn why_needed(dialect: Dialect, plan: &Plan, place: StatementId) -> Option<String> {
     let file = plan.migrations.get(place.file)?;
     let (earlier, [own, later @ ..]) = file.statements.split_at(place.statement) else { return None };
     let table = own.mentions.first()?;

@@ -1,0 +1,59 @@
+//! One statement, with all beside the catalog that its rewrite depends on.
+
+use super::parsed::Parsed;
+use super::postgres::table::Index;
+use super::settings::Settings;
+use super::suspects::Charge;
+use super::whole_rows;
+use crate::model::LARGE_TABLE;
+use crate::sql::Words;
+
+/// One statement of the application's.
+pub struct WorkloadQuery {
+    pub name: String,
+    pub sql: String,
+}
+
+/// One statement, as an engine's rewrites are given it.
+pub struct Request<'a> {
+    pub settings: Settings,
+    pub statement: Parsed<'a>,
+    pub charges: Vec<Charge>,
+    /// The words of the statements before it in its transaction.
+    pub earlier: Words,
+    /// Conditions that hold once their rewrites have ended.
+    pub earlier_are_done: Vec<String>,
+    /// The indexes that earlier statements of the release drop.
+    pub dropped_indexes: Vec<&'a Index>,
+    /// The running version can know its table.
+    pub is_in_use: bool,
+    /// Tells its helper tables from those of any other statement.
+    pub tag: String,
+    pub workload: &'a [WorkloadQuery],
+    /// Asks what would become of it on a large table.
+    pub assumes_many_rows: bool,
+}
+
+impl Request<'_> {
+    pub fn is(&self, charge: Charge) -> bool {
+        self.charges.contains(&charge)
+    }
+
+    /// Whether an index's name is free only since an earlier statement, which may come after the build.
+    pub fn has_freed(&self, name: &str) -> bool {
+        self.earlier.have(name) || self.dropped_indexes.iter().any(|index| index.name == name)
+    }
+
+    /// Whether slow work on so many rows, under a lock, is to be rewritten.
+    pub fn is_slow_with(&self, rows: u64) -> bool {
+        self.is(Charge::Slow) || (self.is_in_use && (rows >= LARGE_TABLE || self.assumes_many_rows))
+    }
+
+    /// The first query of the workloads that depends on the order or the number of a table's columns, in words.
+    pub fn positional_query(&self, table: &str) -> Option<String> {
+        self.workload.iter().find_map(|query| {
+            let how = whole_rows::dependence(self.settings.dialect(), &query.sql, table, whole_rows::Code::Query)?;
+            Some(format!("the query `{}` {how}", query.name))
+        })
+    }
+}

@@ -1,0 +1,51 @@
+//! The timeouts, attempts and batch sizes that follow from the budget.
+
+use std::time::Duration;
+
+use crate::model::Server;
+use crate::sql::Dialect;
+
+/// What a statement did.
+#[derive(Clone, Copy, Default)]
+pub struct Work {
+    pub rows: u64,
+    pub took: Duration,
+}
+
+/// What all rewrites of one run share.
+#[derive(Clone, Copy)]
+pub struct Settings {
+    pub server: Server,
+    pub budget: Duration,
+    pub long_transaction: Option<Duration>,
+    /// The tool sends a file as one query, so each step is a migration.
+    pub is_sent_whole: bool,
+}
+
+impl Settings {
+    pub fn dialect(&self) -> Dialect {
+        Dialect(self.server.flavour)
+    }
+
+    pub fn lock_timeout(&self) -> Duration {
+        (self.budget / 5).clamp(Duration::from_millis(1), Duration::from_secs(2))
+    }
+
+    /// A second apart, they outlast the long transaction several times.
+    pub fn attempts(&self) -> u64 {
+        (self.long_transaction.unwrap_or_default().as_secs() * 5).max(60)
+    }
+
+    /// A round number, at which a batch takes a small part of the budget at the original's speed. Row by row is slower
+    /// than a rewrite of the table, so it is also no more than one row for each millisecond of the budget.
+    pub fn batch_size(&self, work: Work) -> u64 {
+        let rows = work.rows.max(1) as f64 * (self.budget.as_secs_f64() / 5.0) / work.took.as_secs_f64().max(0.001);
+        let most = rows.min(self.budget.as_secs_f64() * 1000.0);
+        [1000, 500, 200, 100, 10].into_iter().find(|size| *size as f64 <= most).unwrap_or(1)
+    }
+
+    /// After each batch of so many rows, for replicas and the application to catch up.
+    pub fn batch_pause(&self, size: u64) -> Duration {
+        Duration::from_millis((size / 100).max(1))
+    }
+}
