@@ -5,7 +5,9 @@ use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use clap::{ArgAction, CommandFactory};
+use clap::builder::Resettable;
+use clap::error::ContextKind;
+use clap::{Arg, ArgAction, ArgMatches, CommandFactory, value_parser};
 
 use super::flags::Arguments;
 use crate::report::console::note;
@@ -39,20 +41,37 @@ pub fn hide_passwords() {
     }
 }
 
+/// The command, and every value that each of its flags was given. Values are not checked, and unknown flags are left out.
+pub fn unchecked() -> Option<(String, ArgMatches)> {
+    let lenient = |flag: Arg| match flag.get_action() {
+        ArgAction::Set | ArgAction::Append => {
+            let most = if flag.is_positional() { usize::MAX } else { 1 };
+            flag.action(ArgAction::Append).num_args(0..=most).value_parser(value_parser!(OsString))
+        }
+        _ => flag,
+    };
+    let mut program = Arguments::command()
+        .mut_args(lenient)
+        .mut_subcommands(|command| command.mut_args(|flag| lenient(flag).conflicts_with(Resettable::Reset)));
+    let mut words: Vec<_> = words().collect();
+    // clap reads no further than a flag that it does not know.
+    while let Err(error) = program.try_get_matches_from_mut(&words)
+        && let Some(unknown) = error.get(ContextKind::InvalidArg).map(ToString::to_string)
+        && let Some(at) = words.iter().position(|word| word.to_string_lossy().split('=').next() == Some(&unknown))
+    {
+        words.remove(at);
+    }
+    program.ignore_errors(true).try_get_matches_from(words).ok()?.remove_subcommand()
+}
+
 /// A later flag overrides an earlier one, so that a script can add to a command line. This says so, without the values,
 /// which may have passwords.
 pub fn note_overridden_flags() {
-    let words: Vec<_> = words().skip(1).map(|word| word.to_string_lossy().into_owned()).collect();
-    let program = Arguments::command();
-    let Some(command) = words.iter().find_map(|word| program.find_subcommand(word)) else { return };
-    let single = command.get_arguments().filter(|flag| matches!(flag.get_action(), ArgAction::Set));
-    for name in single.filter_map(|flag| flag.get_long()) {
-        let value_at = |(index, word): (usize, &String)| match word.strip_prefix("--")?.strip_prefix(name)? {
-            "" => words.get(index + 1).cloned(),
-            rest => rest.strip_prefix('=').map(str::to_owned),
-        };
-        let values: Vec<_> = words.iter().enumerate().filter_map(value_at).collect();
-        if values.iter().any(|value| Some(value) != values.last()) {
+    let (program, Some((command, given))) = (Arguments::command(), unchecked()) else { return };
+    let flags = program.find_subcommand(command).into_iter().flat_map(clap::Command::get_arguments);
+    for flag in flags.filter(|flag| matches!(flag.get_action(), ArgAction::Set)) {
+        let values: Vec<_> = given.get_raw(flag.get_id().as_str()).into_iter().flatten().collect();
+        if let Some(name) = flag.get_long().filter(|_| values.iter().any(|value| Some(value) != values.last())) {
             note(&format!("--{name} is given {} times, and only the last one counts", values.len()));
         }
     }

@@ -1,41 +1,22 @@
-//! A run that ends before its flags and its gate file are read leaves no earlier report standing for it.
+//! After a usage error, deletes the old reports so that CI cannot reuse them.
 
-use std::collections::BTreeMap;
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::project;
+use super::{command_line, project};
 use crate::gate::reports::files_of_unreadable;
 use crate::report::{Format, ReportFile};
 
-/// Reads the command line by itself, since the parser gives nothing of one that has a mistake.
 pub fn withdraw_reports(gate_file: Option<&Path>) {
-    let words: Vec<_> = std::env::args_os().skip(1).collect();
-    if !words.iter().any(|word| word == "run") {
-        return;
-    }
-    let value_of = |flag: &str| {
-        words.iter().enumerate().rev().find_map(|(index, word)| {
-            match word.as_bytes().strip_prefix(flag.as_bytes())? {
-                [] => words.get(index + 1).map(PathBuf::from),
-                [b'=', value @ ..] => Some(OsStr::from_bytes(value).into()),
-                _ => None,
-            }
-        })
-    };
-    let has = |flags: &[&str]| flags.iter().any(|flag| value_of(flag).is_some());
-    let (has_database, has_migrations) =
-        (has(&["--snapshot", "--fetch", "--url"]), has(&["--migrations", "--command"]));
-    let is_yaml = |path: &&Path| path.extension().is_some_and(|it| it == "yaml" || it == "yml");
-    let is_no_gate_file = |pair: &&[OsString]| {
-        ["--workload", "--next-workload"].iter().any(|flag| pair[0] == *flag) || pair[1].as_bytes().starts_with(b"--")
-    };
-    let mut others = words.windows(2).filter(|pair| !is_no_gate_file(pair)).map(|pair| Path::new(&pair[1]));
-    let named = gate_file.or_else(|| others.find(is_yaml)).map(Path::to_owned);
+    let Some((_, given)) = command_line::unchecked().filter(|(command, _)| command == "run") else { return };
+    let values = |flag: &str| given.get_raw(flag).into_iter().flatten().map(PathBuf::from);
+    let has = |flags: &[&str]| flags.iter().any(|flag| given.contains_id(flag));
+    let (has_database, has_migrations) = (has(&["snapshot", "fetch", "url"]), has(&["migrations", "command"]));
+    // The value of an unknown flag is read as a gate file too.
+    let is_yaml = |path: &PathBuf| path.extension().is_some_and(|it| it == "yaml" || it == "yml");
+    let named = gate_file.map(Path::to_owned).or_else(|| values("file").find(is_yaml));
     let usual = || project::gate_file(!has_database && !has_migrations).filter(|_| !has_database || !has_migrations);
 
-    let mut files: BTreeMap<_, _> = named.or_else(usual).iter().flat_map(|file| files_of_unreadable(file)).collect();
-    files.extend(Format::ALL.into_iter().filter_map(|format| Some((format, value_of(format.flag())?))));
+    let mut files = named.or_else(usual).map(|file| files_of_unreadable(&file)).unwrap_or_default();
+    files.extend(Format::ALL.into_iter().filter_map(|format| Some((format, values(format.key()).next_back()?))));
     files.iter().for_each(|(format, path)| ReportFile::withdraw(path, *format));
 }

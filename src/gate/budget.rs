@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use serde::Deserialize;
 
-use super::value::{HasMainValue, Key, Scalar, Size, Value, given};
+use super::value::{HasMainValue, Key, Scalar, Value, given};
 use crate::model::Pattern;
 use crate::rehearsal::Limits;
 
@@ -19,8 +20,8 @@ struct Keys {
     tables: BTreeMap<String, Value<Duration>>,
     total: Key<Duration>,
     runtime: Key<Duration>,
-    disk: Key<Size>,
-    log: Key<Size>,
+    disk: Key<ByteSize>,
+    log: Key<ByteSize>,
     replica_lag: Key<Duration>,
     kill: Key<bool>,
 }

@@ -5,13 +5,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
+use bytesize::ByteSize;
 use serde::Deserialize;
 
 use super::budget::Budget;
 use super::compatibility::{Accept, Check, Compatibility, KnownId, Rollback, Track};
 use super::list::List;
 use super::value::{
-    Key, Map, Section, Shell, Size, Value, Version, Word, given, main_values, path_in, required, texts, word,
+    Key, Map, Section, Shell, Value, Version, Word, given, main_values, path_in, required, texts, word,
 };
 use super::{Gate, migrations, reports, snapshot, yaml};
 use crate::model::{Access, Flavour, Provider, Release};
@@ -46,7 +47,7 @@ struct Sandbox {
     settings: Map,
     cache: Key<bool>,
     cache_dir: Key<PathBuf>,
-    cache_max_size: Key<Size>,
+    cache_max_size: Key<ByteSize>,
     cache_max_age: Key<Duration>,
     keep: Key<bool>,
     url: Key<String>,

@@ -15,7 +15,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use file::read;
-pub use value::Size;
 
 use crate::migrations::Plan;
 use crate::model::{Access, Flavour, Pattern, Release};

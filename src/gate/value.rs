@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use clap::ValueEnum;
 use serde::de::value::{MapAccessDeserializer, StrDeserializer};
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
@@ -126,35 +127,9 @@ impl Scalar for Version {
     }
 }
 
-/// A number of bytes: `500MB`, `20 GiB`.
-#[derive(Clone, Copy, Debug)]
-pub struct Size(pub u64);
-
-impl std::str::FromStr for Size {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-        let unit = unit.trim().to_uppercase();
-        let power = ["", "K", "M", "G", "T"]
-            .iter()
-            .position(|prefix| *prefix == unit.trim_end_matches('B').trim_end_matches('I'));
-        let bytes = number
-            .trim()
-            .parse::<f64>()
-            .ok()
-            .zip(power)
-            .map(|(number, power)| number * if unit.contains('I') { 1024f64 } else { 1000f64 }.powi(power as i32));
-        bytes
-            .filter(|bytes| *bytes >= 0.0)
-            .map(|bytes| Self(bytes as u64))
-            .ok_or_else(|| format!("`{text}` is not a size; write it like 500MB or 20GB"))
-    }
-}
-
-impl Scalar for Size {
+impl Scalar for ByteSize {
     fn read(text: &str) -> Result<Self, String> {
-        text.parse()
+        text.parse().map_err(|_| format!("`{text}` is not a size; write it like 500MB or 20GB"))
     }
 }
 

@@ -73,5 +73,5 @@ pub fn not_sql(file: &str) -> anyhow::Error {
 }
 
 pub fn hex_digest<D: Digest>(bytes: &[u8]) -> String {
-    crate::support::text::hex(&D::digest(bytes))
+    hex::encode(D::digest(bytes))
 }

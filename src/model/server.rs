@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Flavour {
-    #[value(alias = "postgresql")]
     Postgres,
     Mysql,
     Mariadb,

@@ -18,8 +18,9 @@ pub enum Format {
 impl Format {
     pub const ALL: [Self; 6] = [Self::Json, Self::Junit, Self::Markdown, Self::Sarif, Self::Html, Self::Metrics];
 
-    pub fn flag(self) -> &'static str {
-        ["--json", "--junit", "--markdown", "--sarif", "--html", "--metrics-file"][self as usize]
+    /// Its key in a gate file, which is also clap's id for its flag.
+    pub fn key(self) -> &'static str {
+        ["json", "junit", "markdown", "sarif", "html", "metrics_file"][self as usize]
     }
 
     /// Whether a file that has this at its start is such a report.

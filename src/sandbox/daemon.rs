@@ -11,8 +11,6 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 use tokio::sync::OnceCell;
 
-use crate::support::text::hex;
-
 const DEFAULT_SOCKET: &str = "/var/run/docker.sock";
 
 /// Each below a variable's folder: rootless Docker, Docker Desktop, Colima, OrbStack, Rancher Desktop, Podman.
@@ -154,7 +152,7 @@ fn json(file: &Path) -> Option<Value> {
 
 /// Docker keeps a context in folders that are named by the SHA-256 of its name.
 fn context(folder: &Path, name: &str) -> Option<Address> {
-    let id = hex(&Sha256::digest(name));
+    let id = hex::encode(Sha256::digest(name));
     let description = json(&folder.join("contexts/meta").join(&id).join("meta.json"))?;
     let certificates = folder.join("contexts/tls").join(&id).join("docker");
     Some(Address {

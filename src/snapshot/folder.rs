@@ -31,7 +31,7 @@ fn name_of(file: &Path) -> String {
 
 fn head(file: &Path) -> std::io::Result<Vec<u8>> {
     let mut head = Vec::new();
-    stream::text(stream::decompressed(std::fs::File::open(file)?)?.0)?.take(1 << 16).read_to_end(&mut head)?;
+    stream::text(stream::decompressed(std::fs::File::open(file)?)?.0).take(1 << 16).read_to_end(&mut head)?;
     Ok(head)
 }
 

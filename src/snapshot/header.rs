@@ -91,7 +91,9 @@ impl Header {
             return Err("is XML, HTML or JSON, not a dump; a failed download often saves the error page".into());
         }
         if head.iter().take(512).any(|byte| matches!(byte, 0..=8 | 14..=25)) {
-            return Err("is neither SQL nor a backup in a known format; if it is encrypted, decrypt it first".into());
+            return Err("is neither SQL nor a backup in a known format; if it is encrypted, decrypt it first, \
+                and if it is UTF-16 with no byte-order mark, save it as UTF-8"
+                .into());
         }
         Ok(sql(&text))
     }

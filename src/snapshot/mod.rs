@@ -100,7 +100,7 @@ impl Snapshot {
             );
             let (source, is_compressed) = stream::decompressed(std::fs::File::open(path)?)?;
             let mut head = Vec::new();
-            let mut text = stream::text(source)?;
+            let mut text = stream::text(source);
             text.by_ref().take(1 << 16).read_to_end(&mut head)?;
             match head.get(257..262) {
                 Some(b"ustar") => Bundle::of_tar(path).map(|(header, bundle)| (header, Shape::Bundle(bundle)))?,
@@ -140,7 +140,7 @@ impl Snapshot {
     /// By its first lines alone.
     pub fn is_twin(path: &Path) -> bool {
         let (mut head, file) = (Vec::new(), path.is_file().then(|| std::fs::File::open(path).ok()).flatten());
-        let text = file.and_then(|file| stream::text(stream::decompressed(file).ok()?.0).ok());
+        let text = file.and_then(|file| Some(stream::text(stream::decompressed(file).ok()?.0)));
         text.is_some_and(|text| text.take(4096).read_to_end(&mut head).is_ok()) && Twin::begins(&head)
     }
 
@@ -230,7 +230,7 @@ impl Snapshot {
 
     /// A dump's SQL, with progress.
     pub fn text(&self, events: &Events) -> Result<impl BufRead + Send + use<>> {
-        Ok(stream::text(self.bytes(events)?)?)
+        Ok(stream::text(self.bytes(events)?))
     }
 
     /// Those of its files that are `wanted`, as a tar archive that holds only files and folders below its own top.
@@ -269,7 +269,7 @@ fn oldest_supported(flavour: Flavour) -> Version {
 /// A file that cannot be read has none; the restore says why.
 fn extensions_of(path: &Path, header: &Header, shape: &Shape) -> Extensions {
     let scan = |file: &Path| {
-        let text = stream::text(stream::decompressed(std::fs::File::open(file).ok()?).ok()?.0).ok()?;
+        let text = stream::text(stream::decompressed(std::fs::File::open(file).ok()?).ok()?.0);
         Some(Extensions::scan(text, header.has_closing_comment || header.format != Format::Sql))
     };
     let found = match shape {

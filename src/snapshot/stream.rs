@@ -6,11 +6,9 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use encoding_rs::UTF_8;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use crate::model::Events;
-use crate::support::text::marked_encoding;
 
 const BUFFER: usize = 1 << 18;
 /// What a decompressor may keep of the past: all that `zstd --long` and `xz -9` ask for.
@@ -63,20 +61,10 @@ impl Read for Decoder {
     }
 }
 
-/// Takes off a byte-order mark and decodes UTF-16. All other bytes pass as they are.
-pub fn text(source: Source) -> io::Result<Box<dyn BufRead + Send>> {
-    let mut source = BufReader::with_capacity(BUFFER, source);
-    Ok(match marked_encoding(source.fill_buf()?) {
-        None => Box::new(source),
-        Some(encoding) if encoding == UTF_8 => {
-            source.consume(3);
-            Box::new(source)
-        }
-        utf_16 => Box::new(BufReader::with_capacity(
-            BUFFER,
-            DecodeReaderBytesBuilder::new().encoding(utf_16).strip_bom(true).build(source),
-        )),
-    })
+/// Takes off a byte-order mark, and decodes the UTF-16 that has one. All other bytes pass as they are.
+pub fn text(source: Source) -> impl BufRead + Send {
+    let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source);
+    BufReader::with_capacity(BUFFER, decoded)
 }
 
 /// Tells how much of some files has been read.

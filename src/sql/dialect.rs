@@ -35,7 +35,7 @@ impl Dialect {
             Cell::Null => "NULL".into(),
             Cell::Text(text) => self.text(text),
             Cell::Number(number) => number.clone(),
-            Cell::Bytes(bytes) => self.bytes(&crate::support::text::hex(bytes)),
+            Cell::Bytes(bytes) => self.bytes(&hex::encode(bytes)),
         }
     }
 

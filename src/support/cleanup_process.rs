@@ -166,5 +166,5 @@ impl CleanupProcess {
 pub fn random_word(bytes: usize) -> Result<String> {
     let mut random = vec![0; bytes];
     getrandom::fill(&mut random).map_err(|error| anyhow::anyhow!("the system gives no random numbers: {error}"))?;
-    Ok(crate::support::text::hex(&random))
+    Ok(hex::encode(random))
 }

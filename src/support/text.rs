@@ -5,19 +5,10 @@ use std::ops::Range;
 use std::path::Path;
 
 use anyhow::Result;
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use bytesize::ByteSize;
+use encoding_rs::UTF_8;
 
 use super::error::bad_input;
-
-/// The encoding that a file's first bytes show: a byte-order mark, or the zeros of unmarked UTF-16.
-pub fn marked_encoding(head: &[u8]) -> Option<&'static Encoding> {
-    match (Encoding::for_bom(head), head) {
-        (Some((encoding, _)), _) => Some(encoding),
-        (None, [1..=127, 0, 1..=127, 0, ..]) => Some(UTF_16LE),
-        (None, [0, 1..=127, 0, 1..=127, ..]) => Some(UTF_16BE),
-        _ => None,
-    }
-}
 
 /// Reads a text file of at most `limit` bytes, with `\n` for line ends.
 pub fn read(path: &Path, limit: u64) -> Result<String> {
@@ -37,26 +28,23 @@ pub fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>> {
     if bytes.len() as u64 > limit { Err(too_large()) } else { Ok(bytes) }
 }
 
+/// UTF-8, or what a byte-order mark says. What would be misread is refused with its line.
 fn decode(bytes: &[u8]) -> Result<String, String> {
-    if bytes.starts_with(&[0xff, 0xfe, 0, 0]) || bytes.starts_with(&[0, 0, 0xfe, 0xff]) {
-        return Err(": this file is UTF-32; save it as UTF-8".into());
-    }
-    let encoding = marked_encoding(bytes).unwrap_or(UTF_8);
-    let (text, malformed) = encoding.decode_with_bom_removal(bytes);
-    let line_of = |mark: char| text.split(mark).next().unwrap_or_default().matches('\n').count() + 1;
-    if malformed {
-        return Err(format!(
-            ":{}: this line is not valid {} (Latin-1 or another code page?); save the file as UTF-8",
-            line_of(char::REPLACEMENT_CHARACTER),
-            encoding.name()
-        ));
-    }
-    if text.contains('\0') {
-        return Err(format!(":{}: this line has a NUL byte, so the file is not text; save it as UTF-8", line_of('\0')));
-    }
-    // A lone `\r` ends lines only in a file that has no `\n`; elsewhere it may be part of a string.
-    let old_line_end = if text.contains('\n') { "\r\n" } else { "\r" };
-    Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace(old_line_end, "\n"))
+    let (text, encoding, is_malformed) = UTF_8.decode(bytes);
+    let (mark, problem) = if text.contains('\0') {
+        ('\0', "has a NUL byte (UTF-32, or UTF-16 with no byte-order mark?); save the file as UTF-8".into())
+    } else if is_malformed {
+        let problem =
+            format!("is not valid {} (Latin-1 or another code page?); save the file as UTF-8", encoding.name());
+        (char::REPLACEMENT_CHARACTER, problem)
+    } else if text.contains('\r') && !text.contains('\n') {
+        // A comment would hide all that follows it.
+        ('\r', "ends in CR alone; save the file with LF or CRLF line ends".into())
+    } else {
+        return Ok(text.replace("\r\n", "\n"));
+    };
+    let line = text.split(mark).next().unwrap_or_default().matches('\n').count() + 1;
+    Err(format!(":{line}: this line {problem}"))
 }
 
 /// Replaces `${NAME}` and `${NAME:-default}`; `$${` stands for `${`.
@@ -84,17 +72,10 @@ pub fn expand(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<S
     Ok(expanded + rest)
 }
 
-/// The `key = value` lines of a properties file or a simple TOML one, where `[a]` puts `a.` before each key.
+/// The `key=value` and `key: value` lines of a properties file.
 pub fn properties(text: &str) -> impl Iterator<Item = (String, String)> {
-    let mut section = String::new();
-    text.lines().map(str::trim).filter(|line| !line.starts_with('#')).filter_map(move |line| {
-        if let Some(name) = line.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-            section = format!("{name}.");
-        }
-        let (key, value) = line.split_once('=')?;
-        let value = value.split(" #").next().unwrap_or_default();
-        Some((format!("{section}{}", key.trim()), value.trim().trim_matches('"').to_owned()))
-    })
+    let lines = text.lines().filter(|line| !line.trim_start().starts_with(['#', '!']));
+    lines.filter_map(|line| line.split_once(['=', ':'])).map(|(key, value)| (key.trim().into(), value.trim().into()))
 }
 
 /// Sorts numbers by value, whatever their padding, and letters in either case alike.
@@ -146,10 +127,6 @@ pub fn clipped(text: &str, characters: usize) -> String {
     text.char_indices().nth(characters).map_or_else(|| text.to_owned(), |(end, _)| format!("{} …", &text[..end]))
 }
 
-pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 /// As a YAML value, also inside `[ ]` and `{ }`. Where it needs quotes, a JSON string is a YAML string.
 pub fn as_yaml(text: &str) -> String {
     let is_plain = text.starts_with(|c: char| c.is_alphabetic() || "./_".contains(c))
@@ -198,9 +175,7 @@ pub fn rows(count: u64) -> String {
 
 /// `900 B`, `12.5 kB`, `3.0 GB`.
 pub fn bytes(count: u64) -> String {
-    let units = [(1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB")];
-    let unit = units.into_iter().find(|(size, _)| count as f64 >= size * 0.99995);
-    unit.map_or_else(|| format!("{count} B"), |(size, name)| format!("{:.1} {name}", count as f64 / size))
+    ByteSize(count).display().si().to_string()
 }
 
 #[cfg(test)]
@@ -212,13 +187,11 @@ mod tests {
         let clean = "SELECT 'é';\nSELECT 2;\n";
         let windows = clean.replace('\n', "\r\n");
         let marked = format!("\u{feff}{windows}");
-        let forms: [Vec<u8>; 6] = [
-            windows.clone().into(),
-            clean.replace('\n', "\r").into(),
+        let forms: [Vec<u8>; 4] = [
+            windows.into(),
             marked.clone().into(),
             marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-            windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         ];
         for form in forms {
             assert_eq!(decode(&form).as_deref(), Ok(clean));
@@ -255,8 +228,17 @@ mod tests {
     }
 
     #[test]
-    fn latin_1_is_refused_with_its_line() {
-        let problem = decode(b"SELECT 1;\nSELECT 'caf\xe9';").unwrap_err();
-        assert!(problem.starts_with(":2:") && problem.contains("Latin-1"), "{problem}");
+    fn what_would_be_misread_is_refused_with_its_line_and_cause() {
+        let refused: [(&[u8], _, _); 5] = [
+            (b"SELECT 1;\nSELECT 'caf\xe9';", ":2:", "Latin-1"),
+            (b"-\0-\0\xe9\0", ":1:", "UTF-16 with no byte-order mark"),
+            (b"\xff\xfe\0\0-\0\0\0", ":1:", "UTF-32"),
+            (b"\0\0\xfe\xff\0\0\0-", ":1:", "UTF-32"),
+            (b"-- a comment\rDROP TABLE t;\r", ":1:", "CR alone"),
+        ];
+        for (bytes, line, cause) in refused {
+            let problem = decode(bytes).unwrap_err();
+            assert!(problem.starts_with(line) && problem.contains(cause), "{problem}");
+        }
     }
 }

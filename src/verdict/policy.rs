@@ -9,7 +9,6 @@ use crate::model::{Finding, Pattern, Severity};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Level {
     Off,
-    #[value(alias = "warn")]
     Warning,
     Error,
 }

@@ -87,6 +87,7 @@ fn opting_out_of_a_transaction_works_as_in_the_tool() {
     run(&[("1_a.sql", &format!("-- migrate:up transaction:false\n{index}\n-- migrate:down\n"))]).exits(0);
     run(&[("1_a.sql", &format!("-- no-transaction\n{index}"))]).exits(0);
     run(&[("1_a/up.sql", index), ("1_a/metadata.toml", "run_in_transaction = false")]).exits(0);
+    run(&[("1_a/up.sql", index), ("1_a/metadata.toml", "run_in_transaction = no")]).exits(2).says("metadata.toml");
     // Sent whole, two statements are one transaction all the same.
     run(&[("1_a.sql", &format!("-- no-transaction\n{both}"))]).exits(1).says("25001");
 }
@@ -228,7 +229,7 @@ fn flyway_has_baselines_placeholders_callbacks_and_repeatables() {
         .migration("R__view.sql", "SELECT\r\n1")
         .migration("beforeEachMigrate.sql", "SET lock_timeout = '7s'");
     project.run(&[]).exits(2).says("B2__start.sql:1: the placeholder ${Name} has no value");
-    let project = project.file("flyway.conf", "flyway.placeholders.name=made");
+    let project = project.file("flyway.toml", "[flyway] # ours\nplaceholders = { name = 'made' }");
     let (run, production) = project.keep(&[]);
     assert_eq!(run.exits(0).finds(&[]).each("migrations", "name"), ["B2__start.sql", "V10__later.sql", "R__view.sql"]);
     assert_eq!(production.query("TABLE made"), "7s");

@@ -35,12 +35,23 @@ fn an_older_pass_survives_no_kind_of_failure() {
         .file("syntax.yaml", format!("budget: [1s\n{GATE}"))
         .file("inner.yaml", format!("{GATE}  htlm: out/7"))
         .file("slow.sql", blocking(300.0));
-    let refused: [&[&str]; 10] = [
+    let refused: [&[&str]; 13] = [
         &["key.yaml"],
         &["syntax.yaml"],
         &["inner.yaml"],
         &["gate.yaml", "--budget", "soon"],
         &["gate.yaml", "--no-such-flag"],
+        &["--no-such-flag", "5", "-x", "--strict=yes", "gate.yaml"],
+        &["--budget", "--snapshot", "a", "--url", "b", "--log-format", "xml", "gate.yaml"],
+        &[
+            "--js",
+            "--json=out/1",
+            "--junit=out/2",
+            "--markdown=out/3",
+            "--sarif=out/4",
+            "--html=out/5",
+            "--metrics-file=out/6",
+        ],
         &["--workload", "app.yaml", "gate.yaml", "--no-such-flag"],
         &["--next-workload=app.yaml", "gate.yaml", "--no-such-flag"],
         &["gate.yaml", "--snapshot", "absent"],

@@ -7,9 +7,13 @@ use serde_json::Value;
 use crate::support::*;
 use crate::{assert_each_line, read};
 
+/// Spellings that the release took, and that neither its docs nor its help showed.
+const UNDOCUMENTED: [&str; 3] = ["postgresql", "--max-size", "--max-age"];
+
 /// Enough command lines to have each of a line's alternatives with each of its commands.
 fn command_lines(line: &str) -> Vec<Vec<&str>> {
-    let words: Vec<Vec<_>> = line.split(' ').map(|word| word.split('|').collect()).collect();
+    let words: Vec<Vec<_>> =
+        line.split(' ').map(|word| word.split('|').filter(|it| !UNDOCUMENTED.contains(it)).collect()).collect();
     let (commands, flags) = words.split_first().unwrap();
     let nth = |command, n: usize| [command].into_iter().chain(flags.iter().map(|it| it[n % it.len()])).collect();
     let most = flags.iter().map(Vec::len).max().unwrap_or(1);

@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use clap::{Args, ValueEnum};
 
-use crate::gate::{Gate, Size};
+use crate::gate::Gate;
 use crate::support::duration;
 
 #[derive(Args)]
@@ -34,10 +35,10 @@ pub struct CacheFlags {
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<PathBuf>,
     /// The most that the cache holds [default: 50GB]
-    #[arg(long, alias = "max-size", value_name = "SIZE")]
-    cache_max_size: Option<Size>,
+    #[arg(long, value_name = "SIZE")]
+    cache_max_size: Option<ByteSize>,
     /// How long after its restore an entry is removed [default: 7d]
-    #[arg(long, alias = "max-age", value_name = "TIME", value_parser = duration::parse)]
+    #[arg(long, value_name = "TIME", value_parser = duration::parse)]
     cache_max_age: Option<Duration>,
 }
 

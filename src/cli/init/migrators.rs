@@ -172,7 +172,7 @@ impl Project<'_> {
         let resources = sign.ancestors().find(|folder| folder.ends_with("resources")).filter(|_| properties.is_none());
         let folder = resources.or(properties.and_then(|file| file.parent())).unwrap_or(Path::new("."));
         let names_changelog = properties.is_some_and(|file| {
-            text::properties(&content(file).replace(": ", "="))
+            text::properties(&content(file))
                 .any(|(key, _)| key.to_lowercase().replace('-', "").ends_with("changelogfile"))
         });
         let changelog = changelog.filter(|_| !names_changelog).and_then(|file| file.strip_prefix(folder).ok());

@@ -9,6 +9,7 @@ use crate::migrations::history::Signature;
 use crate::migrations::listing::{Listing, MigrationFile};
 use crate::migrations::plan::{Migration, Plan, Wrapping};
 use crate::migrations::rules::ToolRules;
+use crate::support::error::bad_input;
 
 pub struct Diesel;
 
@@ -68,10 +69,16 @@ impl ToolRules for Diesel {
 }
 
 /// A `metadata.toml` that does not set the key means no transaction.
+#[derive(serde::Deserialize)]
+struct Metadata {
+    #[serde(default)]
+    run_in_transaction: bool,
+}
+
 fn wrapping(listing: &Listing, entry: &MigrationFile) -> Result<Wrapping> {
     let file = format!("{}/metadata.toml", entry.name);
-    let is_wrapped = !listing.has(&file)
-        || crate::support::text::properties(&listing.text(&file)?)
-            .any(|(key, value)| key == "run_in_transaction" && value == "true");
+    let invalid = |error| bad_input!("{}: {error}", listing.path(&file).display());
+    let is_wrapped =
+        !listing.has(&file) || toml::from_str::<Metadata>(&listing.text(&file)?).map_err(invalid)?.run_in_transaction;
     Ok(if is_wrapped { Wrapping::Transaction } else { Wrapping::None })
 }

@@ -148,7 +148,7 @@ pub struct LargeValues {
 impl Twin {
     /// Also where its first line is damaged, so that the error is about that.
     pub fn begins(head: &[u8]) -> bool {
-        let text = String::from_utf8_lossy(head).replace('\r', "\n");
+        let text = String::from_utf8_lossy(head);
         let has_line = |start: &str| text.lines().take(60).any(|line| line.starts_with(start));
         text.trim_start().starts_with(FIRST_WORDS) || ["server ", "database ", "taken "].into_iter().all(has_line)
     }

@@ -36,8 +36,7 @@ impl Twin {
             let line = before.iter().filter(|byte| **byte == b'\n').count() + 1;
             ScriptError::new(line, "this line is not valid UTF-8; save the file as UTF-8")
         })?;
-        let text = if text.contains('\n') { text } else { text.replace('\r', "\n") };
-        Ok(Self::read(text.trim_end_matches('\u{1a}'))?)
+        Ok(Self::read(&text)?)
     }
 
     pub fn read(text: &str) -> Result<Self, ScriptError> {
@@ -62,6 +61,9 @@ fn check_format(line: &str) -> Result<(), String> {
         Some(FORMAT) => Ok(()),
         Some(newer) if newer > FORMAT => {
             Err(format!("this twin has format {newer}, and this version reads {FORMAT}; upgrade migration-gate"))
+        }
+        _ if line.trim().contains('\r') => {
+            Err("this line ends in CR alone; save the file with LF or CRLF line ends".into())
         }
         _ => Err(format!("a twin begins with the line `{FIRST_WORDS} {FORMAT}`; {WRITE_AGAIN}")),
     }

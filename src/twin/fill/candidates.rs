@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use chrono::{Months, NaiveDate, NaiveTime};
+
 use super::filler::Filler;
 use super::pattern::Pattern;
 use super::plan::{Plan, Source};
@@ -340,12 +342,15 @@ impl Literals {
 
 /// What a partition's bound may stand for: `YEAR()`, `MONTH()`, a year and a month, `TO_DAYS()` or `UNIX_TIMESTAMP()`.
 fn moments_meant_by(number: i64) -> Vec<i64> {
-    let month =
-        |year: i64, month: i64| [month, month + 1].map(|it| midnight(year + (it - 1) / 12, (it - 1) % 12 + 1, 1));
+    let ends_of = |year: i64, month: i64, months: u32| {
+        let first = NaiveDate::from_ymd_opt(year as i32, month as u32, 1);
+        let next = first.and_then(|first| first.checked_add_months(Months::new(months)));
+        first.into_iter().chain(next).map(midnight).collect()
+    };
     match number {
-        1..=12 => month(2020, number).into(),
-        1900..=2200 => vec![midnight(number, 1, 1), midnight(number + 1, 1, 1)],
-        190_001..=220_012 => month(number / 100, (number % 100).max(1)).into(),
+        1..=12 => ends_of(2020, number, 1),
+        1900..=2200 => ends_of(number, 1, 12),
+        190_001..=220_012 => ends_of(number / 100, (number % 100).clamp(1, 12), 1),
         600_000..=900_000 => vec![(number - 719_528) * DAY],
         100_000_000..=10_000_000_000 => vec![number],
         _ => Vec::new(),
@@ -355,18 +360,15 @@ fn moments_meant_by(number: i64) -> Vec<i64> {
 /// Seconds since 1970 of `2026-01-31` or `2026-01-31 03:00:00+00`. The session's zone is UTC.
 fn moment(text: &str) -> Option<i64> {
     let (date, time) = text.split_once(' ').unwrap_or((text, "0:0"));
-    let parts: Vec<_> = date.split('-').map(|part| part.parse::<u16>().ok().map(i64::from)).collect::<Option<_>>()?;
-    let [year, month, day] = parts[..] else { return None };
-    Some(midnight(year, month, day) + time_of_day(time)?)
+    Some(midnight(date.parse().ok()?) + time_of_day(time)?)
 }
 
+/// `24:00:00` is a time too.
 fn time_of_day(text: &str) -> Option<i64> {
     let parts = text.split(['+', '.']).next()?.split(':').map(|part| part.parse::<u8>().ok().map(i64::from));
     Some(parts.collect::<Option<Vec<_>>>()?.iter().zip([3600, 60, 1]).map(|(count, unit)| count * unit).sum())
 }
 
-fn midnight(year: i64, month: i64, day: i64) -> i64 {
-    // The year begins in March, so that a leap day is its last.
-    let (year, month) = if month > 2 { (year, month - 3) } else { (year - 1, month + 9) };
-    (year * 365 + year / 4 - year / 100 + year / 400 + (153 * month + 2) / 5 + day - 1 - 719_468) * DAY
+fn midnight(date: NaiveDate) -> i64 {
+    date.and_time(NaiveTime::MIN).and_utc().timestamp()
 }

@@ -6,7 +6,6 @@ use super::pattern::{ALPHANUMERIC, Pattern};
 use super::values::Pick;
 use crate::snapshot::twin::{ColumnShape, LargeValues};
 use crate::sql::Dialect;
-use crate::support::text::hex as hex_of_bytes;
 use crate::twin::catalog::UNLIMITED;
 
 /// No compression that a server has looks further back than this.
@@ -148,7 +147,7 @@ impl Filler {
             // Text in UTF-8 is cut by counting from its start, and bytes are not.
             match (self.content, String::from_utf8_lossy(&constant)) {
                 (Content::Bytes, _) => {
-                    let digits = hex_of_bytes(&constant);
+                    let digits = hex::encode(&constant);
                     cut(dialect.either(format!("bytea '\\x{digits}'"), format!("X'{digits}'")))
                 }
                 (_, text) => {

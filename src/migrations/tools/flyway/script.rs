@@ -15,6 +15,9 @@ use crate::migrations::settings::plain_name;
 use crate::sql::{Reader, Statement};
 use crate::support::text;
 
+const CONFIGURATION: &[&str] =
+    &["flyway.toml", "flyway.conf", "conf/flyway.toml", "conf/flyway.conf", "application.properties"];
+
 /// Adds the settings of the project's Flyway or Spring Boot configuration, and Flyway's variables for placeholders.
 pub fn configured(listing: &Listing, mut options: Options) -> Options {
     let variables = std::env::vars_os().filter_map(|(name, value)| {
@@ -23,25 +26,20 @@ pub fn configured(listing: &Listing, mut options: Options) -> Options {
             value.into_string().ok()?,
         ))
     });
-    let files = listing.nearby(&[
-        "flyway.toml",
-        "flyway.conf",
-        "conf/flyway.toml",
-        "conf/flyway.conf",
-        "application.properties",
-    ]);
-    let texts: Vec<_> = files.filter_map(|file| text::read(&file, 1 << 20).ok()).collect();
-    let mut in_yaml = Vec::new();
-    for text in
-        listing.nearby(&["application.yml", "application.yaml"]).filter_map(|file| text::read(&file, 1 << 20).ok())
-    {
-        // Later documents are for particular profiles.
-        let first =
-            serde_yaml::Deserializer::from_str(&text).next().and_then(|document| Value::deserialize(document).ok());
-        flatten("", &first.unwrap_or_default(), &mut in_yaml);
+    let mut in_files = Vec::new();
+    for file in listing.nearby(CONFIGURATION).chain(listing.nearby(&["application.yml", "application.yaml"])) {
+        let Ok(text) = text::read(&file, 1 << 20) else { continue };
+        match file.extension().and_then(|extension| extension.to_str()) {
+            Some("toml") => flatten("", &toml::from_str(&text).unwrap_or_default(), &mut in_files),
+            Some("yml" | "yaml") => {
+                // Later documents are for particular profiles.
+                let first = serde_yaml::Deserializer::from_str(&text).next().and_then(|it| Value::deserialize(it).ok());
+                flatten("", &first.unwrap_or_default(), &mut in_files);
+            }
+            _ => in_files.extend(text::properties(&text)),
+        }
     }
-    let in_files = texts.iter().flat_map(|text| text::properties(text)).chain(in_yaml);
-    let in_files = in_files.filter_map(|(key, value)| {
+    let in_files = in_files.into_iter().filter_map(|(key, value)| {
         Some((key.trim_start_matches("spring.").strip_prefix("flyway.")?.to_owned(), value))
     });
     for (key, value) in variables.chain(in_files).filter(|(_, value)| !value.contains("${")) {
