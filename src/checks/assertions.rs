@@ -1,12 +1,11 @@
 //! The gate file's assertions on the data.
 
-use std::any::Any;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{Check, Context, Migrated};
+use super::{Check, CheckResults, Context, Migrated};
 use crate::engine::{CheckSession, Rejection};
 use crate::sql::{Cell, Placeholder, Row, Template};
 use crate::support::error::bad_input;
@@ -56,8 +55,8 @@ impl Check for Assertions {
         Ok(())
     }
 
-    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
-        Box::new(self.failed)
+    fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
+        results.assertions = self.failed;
     }
 }
 

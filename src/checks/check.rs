@@ -1,6 +1,5 @@
 //! What a check is, what it is given, and how a list of them is run.
 
-use std::any::Any;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -8,6 +7,7 @@ use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 use tokio::sync::Mutex;
 
+use super::CheckResults;
 use super::assertions::Assertion;
 use super::failure_history::Progress;
 use super::tracked_writes::Tracked;
@@ -21,7 +21,8 @@ use crate::snapshot::Snapshot;
 use crate::sql::Statement;
 use crate::workload::{App, Load};
 
-/// Each step does nothing unless the check has a use for it. An `Err` leaves the run without a verdict.
+/// Each step does nothing unless the check has a use for it. An `Err` leaves the run without a verdict, and a query of
+/// the check's own that the server rejects is one.
 #[async_trait]
 pub trait Check: Send {
     /// The place to open any session that `between` needs: one that opens later counts as the migration's.
@@ -59,9 +60,8 @@ pub trait Check: Send {
         Ok(())
     }
 
-    /// A value of a type that is this check's own, by which the verdict finds it. It is asked for however the run
-    /// ended.
-    fn evidence(self: Box<Self>, context: &Context) -> Box<dyn Any + Send>;
+    /// Hands over what it found, and what it could not check. It is called however the run ended.
+    fn conclude(self: Box<Self>, context: &Context, results: &mut CheckResults);
 }
 
 /// What the gate file says of the checks.
@@ -142,34 +142,6 @@ impl Context {
     }
 }
 
-/// The evidence of all checks.
-#[derive(Default)]
-pub struct CheckResults {
-    /// All migrations were applied, and every check has seen their result.
-    pub is_complete: bool,
-    /// Every down migration was applied, and every check has seen that result too.
-    pub is_rollback_complete: bool,
-    /// The schema before the migration.
-    pub before: Arc<Schema>,
-    evidence: Vec<Box<dyn Any + Send>>,
-}
-
-impl CheckResults {
-    /// None where the run ended before the checks began.
-    pub fn of<T: 'static>(&self) -> Option<&T> {
-        self.evidence.iter().find_map(|evidence| evidence.downcast_ref())
-    }
-
-    pub fn have_begun(&self) -> bool {
-        !self.evidence.is_empty()
-    }
-
-    #[cfg(test)]
-    pub fn without_evidence(is_complete: bool) -> Self {
-        Self { is_complete, ..Self::default() }
-    }
-}
-
 /// Takes a list of checks through one run.
 pub struct Checks {
     pub context: Context,
@@ -180,7 +152,7 @@ impl Checks {
     /// Reads the schema into `context.before`.
     pub async fn new(checks: Vec<Box<dyn Check>>, mut context: Context) -> Result<Arc<Self>> {
         context.before = Arc::new(context.schema_on_new_session().await?);
-        let results = CheckResults { before: context.before.clone(), ..CheckResults::default() };
+        let results = CheckResults { have_begun: true, before: context.before.clone(), ..CheckResults::default() };
         Ok(Arc::new(Self { context, state: Mutex::new((checks, results)) }))
     }
 
@@ -239,8 +211,9 @@ impl Checks {
     }
 
     pub async fn take_results(&self) -> CheckResults {
-        let (checks, results) = std::mem::take(&mut *self.state.lock().await);
-        CheckResults { evidence: checks.into_iter().map(|check| check.evidence(&self.context)).collect(), ..results }
+        let (checks, mut results) = std::mem::take(&mut *self.state.lock().await);
+        checks.into_iter().for_each(|check| check.conclude(&self.context, &mut results));
+        results
     }
 }
 

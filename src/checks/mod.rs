@@ -10,6 +10,7 @@ pub mod lost_objects;
 pub mod old_version;
 pub mod prepared_statements;
 mod requests;
+mod results;
 pub mod rollback;
 pub mod schema_changes;
 mod second_clone;
@@ -18,8 +19,9 @@ pub mod tracked_writes;
 pub mod workload_queries;
 
 pub use catalog::AttachmentKind;
-pub use check::{Check, CheckResults, Checks, Context, Migrated, Settings, SnapshotSource};
+pub use check::{Check, Checks, Context, Migrated, Settings, SnapshotSource};
 pub use failure_history::FailureWindow;
+pub use results::{CheckResults, Outcome, Outcomes};
 
 /// Every check, in the order in which they run before the migration. Afterwards they run in reverse, so that one which
 /// commits rows of its own, and is listed last, has taken them out again before the others look.

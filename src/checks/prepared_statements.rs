@@ -1,11 +1,9 @@
 //! Statements that are prepared before the migration, on connections that stay open through it, as a pool's do.
 
-use std::any::Any;
-
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{Check, Context, Migrated, old_version, schema_changes};
+use super::{Check, CheckResults, Context, Migrated, old_version, schema_changes};
 use crate::engine::queries::Queries;
 use crate::engine::{Client, Rejection, RelationKind};
 use crate::model::{Release, TableName};
@@ -93,7 +91,7 @@ impl Check for PreparedStatements {
         Ok(())
     }
 
-    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
-        Box::new(self.stale)
+    fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
+        results.stale_statements = self.stale;
     }
 }

@@ -1,11 +1,9 @@
 //! The schema and the data as they were, for a rollback to be compared with.
 
-use std::any::Any;
-
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{Check, Context};
+use super::{Check, CheckResults, Context};
 use crate::engine::queries::Queries;
 use crate::engine::{CheckSession, Definitions, Relation, RelationKind, Schema};
 use crate::migrations::{Plan, Rollback};
@@ -46,8 +44,8 @@ impl Check for RollbackComparison {
         Ok(())
     }
 
-    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
-        Box::new(self.found)
+    fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
+        results.rollback = self.found;
     }
 }
 

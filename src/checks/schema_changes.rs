@@ -1,11 +1,9 @@
 //! Compares the catalog after the migration with the one before it.
 
-use std::any::Any;
-
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{Check, Context, Migrated};
+use super::{Check, CheckResults, Context, Migrated};
 use crate::engine::{Column, Relation, Routine, Schema, TypeClass};
 use crate::model::TableName;
 use crate::model::{Pattern, any_matches};
@@ -51,8 +49,8 @@ impl Check for SchemaChanges {
         Ok(())
     }
 
-    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
-        Box::new(*self)
+    fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
+        results.schema_changes = *self;
     }
 }
 

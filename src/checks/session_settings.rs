@@ -1,11 +1,9 @@
 //! The settings that the migration's sessions start with.
 
-use std::any::Any;
-
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{Check, Context};
+use super::{Check, CheckResults, Context};
 use crate::sql::{self, Dialect, Reader};
 
 #[derive(Default)]
@@ -25,7 +23,7 @@ impl Check for SessionSettings {
         Ok(())
     }
 
-    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
-        Box::new(*self)
+    fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
+        results.session_settings = *self;
     }
 }

@@ -1,12 +1,10 @@
 //! The queries of the workload files, tried before the migration, after each file and at the end.
 
-use std::any::Any;
-
 use anyhow::Result;
 use async_trait::async_trait;
 
 use super::failure_history::{FailureHistory, Progress};
-use super::{Check, Context, FailureWindow, Migrated};
+use super::{Check, CheckResults, Context, FailureWindow, Migrated};
 use crate::engine::Schema;
 use crate::model::Release;
 use crate::rehearsal::{CommitPoint, Phase};
@@ -116,7 +114,7 @@ impl Check for WorkloadQueries {
         Ok(())
     }
 
-    fn evidence(mut self: Box<Self>, context: &Context) -> Box<dyn Any + Send> {
-        Box::new(self.results.take().unwrap_or_else(|| self.results_so_far(context)))
+    fn conclude(mut self: Box<Self>, context: &Context, results: &mut CheckResults) {
+        results.workload = self.results.take().unwrap_or_else(|| self.results_so_far(context));
     }
 }

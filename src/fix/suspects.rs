@@ -1,11 +1,12 @@
 //! The statements that the gate's report on the original holds something against.
 
 use crate::migrations::Migration;
-use crate::model::{Finding, Location, Report, Severity, Verdict};
+use crate::model::{Finding, FindingId, Location, Report, Severity, Verdict};
 use crate::sql::Statement;
 
 /// A lock that is over the budget, or that grows with the table.
-const WAITS: &[&str] = &["blocked-over-budget", "blocked-in-total", "table-rewrite", "long-lock"];
+const WAITS: &[FindingId] =
+    &[FindingId::BlockedOverBudget, FindingId::BlockedInTotal, FindingId::TableRewrite, FindingId::LongLock];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Charge {
@@ -61,16 +62,16 @@ impl Suspects {
 fn charges(report: &Report, finding: &Finding) -> Vec<(Location, Charge)> {
     let Some(first) = finding.locations.first().cloned() else { return Vec::new() };
     let longest = report.blocks.iter().find(|block| block.file == first.file && block.line == first.line);
-    match finding.id.as_str() {
-        id if WAITS.contains(&id) => match (longest, finding.locations.get(1)) {
+    match FindingId::named(&finding.id) {
+        Some(id) if WAITS.contains(&id) => match (longest, finding.locations.get(1)) {
             _ if finding.accepted.is_some() => {
                 finding.locations.iter().map(|it| (it.clone(), Charge::Accepted)).collect()
             }
             (Some(block), _) if block.queued => vec![(first, Charge::Queued)],
-            (_, Some(running)) if id == "blocked-over-budget" => {
+            (_, Some(running)) if id == FindingId::BlockedOverBudget => {
                 vec![(first, Charge::KeptLock), (running.clone(), Charge::Slow)]
             }
-            (Some(block), _) if block.running_line != block.line && id != "table-rewrite" => {
+            (Some(block), _) if block.running_line != block.line && id != FindingId::TableRewrite => {
                 let running = Location { line: block.running_line, column: 0, ..first.clone() };
                 vec![(first, Charge::KeptLock), (running, Charge::Slow)]
             }
@@ -80,8 +81,8 @@ fn charges(report: &Report, finding: &Finding) -> Vec<(Location, Charge)> {
         },
         _ if finding.severity != Severity::Error => Vec::new(),
         // If it also fails with no traffic, there is no fix. If it does not, it met a lock.
-        "migration-failed" => vec![(first, Charge::Queued)],
-        "breaking" => vec![(first, Charge::Breaks)],
+        Some(FindingId::MigrationFailed) => vec![(first, Charge::Queued)],
+        Some(FindingId::Breaking) => vec![(first, Charge::Breaks)],
         _ => Vec::new(),
     }
 }
@@ -93,18 +94,18 @@ pub fn may_need_a_fix(report: &Report) -> bool {
         || !report.blocks.is_empty()
         || !report.timeline.locks.is_empty()
         || report.changes.iter().any(|change| change.updated + change.deleted > 0)
-        || report.findings.iter().any(|finding| WAITS.contains(&finding.id.as_str()) || finding.id == "unmatched-where")
+        || report.findings.iter().any(|finding| finding.is_any(WAITS) || finding.is(FindingId::UnmatchedWhere))
 }
 
 /// As `error[id]: message`, with the gate's advice.
 pub fn first_error(report: &Report) -> Option<String> {
     let finding = report.findings.iter().find(|finding| finding.severity == Severity::Error)?;
     let place = finding.locations.first().map(|it| format!(" at {}:{}", it.file, it.line)).unwrap_or_default();
-    let advice = if WAITS.contains(&finding.id.as_str()) { String::new() } else { format!(" ({})", finding.fix) };
+    let advice = if finding.is_any(WAITS) { String::new() } else { format!(" ({})", finding.fix) };
     Some(format!("error[{}]{place}: {}{advice}", finding.id, finding.message))
 }
 
 /// Whether a proven rewrite does away with the finding.
 pub fn is_cured(finding: &Finding) -> bool {
-    finding.accepted.is_none() && (finding.severity == Severity::Error || WAITS.contains(&finding.id.as_str()))
+    finding.accepted.is_none() && (finding.severity == Severity::Error || finding.is_any(WAITS))
 }

@@ -6,9 +6,9 @@ use super::list::List;
 use super::value::{Key, Scalar, Shell, Value, given, main_values, required};
 use crate::checks::assertions::{Assertion, Expectation};
 use crate::checks::tracked_writes::Tracked;
-use crate::model::Pattern;
+use crate::model::{FindingId, Pattern};
 use crate::support::text::nearest;
-use crate::verdict::{Acceptance, FINDING_IDS};
+use crate::verdict::Acceptance;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "keys such as `retired:`")]
@@ -19,17 +19,17 @@ pub struct Compatibility {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "`id:`, `object:` and `reason:`")]
 pub struct Accept {
-    id: Value<FindingId>,
+    id: Value<AcceptedId>,
     object: Key<Pattern>,
     reason: Value<Reason>,
 }
 
-struct FindingId(String);
+struct AcceptedId(String);
 
-impl Scalar for FindingId {
+impl Scalar for AcceptedId {
     fn read(text: &str) -> Result<Self, String> {
         match text.trim().to_lowercase() {
-            id if id == "no-verdict" => {
+            id if id == FindingId::NoVerdict.as_str() => {
                 Err("a run with no verdict has measured nothing, so it cannot be accepted".into())
             }
             id => Ok(Self(id)),
@@ -43,11 +43,12 @@ pub struct KnownId(pub String);
 
 impl Scalar for KnownId {
     fn read(text: &str) -> Result<Self, String> {
-        let FindingId(id) = FindingId::read(text)?;
-        if FINDING_IDS.contains(&id.as_str()) {
+        let AcceptedId(id) = AcceptedId::read(text)?;
+        if FindingId::named(&id).is_some() {
             return Ok(Self(id));
         }
-        let guess = nearest(&id, FINDING_IDS.iter().copied()).map(|guess| format!("; did you mean `{guess}`?"));
+        let guess =
+            nearest(&id, FindingId::ALL.iter().map(|id| id.as_str())).map(|guess| format!("; did you mean `{guess}`?"));
         Err(format!("there is no finding `{id}`{}", guess.unwrap_or_default()))
     }
 }

@@ -17,7 +17,7 @@ use std::time::Duration;
 pub use file::read;
 
 use crate::migrations::Plan;
-use crate::model::{Access, Flavour, Pattern, Release};
+use crate::model::{Access, FindingId, Flavour, Pattern, Release};
 use crate::rehearsal::{Limits, LongTransaction, Rules};
 use crate::verdict::Policy;
 use crate::{checks, sandbox};
@@ -75,17 +75,17 @@ impl Gate {
     pub fn rules(&self, plan: &Plan) -> Rules {
         let long_transaction =
             self.long_transaction.map(|length| LongTransaction { length, access: self.long_transaction_access });
-        let mut exempt = self.policy.tolerated(plan, "blocked-over-budget");
+        let mut exempt = self.policy.tolerated(plan, FindingId::BlockedOverBudget);
         exempt.extend((!self.kills).then(|| Pattern("*".into())));
         Rules {
             budget: self.budget,
             limits: self.limits.clone(),
             long_transaction,
             exempt,
-            kills_for_total: self.kills && self.policy.tolerated(plan, "blocked-in-total").is_empty(),
-            kills_for_runtime: self.policy.tolerated(plan, "runtime-over-budget").is_empty(),
-            kills_for_disk: self.kills && self.policy.tolerated(plan, "disk-over-budget").is_empty(),
-            kills_for_log: self.kills && self.policy.tolerated(plan, "log-over-budget").is_empty(),
+            kills_for_total: self.kills && self.policy.tolerated(plan, FindingId::BlockedInTotal).is_empty(),
+            kills_for_runtime: self.policy.tolerated(plan, FindingId::RuntimeOverBudget).is_empty(),
+            kills_for_disk: self.kills && self.policy.tolerated(plan, FindingId::DiskOverBudget).is_empty(),
+            kills_for_log: self.kills && self.policy.tolerated(plan, FindingId::LogOverBudget).is_empty(),
         }
     }
 }

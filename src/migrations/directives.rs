@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use crate::model::FindingId;
 use crate::support::error::bad_input;
 
 /// A line `-- migration-gate: accept ID [OBJECT]: REASON`.
@@ -54,7 +55,7 @@ pub fn acceptances(path: &Path, text: &str) -> Result<Vec<FileAcceptance>> {
             }
         } else if id.is_empty() {
             return Err(mistake("this acceptance names no finding"));
-        } else if id.eq_ignore_ascii_case("no-verdict") {
+        } else if id.eq_ignore_ascii_case(FindingId::NoVerdict.as_str()) {
             let problem = "`no-verdict` cannot be accepted, since it means that nothing was proven; remove the line";
             return Err(bad_input!("{}:{line}: {problem}", path.display()));
         } else if reason.trim().is_empty() {

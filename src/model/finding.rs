@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::FindingId;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
@@ -31,6 +33,16 @@ pub struct Finding {
     /// Whether `fix_sql` was rehearsed.
     #[serde(default)]
     pub fix_proven: bool,
+}
+
+impl Finding {
+    pub fn is(&self, id: FindingId) -> bool {
+        self.id == id.as_str()
+    }
+
+    pub fn is_any(&self, ids: &[FindingId]) -> bool {
+        ids.iter().any(|id| self.is(*id))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

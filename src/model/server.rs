@@ -13,7 +13,23 @@ pub enum Flavour {
     Mariadb,
 }
 
+/// The flavours that share a protocol and a dialect. What differs between them is an exhaustive `match` on this, so
+/// that the compiler lists what a new engine needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    Postgres,
+    /// MariaDB too.
+    Mysql,
+}
+
 impl Flavour {
+    pub fn family(self) -> Family {
+        match self {
+            Self::Postgres => Family::Postgres,
+            Self::Mysql | Self::Mariadb => Family::Mysql,
+        }
+    }
+
     /// The name in flags, reports and official images.
     pub fn id(self) -> &'static str {
         match self {
@@ -25,7 +41,7 @@ impl Flavour {
 
     /// Whether one can stand in for the other at all.
     pub fn speaks_like(self, other: Self) -> bool {
-        (self == Self::Postgres) == (other == Self::Postgres)
+        self.family() == other.family()
     }
 
     /// The releases that behave alike: PostgreSQL 17, MySQL 8.4, MariaDB 10.11.

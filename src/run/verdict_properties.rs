@@ -111,7 +111,7 @@ impl Run {
             plan: &Plan { migrations: vec![migration], ..Plan::default() },
             rules: &self.rules(),
             seen: &self.seen(),
-            results: &CheckResults::without_evidence(!self.has_failed && !self.is_lost),
+            results: &CheckResults { is_complete: !self.has_failed && !self.is_lost, ..CheckResults::default() },
             seen_in_rollback: None,
             policy: &Policy { accepted: accepted.iter().map(accept).collect(), ..Policy::default() },
             role: None,

@@ -3,12 +3,16 @@
 use super::Cell;
 use super::tokens::Tokens;
 use super::{mysql, postgres};
-use crate::model::{Flavour, TableName};
+use crate::model::{Family, Flavour, TableName};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Dialect(pub Flavour);
 
 impl Dialect {
+    pub fn family(self) -> Family {
+        self.0.family()
+    }
+
     /// The first on PostgreSQL, the second on MySQL and MariaDB.
     pub fn either<T>(self, postgres: T, mysql: T) -> T {
         if self.0 == Flavour::Postgres { postgres } else { mysql }

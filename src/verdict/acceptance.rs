@@ -1,7 +1,7 @@
 //! Findings that are accepted, and names in the gate file that match nothing.
 
 use super::{Evidence, finding};
-use crate::model::{Finding, Pattern, Severity};
+use crate::model::{Finding, FindingId, Pattern, Severity};
 use crate::support::text::nearest;
 
 #[derive(Clone, Debug)]
@@ -52,7 +52,10 @@ pub fn apply(accepted: &[Acceptance], findings: &mut Vec<Finding>, is_complete: 
             guess.map_or("take it out, before it hides a later finding".into(), |id| format!("did you mean `{id}`?"));
         let source = it.file.as_deref().unwrap_or("the gate file");
         let message = format!("{source} accepts `{}`{on}, and there is no such finding", it.id);
-        Finding { objects: vec![it.id.clone()], ..finding("unused-acceptance", Severity::Warning, message, fix) }
+        Finding {
+            objects: vec![it.id.clone()],
+            ..finding(FindingId::UnusedAcceptance, Severity::Warning, message, fix)
+        }
     });
     let unused: Vec<_> = unused.collect();
     findings.splice(..0, unused);
@@ -66,13 +69,13 @@ pub fn unmatched_names(evidence: &Evidence) -> Vec<Finding> {
         before.relations.keys().chain(before.storage.keys()).any(|name| pattern.matches(&name.to_string()))
     };
     let patterns = evidence.rules.limits.tables.iter().map(|(pattern, _)| pattern);
-    let found = patterns.filter(|pattern| evidence.results.have_begun() && !fits(pattern)).map(|Pattern(name)| {
+    let found = patterns.filter(|pattern| evidence.results.have_begun && !fits(pattern)).map(|Pattern(name)| {
         let guess = nearest(name, evidence.results.before.storage.keys().map(|table| table.table.as_str()));
         let fix = guess.map_or("correct the name, or take it out".into(), |table| format!("did you mean `{table}`?"));
         Finding {
             objects: vec![name.clone()],
             ..finding(
-                "unmatched-name",
+                FindingId::UnmatchedName,
                 Severity::Warning,
                 format!("`budget.tables` names {name}, and the snapshot has no such table"),
                 fix,
@@ -97,7 +100,8 @@ mod tests {
 
     fn after(accepted: &[Acceptance]) -> Vec<(String, Severity)> {
         let objects = vec!["public.users.a".into(), "public.users.b".into()];
-        let mut findings = vec![Finding { objects, ..finding("breaking", Severity::Error, String::new(), "") }];
+        let mut findings =
+            vec![Finding { objects, ..finding(FindingId::Breaking, Severity::Error, String::new(), "") }];
         apply(accepted, &mut findings, true);
         findings.into_iter().map(|found| (found.id, found.severity)).collect()
     }

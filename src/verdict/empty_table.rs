@@ -1,7 +1,7 @@
 //! The migration touched a table that has no rows here, so its time says nothing of production's.
 
 use super::{Evidence, finding, listed};
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let empty = &evidence.seen.empty;
@@ -15,7 +15,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         objects,
         locations: Vec::from_iter(empty.iter().find_map(|name| evidence.location_in_command(&name.table))),
         ..finding(
-            "empty-table",
+            FindingId::EmptyTable,
             Severity::Warning,
             message,
             "if production has rows there, use a snapshot that includes them",

@@ -1,12 +1,11 @@
 //! An index whose build did not finish: writes keep it up, and no read uses it.
 
 use super::{Evidence, finding};
-use crate::checks::schema_changes::SchemaChanges;
-use crate::model::{Finding, Flavour, Severity};
+use crate::model::{Finding, FindingId, Flavour, Severity};
 use crate::sql::Dialect;
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let Some(changes) = evidence.results.of::<SchemaChanges>() else { return Vec::new() };
+    let changes = &evidence.results.schema_changes;
     let found = changes.invalid_indexes.iter().map(|index| {
         let (message, label) = if index.is_in_snapshot {
             (
@@ -20,7 +19,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             "run DROP INDEX CONCURRENTLY IF EXISTS {} before building it",
             Dialect(Flavour::Postgres).table(&index.name)
         );
-        let mut found = finding("invalid-index", Severity::Error, message, fix);
+        let mut found = finding(FindingId::InvalidIndex, Severity::Error, message, fix);
         let place = evidence.statement_to_blame(
             0..=evidence.seen.files.len().saturating_sub(1),
             &[&index.name.table],

@@ -3,8 +3,6 @@
 use std::time::Instant;
 
 use super::Evidence;
-use crate::checks::tracked_writes::TrackedWriteResults;
-use crate::checks::workload_queries::WorkloadResults;
 use crate::model::{Latency, LockSpan, Probes, Release, StatementSpan, Tally, Timeline, Timings, WaitSpan};
 use crate::rehearsal::{Latencies, Phase, Span};
 use crate::sql::Statement;
@@ -30,8 +28,8 @@ pub fn latency(evidence: &Evidence) -> Vec<Latency> {
         });
         Latency { workload: workload.into(), release, query: query.into(), before, during, after }
     };
-    let given = evidence.results.of::<WorkloadResults>().into_iter().flat_map(|results| &results.timings);
-    let tracked = evidence.results.of::<TrackedWriteResults>().into_iter().flat_map(|results| &results.timings);
+    let given = evidence.results.workload.timings.iter();
+    let tracked = evidence.results.tracked_writes.timings.iter();
     let own = given.chain(tracked).map(|it| row(&it.workload, it.release, &it.query, &it.latencies));
     let probes = [("reads", &evidence.seen.reads), ("writes", &evidence.seen.writes)]
         .into_iter()

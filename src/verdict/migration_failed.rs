@@ -2,10 +2,8 @@
 
 use super::{Evidence, finding};
 use crate::engine::{ErrorKind, HIDDEN};
-use crate::model::{Finding, Severity, Status};
+use crate::model::{Finding, FindingId, Severity, Status};
 use crate::rehearsal::{FailureReason, Rejected, StatementId};
-
-const ID: &str = "migration-failed";
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let stops = evidence.seen.files.iter().enumerate().filter_map(|(file, run)| Some((file, run.stop.as_ref()?)));
@@ -44,7 +42,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             }
             _ => "fix the statement; it would fail in production too",
         };
-        let mut finding = finding(ID, Severity::Error, message, fix);
+        let mut finding = finding(FindingId::MigrationFailed, Severity::Error, message, fix);
         finding.sqlstate = Some(rejection.sqlstate.clone());
         finding.notes.extend(
             location
@@ -70,7 +68,7 @@ fn command_failed(evidence: &Evidence, status: &str) -> Finding {
     let step = command.steps.last().filter(|step| step.status == Status::Failed);
     let within = step.map(|step| format!(" in {}", step.name)).unwrap_or_default();
     let message = format!("the migration command failed ({status}){within}");
-    let mut found = finding(ID, Severity::Error, message, "its own output, above, says why");
+    let mut found = finding(FindingId::MigrationFailed, Severity::Error, message, "its own output, above, says why");
     if let Some((place, sqlstate)) = &command.rejected {
         found.locations.extend(evidence.location(*place, format!("the server rejected this (SQLSTATE {sqlstate})")));
         found.sqlstate = Some(sqlstate.clone());

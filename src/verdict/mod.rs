@@ -8,13 +8,13 @@ mod compatibility;
 mod cost;
 mod data;
 mod empty_table;
-mod ids;
 mod invalid_index;
 mod measures;
 mod migration_failed;
 mod migration_tools;
 pub mod nightly;
 mod no_verdict;
+mod not_checked;
 mod open_transaction;
 
 mod policy;
@@ -25,8 +25,8 @@ mod waits;
 use crate::checks::CheckResults;
 use crate::migrations::{Plan, Tool, Wrapping};
 use crate::model::{
-    Availability, Block, Budgets, Compatibility, Finding, Flavour, Kill, Location, MigrationResult, Quadrant, Report,
-    SCHEMA_VERSION, ServerFacts, Severity, SnapshotFacts, Status, Verdict,
+    Availability, Block, Budgets, Compatibility, Finding, FindingId, Flavour, Kill, Location, MigrationResult,
+    Quadrant, Report, SCHEMA_VERSION, ServerFacts, Severity, SnapshotFacts, Status, Verdict,
 };
 use crate::rehearsal::{self, Observations, Rules, StatementId};
 use crate::sandbox::DatabaseClone;
@@ -36,9 +36,7 @@ use crate::support::duration::{configured, measured, millis};
 use crate::support::text::abridged;
 
 pub use acceptance::Acceptance;
-use compatibility::{breaking, workload_failures};
-use data::lost_writes;
-pub use ids::FINDING_IDS;
+use compatibility::breaking;
 pub use policy::{Level, Policy};
 
 /// All that is known of a run.
@@ -71,7 +69,7 @@ const RULES: &[&[Rule]] = &[
     clone::RULES,
     twin::RULES,
     migration_tools::RULES,
-    &[acceptance::unmatched_names, empty_table::find],
+    &[acceptance::unmatched_names, empty_table::find, not_checked::find],
     waits::BLIND_SPOTS,
     &[open_transaction::find],
     compatibility::WARNINGS,
@@ -98,7 +96,7 @@ pub fn judge(evidence: &Evidence, amend: impl FnOnce(&mut Report)) -> Report {
 
 fn verdict_of(findings: &[Finding]) -> Verdict {
     match () {
-        () if findings.iter().any(|finding| finding.id == no_verdict::ID) => Verdict::Error,
+        () if findings.iter().any(|finding| finding.is(FindingId::NoVerdict)) => Verdict::Error,
         () if findings.iter().any(|finding| finding.severity == Severity::Error) => Verdict::Fail,
         () => Verdict::Pass,
     }
@@ -118,7 +116,7 @@ fn report(evidence: &Evidence) -> Report {
     };
     let (doubtful, breaks): (Vec<_>, Vec<_>) = findings
         .iter()
-        .filter(|finding| [breaking::ID, workload_failures::NEXT_ID, lost_writes::ID].contains(&finding.id.as_str()))
+        .filter(|finding| finding.is_any(&[FindingId::Breaking, FindingId::NextVersionFails, FindingId::LostWrites]))
         .partition(|finding| twin::generated_values::is_softened(finding));
     let compatibility = match verdict {
         _ if evidence.was_killed() => Compatibility::Unknown,
@@ -191,9 +189,9 @@ fn report(evidence: &Evidence) -> Report {
     }
 }
 
-fn finding(id: &str, severity: Severity, message: String, fix: impl Into<String>) -> Finding {
+fn finding(id: FindingId, severity: Severity, message: String, fix: impl Into<String>) -> Finding {
     Finding {
-        id: id.into(),
+        id: id.to_string(),
         severity,
         message,
         fix: fix.into(),

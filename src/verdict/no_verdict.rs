@@ -2,10 +2,8 @@
 
 use super::twin::generated_values::{is_softened, only_stopped_for_values};
 use super::{Evidence, finding};
-use crate::model::{Finding, Severity, Status};
+use crate::model::{Finding, FindingId, Severity, Status};
 use crate::support::duration::{measured, millis};
-
-pub const ID: &str = "no-verdict";
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     // A failure that was seen stands, whatever went wrong afterwards.
@@ -29,7 +27,12 @@ pub fn after_acceptances(evidence: &Evidence, findings: &[Finding]) -> Vec<Findi
         let cause = if findings.iter().any(is_softened) { "the twin's values could explain" } else { "is accepted" };
         let message =
             format!("the migrations stopped at a finding that {cause}, so the rest of them was not rehearsed");
-        found.push(finding(ID, Severity::Error, message, "fix that migration, or rehearse up to it with --to"));
+        found.push(finding(
+            FindingId::NoVerdict,
+            Severity::Error,
+            message,
+            "fix that migration, or rehearse up to it with --to",
+        ));
     }
     found
 }
@@ -44,5 +47,5 @@ fn doubt(evidence: &Evidence) -> Vec<Finding> {
         ),
         None => return Vec::new(),
     };
-    vec![finding(ID, Severity::Error, message, fix)]
+    vec![finding(FindingId::NoVerdict, Severity::Error, message, fix)]
 }

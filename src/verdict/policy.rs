@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::acceptance::{self, Acceptance};
 use crate::migrations::Plan;
-use crate::model::{Finding, Pattern, Severity};
+use crate::model::{Finding, FindingId, Pattern, Severity};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Level {
@@ -40,7 +40,8 @@ impl Policy {
 
     /// The objects on which a finding may turn out to be no error. The migration is not killed for those, since a kill
     /// would leave no verdict on the rest.
-    pub fn tolerated(&self, plan: &Plan, id: &str) -> Vec<Pattern> {
+    pub fn tolerated(&self, plan: &Plan, id: FindingId) -> Vec<Pattern> {
+        let id = id.as_str();
         let is_lowered = self.levels.get(id).is_some_and(|level| *level != Level::Error);
         let accepted = self.acceptances(plan).into_iter().filter(|it| it.id == id).map(|it| it.object);
         accepted.chain(is_lowered.then_some(None)).map(|object| object.unwrap_or(Pattern("*".into()))).collect()

@@ -2,11 +2,9 @@
 
 use super::waits::{blocked_over_budget, deadlock, over_limit};
 use super::{Evidence, cost, distinct, finding, listed, migration_failed, open_transaction};
-use crate::checks::old_version::OldVersionResults;
 use crate::checks::rollback::RollbackDifferences;
-use crate::checks::workload_queries::WorkloadResults;
 use crate::model;
-use crate::model::{Finding, RollbackStatus, Severity};
+use crate::model::{Finding, FindingId, RollbackStatus, Severity};
 use crate::rehearsal::StatementId;
 
 impl<'a> Evidence<'a> {
@@ -18,8 +16,8 @@ impl<'a> Evidence<'a> {
 
     /// The old version's queries that fail after the rollback, each with its object.
     fn failures_after_rollback(&self) -> Vec<(String, String)> {
-        let given = self.results.of::<WorkloadResults>().into_iter().flat_map(|results| &results.after_rollback);
-        let derived = self.results.of::<OldVersionResults>().into_iter().flat_map(|results| &results.after_rollback);
+        let given = self.results.workload.after_rollback.iter();
+        let derived = self.results.old_version.after_rollback.iter();
         given.chain(derived).cloned().collect()
     }
 }
@@ -31,12 +29,13 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         let fix = "write its down migration; or, if it is a data fix that is to stay, \
             give it the line `-- migration-gate: standalone`";
         let message = format!("{name} has no down migration, so the release cannot be rolled back");
-        let mut found = finding("missing-down", Severity::Error, message, fix);
+        let mut found = finding(FindingId::MissingDown, Severity::Error, message, fix);
         found.locations.extend(evidence.location(StatementId { file: *file, statement: 0 }, "nothing undoes this"));
         Finding { objects: vec![name.to_owned()], ..found }
     });
     let mut findings: Vec<_> = missing.collect();
-    if let Some((down, results)) = evidence.of_rollback().zip(evidence.results.of::<RollbackDifferences>()) {
+    if let Some(down) = evidence.of_rollback() {
+        let results = &evidence.results.rollback;
         let rules = [
             open_transaction::find,
             deadlock::find,
@@ -63,7 +62,7 @@ fn lost_data(results: &RollbackDifferences) -> Option<Finding> {
     let fix = "keep the old values until the release can no longer be rolled back, \
         or have the down migration work them out again";
     (!results.data.is_empty())
-        .then(|| told(finding("rollback-data", Severity::Warning, message, fix), results.data.iter()))
+        .then(|| told(finding(FindingId::RollbackData, Severity::Warning, message, fix), results.data.iter()))
 }
 
 fn incomplete(differences: &[(String, String)], failures: &[(String, String)]) -> Option<Finding> {
@@ -76,7 +75,7 @@ fn incomplete(differences: &[(String, String)], failures: &[(String, String)]) -
         ),
     };
     let mut found = finding(
-        "rollback-incomplete",
+        FindingId::RollbackIncomplete,
         Severity::Error,
         message,
         "have the down migrations undo every change, with the old names, types and defaults",
@@ -94,7 +93,7 @@ fn incomplete(differences: &[(String, String)], failures: &[(String, String)]) -
 
 pub fn summary(evidence: &Evidence) -> Option<model::Rollback> {
     let plan = evidence.plan.rollback.as_deref()?;
-    let is_same = evidence.results.of::<RollbackDifferences>().is_some_and(|found| found.schema.is_empty());
+    let is_same = evidence.results.rollback.schema.is_empty();
     let status = match evidence.seen_in_rollback {
         None => RollbackStatus::NotRun,
         Some(_)

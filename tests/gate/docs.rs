@@ -88,17 +88,7 @@ fn the_schemas_have_exactly_the_keys_that_the_gate_reads() {
 #[test]
 fn every_finding_has_its_section() {
     let docs = fs::read_to_string(repository("docs/findings.md")).unwrap();
-    let code: String =
-        files_in(&repository("src/verdict"), "rs").iter().map(|file| fs::read_to_string(file).unwrap()).collect();
-    let code: String = code.split_whitespace().collect();
-    let ids: Vec<_> = ["finding(\"", "ID:&str=\""]
-        .iter()
-        .flat_map(|start| code.split(start).skip(1))
-        .map(|rest| rest.split_once('"').unwrap().0)
-        .collect();
-    let missing: Vec<_> = ids.iter().filter(|id| !docs.contains(&format!("### `{id}`"))).collect();
-    assert!(ids.len() > 30 && missing.is_empty(), "{missing:?}");
-    let listed = fs::read_to_string(repository("src/verdict/ids.rs")).unwrap();
+    let listed = fs::read_to_string(repository("src/model/finding_id.rs")).unwrap();
     let mut documented: Vec<_> = docs.split("\n### `").skip(1).map(|rest| rest.split_once('`').unwrap().0).collect();
     documented.sort();
     assert_eq!(listed.split('"').skip(1).step_by(2).collect::<Vec<_>>(), documented);

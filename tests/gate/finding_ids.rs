@@ -54,8 +54,8 @@ fn expected_under(path: &Path) -> BTreeSet<String> {
 
 #[test]
 fn every_finding_is_expected_by_a_test() {
-    let (list, expected) = (include_str!("../../src/verdict/ids.rs"), expected_under(&repository("tests")));
-    assert!(quoted(list).any(|id| id == "breaking"), "the list of ids is no longer in src/verdict/ids.rs");
+    let (list, expected) = (include_str!("../../src/model/finding_id.rs"), expected_under(&repository("tests")));
+    assert!(quoted(list).any(|id| id == "breaking"), "the list of ids is no longer in src/model/finding_id.rs");
     let untested: Vec<_> = quoted(list).filter(|id| !expected.contains(*id)).collect();
     assert!(
         untested.is_empty(),

@@ -6,7 +6,6 @@ mod mysql;
 mod pairs;
 mod postgres;
 
-use std::any::Any;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, OnceLock};
 
@@ -16,7 +15,7 @@ use tokio::sync::OnceCell;
 
 pub use self::pairs::{ColumnPair, TablePair};
 use super::requests::Requests;
-use super::{Check, Context, Migrated};
+use super::{Check, CheckResults, Context, Migrated};
 use crate::engine::Client;
 use crate::model::{Flavour, TableName};
 
@@ -335,7 +334,5 @@ impl Check for Catalogs {
         Ok(())
     }
 
-    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
-        Box::new(())
-    }
+    fn conclude(self: Box<Self>, _: &Context, _: &mut CheckResults) {}
 }

@@ -13,7 +13,6 @@ mod table;
 mod tests;
 mod value_hash;
 
-use std::any::Any;
 use std::collections::HashMap;
 
 use anyhow::{Context as _, Result};
@@ -31,7 +30,7 @@ use self::table::TableComparer;
 use super::catalog::{Catalog, Catalogs, Table, TablePair, Transition};
 use super::requests::{Requests, Writes};
 use super::second_clone::SecondClone;
-use super::{Check, Context, Migrated};
+use super::{Check, CheckResults, Context, Migrated};
 use crate::engine::{CheckSession, Client, Engine};
 use crate::model::{TableChange, TableName, Unchecked};
 use crate::sql::{Dialect, Words};
@@ -151,8 +150,8 @@ impl Check for DataChanges {
         Ok(())
     }
 
-    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
-        Box::new(self.results)
+    fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
+        results.data = self.results;
     }
 }
 

@@ -7,14 +7,12 @@ mod indexes;
 #[cfg(test)]
 mod tests;
 
-use std::any::Any;
-
 use anyhow::Result;
 use async_trait::async_trait;
 
 use super::catalog::{AttachmentKind, Catalogs, TablePair, Transition};
 use super::requests::Requests;
-use super::{Check, Context, Migrated};
+use super::{Check, CheckResults, Context, Migrated};
 use crate::model::{TableName, any_matches};
 use crate::rehearsal::StatementId;
 
@@ -22,8 +20,6 @@ pub struct LostObjects {
     catalogs: Catalogs,
     found: Vec<Lost>,
 }
-
-pub struct LostObjectResults(pub Vec<Lost>);
 
 #[derive(Debug)]
 pub struct Lost {
@@ -153,7 +149,7 @@ impl Check for LostObjects {
         Ok(())
     }
 
-    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
-        Box::new(LostObjectResults(self.found))
+    fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
+        results.lost_objects = self.found;
     }
 }

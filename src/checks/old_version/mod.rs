@@ -24,7 +24,6 @@ mod swapped_columns;
 #[cfg(test)]
 mod tests;
 
-use std::any::Any;
 use std::collections::HashSet;
 use std::collections::btree_map::Entry;
 
@@ -45,7 +44,7 @@ use self::snapshot_roles::SnapshotRole;
 use super::catalog::Catalogs;
 use super::failure_history::Progress;
 use super::second_clone::SecondClone;
-use super::{Check, Context, FailureWindow, Migrated};
+use super::{Check, CheckResults, Context, FailureWindow, Migrated};
 use crate::engine::{CheckSession, Relation, RelationKind, Schema};
 use crate::model::{Pattern, TableName, Unchecked, any_matches};
 use crate::rehearsal::{CommitPoint, StatementId};
@@ -370,8 +369,8 @@ impl Check for OldVersion {
         Ok(())
     }
 
-    fn evidence(mut self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
+    fn conclude(mut self: Box<Self>, _: &Context, results: &mut CheckResults) {
         self.results.broken.extend(self.state.iter_mut().flat_map(|state| state.derived.take_failures()));
-        Box::new(self.results)
+        results.old_version = self.results;
     }
 }

@@ -4,7 +4,6 @@ mod marks;
 mod swapped;
 mod writer;
 
-use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,7 +14,7 @@ pub use self::marks::Tracked;
 pub use self::swapped::{SwappedTableResults, SwappedTables};
 pub use self::writer::Losses;
 use self::writer::Tracker;
-use super::{Check, Context, Migrated};
+use super::{Check, CheckResults, Context, Migrated};
 use crate::engine::CheckSession;
 use crate::rehearsal::CommitPoint;
 use crate::workload::{Load, QueryTimings};
@@ -31,6 +30,7 @@ pub struct TrackedWrites {
     losses: Vec<Losses>,
 }
 
+#[derive(Default)]
 pub struct TrackedWriteResults {
     pub losses: Vec<Losses>,
     pub timings: Vec<QueryTimings>,
@@ -73,13 +73,13 @@ impl Check for TrackedWrites {
         Ok(())
     }
 
-    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
+    fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
         let timings = self.trackers.iter().map(|tracker| QueryTimings {
             workload: "tracked writes".into(),
             release: None,
             query: tracker.table().to_string(),
             latencies: tracker.record().latencies,
         });
-        Box::new(TrackedWriteResults { timings: timings.collect(), losses: self.losses })
+        results.tracked_writes = TrackedWriteResults { timings: timings.collect(), losses: self.losses };
     }
 }

@@ -1,7 +1,6 @@
 //! Tracks writes to each table that the migration swapped for a copy, in a second rehearsal on a second clone.
 //! Committed rows use up ids and fire triggers, so on the first clone they would change what every other check finds.
 
-use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +13,7 @@ use super::writer::{Losses, Tracker};
 use crate::checks::catalog::{Catalogs, TableKind, TablePair};
 use crate::checks::requests::{Action, Requests};
 use crate::checks::second_clone::{SecondClone, unseen_events};
-use crate::checks::{Check, Context, Migrated};
+use crate::checks::{Check, CheckResults, Context, Migrated};
 use crate::engine::CheckSession;
 use crate::model::{Pattern, TableName, Unchecked, any_matches};
 use crate::rehearsal::{self, Checkpoint, CommitPoint, Observations, Rehearsal};
@@ -106,8 +105,8 @@ impl Check for SwappedTables {
         Ok(())
     }
 
-    fn evidence(self: Box<Self>, _: &Context) -> Box<dyn Any + Send> {
-        Box::new(self.results)
+    fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
+        results.swapped_tables = self.results;
     }
 }
 

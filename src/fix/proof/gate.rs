@@ -7,24 +7,25 @@ use super::Claim;
 use crate::fix::clones::{Clones, MOST_RUNS};
 use crate::fix::refusal::refusal;
 use crate::fix::suspects::first_error;
-use crate::model::{Finding, Location, Report, Severity, Verdict};
+use crate::model::{Finding, FindingId, Location, Report, Severity, Verdict};
 use crate::report::console::note;
 use crate::support::duration::{configured, measured, millis};
 use crate::support::text::{abridged, counted};
 
 /// The findings that say of a query of the running version that it fails, for good or for a while.
-const FAILURES: &[&str] = &["breaking", "downtime", "transient-break", "workload-errors"];
+const FAILURES: &[FindingId] =
+    &[FindingId::Breaking, FindingId::Downtime, FindingId::TransientBreak, FindingId::WorkloadErrors];
 /// Those that say that it would go wrong in some other way. The gate passes with each of them.
-const RISKS: &[&str] = &[
-    "deadlock",
-    "direct-insert-fails",
-    "ignored-update",
-    "login-changed",
-    "lost-writes",
-    "old-rows-break-rule",
-    "racing-copy",
-    "removed-value",
-    "view-emptied",
+const RISKS: &[FindingId] = &[
+    FindingId::Deadlock,
+    FindingId::DirectInsertFails,
+    FindingId::IgnoredUpdate,
+    FindingId::LoginChanged,
+    FindingId::LostWrites,
+    FindingId::OldRowsBreakRule,
+    FindingId::RacingCopy,
+    FindingId::RemovedValue,
+    FindingId::ViewEmptied,
 ];
 
 /// `before` is the gate's report on the original.
@@ -57,12 +58,12 @@ pub async fn prove(clones: &mut Clones<'_>, claim: &Claim, before: &Report) -> R
 }
 
 fn new_break<'a>(before: &Report, after: &'a Report) -> Option<&'a Finding> {
-    let is_failure = |finding: &Finding| FAILURES.contains(&finding.id.as_str());
+    let is_failure = |finding: &Finding| finding.is_any(FAILURES);
     let is_new = |new: &&Finding| {
         let alike = || before.findings.iter().filter(|old| old.id == new.id || (is_failure(old) && is_failure(new)));
         alike().next().is_none() || new.objects.iter().any(|object| alike().all(|old| !old.objects.contains(object)))
     };
-    after.findings.iter().filter(|it| is_failure(it) || RISKS.contains(&it.id.as_str())).find(is_new)
+    after.findings.iter().filter(|it| is_failure(it) || it.is_any(RISKS)).find(is_new)
 }
 
 fn at(place: &Location) -> String {
@@ -72,7 +73,7 @@ fn at(place: &Location) -> String {
 /// None unless all that fails the gate is a wait.
 fn stalled_at(report: &Report) -> Option<Vec<Location>> {
     let errors = report.findings.iter().filter(|finding| finding.severity == Severity::Error);
-    errors.map(|it| it.locations.first().filter(|_| it.id == "blocked-over-budget").cloned()).collect()
+    errors.map(|it| it.locations.first().filter(|_| it.is(FindingId::BlockedOverBudget)).cloned()).collect()
 }
 
 /// One pass by a narrow margin does not show that the earlier wait was an accident. Two do.

@@ -15,7 +15,7 @@ use super::{Claim, Reference};
 use crate::engine::{QueryFault, Relation, RelationKind, TypeClass};
 use crate::fix::clones::{Clones, FreshClone};
 use crate::fix::refusal::{Refusal, refusal};
-use crate::model::{Report, TableName};
+use crate::model::{FindingId, Report, TableName};
 use crate::report::console::note;
 use crate::sql::Words;
 use crate::support::text::{abridged, counted, listed};
@@ -183,7 +183,7 @@ fn judge_deadlocks(reference: &Reference, claim: &Claim, logs: &[Log], show_valu
 
 /// Without deadlocks, and without the errors that the original has between its own commits.
 fn failures(logs: &[Log], before: &Report) -> Vec<WriteId> {
-    let half_way = before.findings.iter().filter(|it| ["transient-break", "downtime"].contains(&it.id.as_str()));
+    let half_way = before.findings.iter().filter(|it| it.is_any(&[FindingId::TransientBreak, FindingId::Downtime]));
     let half_way: Vec<_> = half_way.filter_map(|it| it.sqlstate.as_ref()).collect();
     let counts = |write: &Write| {
         !is_deadlock(write) && write.rejection.as_ref().is_some_and(|it| !half_way.contains(&&it.sqlstate))

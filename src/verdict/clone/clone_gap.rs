@@ -1,12 +1,12 @@
 //! A statement failed for want of something that production may well have. That says nothing of the migration.
 
 use crate::engine::Rejection;
-use crate::model::{Finding, Provider, Severity};
+use crate::model::{Finding, FindingId, Provider, Severity};
 use crate::sandbox::DatabaseClone;
 use crate::snapshot::extensions::{self, Undefined};
 use crate::snapshot::image_advice::{EXTERNAL_CLONE, image_advice};
 use crate::sql::Words;
-use crate::verdict::{Evidence, finding, no_verdict};
+use crate::verdict::{Evidence, finding};
 
 /// The finding that takes the place of `migration-failed`, whose message is `failure`.
 pub fn instead_of_failure(evidence: &Evidence, rejection: &Rejection, sql: &str, failure: &str) -> Option<Finding> {
@@ -14,7 +14,7 @@ pub fn instead_of_failure(evidence: &Evidence, rejection: &Rejection, sql: &str,
     let message = format!("{failure}; {gap}, so this says nothing of the migration");
     Some(Finding {
         sqlstate: Some(rejection.sqlstate.clone()),
-        ..finding(no_verdict::ID, Severity::Error, message, fix)
+        ..finding(FindingId::NoVerdict, Severity::Error, message, fix)
     })
 }
 

@@ -1,6 +1,6 @@
 //! The rehearsal ran on another flavour or version than production's, and verdicts differ by both.
 
-use crate::model::{Finding, Server, Severity};
+use crate::model::{Finding, FindingId, Server, Severity};
 use crate::snapshot::image_advice::newer_archive_advice;
 use crate::snapshot::{Format, Snapshot};
 use crate::verdict::{Evidence, finding};
@@ -16,7 +16,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         "the snapshot {source} {expected}, but the rehearsal ran on {}; the same statement may lock differently there",
         clone.server
     );
-    vec![finding("server-mismatch", Severity::Warning, message, way_out(evidence.snapshot, expected))]
+    vec![finding(FindingId::ServerMismatch, Severity::Warning, message, way_out(evidence.snapshot, expected))]
 }
 
 fn way_out(snapshot: Option<&Snapshot>, expected: Server) -> String {

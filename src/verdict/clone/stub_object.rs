@@ -1,6 +1,6 @@
 //! The snapshot refers to objects that it does not hold, as a dump of one schema does, and stubs stood in for them.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding, listed};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
@@ -17,5 +17,5 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         return Vec::new();
     }
     let fix = "if the migrations touch these, rehearse on a dump of the whole database";
-    vec![finding("stub-object", Severity::Warning, facts.join("; "), fix)]
+    vec![finding(FindingId::StubObject, Severity::Warning, facts.join("; "), fix)]
 }

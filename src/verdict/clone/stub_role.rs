@@ -1,6 +1,6 @@
 //! The migrations name roles that the snapshot does not know, so the rehearsal cannot show that production has them.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding, listed};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
@@ -10,5 +10,5 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     }
     let message =
         format!("the migrations name roles that the snapshot does not, and stubs stood in for them: {}", listed(roles));
-    vec![finding("stub-role", Severity::Warning, message, "check that they exist in production")]
+    vec![finding(FindingId::StubRole, Severity::Warning, message, "check that they exist in production")]
 }

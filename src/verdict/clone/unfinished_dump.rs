@@ -1,6 +1,6 @@
 //! The dump has all its tables and rows, and does not say that it is whole.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
@@ -9,7 +9,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     }
     let message = "the dump lacks pg_dump's closing line, so its last triggers, foreign keys and grants may be missing";
     vec![finding(
-        "unfinished-dump",
+        FindingId::UnfinishedDump,
         Severity::Warning,
         message.into(),
         "unless it was edited, take or download it again",

@@ -3,20 +3,18 @@
 use std::ops::RangeInclusive;
 
 use crate::checks::FailureWindow;
-use crate::checks::old_version::{Break, BreakKind, Broken, OldVersionResults};
-use crate::model::{Finding, Severity, TableName};
+use crate::checks::old_version::{Break, BreakKind, Broken};
+use crate::model::{Finding, FindingId, Severity, TableName};
 use crate::rehearsal::StatementId;
 use crate::sql::Words;
 use crate::support::duration::{configured, measured, millis};
 use crate::support::text::{as_yaml, clipped};
 use crate::verdict::{Evidence, finding, listed};
 
-pub const ID: &str = "breaking";
-const DOWNTIME_ID: &str = "downtime";
 const MOST_LOCATIONS: usize = 4;
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let windows = evidence.results.of::<OldVersionResults>().into_iter().flat_map(|results| &results.broken);
+    let windows = evidence.results.old_version.broken.iter();
     windows.map(|window| of_window(evidence, window)).collect()
 }
 
@@ -25,10 +23,7 @@ fn is_downtime(evidence: &Evidence, window: &FailureWindow<Broken>) -> bool {
 }
 
 pub fn has_downtime(evidence: &Evidence) -> bool {
-    evidence
-        .results
-        .of::<OldVersionResults>()
-        .is_some_and(|results| results.broken.iter().any(|window| is_downtime(evidence, window)))
+    evidence.results.old_version.broken.iter().any(|window| is_downtime(evidence, window))
 }
 
 pub(super) fn with_sqlstate(error: &str, sqlstate: Option<&String>) -> String {
@@ -57,18 +52,25 @@ fn of_window(evidence: &Evidence, window: &FailureWindow<Broken>) -> Finding {
     };
     let name_of = |place| evidence.migration_or_file_name(place);
     let mut found = match fixed_by {
-        None => finding(ID, Severity::Error, format!("after {}, {fails}", name_of(place)), fix(breaks)),
+        None => {
+            finding(FindingId::Breaking, Severity::Error, format!("after {}, {fails}", name_of(place)), fix(breaks))
+        }
         Some(later) => {
             let (from, to) = (name_of(place), name_of(*later));
             let within = if from == to { format!("within {from}") } else { format!("between {from} and {to}") };
             let (length, budget) = (measured(millis(*length)), configured(millis(evidence.rules.budget_for(name))));
             if is_downtime(evidence, window) {
                 let fix = "build the replacement first, and switch to it in one transaction or statement";
-                finding(DOWNTIME_ID, Severity::Error, format!("for {length} {within} (budget {budget}), {fails}"), fix)
+                finding(
+                    FindingId::Downtime,
+                    Severity::Error,
+                    format!("for {length} {within} (budget {budget}), {fails}"),
+                    fix,
+                )
             } else {
                 let fix = "production passes through this state, and stays in it if the deploy stops; \
                     make both changes in one transaction or statement";
-                finding("transient-break", Severity::Warning, format!("for {length} {within}, {fails}"), fix)
+                finding(FindingId::TransientBreak, Severity::Warning, format!("for {length} {within}, {fails}"), fix)
             }
         }
     };

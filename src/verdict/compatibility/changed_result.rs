@@ -1,15 +1,13 @@
 //! A query still works, and gives rows of another shape than an open connection or the code expects.
 
-use crate::checks::old_version::OldVersionResults;
 use crate::checks::prepared_statements::StaleStatements;
-use crate::checks::schema_changes::SchemaChanges;
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding, listed};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let Some(old_version) = evidence.results.of::<OldVersionResults>() else { return Vec::new() };
-    let Some(changes) = evidence.results.of::<SchemaChanges>() else { return Vec::new() };
-    let Some(StaleStatements(stale)) = evidence.results.of::<StaleStatements>() else { return Vec::new() };
+    let old_version = &evidence.results.old_version;
+    let changes = &evidence.results.schema_changes;
+    let StaleStatements(stale) = &evidence.results.stale_statements;
 
     // A table whose columns are gone has a finding of its own.
     let is_broken = |object: &str| {
@@ -25,7 +23,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     if !reshaped.is_empty() {
         let message = format!("`SELECT *` gives other columns from {}", listed(&reshaped));
         let mut found = finding(
-            "select-star",
+            FindingId::SelectStar,
             Severity::Warning,
             message,
             "this matters only where the running version uses `*`; name the columns there",
@@ -50,7 +48,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             locations: locations(&objects),
             objects,
             sqlstate: Some(rejection.sqlstate.clone()),
-            ..finding("stale-prepared-statement", Severity::Warning, message, fix)
+            ..finding(FindingId::StalePreparedStatement, Severity::Warning, message, fix)
         });
     }
     findings

@@ -1,11 +1,11 @@
 //! A column or a function's result has another type, which the application's driver may read differently.
 
 use crate::checks::schema_changes::SchemaChanges;
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding, listed};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let Some(SchemaChanges { retyped, retyped_results, .. }) = evidence.results.of() else { return Vec::new() };
+    let SchemaChanges { retyped, retyped_results, .. } = &evidence.results.schema_changes;
     let (owner, part, verbs): (_, _, &[_]) = match (retyped.first(), retyped_results.first()) {
         (Some(first), _) => (&first.table.table, &first.column, &["type", "modify", "change"]),
         (None, Some((function, _))) => (&function.name.table, &function.name.table, &["returns"]),
@@ -16,7 +16,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let changes: Vec<_> = columns.chain(results).collect();
     let described = changes.iter().map(|(object, from, to)| format!("{object} ({from} to {to})"));
     let mut found = finding(
-        "changed-type",
+        FindingId::ChangedType,
         Severity::Warning,
         format!("the type changes of {}", listed(described)),
         "check that the running version's driver and code can read the new type",

@@ -3,8 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::checks::old_version::OldVersionResults;
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::sql::Dialect;
 use crate::sql::logins::{LoginChange, LoginLoss, login_changes};
 use crate::verdict::{Evidence, finding};
@@ -12,8 +11,8 @@ use crate::verdict::{Evidence, finding};
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let Some(clone) = evidence.clone.filter(|_| evidence.results.is_complete) else { return Vec::new() };
     let dialect = Dialect(clone.server.flavour);
-    let old_version = evidence.results.of::<OldVersionResults>();
-    let in_snapshot = |role: &String| old_version?.snapshot_roles.iter().find(|it| it.name == *role);
+    let old_version = &evidence.results.old_version;
+    let in_snapshot = |role: &String| old_version.snapshot_roles.iter().find(|it| it.name == *role);
     let (mut new_roles, mut new_memberships, mut losses) = (Vec::new(), Vec::new(), BTreeMap::new());
     for (place, statement) in evidence.statements_sent() {
         for (role, change) in login_changes(dialect, statement) {
@@ -45,7 +44,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         }
     }
     losses.retain(|(role, loss), _| *loss != LoginLoss::Inheritance || in_snapshot(role).is_some_and(|it| it.inherits));
-    let checked_roles = old_version.map_or(&[][..], |it| &it.roles);
+    let checked_roles = &old_version.roles;
     let is_told_otherwise = |role: &String, loss: &LoginLoss| match loss {
         LoginLoss::Removed => checked_roles.contains(role),
         LoginLoss::ConnectionLimit if dialect.either(checked_roles.contains(role), false) => true,
@@ -68,7 +67,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             Finding {
                 objects: vec![role.clone()],
                 locations: Vec::from_iter(evidence.location(*place, label)),
-                ..finding("login-changed", Severity::Warning, message, fix)
+                ..finding(FindingId::LoginChanged, Severity::Warning, message, fix)
             }
         });
     found.collect()

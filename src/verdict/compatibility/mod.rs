@@ -9,8 +9,6 @@ mod slower_query;
 pub mod workload_failures;
 
 use super::{Evidence, Rule};
-use crate::checks::old_version::OldVersionResults;
-use crate::checks::workload_queries::WorkloadResults;
 use crate::model::Checked;
 
 pub const WARNINGS: &[Rule] =
@@ -19,10 +17,10 @@ pub const FAILURES: &[Rule] = &[workload_failures::brief, breaking::find, worklo
 
 pub fn checked(evidence: &Evidence) -> Option<Checked> {
     let results = Some(evidence.results).filter(|results| results.is_complete)?;
-    let (derived, given) = results.of::<OldVersionResults>().zip(results.of::<WorkloadResults>())?;
+    let (derived, given) = (&results.old_version, &results.workload);
     Some(Checked {
         queries: derived.queries + given.queries,
-        unchecked: [derived.unchecked.clone(), super::data::unchecked(evidence)].concat(),
+        unchecked: [derived.unchecked.clone(), super::data::unchecked(evidence), results.not_checked.clone()].concat(),
         unaffected: derived.unaffected,
         roles: derived.roles.clone(),
         tables_compared: super::data::compared_tables(evidence),

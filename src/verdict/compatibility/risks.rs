@@ -2,13 +2,13 @@
 
 use super::breaking::{blamed, with_sqlstate};
 use crate::checks::old_version::{Break, BreakKind, OldVersionResults};
-use crate::model::{Finding, Severity, TableName};
+use crate::model::{Finding, FindingId, Severity, TableName};
 use crate::rehearsal::StatementId;
 use crate::verdict::{Evidence, distinct, finding, listed};
 
 /// One finding for each object and kind, and none that the object's own failure makes needless.
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let Some(OldVersionResults { risks, broken, .. }) = evidence.results.of() else { return Vec::new() };
+    let OldVersionResults { risks, broken, .. } = &evidence.results.old_version;
     let mut findings = Vec::new();
     for (at, (name, risk)) in risks.iter().enumerate() {
         let of_kind = |kind| risks.iter().filter(move |(own, it)| own == name && it.kind == kind).map(|(_, it)| it);
@@ -27,7 +27,7 @@ fn of_risks(evidence: &Evidence, name: &TableName, risks: &[&Break]) -> Option<F
     let (object, errors) = (first.objects.first()?, listed(risks.iter().map(|it| &it.error)));
     let mut found = match first.kind {
         BreakKind::OldRowsOnly => finding(
-            "old-rows-break-rule",
+            FindingId::OldRowsBreakRule,
             Severity::Warning,
             format!(
                 "{} fail with the values of old rows, and of no recent one: {}",
@@ -37,37 +37,37 @@ fn of_risks(evidence: &Evidence, name: &TableName, risks: &[&Break]) -> Option<F
             "check that the running version no longer writes such values, and fix any old row that it may still update",
         ),
         BreakKind::RemovedValue => finding(
-            "removed-value",
+            FindingId::RemovedValue,
             Severity::Warning,
             format!("{} no longer allows {errors}", listed(distinct(risks.iter().flat_map(|it| &it.objects)))),
             "no recent row has it, but the running version may write it for a moment; remove it once no version does",
         ),
         BreakKind::OnlyTriggerInserts => finding(
-            "direct-insert-fails",
+            FindingId::DirectInsertFails,
             Severity::Warning,
             format!("{} fail without {}, which its parent's trigger gives", first.action, listed(&first.names)),
             "check that the running version never inserts or upserts there itself",
         ),
         BreakKind::RenamedParameter => finding(
-            "renamed-parameter",
+            FindingId::RenamedParameter,
             Severity::Warning,
             format!("{object} no longer has a parameter named {errors}, so a call that names it fails"),
             "keep the name, unless every caller passes arguments by position; PostgREST and the like name them",
         ),
         BreakKind::IgnoredUpdate => finding(
-            "ignored-update",
+            FindingId::IgnoredUpdate,
             Severity::Warning,
             format!("in {}, {errors}", first.action),
             "check that the running version never changes it; a trigger that raises an error would tell",
         ),
         BreakKind::EmptiedView => finding(
-            "view-emptied",
+            FindingId::ViewEmptied,
             Severity::Warning,
             format!("{object} gives no row, and its old query still does"),
             "check the view's new joins and conditions; the running version finds nothing in it",
         ),
         _ => finding(
-            "sequence-range",
+            FindingId::SequenceRange,
             Severity::Warning,
             format!("in {name}, {errors}"),
             "give the counter the column's whole range, and set it past the greatest key",

@@ -1,11 +1,10 @@
 //! One of the application's queries takes far longer on the new schema.
 
-use crate::checks::workload_queries::WorkloadResults;
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let Some(results) = evidence.results.of::<WorkloadResults>() else { return Vec::new() };
+    let results = &evidence.results.workload;
     let found = results.slower.iter().map(|query| {
         let [before, after] = [query.before, query.after].map(|time| time.as_secs_f64() * 1000.0);
         let message = format!(
@@ -13,7 +12,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             query.name
         );
         let mut found = finding(
-            "slower-query",
+            FindingId::SlowerQuery,
             Severity::Warning,
             message,
             "keep the index that it uses, or build the new one before dropping the old",

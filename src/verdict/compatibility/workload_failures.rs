@@ -2,16 +2,15 @@
 
 use std::time::Duration;
 
-use super::breaking::{ID, shortened, with_sqlstate};
+use super::breaking::{shortened, with_sqlstate};
 use crate::checks::FailureWindow;
 use crate::checks::workload_queries::WorkloadResults;
-use crate::model::{Finding, Release, Severity};
+use crate::model::{Finding, FindingId, Release, Severity};
 use crate::support::duration::{measured, millis};
 use crate::support::text::counted;
 use crate::verdict::{Evidence, finding, listed};
 use crate::workload::{Failure, FailureStreak};
 
-pub const NEXT_ID: &str = "next-version-fails";
 /// Failures that last this long, with no success between them, are an outage and not a hiccup.
 const LASTING: (Duration, u64) = (Duration::from_secs(1), 3);
 const KEEP_WORKING: &str = "keep what this query uses until no running version sends it: add the new beside the old, \
@@ -27,11 +26,11 @@ fn streaks(results: &WorkloadResults) -> (Streaks<'_>, Streaks<'_>) {
 }
 
 pub fn brief(evidence: &Evidence) -> Vec<Finding> {
-    Vec::from_iter(evidence.results.of().and_then(|results| brief_streaks(evidence, &streaks(results).1)))
+    Vec::from_iter(brief_streaks(evidence, &streaks(&evidence.results.workload).1))
 }
 
 pub fn lasting(evidence: &Evidence) -> Vec<Finding> {
-    let Some(results) = evidence.results.of::<WorkloadResults>() else { return Vec::new() };
+    let results = &evidence.results.workload;
     let during = streaks(results).0.into_iter().map(|(failure, streak)| lasting_streak(evidence, failure, streak));
     results.failures.iter().map(|window| given(evidence, window)).chain(during).collect()
 }
@@ -44,7 +43,12 @@ fn given(
     if failure.release == Release::Next {
         let message = format!("the next version's query `{}` fails on the new schema: {error}", failure.name);
         return of_query(
-            finding(NEXT_ID, Severity::Error, message, "add the migration that it needs, or fix the query"),
+            finding(
+                FindingId::NextVersionFails,
+                Severity::Error,
+                message,
+                "add the migration that it needs, or fix the query",
+            ),
             failure,
         );
     }
@@ -58,7 +62,7 @@ fn given(
         |later| format!("between {file} and {}", evidence.migration_or_file_name(later)),
     );
     let mut found = finding(
-        ID,
+        FindingId::Breaking,
         Severity::Error,
         format!("{when}, the running version's query `{}` fails: {error}", failure.name),
         KEEP_WORKING,
@@ -79,7 +83,7 @@ fn lasting_streak(evidence: &Evidence, failure: &Failure, streak: &FailureStreak
         evidence.migration_or_file_name(streak.place),
         failure.name
     );
-    let mut found = finding(ID, Severity::Error, message, KEEP_WORKING);
+    let mut found = finding(FindingId::Breaking, Severity::Error, message, KEEP_WORKING);
     found.locations.extend(evidence.location(streak.place, "the failures began while this ran"));
     of_query(found, failure)
 }
@@ -90,7 +94,7 @@ fn brief_streaks(evidence: &Evidence, streaks: &[&(Failure, FailureStreak)]) -> 
     let message =
         format!("while the migrations ran, {} failed for a moment: {names}", counted(streaks.len(), "workload query"));
     let mut found = finding(
-        "workload-errors",
+        FindingId::WorkloadErrors,
         Severity::Warning,
         message,
         "make sure that the application retries, or make the change in one transaction or statement",

@@ -1,6 +1,6 @@
 //! A budget is set for something that this clone does not show.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
@@ -20,7 +20,8 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     ];
     let found = gaps.into_iter().filter(|_| !evidence.seen.files.is_empty()).filter_map(|(key, why)| {
         let (key, fix) = (format!("budget.{key}"), "rehearse on a snapshot with the log on, or leave that budget out");
-        let found = finding("cost-not-measured", Severity::Warning, format!("`{key}` is not checked: {}", why?), fix);
+        let found =
+            finding(FindingId::CostNotMeasured, Severity::Warning, format!("`{key}` is not checked: {}", why?), fix);
         Some(Finding { objects: vec![key], ..found })
     });
     found.collect()

@@ -1,7 +1,7 @@
 //! The migrations need more disk than their budget, or than a server is likely to have free.
 
 use super::peak_of;
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::support::text::bytes;
 use crate::verdict::{Evidence, finding};
 
@@ -13,7 +13,7 @@ pub fn over_budget(evidence: &Evidence) -> Vec<Finding> {
     let Some((peak, budget)) = used.filter(|(peak, budget)| peak > budget) else { return Vec::new() };
     let message = format!("the migrations needed {} of extra disk {}", bytes(peak), evidence.against_size(budget));
     let fix = "add disk before the deploy and raise `budget.disk`, or rewrite one table or index in each deploy";
-    Vec::from_iter(blamed(evidence, finding("disk-over-budget", Severity::Error, message, fix)))
+    Vec::from_iter(blamed(evidence, finding(FindingId::DiskOverBudget, Severity::Error, message, fix)))
 }
 
 pub fn large_share(evidence: &Evidence) -> Vec<Finding> {
@@ -26,7 +26,7 @@ pub fn large_share(evidence: &Evidence) -> Vec<Finding> {
         bytes(costs.database_bytes)
     );
     let fix = "check that production and each replica have that much free, and give what they have as `budget.disk`";
-    Vec::from_iter(blamed(evidence, finding("extra-disk", Severity::Warning, message, fix)))
+    Vec::from_iter(blamed(evidence, finding(FindingId::ExtraDisk, Severity::Warning, message, fix)))
 }
 
 fn blamed(evidence: &Evidence, finding: Finding) -> Option<Finding> {

@@ -1,6 +1,6 @@
 //! The migrations write more WAL or binary log than their budget.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::support::text::bytes;
 use crate::verdict::{Evidence, finding};
 
@@ -12,6 +12,6 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let message = format!("the migrations wrote {} of {log} {}", bytes(written), evidence.against_size(budget));
     let fix = "move the bulk of the work to a job that runs at a pace which the archive and the replicas keep up with, \
         or raise `budget.log`";
-    let found = finding("log-over-budget", Severity::Error, message, fix);
+    let found = finding(FindingId::LogOverBudget, Severity::Error, message, fix);
     vec![evidence.blamed_on(place, format!("wrote {}", bytes(usage.log_bytes)), found)]
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::support::duration::{configured, measured, millis};
 use crate::verdict::{Evidence, finding};
 
@@ -20,7 +20,7 @@ pub fn over_budget(evidence: &Evidence) -> Vec<Finding> {
         measured(millis(usage.replica_lag)),
         configured(millis(budget))
     );
-    let found = finding("replica-lag-over-budget", Severity::Error, message, fix(evidence));
+    let found = finding(FindingId::ReplicaLagOverBudget, Severity::Error, message, fix(evidence));
     vec![evidence.blamed_on(place, "took the replica longest to replay".into(), found)]
 }
 
@@ -32,7 +32,7 @@ pub fn estimated(evidence: &Evidence) -> Vec<Finding> {
         return Vec::new();
     }
     let message = format!("a replica would fall about {} behind (an estimate)", measured(millis(lag)));
-    let mut found = finding("replica-lag", Severity::Warning, message, fix(evidence));
+    let mut found = finding(FindingId::ReplicaLag, Severity::Warning, message, fix(evidence));
     found.notes.push("a replica replays an ALTER or a transaction in one piece, once the primary has ended it".into());
     found.notes.extend(rules.limits.replica_lag.is_none().then(|| "`budget.replica_lag` measures a real one".into()));
     vec![evidence.blamed_on(place, "ran for that long".into(), found)]

@@ -1,12 +1,10 @@
 //! Rows or values are gone, and no statement asked for that.
 
-use super::{grouped, joined, results, share};
+use super::{grouped, joined, share};
 use crate::checks::data_changes::{DataChange, DataChangeKind, Rebuild, RowCause, ValueCause, ValueCounts};
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::support::text::as_yaml;
 use crate::verdict::{Evidence, finding};
-
-const ID: &str = "data-loss";
 
 /// What happened, what to say of the statement, and what to do instead.
 struct Loss {
@@ -16,16 +14,17 @@ struct Loss {
 }
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let notable = results(evidence).into_iter().flat_map(|results| &results.notable);
+    let notable = evidence.results.data.notable.iter();
     let losses = notable.filter_map(|found| Some(((&found.table, found.place), loss(found)?)));
     let found = grouped(losses).into_iter().map(|((table, place), losses)| {
         let sentences: Vec<_> = losses.iter().map(|loss| loss.sentence.clone()).collect();
         let fix = format!(
-            "{}; if the loss is intended, add this to the gate file: accept: [{{ id: {ID}, object: {}, reason: WHY }}]",
+            "{}; if the loss is intended, add this to the gate file: accept: [{{ id: {}, object: {}, reason: WHY }}]",
             losses[0].advice,
+            FindingId::DataLoss,
             as_yaml(&table.to_string())
         );
-        let mut found = finding(ID, Severity::Error, joined(&sentences), fix);
+        let mut found = finding(FindingId::DataLoss, Severity::Error, joined(&sentences), fix);
         found.locations.extend(place.and_then(|place| evidence.location(place, losses[0].label)));
         Finding { objects: vec![table.to_string()], ..found }
     });

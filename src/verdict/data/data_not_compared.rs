@@ -1,15 +1,15 @@
 //! The migration changed a table whose rows could not be compared with those from before.
 
-use super::{grouped, results};
-use crate::model::{Finding, Severity};
+use super::grouped;
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, distinct, finding, listed};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let tables = results(evidence).into_iter().flat_map(|results| &results.not_compared);
+    let tables = evidence.results.data.not_compared.iter();
     let found = grouped(tables.map(|(table, why)| (why, table))).into_iter().map(|(why, tables)| {
         let message = format!("a loss of data in {} would go unseen: {why}", listed(&tables));
         let fix = "remove the cause, or say what must hold of these rows under `checks` in the gate file";
-        Finding { objects: distinct(tables), ..finding("data-not-compared", Severity::Warning, message, fix) }
+        Finding { objects: distinct(tables), ..finding(FindingId::DataNotCompared, Severity::Warning, message, fix) }
     });
     found.collect()
 }

@@ -1,52 +1,52 @@
 //! A statement did what it asks for, and that reaches further than its author may think.
 
 use super::data_loss::changed_values;
-use super::{grouped, joined, results, share};
+use super::{grouped, joined, share};
 use crate::checks::data_changes::{DataChange, DataChangeKind, RowCause, ValueCause};
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::support::text::counted;
 use crate::verdict::{Evidence, distinct, finding};
 
 #[derive(PartialEq, Eq)]
 struct Kind {
-    id: &'static str,
+    id: FindingId,
     label: &'static str,
     advice: &'static str,
 }
 
 const EMPTIED: Kind = Kind {
-    id: "table-emptied",
+    id: FindingId::TableEmptied,
     label: "empties it",
     advice: "if some rows are to stay, delete with a WHERE that does not match them",
 };
 const OVERWRITTEN: Kind = Kind {
-    id: "column-overwritten",
+    id: FindingId::ColumnOverwritten,
     label: "overwrites the values",
     advice: "check the statement's condition; if the old values may be needed, keep them in another column first",
 };
 const DUPLICATED: Kind = Kind {
-    id: "duplicated-rows",
+    id: FindingId::DuplicatedRows,
     label: "copies the rows",
     advice: "copy each row once: a join must find one partner for it, and batches must not overlap",
 };
 const CASCADE: Kind = Kind {
-    id: "cascaded-change",
+    id: FindingId::CascadedChange,
     label: "sets this off",
     advice: "if those rows are to stay as they are, point them to a row that remains before this statement runs",
 };
 const TRIGGERED: Kind = Kind {
-    id: "cascaded-change",
+    id: FindingId::CascadedChange,
     label: "fires the trigger",
     advice: "if those rows are to stay as they are, have the trigger pass over this statement's changes",
 };
 const TIMESTAMP: Kind = Kind {
-    id: "timestamp-rewritten",
+    id: FindingId::TimestampRewritten,
     label: "updates the rows",
     advice: "against ON UPDATE, set the column to itself in the same UPDATE; have a trigger pass over the backfill",
 };
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let notable = results(evidence).into_iter().flat_map(|results| &results.notable);
+    let notable = evidence.results.data.notable.iter();
     let changes = notable.filter_map(|found| {
         let (kind, object, sentence) = change(found)?;
         Some(((kind, found.place), (object, sentence)))

@@ -1,11 +1,10 @@
 //! A default that was meant to be the time of each insert, and is the time of the migration.
 
-use crate::checks::schema_changes::SchemaChanges;
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let frozen = evidence.results.of::<SchemaChanges>().into_iter().flat_map(|changes| &changes.frozen_defaults);
+    let frozen = evidence.results.schema_changes.frozen_defaults.iter();
     frozen
         .map(|(table, column)| {
             let message = format!("the default of {table}.{column} is one fixed time, which every new row gets");
@@ -14,7 +13,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             Finding {
                 objects: vec![format!("{table}.{column}")],
                 locations: Vec::from_iter(place.and_then(|place| evidence.location(place, "sets the default"))),
-                ..finding("frozen-default", Severity::Warning, message, fix)
+                ..finding(FindingId::FrozenDefault, Severity::Warning, message, fix)
             }
         })
         .collect()

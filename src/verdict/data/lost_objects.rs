@@ -2,22 +2,23 @@
 
 use super::{grouped, joined};
 use crate::checks::AttachmentKind;
-use crate::checks::lost_objects::{Gone, Lost, LostKind, LostObjectResults};
-use crate::model::{Finding, Severity};
+use crate::checks::lost_objects::{Gone, Lost, LostKind};
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::compatibility::breaking;
 use crate::verdict::{Evidence, distinct, finding, listed};
 
 #[derive(PartialEq, Eq)]
 struct Kind {
-    id: &'static str,
+    id: FindingId,
     severity: Severity,
     advice: &'static str,
 }
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let Some(LostObjectResults(all)) = evidence.results.of().filter(|it: &&LostObjectResults| !it.0.is_empty()) else {
+    let all = &evidence.results.lost_objects;
+    if all.is_empty() {
         return Vec::new();
-    };
+    }
     // A query that fails for want of it has said more already.
     let broken: Vec<_> = breaking::find(evidence).into_iter().filter(|it| it.severity == Severity::Error).collect();
     let is_told = |lost: &Lost| {
@@ -42,22 +43,28 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
 fn describe(lost: &Lost) -> (Kind, String) {
     let (Lost { table, name, .. }, column) = (lost, lost.object());
     let warning = |id, advice| Kind { id, severity: Severity::Warning, advice };
-    let index =
-        warning("lost-index", "keep an index that begins with the same key, unless no query looks rows up by it");
+    let index = warning(
+        FindingId::LostIndex,
+        "keep an index that begins with the same key, unless no query looks rows up by it",
+    );
     let repeat =
         "repeat the column's whole definition: MODIFY, a new column and a new table keep only what they spell out";
-    let view_option =
-        warning("lost-policy", "repeat the view's options: a new definition keeps only those that it spells out");
+    let view_option = warning(
+        FindingId::LostPolicy,
+        "repeat the view's options: a new definition keeps only those that it spells out",
+    );
     match &lost.kind {
         LostKind::Attachment(kind, how) => {
             let (id, what) = match kind {
-                AttachmentKind::Trigger => ("lost-trigger", format!("the trigger {name}")),
-                AttachmentKind::Rule => ("lost-trigger", format!("the rule {name}")),
-                AttachmentKind::Constraint => ("lost-constraint", format!("the constraint {name}")),
-                AttachmentKind::Policy => ("lost-policy", format!("the policy {name}")),
-                AttachmentKind::RowSecurity => ("lost-policy", "its row security".into()),
-                AttachmentKind::Publication => ("lost-publication", format!("its place in the publication {name}")),
-                AttachmentKind::ReplicaIdentity => ("lost-publication", "its replica identity".into()),
+                AttachmentKind::Trigger => (FindingId::LostTrigger, format!("the trigger {name}")),
+                AttachmentKind::Rule => (FindingId::LostTrigger, format!("the rule {name}")),
+                AttachmentKind::Constraint => (FindingId::LostConstraint, format!("the constraint {name}")),
+                AttachmentKind::Policy => (FindingId::LostPolicy, format!("the policy {name}")),
+                AttachmentKind::RowSecurity => (FindingId::LostPolicy, "its row security".into()),
+                AttachmentKind::Publication => {
+                    (FindingId::LostPublication, format!("its place in the publication {name}"))
+                }
+                AttachmentKind::ReplicaIdentity => (FindingId::LostPublication, "its replica identity".into()),
                 AttachmentKind::InvokerRights => {
                     let sentence = format!("{table} lost {name}, so it now reads with its owner's rights");
                     return (Kind { severity: Severity::Error, ..view_option }, sentence);
@@ -69,7 +76,7 @@ fn describe(lost: &Lost) -> (Kind, String) {
             (Kind { id, severity, advice: advice(*how) }, sentence(lost, &what, *how))
         }
         LostKind::ForeignKey { columns, parent, how } => (
-            Kind { id: "lost-foreign-key", severity: severity(*how), advice: advice(*how) },
+            Kind { id: FindingId::LostForeignKey, severity: severity(*how), advice: advice(*how) },
             format!("{table} lost the foreign key {name}, from {} to {parent}", columns.join(", ")),
         ),
         LostKind::Index { key } => (index, format!("without the index {name}, lookups on {key} scan {table}")),
@@ -80,26 +87,34 @@ fn describe(lost: &Lost) -> (Kind, String) {
             (index, format!("{table} lost the {method} index {name}, and has no other like it on {key}"))
         }
         LostKind::RefreshKey => (
-            warning("lost-index", "create the unique index again, together with the view"),
+            warning(FindingId::LostIndex, "create the unique index again, together with the view"),
             format!("{table} lost the unique index {name}, without which it cannot be refreshed CONCURRENTLY"),
         ),
-        LostKind::Default => (warning("lost-default", repeat), format!("{column} lost its default")),
-        LostKind::OnUpdate => (warning("lost-default", repeat), format!("{column} lost ON UPDATE CURRENT_TIMESTAMP")),
-        LostKind::NotNull => (warning("lost-constraint", repeat), format!("{column} lost NOT NULL")),
+        LostKind::Default => (warning(FindingId::LostDefault, repeat), format!("{column} lost its default")),
+        LostKind::OnUpdate => {
+            (warning(FindingId::LostDefault, repeat), format!("{column} lost ON UPDATE CURRENT_TIMESTAMP"))
+        }
+        LostKind::NotNull => (warning(FindingId::LostConstraint, repeat), format!("{column} lost NOT NULL")),
         LostKind::Collation { from, to } => (
-            warning("changed-collation", "name the collation in the column's new definition"),
+            warning(FindingId::ChangedCollation, "name the collation in the column's new definition"),
             format!("the collation of {column} went from {from} to {to}"),
         ),
         LostKind::CollationMix { from, to, other } => (
-            warning("changed-collation", "convert the columns that are joined with each other together"),
+            warning(FindingId::ChangedCollation, "convert the columns that are joined with each other together"),
             format!("the collation of {column} went from {from} to {to}, and the server rejects a join with {other}"),
         ),
         LostKind::Counter { from, to } => (
-            warning("counter-went-back", "set the counter to where it stood, so that no id is given out a second time"),
+            warning(
+                FindingId::CounterWentBack,
+                "set the counter to where it stood, so that no id is given out a second time",
+            ),
             format!("the next id of {column} went back from {from} to {to}"),
         ),
         LostKind::CrashSafety { storage } => (
-            warning("not-crash-safe", "end with SET LOGGED or ENGINE=InnoDB, unless the table's rows may be lost"),
+            warning(
+                FindingId::NotCrashSafe,
+                "end with SET LOGGED or ENGINE=InnoDB, unless the table's rows may be lost",
+            ),
             format!("{table} is now {storage}, so a crash or a failover may lose its rows"),
         ),
     }

@@ -1,15 +1,13 @@
 //! The server acknowledged a write during the migration, and its work is not there afterwards.
 
-use crate::checks::tracked_writes::{Losses, SwappedTableResults, TrackedWriteResults};
-use crate::model::{Finding, Severity};
+use crate::checks::tracked_writes::Losses;
+use crate::model::{Finding, FindingId, Severity};
 use crate::support::text::counted;
 use crate::verdict::{Evidence, finding};
 
-pub const ID: &str = "lost-writes";
-
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let configured = evidence.results.of::<TrackedWriteResults>().into_iter().flat_map(|results| &results.losses);
-    let swapped = evidence.results.of::<SwappedTableResults>().into_iter().flat_map(|results| &results.losses);
+    let configured = evidence.results.tracked_writes.losses.iter();
+    let swapped = evidence.results.swapped_tables.losses.iter();
     let all = configured.map(|losses| (losses, false)).chain(swapped.map(|losses| (losses, losses.is_race)));
     all.filter_map(|(losses, is_race)| of_table(evidence, losses, is_race)).collect()
 }
@@ -29,13 +27,13 @@ fn of_table(evidence: &Evidence, losses: &Losses, is_race: bool) -> Option<Findi
         Some(why) => {
             let message = format!("the tracked writes to {table} cannot be looked for after the migration: {why}");
             let fix = "track a table and a column that keep their names, or verify this one with `checks`";
-            finding(ID, Severity::Error, message, fix)
+            finding(FindingId::LostWrites, Severity::Error, message, fix)
         }
         None if lost.is_empty() => return None,
         None if is_race => {
             let fix = "lock a small table against writes before it is copied; for a large one, pass writes on with \
                 triggers, and have the copy read its rows FOR SHARE";
-            finding("racing-copy", Severity::Warning, format!("{message}; they raced with the copy"), fix)
+            finding(FindingId::RacingCopy, Severity::Warning, format!("{message}; they raced with the copy"), fix)
         }
         None => {
             let fix = format!(
@@ -43,7 +41,7 @@ fn of_table(evidence: &Evidence, losses: &Losses, is_race: bool) -> Option<Findi
                 with INSERT, UPDATE and DELETE triggers",
                 table.table
             );
-            finding(ID, Severity::Error, message, fix)
+            finding(FindingId::LostWrites, Severity::Error, message, fix)
         }
     };
     found.locations.extend(losses.first.and_then(|place| evidence.location(place, "ran at the first of them")));

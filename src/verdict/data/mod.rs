@@ -10,8 +10,6 @@ pub mod lost_writes;
 mod orphaned_rows;
 
 use super::{Evidence, Rule};
-use crate::checks::data_changes::DataResults;
-use crate::checks::tracked_writes::SwappedTableResults;
 use crate::model::{TableChange, Unchecked};
 
 pub const RULES: &[Rule] = &[
@@ -25,31 +23,23 @@ pub const RULES: &[Rule] = &[
     lost_writes::find,
 ];
 
-fn results<'a>(evidence: &Evidence<'a>) -> Option<&'a DataResults> {
-    evidence.results.of()
-}
-
 pub fn changes(evidence: &Evidence) -> Vec<TableChange> {
-    results(evidence).map(|results| results.changes.clone()).unwrap_or_default()
+    evidence.results.data.changes.clone()
 }
 
 /// How many changed tables had their rows compared with those from before.
 pub fn compared_tables(evidence: &Evidence) -> usize {
-    results(evidence).map_or(0, |results| results.compared_tables)
+    evidence.results.data.compared_tables
 }
 
 /// What the comparison of rows and the tracked writes left open.
 pub fn unchecked(evidence: &Evidence) -> Vec<Unchecked> {
-    let mut all = Vec::new();
-    if let Some(results) = results(evidence) {
-        all.extend(results.not_compared.iter().map(|(table, why)| Unchecked {
-            object: table.to_string(),
-            reason: format!("its rows were not compared: {why}"),
-        }));
-        all.extend(results.unchecked.iter().cloned());
-    }
-    all.extend(evidence.results.of::<SwappedTableResults>().into_iter().flat_map(|it| it.unchecked.clone()));
-    all
+    let results = evidence.results;
+    let not_compared = results.data.not_compared.iter().map(|(table, why)| Unchecked {
+        object: table.to_string(),
+        reason: format!("its rows were not compared: {why}"),
+    });
+    not_compared.chain(results.data.unchecked.iter().chain(&results.swapped_tables.unchecked).cloned()).collect()
 }
 
 /// Gathers items with the same key, in the order in which each key first comes.

@@ -2,7 +2,7 @@
 //! waits for every older transaction to end. The gate sends the file without that connection, so it sees no wait.
 
 use crate::migrations::Wrapping;
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::rehearsal::StatementId;
 use crate::sql::Statement;
 use crate::verdict::{Evidence, finding};
@@ -13,7 +13,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let found = exposed.filter_map(|(file, migration)| {
         let statement = migration.statements.iter().position(builds_concurrently)?;
         let mut finding = finding(
-            "flyway-lock-hang",
+            FindingId::FlywayLockHang,
             Severity::Error,
             format!("Flyway would hang for ever in {}, behind the transaction that holds its own lock", migration.name),
             "set `flyway.postgresql.transactional.lock=false` for the deploy (in Spring Boot, \

@@ -1,6 +1,6 @@
 //! The folder has files that look like migrations and were not run.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding, listed};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
@@ -10,7 +10,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     }
     let message = format!("not rehearsed: {}", listed(skipped));
     vec![finding(
-        "skipped-file",
+        FindingId::SkippedFile,
         Severity::Warning,
         message,
         "if the deploy runs these, name them like the other migrations; if not, move them out of the folder",

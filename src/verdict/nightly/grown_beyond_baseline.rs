@@ -1,11 +1,10 @@
 //! A migration's wait or run time has grown, since earlier runs, by more than runs differ anyway.
 
 use super::{finding, measures, median, spread, trend};
-use crate::model::{Baseline, Comparison, Finding, Report, Severity, Status};
+use crate::model::{Baseline, Comparison, Finding, FindingId, Report, Severity, Status};
 use crate::support::duration::measured;
 use crate::support::text::counted;
 
-const ID: &str = "grown-beyond-baseline";
 /// How many of the latest runs say what is usual.
 const RECENT: usize = 7;
 /// A checkpoint, or a busy neighbour, costs this much.
@@ -51,7 +50,7 @@ pub fn compare(report: &mut Report, baseline: &Baseline) {
         trends: trend::all(report, &runs),
         cost_trends: trend::of_cost(report, &runs),
     });
-    report.findings.retain(|finding| finding.id != ID);
+    report.findings.retain(|finding| !finding.is(FindingId::GrownBeyondBaseline));
     super::add(report, findings);
 }
 
@@ -59,7 +58,7 @@ fn grown_finding(name: &str, changes: &[String], runs: usize) -> Finding {
     let message = format!("{name} has outgrown its baseline: {}", changes.join(", and "));
     let fix = "if the file is unchanged, its tables have grown or the machine is slower; deploy it soon, \
         or rewrite it so that no wait depends on a table's size";
-    let mut finding = finding(ID, Severity::Warning, name, message, fix);
+    let mut finding = finding(FindingId::GrownBeyondBaseline, Severity::Warning, name, message, fix);
     finding.notes.extend((runs > 1).then(|| format!("the baseline is the median of {}", counted(runs, "run"))));
     finding
 }

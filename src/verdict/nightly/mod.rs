@@ -6,14 +6,14 @@ pub mod skipped_snapshot;
 pub mod stale_snapshot;
 mod trend;
 
-use crate::model::{Finding, Report, Severity};
+use crate::model::{Finding, FindingId, Report, Severity};
 
 /// What ended the run stays last, next to the verdict.
 pub fn add(report: &mut Report, findings: impl IntoIterator<Item = Finding>) {
     report.findings.splice(..0, findings);
 }
 
-fn finding(id: &str, severity: Severity, object: &str, message: String, fix: &str) -> Finding {
+fn finding(id: FindingId, severity: Severity, object: &str, message: String, fix: &str) -> Finding {
     Finding { objects: vec![object.to_owned()], ..super::finding(id, severity, message, fix) }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::finding;
-use crate::model::{Block, Estimate, Finding, Location, Projection, Report, Severity, Unchecked};
+use crate::model::{Block, Estimate, Finding, FindingId, Location, Projection, Report, Severity, Unchecked};
 use crate::support::duration::measured;
 
 /// A shorter wait is mostly the fixed cost of a statement, which scaling would blow up into a false alarm.
@@ -76,7 +76,7 @@ fn estimate(report: &Report, block: &Block, production_rows: u64) -> Estimate {
 fn over_budget(report: &Report, block: &Block, estimate: &Estimate) -> Finding {
     let table = format!("{}.{}", block.schema, block.table);
     let fix = "rehearse on a full snapshot to be sure, or rewrite it so that no lock is held while the rows are read";
-    let mut finding = finding("projected-over-budget", Severity::Warning, &table, estimate.sentence(), fix);
+    let mut finding = finding(FindingId::ProjectedOverBudget, Severity::Warning, &table, estimate.sentence(), fix);
     let undone = report.rollback.iter().flat_map(|rollback| &rollback.migrations);
     let files: Vec<_> = if block.in_rollback { undone.collect() } else { report.migrations.iter().collect() };
     finding.locations.extend(files.into_iter().find(|it| it.name == block.file).map(|migration| Location {

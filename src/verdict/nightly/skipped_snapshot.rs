@@ -1,6 +1,6 @@
 //! A newer backup than the one rehearsed on was still being written.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::snapshot::Snapshot;
 use crate::support::text::abridged;
 
@@ -12,6 +12,6 @@ pub fn find(snapshot: &Snapshot) -> Option<Finding> {
     let reasons: Vec<_> = snapshot.unfinished.iter().map(|(path, why)| format!("{} {why}", path.display())).collect();
     Some(Finding {
         notes: vec![abridged(&reasons)],
-        ..super::finding("skipped-snapshot", Severity::Warning, &newest.display().to_string(), message, fix)
+        ..super::finding(FindingId::SkippedSnapshot, Severity::Warning, &newest.display().to_string(), message, fix)
     })
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::finding;
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::snapshot::Snapshot;
 use crate::support::duration::{configured, millis};
 
@@ -19,5 +19,5 @@ pub fn find(snapshot: &Snapshot, taken: Option<SystemTime>, now: SystemTime, mos
     let path = snapshot.path.display().to_string();
     let message = format!("the snapshot {path} is {age} (max_age {})", configured(millis(most)));
     let fix = "check the job that takes the backups, and rehearse on a fresh one; or raise `snapshot.max_age`";
-    Some(finding("stale-snapshot", Severity::Error, &path, message, fix))
+    Some(finding(FindingId::StaleSnapshot, Severity::Error, &path, message, fix))
 }

@@ -1,9 +1,9 @@
 //! An error that made-up values could explain becomes a warning that says so. One that any rows would give stays.
 
-use crate::checks::data_changes::{DataChange, DataChangeKind, DataResults, Rebuild, RowCause, ValueCause};
-use crate::checks::old_version::{BreakKind, OldVersionResults};
+use crate::checks::data_changes::{DataChange, DataChangeKind, Rebuild, RowCause, ValueCause};
+use crate::checks::old_version::BreakKind;
 use crate::engine::ErrorKind;
-use crate::model::{Finding, Severity, Status};
+use crate::model::{Finding, FindingId, Severity, Status};
 use crate::rehearsal::{FailureReason, StatementId};
 use crate::snapshot::twin::Twin;
 use crate::sql::{Statement, Words};
@@ -20,24 +20,26 @@ pub fn soften(evidence: &Evidence, findings: &mut Vec<Finding>) {
     let Some(twin) = evidence.twin() else { return };
     // `unfilled-table` says the same, and why.
     let unfilled: Vec<_> =
-        findings.iter().filter(|it| it.id == "unfilled-table").flat_map(|it| it.objects.clone()).collect();
-    findings.retain(|it| it.id != "empty-table" || !it.objects.iter().all(|table| unfilled.contains(table)));
+        findings.iter().filter(|it| it.is(FindingId::UnfilledTable)).flat_map(|it| it.objects.clone()).collect();
+    findings.retain(|it| !it.is(FindingId::EmptyTable) || !it.objects.iter().all(|table| unfilled.contains(table)));
 
     let rollback = evidence.of_rollback();
     let stopped_for_values = failed_for_values(rollback.as_ref().unwrap_or(evidence), twin, rollback.is_some());
     for finding in findings.iter_mut().filter(|finding| finding.severity == Severity::Error) {
-        let could_be_explained = match finding.id.as_str() {
-            "migration-failed" | "invalid-index" => stopped_for_values,
-            "breaking" | "downtime" | "next-version-fails" => breaks_for_values(evidence, finding),
-            "data-loss" => loses_for_values(evidence, twin, finding),
-            "check-failed" | "orphaned-rows" => true,
+        let could_be_explained = match FindingId::named(&finding.id) {
+            Some(FindingId::MigrationFailed | FindingId::InvalidIndex) => stopped_for_values,
+            Some(FindingId::Breaking | FindingId::Downtime | FindingId::NextVersionFails) => {
+                breaks_for_values(evidence, finding)
+            }
+            Some(FindingId::DataLoss) => loses_for_values(evidence, twin, finding),
+            Some(FindingId::CheckFailed | FindingId::OrphanedRows) => true,
             _ => false,
         };
         if !could_be_explained {
             continue;
         }
         finding.notes.push(format!("{NOTE}; a run on a real snapshot decides"));
-        if finding.id == "migration-failed" {
+        if finding.is(FindingId::MigrationFailed) {
             finding
                 .notes
                 .push("this statement's locks were not timed to their end, and nothing after it was rehearsed".into());
@@ -63,7 +65,7 @@ pub fn only_stopped_for_values(evidence: &Evidence, findings: &[Finding]) -> boo
         }
         _ => false,
     };
-    is_last && findings.iter().any(|finding| finding.id == "migration-failed" && is_softened(finding))
+    is_last && findings.iter().any(|finding| finding.is(FindingId::MigrationFailed) && is_softened(finding))
 }
 
 /// A value that does not fit, a constraint that is broken, a subquery with two rows, or a `RAISE` or a `SIGNAL`.
@@ -118,7 +120,7 @@ fn truncates_nulls(statement: &Statement, message: &str, twin: &Twin) -> bool {
 }
 
 fn breaks_for_values(evidence: &Evidence, finding: &Finding) -> bool {
-    let windows = evidence.results.of::<OldVersionResults>().into_iter().flat_map(|results| &results.broken);
+    let windows = evidence.results.old_version.broken.iter();
     let breaks = windows.flat_map(|window| &window.what.breaks);
     let mut own = breaks.filter(|it| it.objects.iter().all(|object| finding.objects.contains(object))).peekable();
     // MySQL gives a failed check the general SQLSTATE, and a missing value that of any other constraint.
@@ -138,7 +140,7 @@ fn breaks_for_values(evidence: &Evidence, finding: &Finding) -> bool {
 }
 
 fn loses_for_values(evidence: &Evidence, twin: &Twin, finding: &Finding) -> bool {
-    let notable = evidence.results.of::<DataResults>().into_iter().flat_map(|results| &results.notable);
+    let notable = evidence.results.data.notable.iter();
     let is_certain = |DataChange { table, rows_before, kind, .. }: &DataChange| match kind {
         DataChangeKind::DuplicatesInCopy { .. } => false,
         _ if twin.kept.contains_key(table) => true,

@@ -1,6 +1,6 @@
 //! The migration touches a table that the twin could not fill as production has it, or whose size is a guess.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::sql::Words;
 use crate::verdict::{Evidence, finding, listed};
 
@@ -27,7 +27,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let found = clone.gaps.shortfalls.iter().filter(|(table, _)| is_touched(table)).map(|(table, shortfall)| {
         let message = format!("the rehearsal proves little for {table}, which in the twin {shortfall}");
         let fix = "in the twin file, put a line `fill EXPRESSION` below the column in the way; or rehearse on a backup";
-        Finding { objects: vec![table.clone()], ..finding("unfilled-table", Severity::Warning, message, fix) }
+        Finding { objects: vec![table.clone()], ..finding(FindingId::UnfilledTable, Severity::Warning, message, fix) }
     });
     found.collect()
 }
@@ -42,5 +42,5 @@ pub fn guessed_sizes(evidence: &Evidence) -> Vec<Finding> {
     }
     let message = format!("the twin does not know the size of {}, so the times there prove little", listed(&objects));
     let fix = "write the twin again with --rows TABLE=ROWS, or from a backup";
-    vec![Finding { objects, ..finding("guessed-size", Severity::Warning, message, fix) }]
+    vec![Finding { objects, ..finding(FindingId::GuessedSize, Severity::Warning, message, fix) }]
 }

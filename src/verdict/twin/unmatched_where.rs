@@ -1,6 +1,6 @@
 //! An `UPDATE` or a `DELETE` found none of the generated rows. In production it may find many, and hold them.
 
-use crate::model::{Finding, Severity, Status};
+use crate::model::{Finding, FindingId, Severity, Status};
 use crate::sql::Words;
 use crate::verdict::{Evidence, finding};
 
@@ -29,5 +29,9 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let message = "a WHERE matched no row of the twin, so the rows that it would lock in production were not timed";
     let fix = "in the twin file, put a line `fill EXPRESSION` below the column, with values that it matches as often \
         as production's do; or rehearse on a backup";
-    vec![Finding { objects, locations, ..finding("unmatched-where", Severity::Warning, message.to_owned(), fix) }]
+    vec![Finding {
+        objects,
+        locations,
+        ..finding(FindingId::UnmatchedWhere, Severity::Warning, message.to_owned(), fix)
+    }]
 }

@@ -1,6 +1,6 @@
 //! Advice in the words of Django, Rails and Alembic, whose users do not write the SQL that a finding shows.
 
-use crate::model::{Finding, Flavour};
+use crate::model::{Finding, FindingId, Flavour};
 use crate::rehearsal::{BlockedQuery, Framework, StatementId};
 use crate::sql::Dialect;
 use crate::sql::tokens::Tokens;
@@ -44,7 +44,7 @@ impl Evidence<'_> {
 /// Puts the framework's way before the advice that a `breaking` finding has, which also says how to accept it.
 pub fn add_to_breaks(evidence: &Evidence, findings: &mut [Finding]) {
     let Some((framework, clone)) = evidence.seen.command.framework.zip(evidence.clone) else { return };
-    for finding in findings.iter_mut().filter(|finding| finding.id == "breaking") {
+    for finding in findings.iter_mut().filter(|finding| finding.is(FindingId::Breaking)) {
         let tokens = finding.locations.first().map(|location| Dialect(clone.server.flavour).tokens(&location.sql));
         if let Some(topic) = tokens.and_then(|tokens| topic_of_break(&tokens)) {
             finding.fix = format!("{}. In general: {}", advice(framework, topic), finding.fix);

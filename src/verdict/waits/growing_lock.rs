@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use crate::checks::schema_changes::SchemaChanges;
-use crate::model::{Finding, LARGE_TABLE, Severity, TableName};
+use crate::model::{Finding, FindingId, LARGE_TABLE, Severity, TableName};
 use crate::rehearsal::StatementId;
 use crate::support::duration::{configured, measured, millis};
 use crate::support::text::rows;
@@ -41,7 +40,7 @@ fn table_rewrite(evidence: &Evidence) -> Option<Finding> {
             ["ALTER", "VACUUM", "CLUSTER", "REFRESH", "OPTIMIZE", "DO"].iter().any(|word| it.starts_with(word))
         })
     };
-    let tables = evidence.results.of::<SchemaChanges>()?.rewritten.iter().filter(is_large).filter_map(wait_on);
+    let tables = evidence.results.schema_changes.rewritten.iter().filter(is_large).filter_map(wait_on);
     let mut blocks: Vec<_> =
         tables.filter(|block| rewrites(block.during) && block.waited >= Duration::from_millis(20)).collect();
     blocks.sort_by_key(|block| std::cmp::Reverse(block.waited));
@@ -52,7 +51,7 @@ fn table_rewrite(evidence: &Evidence) -> Option<Finding> {
         measured(millis(longest.waited))
     );
     let mut found = evidence.advised_in_own_words(
-        finding("table-rewrite", Severity::Warning, message, ""),
+        finding(FindingId::TableRewrite, Severity::Warning, message, ""),
         longest.during,
         longest,
         Harm::SlowStatement,
@@ -73,7 +72,7 @@ fn long_lock(evidence: &Evidence, told: &[String]) -> Option<Finding> {
         size(evidence, &block.table)
     );
     let mut found = evidence.advised_in_own_words(
-        finding("long-lock", Severity::Warning, message, ""),
+        finding(FindingId::LongLock, Severity::Warning, message, ""),
         block.blame.place,
         block,
         super::blocked_over_budget::harm(block),

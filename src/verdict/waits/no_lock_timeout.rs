@@ -1,8 +1,7 @@
 //! A strong lock that would wait for as long as production's longest transaction lasts, with every query behind it.
 
-use crate::checks::session_settings::SessionSettings;
 use crate::migrations::Wrapping;
-use crate::model::{Finding, Severity, TableName};
+use crate::model::{Finding, FindingId, Severity, TableName};
 use crate::rehearsal::StatementId;
 use crate::sql::{Dialect, Statement, Words};
 use crate::verdict::advice::asks_for_strong_lock;
@@ -13,7 +12,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
 }
 
 fn warning(evidence: &Evidence) -> Option<Finding> {
-    if evidence.results.of::<SessionSettings>()?.has_lock_timeout || evidence.seen.command.has_lock_timeout {
+    if evidence.results.session_settings.has_lock_timeout || evidence.seen.command.has_lock_timeout {
         return None;
     }
     let bare = locks_without_timeout(evidence);
@@ -33,7 +32,7 @@ fn warning(evidence: &Evidence) -> Option<Finding> {
         "begin the file with {}, and retry when it times out; {measure}",
         dialect.either("SET lock_timeout = '2s'", "SET lock_wait_timeout = 2")
     );
-    let mut found = finding("no-lock-timeout", Severity::Warning, message, fix);
+    let mut found = finding(FindingId::NoLockTimeout, Severity::Warning, message, fix);
     found
         .locations
         .extend(evidence.location(place, "behind one long transaction this waits, and every query queues behind it"));

@@ -1,6 +1,6 @@
 //! The budgets for a whole run: the time in which something waited, and the time that it took.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::rehearsal::StatementId;
 use crate::support::duration::{measured, millis};
 use crate::verdict::{Evidence, against, finding};
@@ -15,7 +15,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     {
         let message = format!("queries waited for {}", against(seen.total_blocked, " in all", budget, killed));
         let mut found = finding(
-            "blocked-in-total",
+            FindingId::BlockedInTotal,
             Severity::Error,
             message,
             "shorten the longest locks, or spread the migrations over several deploys",
@@ -30,7 +30,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     if let Some(budget) = rules.limits.runtime.filter(|budget| seen.runtime >= *budget) {
         let message = format!("the migrations ran for {}", against(seen.runtime, "", budget, killed));
         let mut found = finding(
-            "runtime-over-budget",
+            FindingId::RuntimeOverBudget,
             Severity::Error,
             message,
             "move the slow work to a job of its own, outside the deploy, or raise `budget.runtime`",

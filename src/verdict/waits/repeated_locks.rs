@@ -1,6 +1,6 @@
 //! Each wait for a table was within the budget, and together they were not.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::support::duration::{configured, measured, millis};
 use crate::verdict::{Evidence, finding, listed};
 
@@ -25,7 +25,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         measured(millis(waits.total)),
         configured(millis(rules.budget_for(table)))
     );
-    let mut found = finding("repeated-locks", Severity::Warning, message, FIX);
+    let mut found = finding(FindingId::RepeatedLocks, Severity::Warning, message, FIX);
     let longest = seen.blocks.iter().find(|block| block.table == **table && block.blame.is_held_table_lock());
     found.locations.extend(longest.and_then(|block| {
         evidence.location(block.blame.place, format!("caused the longest wait, of {}", measured(millis(block.waited))))

@@ -1,6 +1,6 @@
 //! The gate did not see each of a command's statements.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::rehearsal::SampledBecause;
 use crate::verdict::{Evidence, finding};
 
@@ -24,7 +24,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             "send the statements one by one",
         ),
     };
-    let mut found = finding("sampled-blame", Severity::Warning, format!("blame was sampled: {cause}"), fix);
+    let mut found = finding(FindingId::SampledBlame, Severity::Warning, format!("blame was sampled: {cause}"), fix);
     found.notes.push("waits were measured as always, but a finding may show the wrong statement, or none".into());
     if why.hides_transactions() {
         found.notes.push("the states between the statements were not checked".into());

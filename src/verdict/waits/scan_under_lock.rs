@@ -5,8 +5,7 @@
 use std::time::Duration;
 
 use super::growing_lock::size;
-use crate::checks::schema_changes::SchemaChanges;
-use crate::model::{Access, Finding, Flavour, LARGE_TABLE, Severity, TableName, Witness};
+use crate::model::{Access, Finding, FindingId, Flavour, LARGE_TABLE, Severity, TableName, Witness};
 use crate::rehearsal::{Blame, BlockedQuery, StatementId};
 use crate::sql::tokens::{Token, Tokens, starts_with};
 use crate::sql::{Dialect, Statement};
@@ -66,7 +65,7 @@ pub fn find(evidence: &Evidence, told: &[String]) -> Option<Finding> {
     });
     let harm = if first.locked_by == first.place { Harm::SlowStatement } else { Harm::KeptLock };
     let mut found = evidence.advised_in_own_words(
-        finding("long-lock", Severity::Warning, message, ""),
+        finding(FindingId::LongLock, Severity::Warning, message, ""),
         first.locked_by,
         &block,
         harm,
@@ -84,7 +83,7 @@ fn scans<'a>(evidence: &'a Evidence, flavour: Flavour) -> Vec<Scan<'a>> {
     let Evidence { seen, results, .. } = *evidence;
     let large: Vec<_> =
         results.before.storage.iter().filter(|(_, it)| it.rows >= LARGE_TABLE).map(|(table, _)| table).collect();
-    let rewritten = results.of::<SchemaChanges>().map_or(&[][..], |changes| &changes.rewritten);
+    let rewritten = &results.schema_changes.rewritten;
     let mut scans = Vec::new();
     for (place, statement) in evidence.statements_sent().filter(|_| !large.is_empty()) {
         let wait_on = |table: &TableName| {

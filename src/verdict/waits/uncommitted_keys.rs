@@ -1,7 +1,7 @@
 //! New values of a unique key stayed uncommitted for longer than the budget. Whether the application inserts the same
 //! values meanwhile is not known, so this is a warning.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::support::duration::{configured, measured, millis};
 use crate::verdict::{Evidence, finding};
 
@@ -22,7 +22,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
                 measured(millis(key.held)),
                 configured(millis(rules.budget_for(table)))
             );
-            let mut found = finding("uncommitted-keys", Severity::Warning, message, FIX);
+            let mut found = finding(FindingId::UncommittedKeys, Severity::Warning, message, FIX);
             found.locations.extend(evidence.location(key.inserted_by, "inserts them"));
             Finding { objects: vec![table.to_string()], ..found }
         })

@@ -1,9 +1,7 @@
 //! The migration locked something that the probes could not get to.
 
-use crate::model::{Finding, Severity};
+use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding, listed};
-
-const ID: &str = "unprobed-table";
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let seen = evidence.seen;
@@ -13,7 +11,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         let fix =
             "the waits given for it are the times for which the lock was held; check that nothing else depends on it";
         findings.push(finding(
-            ID,
+            FindingId::UnprobedTable,
             Severity::Warning,
             format!("the migration locked what no probe could query: {tables}"),
             fix,
@@ -34,7 +32,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         );
         let fix = "change rows in plain UPDATE and DELETE statements, whose rows are found at once, or commit sooner";
         let objects = unsearched.iter().map(|(table, _)| table.to_string()).collect();
-        findings.push(Finding { objects, ..finding(ID, Severity::Warning, message, fix) });
+        findings.push(Finding { objects, ..finding(FindingId::UnprobedTable, Severity::Warning, message, fix) });
     }
     findings
 }
