@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use async_trait::async_trait;
 
 use super::Counter;
@@ -30,8 +30,11 @@ pub trait Client: Send {
         Ok(outcome.map(|_| rows))
     }
 
-    /// Closes the socket as the death of a client does. Nothing is cancelled, so a statement goes on in the server.
-    fn hang_up(self: Box<Self>) {}
+    /// The rows of a query that must succeed, with NULL as the empty string.
+    async fn texts(&mut self, query: &str) -> Result<Vec<Vec<String>>> {
+        let rows = self.rows(query).await?.context("the server rejected a query of the gate's own")?;
+        Ok(rows.iter().map(|row| row.iter().map(|cell| cell.text().unwrap_or_default().to_owned()).collect()).collect())
+    }
 }
 
 /// Tries queries on a schema while no migration runs. A query that takes some seconds is given up.

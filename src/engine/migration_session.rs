@@ -3,13 +3,12 @@
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{Rejection, SessionId};
+use super::{Client, Rejection};
 use crate::sql::Statement;
 
-/// Sends the migration's statements.
+/// Sends the migration's statements. As a `Client` it sees what those have not committed yet.
 #[async_trait]
-pub trait MigrationSession: Send {
-    fn session(&self) -> SessionId;
+pub trait MigrationSession: Client {
     /// Gives the number of rows that the statement changed or returned.
     async fn execute(&mut self, statement: &Statement) -> Result<Result<u64, Rejection>>;
     async fn transaction(&mut self, step: TransactionStep) -> Result<Result<(), Rejection>>;
@@ -24,6 +23,8 @@ pub trait MigrationSession: Send {
         false
     }
     async fn close(self: Box<Self>);
+    /// Closes the socket as the death of a client does. Nothing is cancelled, so a statement goes on in the server.
+    fn hang_up(self: Box<Self>) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

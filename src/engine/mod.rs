@@ -14,6 +14,7 @@ pub mod queries;
 mod redaction;
 mod rejection;
 mod schema;
+pub mod session_activity;
 mod usage;
 
 use std::path::Path;

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 
-use super::refusal::Interrupted;
+use super::refusal::{Interrupted, refusal};
 use crate::engine::{self, Engine};
 use crate::gate::Gate;
 use crate::migrations::{Options, Plan};
 use crate::model::{Events, Provider, Report, Server, Severity, Verdict};
+use crate::rehearsal::{FailedFile, FailureReason, Observer, Runner};
 use crate::report::console::note;
 use crate::run::{self, Input};
 use crate::snapshot::Download;
@@ -36,14 +37,34 @@ pub struct Clones<'a> {
 /// A clone that nothing has changed yet, with what is pending on it.
 pub struct FreshClone {
     pub engine: Arc<dyn Engine>,
-    /// Logs in as the deploy does.
-    pub deploy: Arc<dyn Engine>,
     /// The tables' owner, where the deploy has that role's rights and no more.
     pub ordinary_owner: Option<String>,
     pub server: Server,
     pub plan: Arc<Plan>,
     pub events: Events,
     pub show_values: bool,
+}
+
+impl FreshClone {
+    pub async fn runner(&self) -> Result<Runner> {
+        Runner::start(self.engine.clone(), self.server.flavour, self.plan.clone(), self.events.clone()).await
+    }
+
+    /// Sends all that is pending. `subject` is what a refusal calls that, such as "the original".
+    pub async fn send_all(&self, subject: &str, observer: &mut impl Observer) -> Result<()> {
+        self.runner().await?.send(0..usize::MAX, observer).await?.map_err(|failed| self.refusal(subject, &failed))
+    }
+
+    pub fn refusal(&self, subject: &str, FailedFile { file, reason }: &FailedFile) -> anyhow::Error {
+        let migration = &self.plan.migrations[*file];
+        match reason {
+            FailureReason::Rejected { statement, rejection, .. } => {
+                let line = migration.statements.get(*statement).map_or(1, |it| it.line);
+                refusal!("{subject} fails at {}:{line}: {}", migration.name, rejection.text(self.show_values))
+            }
+            FailureReason::Exited(status) => refusal!("{subject} fails ({status})"),
+        }
+    }
 }
 
 impl<'a> Clones<'a> {
@@ -140,7 +161,6 @@ impl<'a> Clones<'a> {
                     ordinary_owner = Some(owner);
                 }
             }
-            let deploy = engine::open(clone.server.flavour, engine.migration_endpoint());
             if clone.provider != Provider::External {
                 engine.stub_roles(&statements).await?;
             }
@@ -149,15 +169,8 @@ impl<'a> Clones<'a> {
             statements.iter().for_each(|statement| clone.endpoint.redactor.allow_text(dialect, &statement.sql));
             engine.check_session().await?.schema().await?;
             let (plan, show_values) = (input.plan.clone(), gate.sandbox.show_values);
-            let clone = FreshClone {
-                engine,
-                deploy,
-                ordinary_owner,
-                server: clone.server,
-                plan,
-                events: events.clone(),
-                show_values,
-            };
+            let clone =
+                FreshClone { engine, ordinary_owner, server: clone.server, plan, events: events.clone(), show_values };
             found = Some(work(&clone).await?);
             Ok(())
         });

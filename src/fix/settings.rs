@@ -3,14 +3,8 @@
 use std::time::Duration;
 
 use crate::model::Server;
+use crate::rehearsal::Work;
 use crate::sql::Dialect;
-
-/// What a statement did.
-#[derive(Clone, Copy, Default)]
-pub struct Work {
-    pub rows: u64,
-    pub took: Duration,
-}
 
 /// What all rewrites of one run share.
 #[derive(Clone, Copy)]

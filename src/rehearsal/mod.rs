@@ -18,7 +18,7 @@ mod workload_sessions;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use async_trait::async_trait;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -30,16 +30,17 @@ pub use observations::{
     Blame, BlockedQuery, FailureReason, FileRun, Framework, Observations, Rejected, SampledBecause, StatementId,
 };
 pub use rules::{Limits, LongTransaction, Rules};
+pub use runner::{Attempt, Ended, FailedFile, Interruption, Observer, Runner, Work};
 pub use timeline::Span;
 pub use workload_sessions::{Request, WorkloadSession, WorkloadSessions};
 
 use self::command::{AppliedMigrations, SharedLog};
 use self::cost::CostMeter;
 use self::long_transaction::LongTransactions;
-use self::runner::{Runner, Signals};
+use self::runner::{Signals, WatchedRunner};
 use self::watchdog::{WatchResult, Watchdog};
 use crate::containment::Containment;
-use crate::engine::{Endpoint, Engine, MigrationSession};
+use crate::engine::{Endpoint, Engine};
 use crate::migrations::Plan;
 use crate::model::{Events, Flavour};
 use crate::sql::Statement;
@@ -81,22 +82,10 @@ pub struct Rehearsal {
     pub show_values: bool,
 }
 
-async fn open_session(engine: &dyn Engine, first: &[Statement]) -> Result<Box<dyn MigrationSession>> {
-    let mut migrator = engine.migration_session().await?;
-    for statement in first {
-        migrator
-            .execute(statement)
-            .await?
-            .with_context(|| format!("the migration tool's own `{}` failed", statement.summary()))?;
-    }
-    Ok(migrator)
-}
-
 /// Writes what it sees into `seen` as it goes, so that a run that ends in an error still tells how far it came.
 pub async fn rehearse(mut rehearsal: Rehearsal, seen: &mut Observations) -> Result<()> {
-    if !rehearsal.plan.setup.is_empty() {
-        open_session(rehearsal.engine.as_ref(), &rehearsal.plan.setup).await?.close().await;
-    }
+    let Rehearsal { engine, flavour, plan, events, .. } = rehearsal.clone();
+    let runner = Runner::start(engine, flavour, plan, events).await?;
     let long_transactions =
         LongTransactions::open(rehearsal.engine.as_ref(), rehearsal.rules.long_transaction).await?.map(Arc::new);
     let mut applied = AppliedMigrations::default();
@@ -117,6 +106,7 @@ pub async fn rehearse(mut rehearsal: Rehearsal, seen: &mut Observations) -> Resu
     // In a task of its own, the migration never holds its locks while it waits for the watchdog to think.
     let (stop, lost) = (CancellationToken::new(), CancellationToken::new());
     let migration = AbortOnDropHandle::new(tokio::spawn(migrate(
+        runner,
         rehearsal.clone(),
         long_transactions.clone(),
         signals,
@@ -146,6 +136,7 @@ pub async fn rehearse(mut rehearsal: Rehearsal, seen: &mut Observations) -> Resu
 }
 
 async fn migrate(
+    runner: Runner,
     rehearsal: Arc<Rehearsal>,
     long_transactions: Option<Arc<LongTransactions>>,
     signals: Signals,
@@ -155,7 +146,7 @@ async fn migrate(
 ) -> (Vec<FileRun>, Result<()>) {
     // Also on a panic.
     let lost = lost.drop_guard();
-    let mut runner = Runner::new(&rehearsal, signals, long_transactions.as_deref(), log);
+    let mut runner = WatchedRunner::new(runner, &rehearsal, signals, long_transactions.as_deref(), log);
     let holding = async {
         match &long_transactions {
             Some(long_transactions) => long_transactions.release_when_due().await,

@@ -113,6 +113,15 @@ fn cell(column: &mysql_async::Column, value: Value) -> Cell {
     }
 }
 
+pub async fn each_row(connection: &mut Connection, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
+    let convert = |row: mysql_async::Row| {
+        let columns = row.columns();
+        let names: Vec<_> = columns.iter().map(|column| column.name_str().into_owned()).collect();
+        take(&names, columns.iter().zip(row.unwrap()).map(|(column, value)| cell(column, value)).collect());
+    };
+    connection.visit(sql, convert).await
+}
+
 #[async_trait]
 impl Client for MysqlClient {
     fn session(&self) -> SessionId {
@@ -124,12 +133,7 @@ impl Client for MysqlClient {
     }
 
     async fn each_row(&mut self, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
-        let convert = |row: mysql_async::Row| {
-            let columns = row.columns();
-            let names: Vec<_> = columns.iter().map(|column| column.name_str().into_owned()).collect();
-            take(&names, columns.iter().zip(row.unwrap()).map(|(column, value)| cell(column, value)).collect());
-        };
-        self.connection.visit(sql, convert).await
+        each_row(&mut self.connection, sql, take).await
     }
 }
 

@@ -2,12 +2,9 @@
 //! them.
 
 use std::collections::HashSet;
-use std::pin::pin;
 
 use anyhow::Result;
 use async_trait::async_trait;
-use futures_util::TryStreamExt;
-use tokio_postgres::SimpleQueryMessage;
 
 use super::connection::Connection;
 use super::{definitions, schema};
@@ -53,26 +50,6 @@ impl PostgresClient {
         self.connection.batch_execute(self.limit).await?;
         Ok(found)
     }
-
-    async fn send(&self, sql: &str, take: RowTaker<'_>) -> Result<u64, tokio_postgres::Error> {
-        let mut messages = pin!(self.connection.simple_query_raw(sql).await?);
-        let (mut names, mut changed) = (Vec::new(), 0);
-        while let Some(message) = messages.try_next().await? {
-            match message {
-                SimpleQueryMessage::RowDescription(columns) => {
-                    names = columns.iter().map(|column| column.name().to_owned()).collect()
-                }
-                SimpleQueryMessage::Row(row) => {
-                    let cell =
-                        |at| row.try_get(at).ok().flatten().map_or(Cell::Null, |text| Cell::Text(text.to_owned()));
-                    take(&names, (0..row.len()).map(cell).collect());
-                }
-                SimpleQueryMessage::CommandComplete(count) => changed = count,
-                _ => {}
-            }
-        }
-        Ok(changed)
-    }
 }
 
 #[async_trait]
@@ -86,15 +63,7 @@ impl Client for PostgresClient {
     }
 
     async fn each_row(&mut self, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
-        let sent = self.send(sql, take).await;
-        if sent.is_err() {
-            self.connection.redactor.allow_query(self.dialect(), sql);
-        }
-        self.connection.judged(sent, "")
-    }
-
-    fn hang_up(self: Box<Self>) {
-        self.connection.hang_up();
+        self.connection.each_row(sql, take).await
     }
 }
 

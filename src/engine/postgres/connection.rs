@@ -1,17 +1,19 @@
 //! Connections, and what the driver's errors mean.
 
 use std::ops::Deref;
+use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use futures_util::TryStreamExt;
 use tokio::task::JoinHandle;
 use tokio_postgres::config::SslMode;
 use tokio_postgres::error::{DbError, ErrorPosition, Severity, SqlState};
 use tokio_postgres::{Client, Config, SimpleQueryMessage};
 
-use crate::engine::{Author, Endpoint, ErrorKind, QueryFault, Redactor, Rejection, SessionId, TlsMode};
+use crate::engine::{Author, Endpoint, ErrorKind, QueryFault, Redactor, Rejection, RowTaker, SessionId, TlsMode};
 use crate::model::Flavour;
-use crate::sql::Dialect;
+use crate::sql::{Cell, Dialect};
 
 /// Settings sent at login outrank those that a snapshot puts on roles and databases, so no timeout ends a wait early.
 const OUR_SETTINGS: &str = "-c statement_timeout=0 -c lock_timeout=0 -c idle_in_transaction_session_timeout=0 \
@@ -106,6 +108,35 @@ impl Connection {
     /// Sends statements whose rows are of no interest.
     pub async fn run(&self, sql: &str) -> Result<Result<(), Rejection>> {
         self.judged(self.batch_execute(sql).await, sql)
+    }
+
+    /// Gives the number of rows that the last statement changed.
+    pub async fn each_row(&self, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
+        let sent = self.send(sql, take).await;
+        if sent.is_err() {
+            self.redactor.allow_query(DIALECT, sql);
+        }
+        self.judged(sent, "")
+    }
+
+    async fn send(&self, sql: &str, take: RowTaker<'_>) -> Result<u64, tokio_postgres::Error> {
+        let mut messages = pin!(self.simple_query_raw(sql).await?);
+        let (mut names, mut changed) = (Vec::new(), 0);
+        while let Some(message) = messages.try_next().await? {
+            match message {
+                SimpleQueryMessage::RowDescription(columns) => {
+                    names = columns.iter().map(|column| column.name().to_owned()).collect()
+                }
+                SimpleQueryMessage::Row(row) => {
+                    let cell =
+                        |at| row.try_get(at).ok().flatten().map_or(Cell::Null, |text| Cell::Text(text.to_owned()));
+                    take(&names, (0..row.len()).map(cell).collect());
+                }
+                SimpleQueryMessage::CommandComplete(count) => changed = count,
+                _ => {}
+            }
+        }
+        Ok(changed)
     }
 
     /// A driver that is only dropped waits for the answer to its last query.

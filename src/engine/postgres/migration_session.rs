@@ -9,9 +9,9 @@ use futures_util::{SinkExt, TryStreamExt};
 use tokio_postgres::SimpleQueryMessage;
 
 use super::connection::{Connection, DIALECT};
-use crate::engine::{MigrationSession, Rejection, SessionId, TransactionStep};
+use crate::engine::{Client, MigrationSession, Rejection, RowTaker, SessionId, TransactionStep};
 use crate::sql::postgres::script::tokens;
-use crate::sql::{Effect, Statement};
+use crate::sql::{Dialect, Effect, Statement};
 
 pub struct PostgresMigrationSession {
     connection: Connection,
@@ -49,11 +49,22 @@ fn copies_to_stdout(sql: &str) -> bool {
 }
 
 #[async_trait]
-impl MigrationSession for PostgresMigrationSession {
+impl Client for PostgresMigrationSession {
     fn session(&self) -> SessionId {
         self.connection.session
     }
 
+    fn dialect(&self) -> Dialect {
+        DIALECT
+    }
+
+    async fn each_row(&mut self, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
+        self.connection.each_row(sql, take).await
+    }
+}
+
+#[async_trait]
+impl MigrationSession for PostgresMigrationSession {
     async fn execute(&mut self, statement: &Statement) -> Result<Result<u64, Rejection>> {
         self.connection.redactor.allow_text(DIALECT, &statement.sql);
         let outcome = self.connection.judged(self.send(statement).await, &statement.sql)?;
@@ -76,5 +87,9 @@ impl MigrationSession for PostgresMigrationSession {
 
     async fn close(self: Box<Self>) {
         self.connection.close().await;
+    }
+
+    fn hang_up(self: Box<Self>) {
+        self.connection.hang_up();
     }
 }

@@ -7,8 +7,8 @@ use super::fingerprint::Fingerprint;
 use super::table::{Table, read, stored_code, texts};
 use crate::engine::Client;
 use crate::fix::parsed::Parsed;
-use crate::fix::settings::Work;
 use crate::model::TableName;
+use crate::rehearsal::Work;
 use crate::sql::mysql::quote;
 
 pub struct Facts {

@@ -9,7 +9,7 @@ use super::guard::{self, Fact, Guard, Readings, Topic};
 use super::table::{Table, named, read, value};
 use crate::engine::Client;
 use crate::fix::parsed::Parsed;
-use crate::fix::settings::Work;
+use crate::rehearsal::Work;
 use crate::sql::Row;
 
 pub struct Facts {

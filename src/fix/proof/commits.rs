@@ -7,10 +7,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::engine::Client;
-use crate::fix::send::Observer;
-use crate::fix::server_session::{batch_counters, growth_without_batches};
-use crate::fix::settings::Work;
-use crate::rehearsal::StatementId;
+use crate::engine::session_activity::BatchCounters;
+use crate::rehearsal::{Observer, StatementId, Work};
 use crate::sql::Statement;
 
 /// A statement that commits fewer times by itself is no loop over batches.
@@ -24,7 +22,16 @@ pub struct Commits {
     pub of_file: BTreeMap<usize, Vec<Range<usize>>>,
     pub batches: BTreeMap<StatementId, Batches>,
     latest: Option<StatementId>,
-    counters: Vec<u64>,
+    /// From before a statement that may commit.
+    counters: Option<BatchCounters>,
+    /// The time in each file's own statements.
+    took: BTreeMap<usize, Duration>,
+}
+
+impl Commits {
+    pub fn time_in(&self, files: &Range<usize>) -> Duration {
+        self.took.iter().filter(|(file, _)| files.contains(file)).map(|(_, took)| *took).sum()
+    }
 }
 
 /// A statement that commits again and again.
@@ -39,15 +46,14 @@ impl Observer for Commits {
         self.latest = Some(place);
         let may_commit = statement.starts_with("CALL")
             || (statement.starts_with("DO") && statement.sql.to_lowercase().contains("commit"));
-        self.counters = if may_commit { batch_counters(session).await? } else { Vec::new() };
+        self.counters = if may_commit { Some(BatchCounters::read(session).await?) } else { None };
         Ok(())
     }
 
     async fn after(&mut self, session: &mut dyn Client, place: StatementId, work: Work) -> Result<()> {
-        if !self.counters.is_empty() {
-            let now = batch_counters(session).await?;
-            let growth = now.iter().zip(&self.counters).map(|(now, before)| now.saturating_sub(*before)).max();
-            let count = growth.unwrap_or(0).saturating_sub(growth_without_batches(session));
+        *self.took.entry(place.file).or_default() += work.took;
+        if let Some(counters) = self.counters.take() {
+            let count = counters.batches_since(session).await?;
             self.batches.extend((count >= LEAST_BATCHES).then_some((place, Batches { count, took: work.took })));
         }
         Ok(())

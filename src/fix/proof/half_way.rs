@@ -10,9 +10,9 @@ use super::indexes::Indexes;
 use super::schema::{self, Definitions, Object};
 use crate::engine::CheckSession;
 use crate::fix::clones::FreshClone;
-use crate::fix::send::Observer;
 use crate::migrations::Plan;
 use crate::model::TableName;
+use crate::rehearsal::Observer;
 use crate::sql::Statement;
 
 pub struct HalfWay<'a> {
@@ -70,7 +70,8 @@ impl<'a> HalfWay<'a> {
 
 impl Observer for HalfWay<'_> {
     async fn committed(&mut self, statements: &[Statement]) -> Result<()> {
-        if self.repeats.as_mut().is_some_and(|repeats| repeats.may_skip(statements)) {
+        let only_sets = matches!(statements, [only] if only.starts_with("SET"));
+        if only_sets || self.repeats.as_mut().is_some_and(|repeats| repeats.may_skip(statements)) {
             return Ok(());
         }
         let now = self.read().await?;

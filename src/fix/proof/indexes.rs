@@ -5,7 +5,6 @@ use anyhow::Result;
 
 use super::schema::Object;
 use crate::engine::Client;
-use crate::fix::mysql::texts;
 
 /// A row for each column of each index that queries can use: its table, its name, whether it is unique, and the column.
 const OF_POSTGRES: &str = "
@@ -38,7 +37,7 @@ struct Index {
 impl Indexes {
     pub async fn read(session: &mut dyn Client) -> Result<Self> {
         let query = session.dialect().either(OF_POSTGRES, OF_MYSQL);
-        let rows = texts(session, query).await?;
+        let rows = session.texts(query).await?;
         let mut indexes = Vec::<Index>::new();
         for [table, name, unique, column] in rows.into_iter().filter_map(|row| <[String; 4]>::try_from(row).ok()) {
             match indexes.last_mut().filter(|last| last.name == name) {

@@ -8,12 +8,10 @@ use anyhow::Result;
 
 use super::Reference;
 use super::commits::Commits;
+use crate::engine::session_activity::wait_for_end;
 use crate::fix::clones::FreshClone;
-use crate::fix::refusal::refusal;
-use crate::fix::send::{Attempt, Ended, Interruption, Observer, Sender};
-use crate::fix::server_session::wait_for_end;
 use crate::migrations::Migration;
-use crate::rehearsal::StatementId;
+use crate::rehearsal::{Attempt, Ended, Interruption, Observer, Runner, StatementId};
 use crate::sql::{Dialect, Effect, Statement};
 use crate::support::text::{abridged, counted};
 
@@ -22,6 +20,8 @@ const GO_ON_FROM_HERE: &str = "If the file is interrupted below this line, go on
 /// In each section. Each makes all of it up to there run once more.
 const MOST_RESTARTS: usize = 4;
 const MOST_KILLS: usize = 2;
+/// What a refusal calls the migrations.
+pub const UNDER_WRITES: &str = "under writes, the rewrite";
 
 /// Where each file is interrupted, by its position. It does not depend on the clock, so it is the same on every run.
 pub struct Schedule(BTreeMap<usize, FileSchedule>);
@@ -140,14 +140,14 @@ impl Schedule {
     pub async fn send(
         &self,
         clone: &FreshClone,
-        sender: &mut Sender<'_>,
+        runner: &mut Runner,
         files: Range<usize>,
         observer: &mut impl Observer,
     ) -> Result<()> {
         for file in files.start..files.end.min(clone.plan.migrations.len()) {
             match self.0.get(&file) {
-                Some(schedule) => schedule.send(clone, sender, file, observer).await?,
-                None => sender.send(file..file + 1, observer).await?,
+                Some(schedule) => schedule.send(clone, runner, file, observer).await?,
+                None => runner.send(file..file + 1, observer).await?.map_err(|it| clone.refusal(UNDER_WRITES, &it))?,
             }
         }
         Ok(())
@@ -159,7 +159,7 @@ impl FileSchedule {
     async fn send(
         &self,
         clone: &FreshClone,
-        sender: &mut Sender<'_>,
+        runner: &mut Runner,
         file: usize,
         observer: &mut impl Observer,
     ) -> Result<()> {
@@ -167,11 +167,11 @@ impl FileSchedule {
         let (mut points, mut killed, mut since) = (self.points.iter().peekable(), Vec::new(), String::new());
         loop {
             attempt.interruption = points.peek().map(|(at, point)| (**at, point.how));
-            let ended = sender.attempt(file, &attempt, observer).await?;
+            let ended = runner.attempt(file, &attempt, observer).await?;
             attempt.is_repeated = true;
             match &ended {
-                Ended::Rejected { line, rejection } if killed.is_empty() => {
-                    return Err(refusal!("{since}{}", sender.failure(file, *line, rejection)));
+                Ended::Failed(failed) if killed.is_empty() => {
+                    return Err(clone.refusal(&format!("{since}{UNDER_WRITES}"), failed));
                 }
                 Ended::Interrupted(session) => {
                     killed.push(*session);

@@ -31,10 +31,10 @@ use super::draft::Draft;
 use super::refusal::{Refusal, refusal};
 use super::rewrite::Expansion;
 use super::rewriter::Rewriter;
-use super::send::Sender;
 use crate::engine::Schema;
 use crate::migrations::{Options, Plan};
 use crate::model::{Report, Server, TableName};
+use crate::rehearsal::Runner;
 use crate::report::console::note;
 use crate::support::error::is_bad_input;
 use crate::support::text::{abridged, counted};
@@ -113,12 +113,9 @@ impl Claim {
     }
 
     /// Ends each rename as its later release would, once both names are seen to hold the same values.
-    async fn contract(&self, clone: &FreshClone) -> Result<()> {
+    async fn contract(&self, runner: &mut Runner) -> Result<()> {
         for Expansion { table, column, new_name, contract } in self.expansions() {
-            let mut session = clone.deploy.client().await?;
-            for statement in &clone.plan.session {
-                session.run(&statement.sql).await??;
-            }
+            let mut session = runner.open_session().await?;
             let failed = |error| refusal!("the contract of the rename to {new_name} fails: {error}");
             if let Some(old) = column {
                 let differing = rows::count_differing(session.as_mut(), table, old, new_name).await?.map_err(failed)?;
@@ -186,7 +183,7 @@ impl Reference {
             clone.events.phase("sending the original");
             let mut commits = Commits::default();
             let mut observers = (rewriter, &mut (&mut half_way, &mut commits));
-            Sender::start(clone, "the original").await?.send_all(&mut observers).await?;
+            clone.send_all("the original", &mut observers).await?;
             let (end, disturbed) = (State::read(clone, &clone.plan, clock).await?, half_way.disturbed().await?);
             Ok(Self { plan: clone.plan.clone(), server: clone.server, clock, end, disturbed, commits, rights: None })
         };
@@ -237,11 +234,12 @@ async fn same_result(clones: &mut Clones<'_>, reference: &Reference, claim: &Cla
         clone.events.phase("sending the rewrite");
         let as_owner = clone.ordinary_owner.as_ref().map(|owner| format!("as {owner}, who owns the tables, "));
         let subject = format!("{}the rewrite", as_owner.unwrap_or_default());
-        let (mut sender, mut commits) = (Sender::start(clone, &subject).await?, Commits::default());
-        sender.send_all(&mut (&mut half_way, &mut commits)).await?;
+        let (mut runner, mut commits) = (clone.runner().await?, Commits::default());
+        let sent = runner.send(0..usize::MAX, &mut (&mut half_way, &mut commits)).await?;
+        sent.map_err(|failed| clone.refusal(&subject, &failed))?;
         let schedule = Schedule::plan(clone, &commits, reference);
-        let took = claim.replacements.iter().map(|it| sender.time_in(&it.rewritten)).collect();
-        claim.contract(clone).await?;
+        let took = claim.replacements.iter().map(|it| commits.time_in(&it.rewritten)).collect();
+        claim.contract(&mut runner).await?;
         Ok((State::read(clone, &reference.plan, reference.clock).await?, half_way.disturbed().await?, took, schedule))
     };
     let (end, disturbed, took, schedule) = clones.with(&claim.migrations, work).await?;
@@ -251,7 +249,7 @@ async fn same_result(clones: &mut Clones<'_>, reference: &Reference, claim: &Cla
     if !differences.is_empty() {
         note("the rows differ, so the original runs again, to tell which of its values are volatile");
         let again = async |clone: &FreshClone| {
-            Sender::start(clone, "the original").await?.send_all(&mut ()).await?;
+            clone.send_all("the original", &mut ()).await?;
             State::read(clone, &reference.plan, reference.clock).await
         };
         let again = clones.with(&clones.gate.migrations.clone(), again).await?;

@@ -40,7 +40,6 @@ pub async fn prove(
 ) -> Result<Vec<String>> {
     let work = async |clone: &FreshClone| {
         let logs = traffic::run(clone, reference, claim, schedule).await?;
-        claim.contract(clone).await?;
         let definitions = schema::read(schema::session(clone).await?.as_mut(), &reference.plan).await?;
         Ok((outcome(clone, reference, claim, &logs).await?, logs, definitions))
     };

@@ -9,7 +9,6 @@ use super::traffic::Log;
 use super::write_session::{Logged, TimeZone, WriteSession};
 use crate::engine::{QueryFault, Rejection};
 use crate::fix::clones::FreshClone;
-use crate::fix::send::Sender;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Order {
@@ -55,10 +54,12 @@ impl Sessions {
 }
 
 pub async fn replay<'a>(clone: &FreshClone, claim: &Claim, logs: &'a [Log], order: Order) -> Result<Replayed<'a>> {
-    let (mut sender, mut sent, mut replayed) = (Sender::start(clone, "the original").await?, 0, Replayed::default());
+    let (mut runner, mut sent, mut replayed) = (clone.runner().await?, 0, Replayed::default());
+    let mut send =
+        async |files| runner.send(files, &mut ()).await?.map_err(|failed| clone.refusal("the original", &failed));
     let (mut committing, mut trying) = (Sessions::open(clone).await?, Sessions::open(clone).await?);
     for (index, (replacement, log)) in claim.replacements.iter().zip(logs).enumerate() {
-        sender.send(sent..replacement.original.start, &mut ()).await?;
+        send(sent..replacement.original.start).await?;
         sent = replacement.original.end;
         for logged in &log.beforehand {
             replayed.rejected.extend(committing.commit(logged).await?.err().map(|_| logged));
@@ -68,7 +69,7 @@ pub async fn replay<'a>(clone: &FreshClone, claim: &Claim, logs: &'a [Log], orde
             for logged in log.meanwhile.iter().filter(|it| it.write.rejection.is_some()) {
                 trying.roll_back(logged).await?.ok();
             }
-            sender.send(replacement.original.clone(), &mut ()).await?;
+            send(replacement.original.clone()).await?;
         }
         for (at, logged) in log.meanwhile.iter().enumerate() {
             match &logged.write.rejection {
@@ -80,10 +81,10 @@ pub async fn replay<'a>(clone: &FreshClone, claim: &Claim, logs: &'a [Log], orde
             }
         }
         if order == Order::WritesFirst {
-            sender.send(replacement.original.clone(), &mut ()).await?;
+            send(replacement.original.clone()).await?;
         }
     }
-    sender.send(sent..usize::MAX, &mut ()).await?;
+    send(sent..usize::MAX).await?;
     Ok(replayed)
 }
 

@@ -6,7 +6,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result};
 
 use crate::engine::{Client, Column, Rejection, Relation, RelationKind, Schema};
-use crate::fix::mysql::texts;
 use crate::model::TableName;
 use crate::sql::Dialect;
 use crate::support::text::listed;
@@ -52,7 +51,7 @@ impl Clock {
     pub async fn start(session: &mut dyn Client) -> Result<Self> {
         let now =
             session.dialect().either("SELECT floor(extract(epoch FROM now()))::bigint", "SELECT UNIX_TIMESTAMP()");
-        texts(session, now).await?.concat().concat().parse().map(Self).context("cannot read the server's clock")
+        session.texts(now).await?.concat().concat().parse().map(Self).context("cannot read the server's clock")
     }
 }
 

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::is_the_tools;
 use crate::engine::{CheckSession, Client};
 use crate::fix::clones::FreshClone;
-use crate::fix::mysql::{foreign_key, texts};
+use crate::fix::mysql::foreign_key;
 use crate::migrations::Plan;
 use crate::model::{Flavour, TableName};
 use crate::sql::Dialect;
@@ -69,12 +69,12 @@ pub fn differences(original: &Definitions, rewritten: &Definitions) -> Vec<Strin
 
 /// Each row has a kind, a name, a definition and a table.
 async fn of_postgres(session: &mut dyn Client) -> Result<Vec<Vec<String>>> {
-    let mut rows = texts(session, include_str!("postgres_schema.sql")).await?;
+    let mut rows = session.texts(include_str!("postgres_schema.sql")).await?;
     for row in &mut rows {
         if let [kind, sequence, value, _] = &mut row[..]
             && kind == "counter"
         {
-            *value = texts(session, &format!("SELECT last_value, is_called FROM {sequence}")).await?.concat().join(" ");
+            *value = session.texts(&format!("SELECT last_value, is_called FROM {sequence}")).await?.concat().join(" ");
         }
     }
     Ok(rows)
@@ -111,15 +111,15 @@ async fn of_mysql(session: &mut dyn Client) -> Result<Vec<Vec<String>>> {
                 is_grantable, ''
          FROM information_schema.column_privileges"
     );
-    let mut rows = texts(session, &others).await?;
+    let mut rows = session.texts(&others).await?;
     let tables = format!(
         "SELECT table_schema, table_name FROM information_schema.tables
          WHERE table_schema {OWN} AND table_type <> 'VIEW'"
     );
-    for row in texts(session, &tables).await? {
+    for row in session.texts(&tables).await? {
         let Ok([schema, table]) = <[String; 2]>::try_from(row) else { continue };
         let (dialect, name) = (session.dialect(), TableName { schema, table });
-        let created = texts(session, &format!("SHOW CREATE TABLE {}", dialect.table(&name))).await?.concat();
+        let created = session.texts(&format!("SHOW CREATE TABLE {}", dialect.table(&name))).await?.concat();
         let parts = table_parts(dialect, &name, created.get(1).map_or("", String::as_str));
         rows.extend(
             parts.into_iter().map(|(kind, own, definition)| vec![kind.into(), own, definition, name.table.clone()]),

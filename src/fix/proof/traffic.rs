@@ -9,17 +9,16 @@ use futures_util::future::try_join_all;
 use tokio::sync::{Mutex, watch};
 
 use super::commits::Repeats;
-use super::interruptions::{Schedule, defines};
+use super::interruptions::{Schedule, UNDER_WRITES, defines};
 use super::write_session::{Kind, Logged, TimeZone, Write, WriteSession};
 use super::writer::{Action, Writer, unique_column};
 use super::{Claim, Reference, Replacement, is_the_tools, schema};
 use crate::engine::{Client, Column, DefaultKind, Relation, RelationKind, Schema, TypeClass};
 use crate::fix::clones::FreshClone;
 use crate::fix::keys::is_surrogate;
-use crate::fix::mysql::texts;
 use crate::fix::refusal::refusal;
-use crate::fix::send::{Observer, Sender};
 use crate::model::TableName;
+use crate::rehearsal::Observer;
 use crate::sql::{Dialect, Statement};
 
 /// A session's transactions, which it sends to each table in turn, again and again.
@@ -123,7 +122,7 @@ async fn must_take_turns(session: &mut dyn Client, writers: &[Writer], schemas: 
     };
     let exclusions = "SELECT 1 FROM pg_catalog.pg_constraint WHERE contype = 'x' LIMIT 1";
     Ok(schemas.iter().flat_map(|it| it.relations.values()).any(reaches_other_rows)
-        || (dialect.either(true, false) && !texts(session, exclusions).await?.is_empty()))
+        || (dialect.either(true, false) && !session.texts(exclusions).await?.is_empty()))
 }
 
 /// What the migration and the sessions know of each other.
@@ -220,12 +219,13 @@ impl Application {
     }
 }
 
-/// Gives a log for each replacement.
+/// Gives a log for each replacement. The renames are contracted at the end.
 pub async fn run(clone: &FreshClone, reference: &Reference, claim: &Claim, schedule: &Schedule) -> Result<Vec<Log>> {
     clone.events.phase("sending the rewrite under writes");
-    let (mut sender, mut logs, mut sent) = (Sender::start(clone, "under writes, the rewrite").await?, Vec::new(), 0);
+    let (mut runner, mut logs, mut sent) = (clone.runner().await?, Vec::new(), 0);
+    let refused = |failed| clone.refusal(UNDER_WRITES, &failed);
     for replacement in &claim.replacements {
-        sender.send(sent..replacement.rewritten.start, &mut ()).await?;
+        runner.send(sent..replacement.rewritten.start, &mut ()).await?.map_err(refused)?;
         sent = replacement.rewritten.end;
         let (now, mut session) =
             (schema::session(clone).await?.schema().await?, WriteSession::open(clone, TimeZone::Server).await?);
@@ -247,7 +247,7 @@ pub async fn run(clone: &FreshClone, reference: &Reference, claim: &Claim, sched
         };
         let migrating = async {
             let mut observer = AwaitWrites { progress: &progress, repeats: Repeats::default() };
-            let outcome = schedule.send(clone, &mut sender, replacement.rewritten.clone(), &mut observer).await;
+            let outcome = schedule.send(clone, &mut runner, replacement.rewritten.clone(), &mut observer).await;
             progress.is_done.set(true);
             outcome
         };
@@ -265,7 +265,8 @@ pub async fn run(clone: &FreshClone, reference: &Reference, claim: &Claim, sched
         let has_related_tables = takes_turns && writers.len() > 1;
         logs.push(Log { beforehand: session.log, meanwhile, has_related_tables, shortfall });
     }
-    sender.send(sent..usize::MAX, &mut ()).await?;
+    runner.send(sent..usize::MAX, &mut ()).await?.map_err(refused)?;
+    claim.contract(&mut runner).await?;
     Ok(logs)
 }
 

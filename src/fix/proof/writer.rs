@@ -9,7 +9,6 @@ use anyhow::{Context, Result};
 use super::write_session::{Kind, Write, WriteSession};
 use crate::engine::queries::{Pick, Queries, Values};
 use crate::engine::{Client, DefaultKind, Rejection, Relation, Schema, TypeClass, UniqueKey, invent};
-use crate::fix::mysql::texts;
 use crate::fix::rewrite::Expansion;
 use crate::sql::{Cell, Dialect, Row};
 use crate::support::text::listed;
@@ -73,7 +72,7 @@ pub async fn unique_column(session: &mut dyn Client, table: &Relation, end: &Sch
     for column in columns {
         let (name, from) = (dialect.name(&column.name), dialect.table(&table.name));
         let query = format!("SELECT COUNT(*) - COUNT(DISTINCT {name}) FROM {from}");
-        if texts(session, &query).await?.concat() == ["0"] {
+        if session.texts(&query).await?.concat() == ["0"] {
             let (columns, parts) = (vec![column.name.clone()], vec![name]);
             return Ok(Some(UniqueKey {
                 name: String::new(),
@@ -140,7 +139,7 @@ impl Writer {
             return Ok(());
         }
         let table = self.dialect.table(&self.relation.name);
-        let count: u64 = texts(session, &format!("SELECT COUNT(*) FROM {table}")).await?.concat().concat().parse()?;
+        let count: u64 = session.texts(&format!("SELECT COUNT(*) FROM {table}")).await?.concat().concat().parse()?;
         let names = listed(self.key.iter().map(|at| self.dialect.name(&self.relation.columns[*at].name)));
         let query = format!(
             "SELECT {names}

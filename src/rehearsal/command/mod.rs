@@ -13,6 +13,7 @@ mod reloads;
 mod sent_sql;
 mod source_files;
 mod steps;
+mod unwatched;
 
 use std::process::ExitStatus;
 use std::time::{Duration, Instant};
@@ -31,6 +32,7 @@ use self::processes::CommandProcesses;
 pub use self::rejected_sql::summary_before_values;
 pub use self::sent_sql::sent_statements;
 pub use self::steps::conclude;
+pub use self::unwatched::run_unwatched;
 use super::Rehearsal;
 use super::long_transaction::LongTransactions;
 use super::observations::{FailureReason, SampledBecause};

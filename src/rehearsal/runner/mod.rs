@@ -1,332 +1,344 @@
-//! Sends the migrations, each in the transactions that its deploy would use, and tells the watchdog where it is.
+//! Sends a plan's migrations, each in the transactions that its deploy would use. `watched.rs` does so under the
+//! watchdog; with any other observer, nothing is timed or judged.
 
+mod observer;
 mod pause_allowance;
 mod server_connections;
 mod signals;
+mod watched;
 
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 
+pub use self::observer::{Observer, Work};
 pub use self::pause_allowance::PauseAllowance;
-use self::server_connections::ServerConnections;
 pub use self::signals::{Inbox, RunnerMessage, Signals};
-use super::CommitPoint;
-use super::command::{self, NeverConnected, SharedLog};
-use super::long_transaction::LongTransactions;
-use super::observations::{FailureReason, Rejected};
-use super::{FileRun, Rehearsal, StatementId};
-use crate::engine::{ErrorKind, MigrationSession, Rejection, TransactionStep};
-use crate::migrations::{Migration, Wrapping};
-use crate::model::{Event, Status};
+pub use self::watched::WatchedRunner;
+use super::command;
+use super::observations::{FailureReason, FileRun, Rejected, StatementId};
+use crate::engine::session_activity::{commits_so_far, first_commit};
+use crate::engine::{Engine, ErrorKind, MigrationSession, Rejection, SessionId, TransactionStep};
+use crate::migrations::{Plan, Wrapping};
+use crate::model::{Event, Events, Flavour};
 use crate::sql::{self, Effect, Statement};
 
-pub struct Runner<'a> {
-    rehearsal: &'a Rehearsal,
-    signals: Signals,
-    long_transactions: Option<&'a LongTransactions>,
-    command_log: SharedLog,
-    runs: Vec<FileRun>,
-    /// When the file that is running began.
-    began: Option<Instant>,
-    /// A look at the locks after a statement shows which statement took each, but the locks are held meanwhile.
-    inspections: PauseAllowance,
-    /// A file so far asks for locks without queueing, perhaps in a routine that a later one calls.
-    never_queues: bool,
-    /// The statements that were sent since the checks last had their turn.
-    unchecked: Vec<StatementId>,
-    server_connections: ServerConnections<'a>,
+pub struct Runner {
+    engine: Arc<dyn Engine>,
+    flavour: Flavour,
+    plan: Arc<Plan>,
+    events: Events,
+    /// Between two files, where the tool keeps one for all.
+    session: Option<Box<dyn MigrationSession>>,
+    /// Logged in ahead of its use, so that the next file or attempt begins at once.
+    standby: Option<Box<dyn MigrationSession>>,
+    /// How far the latest file has come. It outlives a sending that is cancelled.
+    run: FileRun,
+}
+
+/// One run of a file.
+#[derive(Default)]
+pub struct Attempt {
+    /// The statements that are not sent, by their positions.
+    pub skipped: BTreeSet<usize>,
+    /// The tool has noted the start of the file already.
+    pub is_repeated: bool,
+    /// With the position of its statement. Within a transaction there is none.
+    pub interruption: Option<(usize, Interruption)>,
+}
+
+/// How the client dies.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Interruption {
+    /// At the first commit that is seen within the statement, which goes on in the server.
+    During { at_the_latest: Duration },
+    /// When the statement has committed.
+    After,
+}
+
+pub enum Ended {
+    Completed,
+    Failed(FailedFile),
+    /// The server may not have noticed yet.
+    Interrupted(SessionId),
+}
+
+pub struct FailedFile {
+    pub file: usize,
+    pub reason: FailureReason,
 }
 
 /// Why a file was not sent to its end.
-enum SendFailure {
-    Lost(anyhow::Error),
-    Stopped(Box<FailureReason>),
+enum Stop {
+    Error(anyhow::Error),
+    Failed(Box<FailureReason>),
+    Interrupted,
 }
 
-fn checked<T>(outcome: Result<Result<T, Rejection>>, statement: usize, what: Rejected) -> Result<T, SendFailure> {
-    outcome
-        .map_err(SendFailure::Lost)?
-        .map_err(|rejection| SendFailure::Stopped(Box::new(FailureReason::Rejected { statement, what, rejection })))
+impl From<anyhow::Error> for Stop {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+fn checked<T>(outcome: Result<Result<T, Rejection>>, statement: usize, what: Rejected) -> Result<T, Stop> {
+    outcome?.map_err(|rejection| Stop::Failed(Box::new(FailureReason::Rejected { statement, what, rejection })))
 }
 
 async fn send_bookkeeping(
     migrator: &mut dyn MigrationSession,
     statements: &[Statement],
     beside: usize,
-) -> Result<(), SendFailure> {
+) -> Result<(), Stop> {
     for statement in statements {
         checked(migrator.execute(statement).await, beside, Rejected::Bookkeeping)?;
     }
     Ok(())
 }
 
-impl<'a> Runner<'a> {
-    pub fn new(
-        rehearsal: &'a Rehearsal,
-        signals: Signals,
-        long_transactions: Option<&'a LongTransactions>,
-        command_log: SharedLog,
-    ) -> Self {
-        Self {
-            rehearsal,
-            signals,
-            long_transactions,
-            command_log,
-            runs: Vec::new(),
-            began: None,
-            inspections: PauseAllowance::new(),
-            never_queues: false,
-            unchecked: Vec::new(),
-            server_connections: ServerConnections::new(rehearsal),
+impl Runner {
+    /// Sends what the tool sends once beforehand.
+    pub async fn start(engine: Arc<dyn Engine>, flavour: Flavour, plan: Arc<Plan>, events: Events) -> Result<Self> {
+        let (session, standby, run) = Default::default();
+        let mut runner = Self { engine, flavour, plan: plan.clone(), events, session, standby, run };
+        if !plan.setup.is_empty() {
+            runner.log_in(&plan.setup).await?.close().await;
         }
+        Ok(runner)
     }
 
-    pub async fn run(&mut self) -> Result<()> {
-        let plan = &self.rehearsal.plan;
-        let mut session = None;
-        for (file, migration) in plan.migrations.iter().enumerate() {
-            self.runs.push(FileRun::default());
-            self.never_queues |= migration.statements.iter().any(|statement| statement.never_queues);
-            let stop = match &plan.command {
-                Some(command) => {
-                    command::allow_written_texts(command, self.rehearsal).await?;
-                    self.prepare(false).await?;
-                    self.began = Some(Instant::now());
-                    let log = &self.command_log;
-                    let outcome =
-                        command::run(command, self.rehearsal, &self.signals, self.long_transactions, log).await;
-                    if outcome.as_ref().is_err_and(|error| error.is::<NeverConnected>()) {
-                        self.began = None;
-                    }
-                    outcome
-                }
-                None => self
-                    .run_file(&mut session, file, migration)
-                    .await
-                    .with_context(|| format!("{} did not finish", migration.name)),
-            };
-            self.server_connections.ensure_nothing_blocked(&migration.name, &self.command_log)?;
-            let stop = stop?;
-            let failed = stop.is_some();
-            self.update(|run| run.stop = stop);
-            self.end_file(if failed { Status::Failed } else { Status::Applied });
-            if failed {
-                break;
-            }
-            if session.as_ref().is_none_or(|migrator| !migrator.holds_locks()) && file + 1 < plan.migrations.len() {
-                let last = StatementId { file, statement: migration.statements.len().saturating_sub(1) };
-                // The next file's login takes as long as the checks do, and takes no lock unless the tool sends more.
-                let (engine, logs_in) = (self.rehearsal.engine.as_ref(), session.is_none() && plan.session.is_empty());
-                let login = async { if logs_in { engine.migration_session().await.map(Some) } else { Ok(None) } };
-                let ((), next) = tokio::try_join!(self.pause_for_checks(last, true), login)?;
-                session = session.or(next);
-            }
+    /// A session as the tool has it at the start of a file.
+    pub async fn open_session(&mut self) -> Result<Box<dyn MigrationSession>> {
+        self.log_in(&self.plan.clone().session).await
+    }
+
+    async fn log_in(&mut self, first: &[Statement]) -> Result<Box<dyn MigrationSession>> {
+        let mut migrator = match self.standby.take() {
+            Some(migrator) => migrator,
+            None => self.engine.migration_session().await?,
+        };
+        for statement in first {
+            let outcome = migrator.execute(statement).await?;
+            outcome.with_context(|| format!("the migration tool's own `{}` failed", statement.summary()))?;
         }
-        self.signal(RunnerMessage::Done);
+        Ok(migrator)
+    }
+
+    /// Takes no lock. It does nothing while a session is kept for the next file.
+    async fn log_in_ahead(&mut self) -> Result<()> {
+        if self.session.is_none() {
+            self.standby = Some(self.engine.migration_session().await?);
+        }
         Ok(())
     }
 
-    pub fn into_runs(mut self) -> Vec<FileRun> {
-        // A file that is still running was cut off, by the kill or by a lost connection.
-        self.end_file(Status::Killed);
-        self.runs
+    /// Stops at the first file that fails. The range may reach beyond the plan.
+    pub async fn send(&mut self, files: Range<usize>, observer: &mut impl Observer) -> Result<Result<(), FailedFile>> {
+        for file in files.start..files.end.min(self.plan.migrations.len()) {
+            if let Ended::Failed(failed) = self.attempt(file, &Attempt::default(), observer).await? {
+                return Ok(Err(failed));
+            }
+        }
+        Ok(Ok(()))
     }
 
-    async fn run_file(
-        &mut self,
-        session: &mut Option<Box<dyn MigrationSession>>,
-        file: usize,
-        migration: &Migration,
-    ) -> Result<Option<FailureReason>> {
-        let plan = &self.rehearsal.plan;
+    pub async fn attempt(&mut self, file: usize, attempt: &Attempt, observer: &mut impl Observer) -> Result<Ended> {
+        let plan = self.plan.clone();
+        let migration = plan.migrations.get(file).context("the plan has no such migration")?;
+        if let Some(command) = &plan.command {
+            let endpoint = self.engine.migration_endpoint();
+            let failure = command::run_unwatched(command, &migration.name, self.flavour, &endpoint, observer).await?;
+            return Ok(failure.map_or(Ended::Completed, |reason| Ended::Failed(FailedFile { file, reason })));
+        }
         let mut wrapping = migration.wrapping;
         loop {
-            let mut migrator = match session.take() {
-                Some(migrator) => migrator,
-                None => super::open_session(self.rehearsal.engine.as_ref(), &plan.session).await?,
+            let ended = self.send_file(file, wrapping, attempt, observer).await?;
+            let Ended::Failed(FailedFile { reason: FailureReason::Rejected { rejection, .. }, .. }) = &ended else {
+                return Ok(ended);
             };
-            self.server_connections.sessions.insert(migrator.session());
-            self.began = Some(Instant::now());
-            let stop = match self.send(migrator.as_mut(), file, migration, wrapping).await {
-                Ok(()) => None,
-                Err(SendFailure::Stopped(stop)) => Some(*stop),
-                Err(SendFailure::Lost(error)) => return Err(error),
-            };
-            if stop.is_none() && plan.shares_session() && file + 1 < plan.migrations.len() {
-                *session = Some(migrator);
-                return Ok(None);
-            }
-            if migrator.in_transaction() {
-                self.update(|run| run.left_open = stop.is_none());
-                migrator.transaction(TransactionStep::Rollback).await?.ok();
-            }
-            migrator.close().await;
-            self.signal(RunnerMessage::Unlocked(Instant::now()));
-            match stop.as_ref().and_then(FailureReason::rejection) {
-                Some(rejection) if rejection.cause == ErrorKind::Resources => bail!("the clone gave out: {rejection}"),
-                Some(rejection)
-                    if rejection.cause == ErrorKind::NeedsNoTransaction
-                        && wrapping == Wrapping::TransactionUnlessRefused =>
-                {
-                    self.rehearsal.events.note(format!(
-                        "{}: {}, so the file runs statement by statement",
-                        migration.name, rejection.message
-                    ));
-                    self.signal(RunnerMessage::Again(file));
+            match rejection.cause {
+                ErrorKind::Resources => bail!("the clone gave out: {rejection}"),
+                ErrorKind::NeedsNoTransaction if wrapping == Wrapping::TransactionUnlessRefused => {
+                    let (name, message) = (&migration.name, &rejection.message);
+                    self.events.note(format!("{name}: {message}, so the file runs statement by statement"));
+                    observer.file_begins_again(file);
                     wrapping = Wrapping::None;
                 }
-                _ => return Ok(stop),
+                _ => return Ok(ended),
             }
         }
     }
 
-    async fn send(
+    async fn send_file(
+        &mut self,
+        file: usize,
+        wrapping: Wrapping,
+        attempt: &Attempt,
+        observer: &mut impl Observer,
+    ) -> Result<Ended> {
+        let begins = wrapping != Wrapping::None && (wrapping != Wrapping::Shared || self.session.is_none());
+        let is_last = file + 1 == self.plan.migrations.len();
+        let commits = wrapping != Wrapping::None && (wrapping != Wrapping::Shared || is_last);
+        let mut migrator = match self.session.take() {
+            Some(migrator) => migrator,
+            None => self.open_session().await?,
+        };
+        let session = migrator.session();
+        self.run = FileRun::default();
+        observer.file_begins(session);
+        let ended = match self.send_statements(migrator.as_mut(), file, [begins, commits], attempt, observer).await {
+            Ok(()) if self.plan.shares_session() && !is_last => {
+                self.session = Some(migrator);
+                return Ok(Ended::Completed);
+            }
+            Ok(()) => Ended::Completed,
+            Err(Stop::Failed(reason)) => Ended::Failed(FailedFile { file, reason: *reason }),
+            Err(Stop::Interrupted) => {
+                migrator.hang_up();
+                return Ok(Ended::Interrupted(session));
+            }
+            Err(Stop::Error(error)) => return Err(error),
+        };
+        if migrator.in_transaction() {
+            self.run.left_open = matches!(ended, Ended::Completed);
+            migrator.transaction(TransactionStep::Rollback).await?.ok();
+        }
+        migrator.close().await;
+        observer.locks_released();
+        Ok(ended)
+    }
+
+    /// `begins` and `commits` tell which ends of the tool's own transaction lie around this file.
+    async fn send_statements(
         &mut self,
         migrator: &mut dyn MigrationSession,
         file: usize,
-        migration: &Migration,
-        wrapping: Wrapping,
-    ) -> Result<(), SendFailure> {
+        [begins, commits]: [bool; 2],
+        attempt: &Attempt,
+        observer: &mut impl Observer,
+    ) -> Result<(), Stop> {
+        let plan = self.plan.clone();
+        let migration = &plan.migrations[file];
         let (statements, bookkeeping) = (&migration.statements, &migration.bookkeeping);
-        let last = statements.len().saturating_sub(1);
-        send_bookkeeping(migrator, &bookkeeping.before, 0).await?;
-        self.prepare(migrator.holds_locks()).await.map_err(SendFailure::Lost)?;
-        if wrapping != Wrapping::None && !migrator.in_transaction() && (wrapping != Wrapping::Shared || file == 0) {
+        if !attempt.is_repeated {
+            send_bookkeeping(migrator, &bookkeeping.before, 0).await?;
+        }
+        observer.prepare(migrator.holds_locks()).await?;
+        if begins && !migrator.in_transaction() {
             checked(migrator.transaction(TransactionStep::Begin).await, 0, Rejected::Bookkeeping)?;
         }
-        send_bookkeeping(migrator, &bookkeeping.first, 0).await?;
+        if !attempt.is_repeated {
+            send_bookkeeping(migrator, &bookkeeping.first, 0).await?;
+        }
 
         // PostgreSQL runs a query of several statements as one transaction. Sending them one by one between BEGIN and
         // COMMIT takes the same locks for the same time, and shows which statement took each.
-        let mut is_implicit = false;
+        let (mut is_implicit, mut uncommitted) = (false, 0);
         for (index, statement) in statements.iter().enumerate() {
+            if attempt.skipped.contains(&index) {
+                uncommitted = index + 1;
+                continue;
+            }
             if index > 0 {
-                self.prepare(migrator.holds_locks()).await.map_err(SendFailure::Lost)?;
+                observer.prepare(migrator.holds_locks()).await?;
             }
             let query_goes_on = statements.get(index + 1).is_some_and(|next| next.joined);
-            let is_among_several =
-                (statement.joined || query_goes_on) && sql::has_transactional_ddl(self.rehearsal.flavour);
-            is_implicit &= !matches!(statement.effect, Effect::Begins | Effect::Ends);
-            if is_among_several
-                && !migrator.in_transaction()
-                && !matches!(statement.effect, Effect::Begins | Effect::Ends)
-            {
+            let is_among_several = (statement.joined || query_goes_on) && sql::has_transactional_ddl(self.flavour);
+            if matches!(statement.effect, Effect::Begins | Effect::Ends) {
+                is_implicit = false;
+            } else if is_among_several && !migrator.in_transaction() {
                 checked(migrator.transaction(TransactionStep::Begin).await, index, Rejected::Statement)?;
                 is_implicit = true;
             }
-            self.execute(migrator, StatementId { file, statement: index }, migration).await?;
-            if !query_goes_on && std::mem::take(&mut is_implicit) {
-                self.commit(migrator, index).await?;
+            let (at, summary) = (format!("{}:{}", migration.name, statement.line), statement.summary());
+            self.events.send(Event::Statement { at, summary });
+            let place = StatementId { file, statement: index };
+            let interruption = attempt.interruption.filter(|(at, _)| *at == index).map(|(_, how)| how);
+            observer.before(migrator, place, statement).await?;
+            if let Some(Interruption::During { at_the_latest }) = interruption.filter(|_| !migrator.in_transaction()) {
+                self.abandon(migrator, statement, at_the_latest).await?;
+                return Err(Stop::Interrupted);
             }
-            if index < last && !migrator.holds_locks() {
-                self.pause_for_checks(StatementId { file, statement: index }, false)
-                    .await
-                    .map_err(SendFailure::Lost)?;
+            self.execute(migrator, place, statement, observer).await?;
+            if !query_goes_on && std::mem::take(&mut is_implicit) {
+                self.commit(migrator, index, observer).await?;
+            }
+            if !migrator.holds_locks() {
+                observer.committed(&statements[std::mem::replace(&mut uncommitted, index + 1)..=index]).await?;
+                if interruption.is_some() {
+                    return Err(Stop::Interrupted);
+                }
             }
         }
 
+        let last = statements.len().saturating_sub(1);
         send_bookkeeping(migrator, &bookkeeping.last, last).await?;
-        let goes_on = wrapping == Wrapping::Shared && file + 1 < self.rehearsal.plan.migrations.len();
-        if wrapping != Wrapping::None && !goes_on && migrator.in_transaction() {
-            self.commit(migrator, last).await?;
+        if commits && migrator.in_transaction() {
+            self.commit(migrator, last, observer).await?;
+            if !migrator.holds_locks() {
+                observer.committed(&statements[uncommitted..]).await?;
+            }
         }
         send_bookkeeping(migrator, &bookkeeping.after, last).await
-    }
-
-    /// Lets the checks see what has been committed. Their time is no part of the file's.
-    async fn pause_for_checks(&mut self, after: StatementId, ends_file: bool) -> Result<()> {
-        let Rehearsal { checkpoint: Some(checkpoint), plan, .. } = self.rehearsal else { return Ok(()) };
-        let paused = Instant::now();
-        let earlier_files: Duration = self.runs.iter().map(|run| run.took).sum();
-        let point = CommitPoint {
-            after,
-            statements: self.unchecked.drain(..).filter_map(|place| place.statement(&plan.migrations)).collect(),
-            ends_file,
-            run_time: earlier_files + self.began.map_or(Duration::ZERO, |began| paused - began),
-        };
-        self.signal(RunnerMessage::Paused(true, paused));
-        let name = plan.migrations.get(after.file).map_or("", |migration| &migration.name);
-        checkpoint.check(&point).await.with_context(|| format!("cannot check the schema after {name}"))?;
-        self.signal(RunnerMessage::Paused(false, Instant::now()));
-        self.began = self.began.map(|began| began + paused.elapsed());
-        Ok(())
-    }
-
-    /// Makes sure that the long transaction is there when the next statement comes.
-    async fn prepare(&mut self, holds_locks: bool) -> Result<()> {
-        if let Some(long_transactions) = self.long_transactions {
-            if !holds_locks {
-                self.signals.inspect().await;
-            }
-            long_transactions.arm(self.never_queues).await?;
-        }
-        if !holds_locks {
-            self.inspections = PauseAllowance::new();
-        }
-        Ok(())
     }
 
     async fn execute(
         &mut self,
         migrator: &mut dyn MigrationSession,
         place: StatementId,
-        migration: &Migration,
-    ) -> Result<(), SendFailure> {
-        let (index, statement) = (place.statement, &migration.statements[place.statement]);
+        statement: &Statement,
+        observer: &mut impl Observer,
+    ) -> Result<(), Stop> {
+        let index = place.statement;
         if migrator.commits_before(statement) {
-            self.update(|run| run.committed = index);
+            self.run.committed = index;
         }
-        self.rehearsal.events.send(Event::Statement {
-            at: format!("{}:{}", migration.name, statement.line),
-            summary: statement.summary(),
-        });
-        self.unchecked.push(place);
-        self.signal(RunnerMessage::Started { place, sent: None, at: Instant::now() });
+        let began = Instant::now();
         let rows = checked(migrator.execute(statement).await, index, Rejected::Statement)?;
-        self.signal(RunnerMessage::Finished { place, sent: None, rows, at: Instant::now() });
+        observer.after(migrator, place, Work { rows, took: began.elapsed() }).await?;
         if statement.effect == Effect::Ends && (statement.starts_with("ROLLBACK") || statement.starts_with("ABORT")) {
-            self.update(|run| run.rolled_back.push(run.committed..=index));
+            self.run.rolled_back.push(self.run.committed..=index);
         }
         if !migrator.in_transaction() {
-            self.update(|run| run.committed = index + 1);
+            self.run.committed = index + 1;
         }
-        if !migrator.holds_locks() {
-            self.signal(RunnerMessage::Unlocked(Instant::now()));
-        } else if self.inspections.allows_another() {
-            let began = Instant::now();
-            self.signals.inspect().await;
-            self.inspections.count(began);
+        if migrator.holds_locks() {
+            observer.locks_remain().await;
+        } else {
+            observer.locks_released();
         }
         Ok(())
     }
 
-    async fn commit(&mut self, migrator: &mut dyn MigrationSession, after: usize) -> Result<(), SendFailure> {
+    async fn commit(
+        &mut self,
+        migrator: &mut dyn MigrationSession,
+        after: usize,
+        observer: &mut impl Observer,
+    ) -> Result<(), Stop> {
         checked(migrator.transaction(TransactionStep::Commit).await, after, Rejected::Commit)?;
-        self.update(|run| run.committed = after + 1);
-        self.signal(RunnerMessage::Unlocked(Instant::now()));
+        self.run.committed = after + 1;
+        observer.locks_released();
         Ok(())
     }
 
-    fn update(&mut self, change: impl FnOnce(&mut FileRun)) {
-        self.runs.last_mut().map(change);
-    }
-
-    fn end_file(&mut self, status: Status) {
-        let migration = self.rehearsal.plan.migrations.get(self.runs.len().saturating_sub(1));
-        if let (Some(began), Some(run), Some(migration)) = (self.began.take(), self.runs.last_mut(), migration) {
-            let mut log = self.command_log.lock();
-            log.stopped = Some(Instant::now());
-            (run.status, run.took) = (status, began.elapsed().saturating_sub(log.paused));
-            self.rehearsal.events.send(Event::FileEnded {
-                file: migration.name.clone(),
-                status: status.name(),
-                took: run.took,
-            });
+    /// Leaves the statement running. Where it ends first, the client dies before it has read the answer.
+    async fn abandon(
+        &mut self,
+        migrator: &mut dyn MigrationSession,
+        statement: &Statement,
+        at_the_latest: Duration,
+    ) -> Result<()> {
+        self.log_in_ahead().await?;
+        let (mut monitor, session) = (self.engine.client().await?, migrator.session());
+        let before = commits_so_far(migrator, session).await?;
+        tokio::select! {
+            biased;
+            answer = migrator.execute(statement) => answer.map(drop),
+            seen = first_commit(monitor.as_mut(), session, before, at_the_latest) => seen,
         }
-    }
-
-    fn signal(&self, signal: RunnerMessage) {
-        self.signals.send(signal);
     }
 }
