@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 
 use crate::engine::{Client, Engine, Rejection};
+use crate::model::Family;
 use crate::sql::{Dialect, Row};
 
 const POSTGRES: &str = r"
@@ -18,6 +19,14 @@ const MYSQL: &str = r"
 const MYSQL_WHERE_KNOWN: &[&str] =
     &["information_schema_stats_expiry = 0", "innodb_strict_mode = OFF", "restrict_fk_on_non_standard_key = OFF"];
 
+/// What an `INSERT` needs to give an identity column its value.
+pub fn overriding_identity(dialect: Dialect) -> &'static str {
+    match dialect.family() {
+        Family::Postgres => " OVERRIDING SYSTEM VALUE",
+        Family::Mysql => "",
+    }
+}
+
 pub struct Session {
     client: Box<dyn Client>,
     pub dialect: Dialect,
@@ -27,8 +36,12 @@ impl Session {
     pub async fn open(engine: &dyn Engine) -> Result<Self> {
         let client = engine.client().await?;
         let mut session = Self { dialect: client.dialect(), client };
-        session.run(session.dialect.either(POSTGRES, MYSQL)).await??;
-        for setting in session.dialect.either(&[][..], MYSQL_WHERE_KNOWN) {
+        let (settings, where_known) = match session.dialect.family() {
+            Family::Postgres => (POSTGRES, &[][..]),
+            Family::Mysql => (MYSQL, MYSQL_WHERE_KNOWN),
+        };
+        session.run(settings).await??;
+        for setting in where_known {
             session.run(&format!("SET SESSION {setting}")).await?.ok();
         }
         Ok(session)

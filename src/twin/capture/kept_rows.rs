@@ -6,12 +6,12 @@ use anyhow::{Context, Result};
 
 use super::{Options, Sections, table_named};
 use crate::migrations::{is_history_table, may_be_history};
-use crate::model::{Events, Flavour, TableName};
+use crate::model::{Events, Family, TableName};
 use crate::snapshot::twin::{KeptAs, Section};
 use crate::sql::{Cell, Dialect};
 use crate::support::error::bad_input;
 use crate::twin::catalog::Table;
-use crate::twin::session::Session;
+use crate::twin::session::{Session, overriding_identity};
 
 const MOST_ROWS: u64 = 100_000;
 
@@ -88,7 +88,7 @@ pub async fn write(session: &mut Session, table: &Table, rows: u64, reason: Kept
                 None => on_one_line(dialect, cell),
             }
         });
-        let (values, overriding) = (values.collect::<Vec<_>>(), dialect.either(" OVERRIDING SYSTEM VALUE", ""));
+        let (values, overriding) = (values.collect::<Vec<_>>(), overriding_identity(dialect));
         let insert = format!("INSERT INTO {} ({list}){overriding} VALUES ({})", dialect.table(name), values.join(", "));
         out.add(Section::Rows, &insert);
     }
@@ -98,6 +98,6 @@ pub async fn write(session: &mut Session, table: &Table, rows: u64, reason: Kept
 fn on_one_line(dialect: Dialect, cell: &Cell) -> String {
     let Cell::Text(text) = cell else { return dialect.value(cell) };
     let escaped = text.replace('\\', "\\\\").replace('\'', "''").replace('\n', "\\n").replace('\r', "\\r");
-    let needs_prefix = dialect.0 == Flavour::Postgres && escaped.contains('\\');
+    let needs_prefix = dialect.family() == Family::Postgres && escaped.contains('\\');
     format!("{}'{}'", if needs_prefix { "E" } else { "" }, escaped.replace('\0', "\\0"))
 }

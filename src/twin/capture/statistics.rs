@@ -3,8 +3,8 @@
 
 use anyhow::Result;
 
+use crate::model::Family;
 use crate::snapshot::twin::{ColumnShape, Distinct, LARGE_VALUE, LargeValues, PartitionShape, TableShape, TextForm};
-use crate::sql::Dialect;
 use crate::twin::catalog::{Column, Kind, Table};
 use crate::twin::session::Session;
 
@@ -33,8 +33,13 @@ pub async fn measure(session: &mut Session, table: &Table, with_columns: bool) -
         columns: columns.iter().map(|it| ColumnShape { name: it.name.clone(), ..ColumnShape::default() }).collect(),
     };
     for partition in table.partitions.iter().filter(|_| with_columns) {
-        let in_table = format!("{} PARTITION ({})", dialect.table(&table.name), dialect.name(&partition.name.table));
-        let sql = format!("SELECT count(*) FROM {}", dialect.either(dialect.table(&partition.name), in_table));
+        let from = match dialect.family() {
+            Family::Postgres => dialect.table(&partition.name),
+            Family::Mysql => {
+                format!("{} PARTITION ({})", dialect.table(&table.name), dialect.name(&partition.name.table))
+            }
+        };
+        let sql = format!("SELECT count(*) FROM {from}");
         let rows = session.numbers(&sql).await?.first().copied().unwrap_or(0.0) as u64;
         shape.partitions.push(PartitionShape { name: partition.name.clone(), line: 0, rows });
     }
@@ -48,12 +53,21 @@ pub async fn measure(session: &mut Session, table: &Table, with_columns: bool) -
         let present = counts.get(at + 1).copied().unwrap_or(0.0);
         shape.nulls = 1.0 - present / rows;
         if present > 0.0 {
-            let sample = Sample { dialect, kind: &column.value_type.kind, value: format!("c{at}"), rows: sampled };
+            let sample = Sample {
+                family: dialect.family(),
+                kind: &column.value_type.kind,
+                value: format!("c{at}"),
+                rows: sampled,
+            };
             let values = sample.spread(session, present, shape).await?;
             sample.widths(session, column, values, shape).await?;
         }
     }
-    session.run(&format!("DROP {}TABLE {SAMPLE}", dialect.either("", "TEMPORARY "))).await??;
+    let drop = match dialect.family() {
+        Family::Postgres => "DROP TABLE",
+        Family::Mysql => "DROP TEMPORARY TABLE",
+    };
+    session.run(&format!("{drop} {SAMPLE}")).await??;
     Ok(shape)
 }
 
@@ -63,22 +77,24 @@ async fn take_sample(session: &mut Session, table: &Table, columns: &[&Column], 
     let list: Vec<_> =
         columns.iter().enumerate().map(|(at, it)| format!("{} AS c{at}", dialect.name(&it.name))).collect();
     let list = list.join(", ");
-    let postgres = format!(
-        r"CREATE TEMPORARY TABLE {SAMPLE} AS
-          SELECT row_number() OVER () AS place, {list} FROM {from} TABLESAMPLE BERNOULLI ({}) REPEATABLE (1)",
-        share * 100.0
-    );
-    // Without the hint, an index that covers the columns would give its own order.
-    let mysql = format!(
-        r"CREATE TEMPORARY TABLE {SAMPLE} (place INT AUTO_INCREMENT PRIMARY KEY)
-          SELECT {list} FROM {from} USE INDEX () WHERE RAND(1) < {share}"
-    );
-    session.run(&dialect.either(postgres, mysql)).await??;
+    let sql = match dialect.family() {
+        Family::Postgres => format!(
+            r"CREATE TEMPORARY TABLE {SAMPLE} AS
+              SELECT row_number() OVER () AS place, {list} FROM {from} TABLESAMPLE BERNOULLI ({}) REPEATABLE (1)",
+            share * 100.0
+        ),
+        // Without the hint, an index that covers the columns would give its own order.
+        Family::Mysql => format!(
+            r"CREATE TEMPORARY TABLE {SAMPLE} (place INT AUTO_INCREMENT PRIMARY KEY)
+              SELECT {list} FROM {from} USE INDEX () WHERE RAND(1) < {share}"
+        ),
+    };
+    session.run(&sql).await??;
     Ok(session.numbers(&format!("SELECT count(*) FROM {SAMPLE}")).await?.first().copied().unwrap_or(0.0))
 }
 
 struct Sample<'a> {
-    dialect: Dialect,
+    family: Family,
     kind: &'a Kind,
     /// The column's name in the sample.
     value: String,
@@ -94,10 +110,10 @@ impl Sample<'_> {
     /// The value as text or bytes.
     fn spelled(&self) -> String {
         let value = &self.value;
-        match self.kind {
-            Kind::Bytes { .. } => value.clone(),
-            Kind::Text { .. } => self.dialect.either(format!("{value}::text"), value.clone()),
-            _ => self.dialect.either(format!("{value}::text"), format!("CAST({value} AS BINARY)")),
+        match (self.family, self.kind) {
+            (_, Kind::Bytes { .. }) | (Family::Mysql, Kind::Text { .. }) => value.clone(),
+            (Family::Postgres, _) => format!("{value}::text"),
+            (Family::Mysql, _) => format!("CAST({value} AS BINARY)"),
         }
     }
 
@@ -105,15 +121,13 @@ impl Sample<'_> {
     async fn spread(&self, session: &mut Session, present: f64, shape: &mut ColumnShape) -> Result<f64> {
         let (value, spelled) = (&self.value, self.spelled());
         // Not every type can be sorted, and a long value sorts by its beginning.
-        let keys = match self.kind {
+        let keys = match (self.family, self.kind) {
             _ if self.has_fixed_width() => format!("{value} AS head, 0 AS hash"),
-            Kind::Bytes { .. } if self.dialect.either(true, false) => {
+            (Family::Postgres, Kind::Bytes { .. }) => {
                 format!("substring({value} FOR 40) AS head, md5({value}) AS hash")
             }
-            _ => self.dialect.either(
-                format!("left({spelled}, 40) COLLATE \"C\" AS head, hashtext({spelled}) AS hash"),
-                format!("CAST(LEFT({spelled}, 40) AS BINARY) AS head, CRC32({spelled}) AS hash"),
-            ),
+            (Family::Postgres, _) => format!("left({spelled}, 40) COLLATE \"C\" AS head, hashtext({spelled}) AS hash"),
+            (Family::Mysql, _) => format!("CAST(LEFT({spelled}, 40) AS BINARY) AS head, CRC32({spelled}) AS hash"),
         };
         let sql = format!(
             r"SELECT count(*), sum(size), sum(CASE WHEN size = 1 THEN 1 ELSE 0 END), max(size),
@@ -148,9 +162,8 @@ impl Sample<'_> {
     }
 
     async fn widths(&self, session: &mut Session, column: &Column, values: f64, shape: &mut ColumnShape) -> Result<()> {
-        let (dialect, value, spelled) = (self.dialect, &self.value, self.spelled());
-        let is_postgres = dialect.either(true, false);
-        if values == 0.0 || (self.has_fixed_width() && !is_postgres) {
+        let (value, spelled) = (&self.value, self.spelled());
+        if values == 0.0 || (self.has_fixed_width() && self.family == Family::Mysql) {
             return Ok(());
         }
         let is_text = matches!(self.kind, Kind::Text { .. });
@@ -160,11 +173,14 @@ impl Sample<'_> {
             Some("tsvector") => format!("pg_column_size({value}) * 2 / 3"),
             _ => format!("octet_length({spelled})"),
         };
-        let compressed = dialect.either(format!("pg_column_size({value})"), format!("length(COMPRESS({spelled}))"));
+        let (compressed, matches) = match self.family {
+            Family::Postgres => (format!("pg_column_size({value})"), "~"),
+            Family::Mysql => (format!("length(COMPRESS({spelled}))"), "REGEXP"),
+        };
         let spaces = format!("octet_length({spelled}) - octet_length(replace({spelled}, ' ', ''))");
         let items = format!("cardinality({value})");
         let matching = |pattern: &str| match is_text {
-            true => format!("CASE WHEN left({spelled}, 40) {} '{pattern}' THEN 1 END", dialect.either("~", "REGEXP")),
+            true => format!("CASE WHEN left({spelled}, 40) {matches} '{pattern}' THEN 1 END"),
             false => "0".into(),
         };
         let forms = ["^[0-9]{1,18}$", "^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$", "^[{] *[\"}]"];

@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use self::constraints::{Check, Constraints};
 use super::session::Session;
-use crate::model::{Flavour, TableName};
+use crate::model::{Family, Flavour, TableName};
 
 /// A partitioned table is one table.
 #[derive(Clone, Debug)]
@@ -134,7 +134,10 @@ impl Table {
 
     /// For a `FROM`. Tables that inherit from it have rows of their own.
     pub fn own_rows(&self, session: &Session) -> String {
-        let only = session.dialect.either(if self.is_partitioned { "" } else { "ONLY " }, "");
+        let only = match session.dialect.family() {
+            Family::Postgres if !self.is_partitioned => "ONLY ",
+            Family::Postgres | Family::Mysql => "",
+        };
         format!("{only}{}", session.dialect.table(&self.name))
     }
 }

@@ -8,6 +8,7 @@ use super::filler::Filler;
 use super::pattern::Pattern;
 use super::plan::{Plan, Source};
 use super::values::{DAY, Values, limits, usual_span};
+use crate::model::Family;
 use crate::sql::Dialect;
 use crate::sql::tokens::{Token, unquote};
 use crate::twin::catalog::constraints::{column_names, split, text};
@@ -303,7 +304,10 @@ impl Literals {
                 continue;
             };
             let text = unquote(&token.text[quote..]);
-            let text = dialect.either(text.clone(), text.replace("\\\\", "\\").replace("\\'", "'"));
+            let text = match dialect.family() {
+                Family::Postgres => text,
+                Family::Mysql => text.replace("\\\\", "\\").replace("\\'", "'"),
+            };
             match text.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).filter(|it| !it.is_empty()) {
                 Some(array) => array.split(',').for_each(|item| found.add(item.trim_matches('"').into(), true)),
                 None => found.add(text, true),

@@ -8,9 +8,11 @@ use anyhow::Result;
 
 use super::candidates::{Candidate, Edit, Guesser};
 use super::plan::{DEEPEST, Plan, TablePlan};
-use super::row_sql::{Cell, NUMBERS, ROW, numbers};
+use super::row_sql::{Cell, ROW};
+use super::spelling::{NUMBERS, spelling};
 use super::values::Values;
 use crate::engine::{ErrorKind, Rejection};
+use crate::model::Family;
 use crate::sql::ScriptError;
 use crate::twin::catalog::Kind;
 use crate::twin::catalog::constraints::{Check, column_names, operands};
@@ -97,7 +99,7 @@ impl<'a> Solver<'a> {
         let mut expressions = table.constraints.expressions.clone();
         for column in &table.columns {
             let (title, sql) = (format!("the column {}", column.name), dialect.name(&column.name));
-            if column.generated.is_some() && !column.is_nullable && dialect.either(true, false) {
+            if column.generated.is_some() && !column.is_nullable && dialect.family() == Family::Postgres {
                 rules.extend(self.rules(&Check { title: title.clone(), sql: format!("{sql} IS NOT NULL") }));
             }
             if column.generated.is_some()
@@ -107,7 +109,7 @@ impl<'a> Solver<'a> {
             }
         }
         for Check { title, sql } in expressions {
-            let sql = dialect.either(format!("length(({sql})::text) >= 0"), format!("LENGTH({sql}) >= 0"));
+            let sql = format!("length({}) >= 0", (spelling(dialect).as_text)(&sql));
             if rules.iter().all(|rule| rule.sql != sql) {
                 rules.push(Rule { is_for_sample_only: true, ..self.rule(&title, sql) });
             }
@@ -254,14 +256,14 @@ impl<'a> Solver<'a> {
     /// A query for the numbers of some rows, with the first and the last.
     fn sample(&self) -> String {
         let (rows, dialect) = (self.rows(), self.plan.dialect);
-        let (count, divided_by) = ((rows.end - rows.start).min(SAMPLE), dialect.either("/", "DIV"));
+        let (count, divided_by) = ((rows.end - rows.start).min(SAMPLE), spelling(dialect).divided_by);
         let (last, steps) = ((rows.end - rows.start).saturating_sub(1), count.saturating_sub(1).max(1));
         let more: String =
             self.counterexamples.range(rows.clone()).map(|row| format!(" UNION ALL SELECT {row}")).collect();
         format!(
             "SELECT {} + n * {last} {divided_by} {steps} AS n FROM ({}) AS steps{more}",
             rows.start,
-            numbers(dialect, 0..count)
+            (spelling(dialect).numbers)(0..count)
         )
     }
 
@@ -307,7 +309,7 @@ impl<'a> Solver<'a> {
         let sql = all.iter().map(|rule| format!("({})", rule.sql)).collect::<Vec<_>>().join(" AND ");
         let together = self.rule(&first.title, sql);
         for start in rows.clone().step_by(NUMBERS as usize) {
-            let chunk = numbers(self.plan.dialect, start..rows.end.min(start + NUMBERS));
+            let chunk = (spelling(self.plan.dialect).numbers)(start..rows.end.min(start + NUMBERS));
             // A row on which a check fails with an error is left for the INSERT to report.
             let found = self.breaking(&together, &chunk, 10).await?.unwrap_or_default();
             if !found.is_empty() {

@@ -3,9 +3,10 @@
 //! cutting it costs far less than hashing would.
 
 use super::pattern::{ALPHANUMERIC, Pattern};
+use super::spelling::spelling;
 use super::values::Pick;
+use crate::model::Family;
 use crate::snapshot::twin::{ColumnShape, LargeValues};
-use crate::sql::Dialect;
 use crate::twin::catalog::UNLIMITED;
 
 /// No compression that a server has looks further back than this.
@@ -29,12 +30,6 @@ enum Content {
     Text { spaces: f64 },
     Bytes,
     Json,
-}
-
-/// A number as so many hexadecimal digits.
-pub fn hex(dialect: Dialect, number: &str, digits: u64) -> String {
-    dialect
-        .either(format!("lpad(to_hex({number}), {digits}, '0')"), format!("LPAD(LOWER(HEX({number})), {digits}, '0')"))
 }
 
 impl Filler {
@@ -74,17 +69,12 @@ impl Filler {
     pub fn sql(&self, pick: Pick) -> String {
         let usual = self.of_width(pick, self.width, 1.0);
         let Some(LargeValues { share, width, compressed }) = self.large else { return usual };
-        // pglz spends a ninth of its output on saying what is literal.
-        let random = match self.content {
-            _ if pick.dialect.either(true, false) => {
-                if compressed > 0.95 {
-                    1.0
-                } else {
-                    compressed / 1.125
-                }
-            }
-            Content::Bytes => compressed,
-            _ => (compressed / ENTROPY_OF_TEXT).min(1.0),
+        let random = match (pick.dialect.family(), self.content) {
+            (Family::Postgres, _) if compressed > 0.95 => 1.0,
+            // pglz spends a ninth of its output on saying what is literal.
+            (Family::Postgres, _) => compressed / 1.125,
+            (Family::Mysql, Content::Bytes) => compressed,
+            (Family::Mysql, _) => (compressed / ENTROPY_OF_TEXT).min(1.0),
         };
         let (large, count) = (self.of_width(pick, width, random), (share * pick.rows as f64).round() as u64);
         format!("CASE WHEN {} * {count} % {} < {count} THEN {large} ELSE {usual} END", pick.row, pick.rows.max(1))
@@ -92,21 +82,14 @@ impl Filler {
 
     /// `random` is the share of it that does not compress.
     fn of_width(&self, pick: Pick, width: u64, random: f64) -> String {
-        let Pick { dialect, index, distinct, .. } = pick;
+        let (Pick { index, distinct, .. }, sql) = (pick, spelling(pick.dialect));
         let digits = u64::from(distinct.saturating_sub(1).checked_ilog(16).map_or(0, |log| log + 1));
         let (start, taken, end) = match self.content {
             Content::Text { .. } if digits > width => return Pattern::counting_to(distinct).sql(pick),
-            Content::Text { .. } => (hex(dialect, index, digits), digits, None),
-            Content::Bytes => {
-                let number = hex(dialect, index, digits.div_ceil(2) * 2);
-                (
-                    dialect.either(format!("decode({number}, 'hex')"), format!("UNHEX({number})")),
-                    digits.div_ceil(2),
-                    None,
-                )
-            }
+            Content::Text { .. } => ((sql.hex)(index, digits), digits, None),
+            Content::Bytes => ((sql.unhex)(&(sql.hex)(index, digits.div_ceil(2) * 2)), digits.div_ceil(2), None),
             Content::Json if distinct <= 1 && width < 8 => return "'{}'".into(),
-            Content::Json => ("'{'".into(), 8 + digits, Some(hex(dialect, index, digits))),
+            Content::Json => ("'{'".into(), 8 + digits, Some((sql.hex)(index, digits))),
         };
         let rest = width.saturating_sub(taken);
         let mut random = (rest as f64 * random) as u64;
@@ -119,47 +102,34 @@ impl Filler {
         if rest > random {
             let repeated = if matches!(self.content, Content::Text { spaces } if spaces > 0.0) { "text " } else { "x" };
             let count = rest - random;
-            let sql = format!("left(repeat('{repeated}', {}), {count})", count.div_ceil(repeated.len() as u64));
-            let is_postgres_bytes = self.content == Content::Bytes && dialect.either(true, false);
-            parts.push(if is_postgres_bytes { format!("decode({sql}, 'escape')") } else { sql });
+            let text = format!("left(repeat('{repeated}', {}), {count})", count.div_ceil(repeated.len() as u64));
+            parts.push(if self.content == Content::Bytes { (sql.text_as_bytes)(&text) } else { text });
         }
         parts.extend(end.iter().map(|_| "'\"'".to_owned()));
         parts.extend(self.pieces(pick, random));
         parts.extend(end.map(|_| "'}'".to_owned()));
-        dialect.either(format!("({})", parts.join(" || ")), format!("CONCAT({})", parts.join(", ")))
+        (sql.concat)(&parts)
     }
 
     /// So many random bytes.
     fn pieces(&self, Pick { dialect, index, .. }: Pick, bytes: u64) -> Vec<String> {
         let unit = if self.content == Content::Json { JSON_MEMBER } else { 1 };
+        let sql = spelling(dialect);
         let longest = LONGEST_PIECE / unit * unit;
         let piece = |length: u64| {
             // Words need room, or a full-text index would see few different ones.
             let has_words = matches!(self.content, Content::Text { spaces } if spaces > 0.0 && length > 40);
             let starts = if has_words || unit > 1 { 32_749 / unit } else { 1021 };
             let constant = self.constant(length + starts * unit);
-            let cut = |constant: String| {
-                format!("substring({constant} FROM {})", {
-                    let start = format!("1 + {index} * 7919 % {starts} * {unit}");
-                    format!("{} FOR {length}", dialect.either(format!("({start})::int"), start))
-                })
-            };
-            // Text in UTF-8 is cut by counting from its start, and bytes are not.
-            match (self.content, String::from_utf8_lossy(&constant)) {
-                (Content::Bytes, _) => {
-                    let digits = hex::encode(&constant);
-                    cut(dialect.either(format!("bytea '\\x{digits}'"), format!("X'{digits}'")))
-                }
-                (_, text) => {
-                    let postgres = format!("encode({}, 'escape')", cut(format!("bytea '{text}'")));
-                    dialect.either(postgres, cut(format!("_ascii'{text}'")))
-                }
+            let start = (sql.as_int)(&format!("1 + {index} * 7919 % {starts} * {unit}"));
+            let cut = |constant: String| format!("substring({constant} FROM {start} FOR {length})");
+            match self.content {
+                Content::Bytes => cut((sql.bytes_constant)(&hex::encode(constant))),
+                _ => (sql.ascii_as_text)(&cut((sql.ascii_constant)(&String::from_utf8_lossy(&constant)))),
             }
         };
-        let whole = (bytes >= longest).then(|| match (self.content, dialect.either(true, false)) {
-            (Content::Bytes, true) => {
-                format!("decode(repeat(encode({}, 'hex'), {}), 'hex')", piece(longest), bytes / longest)
-            }
+        let whole = (bytes >= longest).then(|| match self.content {
+            Content::Bytes => (sql.repeat_bytes)(&piece(longest), bytes / longest),
             _ => format!("repeat({}, {})", piece(longest), bytes / longest),
         });
         whole.into_iter().chain((!bytes.is_multiple_of(longest)).then(|| piece(bytes % longest))).collect()

@@ -32,17 +32,21 @@ const MARIADB_SEQUENCES: &str = r"
 
 /// A sequence whose own limit is below the keys stays where it is.
 pub async fn advance_sequences(session: &mut Session) -> Result<()> {
-    if session.dialect.0 == Flavour::Postgres {
-        for [sql] in session.texts(POSTGRES_SEQUENCES).await? {
-            session.run(&sql).await?.ok();
-        }
-    } else if session.dialect.0 == Flavour::Mariadb {
-        for [query, sequence] in session.texts(MARIADB_SEQUENCES).await? {
-            let greatest = session.try_texts(&query).await?.unwrap_or_default().concat().concat();
-            if let Ok(greatest) = greatest.parse::<u64>() {
-                session.run(&format!("DO SETVAL({sequence}, {greatest})")).await?.ok();
+    match session.dialect.0 {
+        Flavour::Postgres => {
+            for [sql] in session.texts(POSTGRES_SEQUENCES).await? {
+                session.run(&sql).await?.ok();
             }
         }
+        Flavour::Mariadb => {
+            for [query, sequence] in session.texts(MARIADB_SEQUENCES).await? {
+                let greatest = session.try_texts(&query).await?.unwrap_or_default().concat().concat();
+                if let Ok(greatest) = greatest.parse::<u64>() {
+                    session.run(&format!("DO SETVAL({sequence}, {greatest})")).await?.ok();
+                }
+            }
+        }
+        Flavour::Mysql => {}
     }
     Ok(())
 }

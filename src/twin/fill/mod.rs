@@ -12,6 +12,7 @@ mod pattern;
 mod plan;
 mod row_sql;
 mod shortfalls;
+mod spelling;
 mod unique_keys;
 mod values;
 
@@ -26,13 +27,13 @@ pub use self::finish::refresh_materialized_views;
 use self::checks::Solver;
 use self::jobs::{Job, Step};
 use self::plan::Plan;
-use self::row_sql::{MYSQL_NUMBERS, NUMBERS, numbers};
+use self::spelling::{NUMBERS, spelling};
 use self::values::Values;
 use super::catalog::constraints::Constraints;
 use super::catalog::{self, Table};
 use super::session::Session;
 use crate::engine::{Engine, Rejection};
-use crate::model::{Events, Flavour};
+use crate::model::{Events, Family};
 use crate::snapshot::twin::{Section, Twin};
 use crate::sql::{self, Dialect, Reader, ScriptError};
 
@@ -70,12 +71,7 @@ async fn open_sessions(engine: &dyn Engine, count: usize) -> Result<Vec<Session>
     let mut sessions = Vec::new();
     for _ in 0..count {
         let mut session = Session::open(engine).await?;
-        // A table that is filled again must not be stopped by the foreign keys that have been added by then.
-        let setup = session.dialect.either(
-            "SET session_replication_role = replica".into(),
-            format!("{MYSQL_NUMBERS}; SET sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO'"),
-        );
-        session.run(&setup).await??;
+        session.run(spelling(session.dialect).session_setup).await??;
         sessions.push(session);
     }
     Ok(sessions)
@@ -96,7 +92,7 @@ fn read_indexes(twin: &Twin, dialect: Dialect, tables: &mut [Table]) -> Result<(
         };
         let jobs = if constraints.foreign_keys.is_empty() { &mut parallel } else { &mut serial };
         tables[table].constraints.extend(constraints);
-        match jobs.last_mut().filter(|job| job.table == table && dialect.0 != Flavour::Postgres) {
+        match jobs.last_mut().filter(|job| job.table == table && dialect.family() == Family::Mysql) {
             Some(job) => job.steps.push_back(step),
             None => jobs.push(Job { table, steps: [step].into() }),
         }
@@ -169,10 +165,10 @@ impl Work<'_> {
             hasher.update(insert.as_bytes()).update(&rows.end.to_le_bytes());
             let steps = rows.clone().step_by(chunk as usize).map(|start| {
                 let end = rows.end.min(start + chunk);
-                let from = format!(" FROM ({}) AS g", numbers(dialect, start..end));
+                let from = format!(" FROM ({}) AS g", (spelling(dialect).numbers)(start..end));
                 Step { start: insert.clone(), end: from, line: 0, weight: (end - start) * bytes }
             });
-            if dialect.0 == Flavour::Postgres && rows.end - rows.start > ROWS_FOR_ONE_SESSION {
+            if dialect.family() == Family::Postgres && rows.end - rows.start > ROWS_FOR_ONE_SESSION {
                 jobs.extend(steps.map(|step| Job { table, steps: [step].into() }));
             } else {
                 jobs.push(Job { table, steps: steps.collect() });
@@ -213,7 +209,7 @@ impl Work<'_> {
         let failed = jobs::run(&mut self.sessions[..1], std::mem::take(&mut self.foreign_keys), self.events).await?;
         self.foreign_keys = self.blame_rows(failed)?;
         // MySQL adds a foreign key in place only without looking at the rows.
-        let broken = self.plan.dialect.0 != Flavour::Postgres
+        let broken = self.plan.dialect.family() == Family::Mysql
             && orphans::give_up_on_orphans(&mut self.sessions[0], &mut self.plan).await?;
         Ok(self.foreign_keys.is_empty() && !broken)
     }

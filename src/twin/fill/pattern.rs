@@ -2,6 +2,7 @@
 
 use regex_syntax::hir::{Class, Hir, HirKind};
 
+use super::spelling::spelling;
 use super::values::Pick;
 use crate::twin::catalog::UNLIMITED;
 
@@ -51,6 +52,7 @@ impl Pattern {
 
     /// The number is written in the last places that have a choice.
     pub fn sql(&self, Pick { dialect, index, distinct, .. }: Pick) -> String {
+        let sql = spelling(dialect);
         let (mut parts, mut fixed, mut below) = (Vec::new(), String::new(), 1u64);
         for place in self.0.iter().rev() {
             let choices = place.chars().count() as u64;
@@ -59,8 +61,7 @@ impl Pattern {
                 continue;
             }
             parts.extend((!fixed.is_empty()).then(|| dialect.text(&std::mem::take(&mut fixed))));
-            let digit = dialect
-                .either(format!("({index} / {below} % {choices})::int"), format!("{index} DIV {below} % {choices}"));
+            let digit = (sql.as_int)(&format!("{index} {} {below} % {choices}", sql.divided_by));
             parts.push(format!("substr({}, 1 + {digit}, 1)", dialect.text(place)));
             below = below.saturating_mul(choices);
         }

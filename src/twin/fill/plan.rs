@@ -7,6 +7,7 @@ use std::time::UNIX_EPOCH;
 
 use super::unique_keys::Role;
 use super::values::Values;
+use crate::model::Family;
 use crate::snapshot::twin::{ColumnShape, Distinct, MOST_ROWS, TableShape, Twin};
 use crate::sql::{Dialect, ScriptError};
 use crate::twin::catalog::constraints::{Check, UniqueKey};
@@ -171,7 +172,9 @@ impl TablePlan {
             let mut shape = shape.columns.iter().find(|it| it.name == column.name).cloned().unwrap_or_default();
             let kind = &column.value_type.kind;
             if shape.order.is_none() && keys.first().is_some_and(|key| key.columns.first() == Some(&at)) {
-                shape.order = Some(if *kind == Kind::Uuid { dialect.either(0.0, 1.0) } else { 1.0 });
+                // InnoDB keeps the rows in the order of their key, whatever order they came in.
+                let is_random = *kind == Kind::Uuid && dialect.family() == Family::Postgres;
+                shape.order = Some(if is_random { 0.0 } else { 1.0 });
             }
             if shape.distinct.is_none() && matches!(kind, Kind::Number { most: 127, .. }) {
                 shape.distinct = Some(Distinct::Count(2));

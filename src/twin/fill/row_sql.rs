@@ -1,30 +1,14 @@
 //! The SQL for a column's value in the row with a given number. Rows count from 0.
 
-use std::ops::Range;
-
 use super::plan::{DEEPEST, Plan, Source};
+use super::spelling::spelling;
 use super::unique_keys::Role;
 use super::values::{Pick, Values, cast};
-use crate::sql::Dialect;
 use crate::twin::catalog::constraints::is_column;
+use crate::twin::session::overriding_identity;
 
-/// The row's number in a query over [`numbers`].
+/// The row's number in a query over a spelling's `numbers`.
 pub const ROW: &str = "g.n";
-/// MySQL has no `generate_series`, so each session gets a table of this many numbers.
-pub const NUMBERS: u64 = 50_000;
-
-pub const MYSQL_NUMBERS: &str = r"
-    CREATE TEMPORARY TABLE migration_gate_numbers (n BIGINT PRIMARY KEY)
-    WITH RECURSIVE up AS (SELECT 0 AS n UNION ALL SELECT n + 1 FROM up WHERE n < 249)
-    SELECT a.n * 250 + b.n AS n FROM up a, up b WHERE a.n < 200 ORDER BY 1";
-
-/// A query for at most [`NUMBERS`] numbers.
-pub fn numbers(dialect: Dialect, Range { start, end }: Range<u64>) -> String {
-    dialect.either(
-        format!("SELECT generate_series({start}::bigint, {end} - 1) AS n"),
-        format!("SELECT n + {start} AS n FROM migration_gate_numbers WHERE n < {}", end - start),
-    )
-}
 
 /// A column of one row.
 #[derive(Clone, Copy)]
@@ -54,7 +38,7 @@ impl Plan {
             names.push(self.dialect.name(&column.name));
             values.push(self.cell(Cell::new(table, at, segment))?);
         }
-        let overriding = self.dialect.either(" OVERRIDING SYSTEM VALUE", "");
+        let overriding = overriding_identity(self.dialect);
         let columns = if names.is_empty() { String::new() } else { format!(" ({}){overriding}", names.join(", ")) };
         Some(format!("INSERT INTO {}{columns} SELECT {}", self.dialect.table(&catalog.name), values.join(", ")))
     }
@@ -119,7 +103,7 @@ impl Plan {
 
     /// The number of the row's value among the source's.
     fn index(&self, cell: Cell, source: &Source) -> String {
-        let (plan, divided_by) = (&self.tables[cell.table], self.dialect.either("/", "DIV"));
+        let (plan, divided_by) = (&self.tables[cell.table], spelling(self.dialect).divided_by);
         let (rows, distinct, row) = (plan.rows.max(1), source.distinct, cell.row);
         let place = |at: usize, number: &str, among: u64| {
             shuffled(number, among, plan.sources[at].shape.order.unwrap_or(0.0), cell.table + at)

@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::Shortfalls;
 use super::plan::{Plan, Source};
+use crate::model::Family;
 use crate::snapshot::twin::{Distinct, Twin};
 use crate::support::text::abridged;
 use crate::twin::catalog;
@@ -21,11 +22,10 @@ pub async fn of(session: &mut Session, plan: &Plan, twin: &Twin) -> Result<Short
     let mut now = Vec::new();
     if expected.iter().any(Option::is_some) {
         for (table, _) in plan.catalog.iter().zip(&expected).filter(|(_, bytes)| bytes.is_some()) {
-            session
-                .run(
-                    &plan.dialect.either("SELECT".into(), format!("ANALYZE TABLE {}", plan.dialect.table(&table.name))),
-                )
-                .await??;
+            // InnoDB's sizes are those of its last ANALYZE.
+            if plan.dialect.family() == Family::Mysql {
+                session.run(&format!("ANALYZE TABLE {}", plan.dialect.table(&table.name))).await??;
+            }
         }
         now = catalog::read(session, &[]).await?;
     }

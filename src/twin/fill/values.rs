@@ -1,7 +1,8 @@
 //! The values that a column may take, numbered from 0, and the SQL that gives the value of a number.
 
-use super::filler::{self, Filler};
+use super::filler::Filler;
 use super::pattern::Pattern;
+use super::spelling::spelling;
 use crate::snapshot::twin::{ColumnShape, TextForm};
 use crate::sql::Dialect;
 use crate::twin::catalog::{Kind, Type, UNLIMITED};
@@ -132,10 +133,7 @@ impl Values {
                 let used = &literals[..literals.len().min(pick.distinct.max(1) as usize)];
                 match used {
                     [only] => only.clone(),
-                    _ => {
-                        let all = used.join(", ");
-                        dialect.either(format!("(ARRAY[{all}])[1 + {index}]"), format!("ELT(1 + {index}, {all})"))
-                    }
+                    _ => (spelling(dialect).nth)(index, &used.join(", ")),
                 }
             }
             Self::Filler(filler) => filler.sql(pick),
@@ -170,34 +168,19 @@ fn in_range(kind: &Kind, from: i64, to: i64, Pick { dialect, index, distinct, ..
     let span = (to - from + 1).min(usual_span(kind)).max(distinct);
     let units = format!("({} + {index} * {})", to + 1 - span, span / distinct);
     match kind {
-        Kind::Date => dialect
-            .either(format!("DATE '1970-01-01' + {units}::int"), format!("DATE '1970-01-01' + INTERVAL {units} DAY")),
-        Kind::Time => {
-            dialect.either(format!("TIME '00:00' + {units} * INTERVAL '1s'"), format!("SEC_TO_TIME({units})"))
-        }
-        _ => {
-            let seconds = dialect.either(format!("{units} * INTERVAL '1s'"), format!("INTERVAL {units} SECOND"));
-            format!("TIMESTAMP '1970-01-01 00:00:00' + {seconds}")
-        }
+        Kind::Date => (spelling(dialect).date)(&units),
+        Kind::Time => (spelling(dialect).time)(&units),
+        _ => format!("TIMESTAMP '1970-01-01 00:00:00' + {}", (spelling(dialect).interval)(&units)),
     }
 }
 
 /// It depends on its number alone, so that a column that refers to another without a foreign key still matches it.
 fn uuid(Pick { dialect, index, is_ordered, .. }: Pick) -> String {
-    // MySQL 9.6 moved MD5() into a component.
-    let hash = dialect.either(format!("md5(({index})::text)"), format!("LEFT(SHA2({index}, 256), 32)"));
-    let mut sql = hash;
-    let mut put = |text: &str, at: u8, replaced: u8| {
-        sql = dialect.either(
-            format!("overlay({sql} PLACING {text} FROM {at} FOR {replaced})"),
-            format!("INSERT({sql}, {at}, {replaced}, {text})"),
-        );
-    };
+    let sql = spelling(dialect);
+    let mut digits = (sql.hash)(index);
     if is_ordered {
-        put(&filler::hex(dialect, index, 8), 1, 8);
+        digits = (sql.overlay)(&digits, &(sql.hex)(index, 8), 1, 8);
     }
-    for (text, at, replaced) in [("'-'", 21, 0), ("'-8'", 17, 1), ("'-4'", 13, 1), ("'-'", 9, 0)] {
-        put(text, at, replaced);
-    }
-    sql
+    let marks = [("'-'", 21, 0), ("'-8'", 17, 1), ("'-4'", 13, 1), ("'-'", 9, 0)];
+    marks.into_iter().fold(digits, |text, (mark, at, replaced)| (sql.overlay)(&text, mark, at, replaced))
 }
