@@ -1,6 +1,6 @@
 //! The rehearsal cannot be trusted. That is never a pass.
 
-use super::twin::generated_values::{is_softened, only_stopped_for_values};
+use super::twin::generated_values::is_softened;
 use super::{Evidence, finding};
 use crate::model::{Finding, FindingId, Severity, Status};
 use crate::support::duration::{measured, millis};
@@ -23,16 +23,23 @@ pub fn after_acceptances(evidence: &Evidence, findings: &[Finding]) -> Vec<Findi
     }
     let mut found = doubt(evidence);
     let is_unfinished = !evidence.plan.migrations.is_empty() && !evidence.results.is_complete;
-    if found.is_empty() && is_unfinished && !only_stopped_for_values(evidence, findings) {
-        let cause = if findings.iter().any(is_softened) { "the twin's values could explain" } else { "is accepted" };
-        let message =
-            format!("the migrations stopped at a finding that {cause}, so the rest of them was not rehearsed");
-        found.push(finding(
-            FindingId::NoVerdict,
-            Severity::Error,
-            message,
+    // The rollback's failure too, which leaves the migrations themselves finished.
+    let is_undecided = |it: &Finding| it.is(FindingId::MigrationFailed) && is_softened(it) && it.accepted.is_none();
+    let (message, fix) = if findings.iter().any(is_undecided) {
+        (
+            "a migration failed on the twin, whose generated values could explain it, so it was not rehearsed to its end",
+            "rehearse on a real snapshot, or give the twin values that the statement takes",
+        )
+    } else if is_unfinished {
+        (
+            "the migrations stopped at a finding that is accepted, so the rest of them was not rehearsed",
             "fix that migration, or rehearse up to it with --to",
-        ));
+        )
+    } else {
+        return found;
+    };
+    if found.is_empty() {
+        found.push(finding(FindingId::NoVerdict, Severity::Error, message.into(), fix));
     }
     found
 }

@@ -44,27 +44,30 @@ fn what_any_rows_would_show_fails_and_what_these_rows_could_explain_warns() {
             // The twin has the real share of NULLs.
             (&requires, 1, "migration-failed"),
             // Each real row keeps this.
-            ("ALTER TABLE events ADD CHECK (kind LIKE 'kind %')", 0, "migration-failed"),
+            ("ALTER TABLE events ADD CHECK (kind LIKE 'kind %')", 3, "migration-failed"),
         ] {
             project = project.migration("1.sql", sql);
             let run = run_on_twin(&project, &[]);
             assert_eq!(run.exits(code).finding(id)["severity"], if code == 1 { "error" } else { "warning" }, "{sql}");
-            assert_eq!(run.output.contains("generated values could explain"), code == 0, "{}", run.output);
+            assert_eq!(run.output.contains("generated values could explain"), code == 3, "{}", run.output);
         }
-        // A later migration is then not rehearsed.
-        project = project.migration("2.sql", "ALTER TABLE orders DROP note");
-        run_on_twin(&project, &[]).exits(3).says("the rest of them was not rehearsed");
     }
 }
 
-/// The statement after the one that fails holds a lock for a minute.
 #[test]
-fn statements_that_a_doubtful_failure_left_unsent_are_no_pass() {
+fn a_failure_that_generated_values_could_explain_is_a_pass_in_no_report() {
     let check = "ALTER TABLE orders ADD CHECK (code LIKE 'real %');";
-    let project = first_format().0.migration("1.sql", format!("{check} LOCK orders; SELECT pg_sleep(60);"));
-    run_on_twin(&project, &[]).exits(3).says("the rest of them was not rehearsed");
+    let project = first_format().0.migration("1.sql", check);
+    let run = run_on_twin(&project, &["--html", "html", "--markdown", "markdown", "--junit", "junit"]);
+    assert_eq!(run.exits(3).says("was not rehearsed to its end").never_says("PASS").report["verdict"], "error");
+    let read = |name| fs::read_to_string(project.path(name)).unwrap();
+    assert!(["html", "markdown"].into_iter().all(|name| !read(name).contains("PASS")));
+    assert!(read("junit").contains("<error"));
+
     let project = project.file("change.sql", check);
     run_on_twin(&project, &["--command", "psql -v ON_ERROR_STOP=1 --file change.sql"]).exits(3);
+    let project = project.file("down/1_a.up.sql", "SELECT 1;").file("down/1_a.down.sql", check);
+    run_on_twin(&project, &["--migrations", "down", "--tool", "golang-migrate", "--rollback"]).exits(3);
 }
 
 #[test]

@@ -54,20 +54,6 @@ pub fn soften(evidence: &Evidence, findings: &mut Vec<Finding>) {
     }
 }
 
-/// Whether the run stopped for the twin's values at its very last statement. What a command would have sent next is
-/// not known.
-pub fn only_stopped_for_values(evidence: &Evidence, findings: &[Finding]) -> bool {
-    let (runs, migrations) = (&evidence.seen.files, &evidence.plan.migrations);
-    let is_last = match (runs.last().and_then(|run| run.stop.as_ref()), migrations.last()) {
-        (Some(FailureReason::Rejected { statement, .. }), Some(last)) if runs.len() == migrations.len() => {
-            let mut unsent = last.statements.iter().skip(statement + 1);
-            evidence.plan.command.is_none() && unsent.all(|it| it.starts_with("COMMIT") || it.starts_with("END"))
-        }
-        _ => false,
-    };
-    is_last && findings.iter().any(|finding| finding.is(FindingId::MigrationFailed) && is_softened(finding))
-}
-
 /// A value that does not fit, a constraint that is broken, a subquery with two rows, or a `RAISE` or a `SIGNAL`.
 fn is_about_values(sqlstate: &str) -> bool {
     ["21", "22", "23", "44", "45", "P0", "01000"].iter().any(|class| sqlstate.starts_with(class))
