@@ -116,7 +116,7 @@ fn in_a_cycle(texts: &BTreeMap<Vec<String>, String>) -> Vec<String> {
 #[test]
 fn the_files_of_fix_use_each_other_in_no_cycle() {
     let module = |path: &str| path.split('/').filter(|it| *it != "mod").map(str::to_owned).collect::<Vec<_>>();
-    let own = files().into_iter().filter(|(top, path, _)| top == "fix" && !path.starts_with("fix/proof"));
+    let own = files().into_iter().filter(|(top, ..)| top == "fix");
     let texts = own.map(|(_, path, text)| (module(path.with_extension("").to_str().unwrap()), text)).collect();
     assert_eq!(in_a_cycle(&texts), [""; 0]);
 

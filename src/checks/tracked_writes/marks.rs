@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 
-use super::writer::Tracker;
-use crate::engine::{Client, Column, Relation, RelationKind, Schema, TypeClass};
+use super::marked_rows::MarkedRows;
+use super::session::WriteSession;
+use crate::engine::{Column, Relation, RelationKind, Schema, TypeClass};
 use crate::model::Pattern;
 use crate::support::error::bad_input;
 
@@ -16,9 +17,9 @@ pub struct Tracked {
     pub column: Option<String>,
 }
 
-impl Tracker {
+impl MarkedRows {
     /// For a table that the gate file names.
-    pub async fn configured(tracked: &Tracked, schema: &Schema, client: &mut dyn Client) -> Result<Self> {
+    pub async fn configured(tracked: &Tracked, schema: &Schema, session: &mut WriteSession) -> Result<Self> {
         let refusal = |why: &str| bad_input!("`workload.track_writes` cannot track {}: {why}", tracked.table);
         let name_one = "with `{ table: ..., column: ... }`";
         let tables = schema
@@ -40,23 +41,23 @@ impl Tracker {
         let no_column = format!("it needs a text or integer column outside the key for its marks; name one {name_one}");
         let marked = marked.ok_or_else(|| refusal(&no_column))?;
         let rejected = |why| refusal(&format!("{why}; name another column for the marks {name_one}"));
-        Self::start(relation, key, Some(marked), client).await?.map_err(rejected)
+        Self::start(relation, key, Some(marked), session).await?.map_err(rejected)
     }
 
     /// Tries each column that `keeps_values` for the marks, and then none. The inner error says why nothing worked.
     pub async fn automatic(
         relation: &Relation,
         keeps_values: impl Fn(&str) -> bool,
-        client: &mut dyn Client,
+        session: &mut WriteSession,
     ) -> Result<Result<Self, String>> {
         let counter = || relation.columns.iter().position(Column::is_counter).map(|at| vec![at]);
         let Some(key) = relation.addresses().next().or_else(counter) else { return Ok(Err(NO_KEY.into())) };
         for marked in free_columns(relation).into_iter().filter(|at| keeps_values(&relation.columns[*at].name)) {
-            if let Ok(tracker) = Self::start(relation, key.clone(), Some(marked), client).await? {
+            if let Ok(tracker) = Self::start(relation, key.clone(), Some(marked), session).await? {
                 return Ok(Ok(tracker));
             }
         }
-        Self::start(relation, key, None, client).await
+        Self::start(relation, key, None, session).await
     }
 }
 

@@ -1,8 +1,16 @@
-//! Commits writes to chosen tables during the migration, and looks for each acknowledged one afterwards.
+//! Commits writes during a migration, and accounts for each. `table.rs` sends them, and `session.rs` logs them.
+//!
+//! Where the clone's own rows must stay as they are, `marked_rows.rs` chooses the writes, and `losses.rs` looks for each.
+//! Where a second clone can show what should come of them, `real_rows.rs` does, and `replay.rs` sends them there.
 
+mod losses;
+mod marked_rows;
 mod marks;
+mod real_rows;
+mod replay;
+mod session;
 mod swapped;
-mod writer;
+mod table;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,12 +18,14 @@ use std::time::Duration;
 use anyhow::Result;
 use async_trait::async_trait;
 
+pub use self::losses::Losses;
+use self::marked_rows::MarkedRows;
 pub use self::marks::Tracked;
+pub use self::real_rows::{Action, RealRows, unique_column};
+pub use self::replay::Replay;
+pub use self::session::{Kind, Logged, TimeZone, Write, WriteSession};
 pub use self::swapped::{SwappedTableResults, SwappedTables};
-pub use self::writer::Losses;
-use self::writer::Tracker;
 use super::{Check, CheckResults, Context, Migrated};
-use crate::engine::CheckSession;
 use crate::rehearsal::CommitPoint;
 use crate::workload::{Load, QueryTimings};
 
@@ -24,9 +34,9 @@ const PAUSE: Duration = Duration::from_millis(5);
 /// For the tables that the gate file names.
 #[derive(Default)]
 pub struct TrackedWrites {
-    trackers: Vec<Arc<Tracker>>,
+    trackers: Vec<Arc<MarkedRows>>,
     /// For the writes between two statements.
-    session: Option<Box<dyn CheckSession>>,
+    session: Option<WriteSession>,
     losses: Vec<Losses>,
 }
 
@@ -40,11 +50,11 @@ pub struct TrackedWriteResults {
 impl Check for TrackedWrites {
     async fn before(&mut self, context: &Context) -> Result<()> {
         for tracked in &context.settings.tracked {
-            let mut client = context.engine().client().await?;
-            self.trackers.push(Arc::new(Tracker::configured(tracked, &context.before, client.as_mut()).await?));
+            let mut session = WriteSession::new(context.engine().client().await?);
+            self.trackers.push(Arc::new(MarkedRows::configured(tracked, &context.before, &mut session).await?));
         }
         if !self.trackers.is_empty() {
-            self.session = Some(context.engine().check_session().await?);
+            self.session = Some(WriteSession::new(context.engine().check_session().await?));
         }
         Ok(())
     }
@@ -59,7 +69,7 @@ impl Check for TrackedWrites {
     async fn between(&mut self, _: &Context, point: &CommitPoint<'_>) -> Result<()> {
         let Some(session) = &mut self.session else { return Ok(()) };
         for tracker in &self.trackers {
-            tracker.write_between(session.as_mut(), point).await?;
+            tracker.write_between(session, point).await?;
         }
         Ok(())
     }

@@ -9,12 +9,13 @@ use async_trait::async_trait;
 use tokio::sync::Mutex;
 
 use super::PAUSE;
-use super::writer::{Losses, Tracker};
+use super::losses::Losses;
+use super::marked_rows::MarkedRows;
+use super::session::WriteSession;
 use crate::checks::catalog::{Catalogs, TableKind, TablePair};
 use crate::checks::requests::{Action, Requests};
 use crate::checks::second_clone::{SecondClone, unseen_events};
 use crate::checks::{Check, CheckResults, Context, Migrated};
-use crate::engine::CheckSession;
 use crate::model::{Pattern, TableName, Unchecked, any_matches};
 use crate::rehearsal::{self, Checkpoint, CommitPoint, Observations, Rehearsal};
 use crate::sql::has_transactional_ddl;
@@ -121,10 +122,10 @@ async fn rehearse(
     let (engine, mut results, mut trackers) = (clone.engine.as_ref(), SwappedTableResults::default(), Vec::new());
     clone.prepare_for_migrations(context).await?;
 
-    let mut session = engine.check_session().await?;
+    let mut session = WriteSession::new(engine.check_session().await?);
     for pair in pairs {
         let Some(relation) = context.before.relations.get(&pair.before.name) else { continue };
-        match Tracker::automatic(relation, |column| keeps_values(pair, column), session.as_mut()).await? {
+        match MarkedRows::automatic(relation, |column| keeps_values(pair, column), &mut session).await? {
             Ok(tracker) => trackers.push(Arc::new(tracker)),
             Err(why) => results.note_untracked(&relation.name, &why),
         }
@@ -195,8 +196,8 @@ fn keeps_values(pair: &TablePair, column: &str) -> bool {
 }
 
 struct WritesBetween {
-    trackers: Vec<Arc<Tracker>>,
-    session: Mutex<Box<dyn CheckSession>>,
+    trackers: Vec<Arc<MarkedRows>>,
+    session: Mutex<WriteSession>,
 }
 
 #[async_trait]
@@ -204,7 +205,7 @@ impl Checkpoint for WritesBetween {
     async fn check(&self, point: &CommitPoint<'_>) -> Result<()> {
         let mut session = self.session.lock().await;
         for tracker in &self.trackers {
-            tracker.write_between(session.as_mut(), point).await?;
+            tracker.write_between(&mut session, point).await?;
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 
 use anyhow::{Context, Result};
 
-use super::Claim;
+use super::claim::Claim;
 use crate::fix::clones::{Clones, MOST_RUNS};
 use crate::fix::refusal::refusal;
 use crate::fix::suspects::first_error;

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Reference;
 use super::commits::Commits;
+use super::reference::Reference;
 use crate::engine::session_activity::wait_for_end;
 use crate::fix::clones::FreshClone;
 use crate::migrations::Migration;

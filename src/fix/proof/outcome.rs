@@ -5,16 +5,17 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 
+use super::claim::Claim;
 use super::interruptions::Schedule;
-use super::replay::{Order, WriteId, replay};
+use super::orders::{Order, WriteId, replay};
+use super::reference::Reference;
 use super::rows::{self, Columns, Digest};
 use super::schema::{self, Definitions};
 use super::traffic::{self, Log, SESSIONS, changes_rows_of, named};
-use super::write_session::{Kind, Write};
-use super::{Claim, Reference};
+use crate::checks::tracked_writes::{Kind, Write};
 use crate::engine::{QueryFault, Relation, RelationKind, TypeClass};
 use crate::fix::clones::{Clones, FreshClone};
-use crate::fix::refusal::{Refusal, refusal};
+use crate::fix::refusal::refusal;
 use crate::model::{FindingId, Report, TableName};
 use crate::report::console::note;
 use crate::sql::Words;
@@ -74,20 +75,19 @@ pub async fn prove(
         });
         let work = async |clone: &FreshClone| {
             let replayed = replay(clone, claim, &logs, order).await?;
+            if !replayed.is_complete {
+                return Ok((Outcome::new(), replayed.explained));
+            }
             let mut outcome = outcome(clone, reference, claim, &logs).await?;
             // For a row to which it rejects a write, this order is no possible history.
             for Write { table, rows, .. } in replayed.rejected.iter().map(|it| &it.write) {
                 let parts = rows.iter().cloned().map(Some).chain(rows.is_empty().then_some(None));
                 parts.for_each(|row| drop(outcome.remove(&(table.clone(), row))));
             }
-            Ok((outcome, replayed.unexplained))
+            Ok((outcome, replayed.explained))
         };
-        let (replayed, unexplained) = match clones.with(&clones.gate.migrations.clone(), work).await {
-            // The original does not take these writes in this order.
-            Err(error) if error.is::<Refusal>() => Default::default(),
-            replayed => replayed?,
-        };
-        failed.retain(|id| unexplained.contains(id));
+        let (replayed, explained) = clones.with(&clones.gate.migrations.clone(), work).await?;
+        failed.retain(|id| !explained.contains(id));
         if order == Order::OriginalFirst && !failed.is_empty() {
             let writes: Vec<_> = failed.iter().map(|(log, at)| &logs[*log].meanwhile[*at].write).collect();
             return Err(failed_writes(&writes, show_values));

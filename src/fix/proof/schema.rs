@@ -5,7 +5,6 @@ use std::fmt;
 
 use anyhow::Result;
 
-use super::is_the_tools;
 use crate::engine::{CheckSession, Client};
 use crate::fix::clones::FreshClone;
 use crate::fix::mysql::foreign_key;
@@ -36,6 +35,11 @@ impl fmt::Display for Object {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.kind, self.name)
     }
+}
+
+/// A rewrite may have more migrations, and so another history.
+pub fn is_the_tools(plan: &Plan, table: &str) -> bool {
+    plan.history_table.as_deref() == Some(table)
 }
 
 /// One in which every name and value is written the same way on every clone.

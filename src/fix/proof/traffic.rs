@@ -8,11 +8,12 @@ use anyhow::Result;
 use futures_util::future::try_join_all;
 use tokio::sync::{Mutex, watch};
 
+use super::claim::{Claim, Replacement};
 use super::commits::Repeats;
 use super::interruptions::{Schedule, UNDER_WRITES, defines};
-use super::write_session::{Kind, Logged, TimeZone, Write, WriteSession};
-use super::writer::{Action, Writer, unique_column};
-use super::{Claim, Reference, Replacement, is_the_tools, schema};
+use super::reference::Reference;
+use super::schema::{self, is_the_tools};
+use crate::checks::tracked_writes::{Action, Kind, Logged, RealRows, TimeZone, Write, WriteSession, unique_column};
 use crate::engine::{Client, Column, DefaultKind, Relation, RelationKind, Schema, TypeClass};
 use crate::fix::clones::FreshClone;
 use crate::fix::keys::is_surrogate;
@@ -107,9 +108,9 @@ fn has_a_time_in_its_key(reference: &Reference, table: &Relation) -> bool {
 
 /// Whether transactions on different rows could still deadlock with no migration: through a trigger, a cascade, an
 /// exclusion constraint, or InnoDB's gap locks.
-async fn must_take_turns(session: &mut dyn Client, writers: &[Writer], schemas: [&Schema; 2]) -> Result<bool> {
+async fn must_take_turns(session: &mut dyn Client, writers: &[RealRows], schemas: [&Schema; 2]) -> Result<bool> {
     let (dialect, mut names) = (session.dialect(), BTreeSet::new());
-    for table in writers.iter().map(|it| &it.relation) {
+    for table in writers.iter().map(|it| &it.table.relation) {
         let keys: BTreeSet<_> = table.keys.iter().map(|key| (key.name.is_empty(), &key.columns)).collect();
         if dialect.either(false, keys.len() > 1 || keys.iter().any(|(is_unindexed, _)| *is_unindexed)) {
             return Ok(true);
@@ -162,10 +163,10 @@ impl Observer for AwaitWrites<'_> {
 struct Application {
     number: usize,
     session: WriteSession,
-    writers: Vec<Writer>,
+    writers: Vec<RealRows>,
 }
 
-async fn transaction(session: &mut WriteSession, writer: &mut Writer, actions: &[Action]) -> Result<()> {
+async fn transaction(session: &mut WriteSession, writer: &mut RealRows, actions: &[Action]) -> Result<()> {
     for action in actions {
         session.think().await;
         writer.write(session, *action).await?;
@@ -195,14 +196,14 @@ impl Application {
     async fn write_by_both_names(&mut self, replacement: &Replacement) -> Result<Option<TableName>> {
         let mut lopsided = None;
         for writer in &mut self.writers {
-            let (table, start) = (writer.relation.name.clone(), self.session.log.len());
+            let (table, start) = (writer.table.relation.name.clone(), self.session.log.len());
             let expansions: Vec<_> = replacement.expansions.iter().filter(|it| it.table == table).collect();
             if expansions.is_empty() {
                 continue;
             }
-            expansions.iter().for_each(|expansion| writer.learn(expansion));
+            expansions.iter().for_each(|it| writer.table.add_new_name(it.column.as_deref(), &it.new_name));
             for run in 0..RUNS_BY_EACH_NAME * 2 {
-                writer.uses_new_name = run % 2 == 0;
+                writer.table.uses_new_name = run % 2 == 0;
                 for action in [Action::Insert, Action::UpdateRow, Action::UpdateColumn, Action::Delete] {
                     transaction(&mut self.session, writer, &[action]).await?;
                 }
@@ -227,16 +228,22 @@ pub async fn run(clone: &FreshClone, reference: &Reference, claim: &Claim, sched
     for replacement in &claim.replacements {
         runner.send(sent..replacement.rewritten.start, &mut ()).await?.map_err(refused)?;
         sent = replacement.rewritten.end;
-        let (now, mut session) =
-            (schema::session(clone).await?.schema().await?, WriteSession::open(clone, TimeZone::Server).await?);
+        let (now, mut session) = (
+            schema::session(clone).await?.schema().await?,
+            WriteSession::open(clone.engine.as_ref(), TimeZone::Server).await?.with_transactions(),
+        );
         let writers = writers(&mut session, &now, reference, claim, replacement).await?;
         let takes_turns = must_take_turns(session.client.as_mut(), &writers, [&now, &reference.end.tables]).await?;
         let mut applications = Vec::new();
         for (number, (time_zone, _)) in SESSIONS.into_iter().enumerate() {
             let is_open =
-                |it: &&Writer| time_zone == TimeZone::Server || !has_a_time_in_its_key(reference, &it.relation);
+                |it: &&RealRows| time_zone == TimeZone::Server || !has_a_time_in_its_key(reference, &it.table.relation);
             let writers = writers.iter().filter(is_open).map(|it| it.share(number, SESSIONS.len())).collect();
-            applications.push(Application { number, session: WriteSession::open(clone, time_zone).await?, writers });
+            applications.push(Application {
+                number,
+                session: WriteSession::open(clone.engine.as_ref(), time_zone).await?.with_transactions(),
+                writers,
+            });
         }
 
         let progress = Progress {
@@ -254,7 +261,7 @@ pub async fn run(clone: &FreshClone, reference: &Reference, claim: &Claim, sched
         tokio::try_join!(migrating, try_join_all(applications.iter_mut().map(|it| it.write_until_done(&progress))))?;
 
         let logs_so_far: Vec<_> = applications.iter().flat_map(|it| &it.session.log).map(|it| &it.write).collect();
-        let mut moved = writers.iter().filter(|it| replacement.moves_rows_of.contains(&it.relation.name));
+        let mut moved = writers.iter().filter(|it| replacement.moves_rows_of.contains(&it.table.relation.name));
         let mut shortfall = moved.find_map(|writer| missing_kind(writer, &logs_so_far));
         if let Some(table) = applications[0].write_by_both_names(replacement).await? {
             shortfall.get_or_insert(refusal!("{table} does not take the same writes by its old and its new name"));
@@ -276,7 +283,7 @@ async fn writers(
     reference: &Reference,
     claim: &Claim,
     replacement: &Replacement,
-) -> Result<Vec<Writer>> {
+) -> Result<Vec<RealRows>> {
     let (names, mut writers) = (named(reference, replacement), Vec::new());
     for table in now.relations.values().filter(|it| it.kind == RelationKind::Table && names.contains(&*it.name.table)) {
         let mut table = table.clone();
@@ -285,16 +292,16 @@ async fn writers(
         if is_moved && table.addresses().next().is_none() {
             table.keys.extend(unique_column(session.client.as_mut(), &table, &reference.end.tables).await?);
         }
-        let mut writer = Writer::new(session, &table, now, &reference.end.tables).await?;
+        let meets_row_changes = changes_rows_of(reference, replacement, &table.name);
+        let mut writer = RealRows::new(session, &table, [now, &reference.end.tables], meets_row_changes).await?;
         writer.changes_keys = may_change_keys(reference, replacement, &table);
-        writer.meets_row_changes = changes_rows_of(reference, replacement, &table.name);
         writers.push(writer);
     }
     Ok(writers)
 }
 
-fn missing_kind(writer: &Writer, writes: &[&Write]) -> Option<anyhow::Error> {
-    let table = &writer.relation.name;
+fn missing_kind(writer: &RealRows, writes: &[&Write]) -> Option<anyhow::Error> {
+    let table = &writer.table.relation.name;
     let was_taken = |kind| writes.iter().any(|it| it.kind == kind && it.table == *table && it.rejection.is_none());
     let mut wanted =
         [Kind::Insert, Kind::Update, Kind::Delete].into_iter().filter(|it| *it != Kind::Update || writer.can_update());
