@@ -10,7 +10,7 @@ use super::prepared_statements::StaleStatements;
 use super::rollback::RollbackDifferences;
 use super::schema_changes::SchemaChanges;
 use super::session_settings::SessionSettings;
-use super::tracked_writes::{SwappedTableResults, TrackedWriteResults};
+use super::tracked_writes::{Losses, TrackedWriteResults};
 use super::workload_queries::WorkloadResults;
 use crate::engine::Schema;
 use crate::model::Unchecked;
@@ -64,7 +64,7 @@ pub struct CheckResults {
     pub old_version: OldVersionResults,
     pub stale_statements: StaleStatements,
     pub schema_changes: SchemaChanges,
-    pub swapped_tables: SwappedTableResults,
+    pub swapped_tables: Vec<Losses>,
     pub lost_objects: Vec<Lost>,
     pub data: DataResults,
     pub assertions: FailedAssertions,

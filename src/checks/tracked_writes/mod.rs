@@ -24,7 +24,7 @@ pub use self::marks::Tracked;
 pub use self::real_rows::{Action, RealRows, unique_column};
 pub use self::replay::Replay;
 pub use self::session::{Kind, Logged, TimeZone, Write, WriteSession};
-pub use self::swapped::{SwappedTableResults, SwappedTables};
+pub use self::swapped::SwappedTables;
 use super::{Check, CheckResults, Context, Migrated};
 use crate::rehearsal::CommitPoint;
 use crate::workload::{Load, QueryTimings};

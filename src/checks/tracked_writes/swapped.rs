@@ -15,8 +15,8 @@ use super::session::WriteSession;
 use crate::checks::catalog::{Catalogs, TableKind, TablePair};
 use crate::checks::requests::{Action, Requests};
 use crate::checks::second_clone::{SecondClone, unseen_events};
-use crate::checks::{Check, CheckResults, Context, Migrated};
-use crate::model::{Pattern, TableName, Unchecked, any_matches};
+use crate::checks::{Check, CheckResults, Context, Migrated, Outcome, Outcomes};
+use crate::model::{Pattern, TableName, any_matches};
 use crate::rehearsal::{self, Checkpoint, CommitPoint, Observations, Rehearsal};
 use crate::sql::has_transactional_ddl;
 use crate::support::text::abridged;
@@ -24,13 +24,7 @@ use crate::workload::Load;
 
 pub struct SwappedTables {
     catalogs: Catalogs,
-    results: SwappedTableResults,
-}
-
-#[derive(Default)]
-pub struct SwappedTableResults {
-    pub losses: Vec<Losses>,
-    pub unchecked: Vec<Unchecked>,
+    outcomes: Outcomes<Losses>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,15 +36,12 @@ enum Timing {
 
 impl SwappedTables {
     pub fn new(catalogs: &Catalogs) -> Self {
-        Self { catalogs: catalogs.clone(), results: SwappedTableResults::default() }
+        Self { catalogs: catalogs.clone(), outcomes: Outcomes::default() }
     }
 }
 
-impl SwappedTableResults {
-    fn note_untracked(&mut self, table: &TableName, why: &str) {
-        let reason = format!("it is swapped for a copy, and lost writes were not looked for: {why}");
-        self.unchecked.push(Unchecked { object: table.to_string(), reason });
-    }
+fn untracked(why: &str) -> Outcome<Losses> {
+    Outcome::NotChecked(format!("it is swapped for a copy, and lost writes were not looked for: {why}"))
 }
 
 /// A table that is made anew and left empty is no copy. One from an earlier release may be.
@@ -89,25 +80,26 @@ impl Check for SwappedTables {
             let outcome = rehearse(context, &clone, &pairs, timing, migrated.seen.runtime).await;
             clone.remove().await?;
             match outcome? {
-                Ok(mut results) => {
-                    if let Some(why) = failure {
-                        let reason = format!("writes were tracked only between statements, since {why}");
-                        let note = |it: &Losses| Unchecked { object: it.table.to_string(), reason: reason.clone() };
-                        results.unchecked.extend(results.losses.iter().map(note));
+                Ok(outcomes) => {
+                    for (table, outcome) in outcomes {
+                        if let Some(why) = failure.as_ref().filter(|_| !matches!(outcome, Outcome::NotChecked(_))) {
+                            let reason = format!("writes were tracked only between statements, since {why}");
+                            self.outcomes.add(&table, Outcome::NotChecked(reason));
+                        }
+                        self.outcomes.add(table, outcome);
                     }
-                    self.results = results;
                     return Ok(());
                 }
                 Err(why) => failure = Some(why),
             }
         }
         let why = failure.unwrap_or_default();
-        pairs.iter().for_each(|pair| self.results.note_untracked(&pair.before.name, &why));
+        pairs.iter().for_each(|pair| self.outcomes.add(&pair.before.name, untracked(&why)));
         Ok(())
     }
 
     fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
-        results.swapped_tables = self.results;
+        results.swapped_tables = results.take(self.outcomes);
     }
 }
 
@@ -118,8 +110,8 @@ async fn rehearse(
     pairs: &[TablePair<'_>],
     timing: Timing,
     first_runtime: Duration,
-) -> Result<Result<SwappedTableResults, String>> {
-    let (engine, mut results, mut trackers) = (clone.engine.as_ref(), SwappedTableResults::default(), Vec::new());
+) -> Result<Result<Vec<(TableName, Outcome<Losses>)>, String>> {
+    let (engine, mut results, mut trackers) = (clone.engine.as_ref(), Vec::new(), Vec::new());
     clone.prepare_for_migrations(context).await?;
 
     let mut session = WriteSession::new(engine.check_session().await?);
@@ -127,7 +119,7 @@ async fn rehearse(
         let Some(relation) = context.before.relations.get(&pair.before.name) else { continue };
         match MarkedRows::automatic(relation, |column| keeps_values(pair, column), &mut session).await? {
             Ok(tracker) => trackers.push(Arc::new(tracker)),
-            Err(why) => results.note_untracked(&relation.name, &why),
+            Err(why) => results.push((relation.name.clone(), untracked(&why))),
         }
     }
     if trackers.is_empty() {
@@ -171,11 +163,13 @@ async fn rehearse(
     session.lift_time_limit().await?;
     for tracker in trackers {
         let losses = tracker.verify(session.as_mut()).await?;
-        match &losses.unverified {
-            Some(why) => results.note_untracked(&losses.table, why),
-            None if losses.has_controls => results.losses.push(losses),
-            None => results.note_untracked(&losses.table, "the copy leaves out or changes rows that were there before"),
-        }
+        let outcome = match &losses.unverified {
+            Some(why) => untracked(why),
+            None if !losses.has_controls => untracked("the copy leaves out or changes rows that were there before"),
+            None if losses.first.is_none() => Outcome::Clean,
+            None => Outcome::Found(losses),
+        };
+        results.push((tracker.table().clone(), outcome));
     }
     Ok(Ok(results))
 }

@@ -7,7 +7,7 @@ use crate::verdict::{Evidence, finding};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let configured = evidence.results.tracked_writes.losses.iter();
-    let swapped = evidence.results.swapped_tables.losses.iter();
+    let swapped = evidence.results.swapped_tables.iter();
     let all = configured.map(|losses| (losses, false)).chain(swapped.map(|losses| (losses, losses.is_race)));
     all.filter_map(|(losses, is_race)| of_table(evidence, losses, is_race)).collect()
 }

@@ -39,7 +39,7 @@ pub fn unchecked(evidence: &Evidence) -> Vec<Unchecked> {
         object: table.to_string(),
         reason: format!("its rows were not compared: {why}"),
     });
-    not_compared.chain(results.data.unchecked.iter().chain(&results.swapped_tables.unchecked).cloned()).collect()
+    not_compared.chain(results.data.unchecked.iter().cloned()).collect()
 }
 
 /// Gathers items with the same key, in the order in which each key first comes.

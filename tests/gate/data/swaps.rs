@@ -35,7 +35,7 @@ fn a_transaction_does_not_keep_writes_out_of_a_copy() {
 fn a_table_that_cannot_be_tracked_is_said_to_be_unchecked() {
     let swap = "CREATE TABLE copy AS TABLE no_key; DROP TABLE no_key; ALTER TABLE copy RENAME TO no_key;";
     let run = run(POSTGRES, swap);
-    let unchecked = run.exits(0).report["checked"]["unchecked"].to_string();
+    let unchecked = run.exits(0).names("not-checked", &["no_key"]).report["checked"]["unchecked"].to_string();
     assert!(unchecked.contains("lost writes were not looked for: it has no key"), "{unchecked}");
 }
 
