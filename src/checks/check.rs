@@ -108,7 +108,20 @@ pub struct Migrated<'a> {
     pub seen: &'a Observations,
 }
 
-impl Migrated<'_> {
+impl<'a> Migrated<'a> {
+    /// Each statement with its place: those of the files in their order, or else a command's.
+    pub(super) fn places<'s>(
+        &'s self,
+        plan: &Plan,
+    ) -> impl Iterator<Item = (StatementId, &'a Statement)> + use<'s, 'a> {
+        let files = plan.migrations.iter().enumerate();
+        let in_files: Vec<_> = files
+            .flat_map(|(file, it)| (0..it.statements.len()).map(move |statement| StatementId { file, statement }))
+            .collect();
+        let places = in_files.into_iter().chain((0..).map(|statement| StatementId { file: 0, statement }));
+        places.zip(self.statements.iter().copied())
+    }
+
     pub(super) fn end(&self) -> Progress {
         let after = StatementId { file: self.seen.files.len().saturating_sub(1), statement: usize::MAX };
         Progress { after, run_time: self.seen.files.iter().map(|run| run.took).sum() }

@@ -12,6 +12,7 @@ pub mod prepared_statements;
 mod requests;
 mod results;
 pub mod rollback;
+pub mod rows;
 pub mod schema_changes;
 mod second_clone;
 pub mod session_settings;

@@ -23,7 +23,7 @@ pub fn unseen_events() -> Events {
 }
 
 impl SecondClone {
-    /// The inner error says why there is none. The outer is one that could not be removed again.
+    /// The inner error says why there can be none. One that does not start is an error.
     pub async fn open(context: &Context) -> Result<Result<Self, String>> {
         let Some(source) = &context.source else {
             return Ok(Err("an external clone has no snapshot to start a second one from".into()));
@@ -34,7 +34,9 @@ impl SecondClone {
                 let engine = crate::engine::open(clone.server.flavour, clone.endpoint.clone());
                 Ok(Ok(Self { sandbox, clone, engine }))
             }
-            Err(error) => sandbox.remove().await.map(|()| Err(format!("a second clone did not start: {error:#}"))),
+            Err(error) => {
+                sandbox.remove().await.and(Err(error.context("the checks need a second clone, which did not start")))
+            }
         }
     }
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{Client, Rejection};
+use super::{Client, Rejection, RowCount, Warnings};
 use crate::sql::Statement;
 
 /// Sends the migration's statements. As a `Client` it sees what those have not committed yet.
@@ -12,6 +12,12 @@ pub trait MigrationSession: Client {
     /// Gives the number of rows that the statement changed or returned.
     async fn execute(&mut self, statement: &Statement) -> Result<Result<u64, Rejection>>;
     async fn transaction(&mut self, step: TransactionStep) -> Result<Result<(), Rejection>>;
+    /// Reads the server's counters of written rows, before a statement that runs code. Tells of how many tables.
+    async fn start_counting(&mut self) -> Result<usize>;
+    /// What those counters have gained since.
+    async fn counted(&mut self) -> Result<RowCount>;
+    /// Of the statement that has just run. Listing them takes a query, after which `ROW_COUNT()` is another.
+    async fn warnings(&mut self, may_list: bool) -> Result<Warnings>;
     /// Whether work that was sent is still uncommitted.
     fn in_transaction(&self) -> bool;
     /// Whether locks outlive the last statement.

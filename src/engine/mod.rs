@@ -13,6 +13,7 @@ mod probe;
 pub mod queries;
 mod redaction;
 mod rejection;
+mod row_counts;
 mod schema;
 pub mod session_activity;
 mod usage;
@@ -32,6 +33,7 @@ pub use migration_session::*;
 pub use probe::*;
 pub use redaction::*;
 pub use rejection::*;
+pub use row_counts::{RowCount, StatementCounts, Warnings, WrittenRows};
 pub use schema::*;
 pub use usage::*;
 

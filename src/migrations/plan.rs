@@ -64,6 +64,12 @@ pub struct Bookkeeping {
     pub after: Vec<Statement>,
 }
 
+impl Bookkeeping {
+    pub fn statements(&self) -> impl Iterator<Item = &Statement> {
+        [&self.before, &self.first, &self.last, &self.after].into_iter().flatten()
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Wrapping {
     /// Only the file's own transactions, and the one that PostgreSQL puts around a query of several statements.

@@ -23,6 +23,7 @@ macro_rules! finding_ids {
 }
 
 finding_ids! {
+    AssumedTimeZone = "assumed-time-zone",
     BlockedInTotal = "blocked-in-total",
     BlockedOverBudget = "blocked-over-budget",
     Breaking = "breaking",
@@ -38,6 +39,7 @@ finding_ids! {
     Deadlock = "deadlock",
     DirectInsertFails = "direct-insert-fails",
     DiskOverBudget = "disk-over-budget",
+    DoubleEncoded = "double-encoded",
     Downtime = "downtime",
     DuplicatedRows = "duplicated-rows",
     EmptySnapshot = "empty-snapshot",

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::timeline::Timeline;
 use super::{Costs, Latencies};
-use crate::engine::Rejection;
+use crate::engine::{Rejection, RowCount, StatementCounts};
 use crate::migrations::{Migration, Plan};
 use crate::model::{Access, Status, TableName, Witness};
 use crate::sql::Statement;
@@ -79,6 +79,8 @@ pub struct CommandRun {
     pub rejected: Option<(StatementId, String)>,
     /// It set one as it logged in.
     pub has_lock_timeout: bool,
+    /// It sent so many statements that some stand for others.
+    pub is_abridged: bool,
 }
 
 /// One of a command's migrations.
@@ -148,6 +150,8 @@ pub struct FileRun {
     pub stop: Option<FailureReason>,
     /// It ended inside a transaction, which was rolled back.
     pub left_open: bool,
+    /// What the server said of each statement that it ran, by its position.
+    pub counts: BTreeMap<usize, StatementCounts>,
 }
 
 /// Why a migration failed.
@@ -231,6 +235,14 @@ pub struct Kill {
 }
 
 impl Observations {
+    pub fn row_count(&self, StatementId { file, statement }: StatementId) -> RowCount {
+        let Some(run) = self.files.get(file) else { return RowCount::Unknown };
+        match run.rolled_back.iter().any(|undone| undone.contains(&statement)) {
+            true => RowCount::Undone,
+            false => run.counts.get(&statement).map_or(RowCount::Unknown, |counts| counts.rows.clone()),
+        }
+    }
+
     pub fn has_applied(&self, plan: &Plan) -> bool {
         self.files.len() == plan.migrations.len() && self.files.iter().all(|run| run.status == Status::Applied)
     }

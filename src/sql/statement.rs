@@ -106,6 +106,17 @@ impl Statement {
             || (self.starts_with("DO") && self.sql.contains(['$', '\'']))
     }
 
+    /// Whether it may write more rows than the number in the server's answer, as code and a `WITH` may.
+    pub fn may_hide_writes(&self) -> bool {
+        let is_query = self.starts_with("SELECT") || self.starts_with("DO");
+        let may_call = is_query && self.effect.may_change_schema() && self.sql.contains('(');
+        let only_sleeps = ["SELECT PG_SLEEP", "SELECT SLEEP", "DO SLEEP"].contains(&self.keywords.as_str());
+        self.runs_code()
+            || self.starts_with("WITH")
+            || self.keywords.starts_with("BEGIN NOT")
+            || (may_call && !only_sleeps)
+    }
+
     /// The first line, cut to fit in a line of output.
     pub fn summary(&self) -> String {
         let first = self.excerpt.lines().next().unwrap_or_default();

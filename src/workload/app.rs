@@ -1,7 +1,7 @@
 //! A workload on the clone: its parameters drawn, and its queries ready to send.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use anyhow::Result;
@@ -43,14 +43,21 @@ pub struct Prepared {
     /// It is part of the load.
     pub is_live: AtomicBool,
     record: Mutex<QueryStats>,
+    /// For each statement, the rows that the server counted in the transactions that were committed.
+    committed: Vec<AtomicU64>,
 }
 
 /// A query with its values.
-pub struct Filled {
+pub struct Filled<'a> {
     pub statements: Vec<String>,
+    committed: &'a [AtomicU64],
 }
 
 impl Prepared {
+    pub fn committed_rows(&self) -> impl Iterator<Item = (&Statement, u64)> {
+        self.statements.iter().zip(self.committed.iter().map(|rows| rows.load(Ordering::Relaxed)))
+    }
+
     pub fn record(&self) -> MutexGuard<'_, QueryStats> {
         self.record.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -112,14 +119,17 @@ impl App {
     }
 
     /// The same `turn` takes the same rows, and all columns of one parameter come from one row.
-    pub fn fill(&self, query: &Prepared, turn: usize) -> Filled {
+    pub fn fill<'a>(&self, query: &'a Prepared, turn: usize) -> Filled<'a> {
         let unique = Cell::Text(NEXT_UNIQUE.fetch_add(1, Ordering::Relaxed).to_string());
         let value = |Placeholder { name, column }: &Placeholder| {
             let Some(draw) = self.draws.get(name).and_then(OnceLock::get) else { return unique.clone() };
             let at = column.as_ref().and_then(|column| draw.position(column)).unwrap_or(0);
             draw.rows[turn % draw.rows.len()].get(at).cloned().unwrap_or(Cell::Null)
         };
-        Filled { statements: query.templates.iter().map(|template| template.filled(self.dialect, value)).collect() }
+        Filled {
+            statements: query.templates.iter().map(|template| template.filled(self.dialect, value)).collect(),
+            committed: &query.committed,
+        }
     }
 }
 
@@ -129,7 +139,7 @@ impl Draw {
     }
 }
 
-impl Filled {
+impl Filled<'_> {
     /// One statement that commits goes in no transaction, since a procedure may have its own.
     pub async fn send(&self, client: &mut dyn Client, commits: bool) -> Result<Result<(), Rejection>> {
         let end = if commits { "COMMIT" } else { client.dialect().check_and_roll_back() };
@@ -139,11 +149,19 @@ impl Filled {
         } else {
             ["BEGIN"].into_iter().chain(own).chain([end]).collect()
         };
+        let mut changed = Vec::new();
         for step in steps {
-            if let Err(rejection) = client.run(step).await? {
-                client.run("ROLLBACK").await??;
-                return Ok(Err(rejection));
+            match client.run(step).await? {
+                Ok(rows) => changed.push(rows),
+                Err(rejection) => {
+                    client.run("ROLLBACK").await??;
+                    return Ok(Err(rejection));
+                }
             }
+        }
+        let after_begin = &changed[usize::from(changed.len() > self.statements.len())..];
+        for (total, rows) in self.committed.iter().zip(after_begin).filter(|_| commits) {
+            total.fetch_add(*rows, Ordering::Relaxed);
         }
         Ok(Ok(()))
     }
@@ -185,6 +203,7 @@ fn prepared(workload: &Workload, query: &Query, dialect: Dialect) -> Result<Prep
     Ok(Prepared {
         query: query.clone(),
         request: Arc::new(request),
+        committed: statements.iter().map(|_| AtomicU64::new(0)).collect(),
         statements,
         templates,
         is_live: AtomicBool::new(false),

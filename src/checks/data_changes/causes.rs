@@ -1,12 +1,11 @@
-//! Says what brought each difference about. One is unasked only where a mechanism for that is in evidence: a copy, a
-//! type change, a new column or a cascade. Any other came from a statement that somebody wrote, seen or not.
+//! Says what brought each difference about. What no statement's count explains is unasked, whether or not a copy, a
+//! type change, a new column or a cascade shows how it came about.
 
-use super::compare::{ColumnDifferences, Differences, ValueCounts};
-use super::intent::{ColumnIntent, Intent, Rebuild};
-use super::scope::is_set_by_server;
-use super::value_hash::Precision;
+use super::intent::{ColumnIntent, Intent, Rebuild, is_set_by_server};
+use super::ledger::Allowance;
 use crate::checks::catalog::{Column, ColumnPair, TypeFamily};
 use crate::checks::requests::{Action, Origin, Request, Rows, WriteKind};
+use crate::checks::rows::{ColumnDifferences, Differences, Precision, ValueCounts};
 use crate::model::TableName;
 use crate::rehearsal::StatementId;
 
@@ -42,6 +41,7 @@ pub enum RowCause {
     Rotated(TableName),
     Cascade(TableName),
     Trigger(TableName),
+    Unexplained,
 }
 
 #[derive(Debug)]
@@ -62,6 +62,11 @@ pub enum ValueCause {
     Timestamp,
     Cascade(TableName),
     Trigger(TableName),
+    Unexplained,
+    /// UTF-8 in a latin1 column was taken for latin1.
+    EncodedTwice,
+    /// Times without a zone were taken for those of a zone other than UTC, which no expression names.
+    AssumedTimeZone,
 }
 
 pub struct Causes<'a> {
@@ -69,6 +74,19 @@ pub struct Causes<'a> {
     pub differences: &'a Differences,
     /// All partitions were compared.
     pub is_whole: bool,
+    /// The rows that statements and the workloads deleted, and those of dropped partitions.
+    pub deletes: Allowance,
+    /// In so many rows something may have changed a value in place, by any means that is known.
+    pub possible_updates: u64,
+}
+
+/// A column that is compared.
+pub struct Compared<'a> {
+    pub pair: &'a ColumnPair<'a>,
+    pub precision: Precision,
+    pub intent: ColumnIntent<'a>,
+    /// The rows in which the workloads set it.
+    pub traffic: Option<u64>,
 }
 
 fn place_of(request: Option<&Request>) -> Option<StatementId> {
@@ -86,9 +104,8 @@ impl Causes<'_> {
     }
 
     pub fn of_rows(&self) -> Option<DataChange> {
-        let (pair, Differences { rows_before, deleted, deleted_unasked: unasked, .. }) =
-            (self.intent.pair, self.differences);
-        let (deleted, unasked) = (*deleted, *unasked);
+        let (pair, Differences { rows_before, deleted, .. }) = (self.intent.pair, self.differences);
+        let (deleted, unasked) = (*deleted, deleted.saturating_sub(self.deletes.counted));
         let are_all_gone = self.is_whole && deleted == *rows_before;
         let change = |deleted, cause, place| Some(self.change(place, DataChangeKind::Rows { deleted, cause }));
         if deleted == 0 {
@@ -107,9 +124,9 @@ impl Causes<'_> {
         if ignoring.is_some() && unasked > 0 {
             return change(unasked, RowCause::DuplicatesIgnored, place_of(ignoring));
         }
-        let asks_for_all =
-            |(_, it): (_, &Request)| matches!(it.action, Action::Truncate { .. } | Action::Delete(Rows::All));
-        let indirect = self.intent.writes.iter().filter(|write| write.deletes() && write.origin != Origin::Statement);
+        let unasked = deleted.saturating_sub(self.deletes.named);
+        let asks_for_all = |it: &Request| matches!(it.action, Action::Truncate { .. } | Action::Delete(Rows::All));
+        let indirect = self.intent.writes().filter(|write| write.deletes() && write.origin != Origin::Statement);
         let strongest =
             indirect.max_by_key(|it| (it.kind != WriteKind::Delete, matches!(it.origin, Origin::ForeignKey(_))));
         if let Some(write) = strongest.filter(|_| !self.intent.deletions().any(asks_for_all)) {
@@ -127,8 +144,12 @@ impl Causes<'_> {
                 Origin::Statement => {}
             }
         }
-        let last = self.intent.deletions().last().map(|(_, request)| request.place);
-        if are_all_gone { change(deleted, RowCause::Emptied, last) } else { None }
+        let last = place_of(self.intent.deletions().last());
+        match deleted.saturating_sub(self.deletes.possible) {
+            0 if are_all_gone => change(deleted, RowCause::Emptied, last),
+            0 => None,
+            unexplained => change(unexplained, RowCause::Unexplained, place_of(pair.history.last(|_| true))),
+        }
     }
 
     pub fn of_duplicates(&self) -> Option<DataChange> {
@@ -144,32 +165,58 @@ impl Causes<'_> {
         (values > 0).then(|| self.change(place_of(pair.copy()), kind))
     }
 
-    pub fn of_column(
+    pub fn of_column(&self, column: &Compared, found: &ColumnDifferences) -> Option<DataChange> {
+        let unasked = self.unasked(column, found.counts);
+        let (counts, cause, place) =
+            self.of_rebuild(column, found, unasked).or_else(|| self.of_updates(column, found, unasked))?;
+        Some(self.of_values(column.pair, counts, cause, place))
+    }
+
+    /// How many of a rebuilt column's changes are left once each update has had as many as it was counted for.
+    pub fn unasked(&self, Compared { pair, intent, traffic, .. }: &Compared, counts: ValueCounts) -> ValueCounts {
+        if intent.rebuild.is_none() || intent.is_set_indirectly {
+            return ValueCounts::default();
+        }
+        let reinserted = if self.intent.reinserts() { self.deletes } else { Allowance::default() };
+        let rows = intent.rows.plus(reinserted.less(self.differences.deleted));
+        let may_lose = intent.rebuild != Some(Rebuild::TypeChange) || !pair.has_same_type();
+        let asked = if may_lose { rows.counted } else { rows.named }.saturating_add(traffic.unwrap_or(0));
+        // An update that fills NULLs has used up its count, unless there are more than it can have filled.
+        let is_filled_by_updates = counts.filled <= asked;
+        let left = asked - if is_filled_by_updates && intent.conversion.is_none() { counts.filled } else { 0 };
+        let (lost, wiped) = (counts.lost().saturating_sub(left), counts.wiped.saturating_sub(left));
+        ValueCounts { overwritten: lost - wiped, wiped, filled: counts.filled.saturating_sub(asked) }
+    }
+
+    /// For what the statement that defined the column anew did to so many values.
+    pub fn of_redefinition(&self, column: &ColumnPair, values: u64, cause: ValueCause) -> Option<DataChange> {
+        let counts = ValueCounts { overwritten: values, ..ValueCounts::default() };
+        (values > 0).then(|| self.of_values(column, counts, cause, place_of(self.intent.pair.redefinition(column))))
+    }
+
+    fn of_values(
         &self,
         column: &ColumnPair,
-        intent: &ColumnIntent,
-        precision: Precision,
-        found: &ColumnDifferences,
-    ) -> Option<DataChange> {
-        let (counts, cause, place) =
-            self.of_rebuild(column, intent, precision, found).or_else(|| self.of_updates(column, intent, found))?;
+        counts: ValueCounts,
+        cause: ValueCause,
+        place: Option<StatementId>,
+    ) -> DataChange {
         let (before, after) = (column.before, column.after);
         let types = match () {
             () if before.type_name != after.type_name => Some((before.type_name.clone(), after.type_name.clone())),
             () => before.collation.clone().zip(after.collation.clone()).filter(|(old, new)| old != new),
         };
         let is_key = before.next_id.is_some() || after.next_id.is_some();
-        Some(self.change(place, DataChangeKind::Values { column: before.name.clone(), counts, types, is_key, cause }))
+        self.change(place, DataChangeKind::Values { column: before.name.clone(), counts, types, is_key, cause })
     }
 
     fn of_rebuild(
         &self,
-        column: &ColumnPair,
-        intent: &ColumnIntent,
-        precision: Precision,
+        Compared { pair: column, intent, precision, traffic }: &Compared,
         found: &ColumnDifferences,
+        unasked: ValueCounts,
     ) -> Option<(ValueCounts, ValueCause, Option<StatementId>)> {
-        let (pair, rebuild, unasked) = (self.intent.pair, intent.rebuild?, found.unasked);
+        let (pair, rebuild) = (self.intent.pair, intent.rebuild?);
         let copy = pair.copy().filter(|_| pair.is_replaced);
         let place = place_of(copy.or(pair.redefinition(column)));
         let distinct = found.variety.map(|variety| variety.distinct);
@@ -177,8 +224,10 @@ impl Causes<'_> {
         let normalises = column.before.family == TypeFamily::Text
             && matches!(column.after.family, TypeFamily::Json | TypeFamily::Uuid | TypeFamily::Boolean)
             || column.after.family == TypeFamily::Json;
-        let is_merged = distinct[1] + self.differences.deleted < distinct[0] && !normalises && intent.rows == 0;
-        let is_hidden_loss = is_merged && precision == Precision::Presence;
+        let set = intent.rows.named.saturating_add(traffic.unwrap_or(0)).saturating_add(self.differences.deleted);
+        let is_set_uncounted = intent.is_set_indirectly || self.intent.reinserts();
+        let is_merged = distinct[1].saturating_add(set) < distinct[0] && !normalises && !is_set_uncounted;
+        let is_hidden_loss = is_merged && *precision == Precision::Presence;
         match intent.conversion {
             Some(conversion) if unasked.wiped > 0 && !conversion.mentions_null => {
                 let wiped = ValueCounts { wiped: unasked.wiped, ..ValueCounts::default() };
@@ -197,7 +246,8 @@ impl Causes<'_> {
             None => {
                 let is_filled =
                     pair.history.has(|it| matches!(it, Action::Update { column: name, .. } if column.is_named(name)));
-                let is_unasked = !is_filled && !self.intent.requests.has_dynamic_sql && rebuild != Rebuild::NewColumn;
+                let is_unasked =
+                    !is_filled && !self.intent.ledger.requests.has_dynamic_sql && rebuild != Rebuild::NewColumn;
                 (unasked.filled > 0 && is_unasked).then_some((unasked, ValueCause::NullsReplaced, place))
             }
         }
@@ -205,19 +255,23 @@ impl Causes<'_> {
 
     fn of_updates(
         &self,
-        column: &ColumnPair,
-        intent: &ColumnIntent,
+        Compared { pair: column, intent, traffic, .. }: &Compared,
         found: &ColumnDifferences,
+        unasked: ValueCounts,
     ) -> Option<(ValueCounts, ValueCause, Option<StatementId>)> {
-        let (pair, counts, rows) = (self.intent.pair, found.all, self.differences.rows_before);
-        let lost = counts.lost() - if intent.rebuild.is_some() { found.unasked.lost() } else { 0 };
-        if lost == 0 {
+        let (pair, counts, rows) = (self.intent.pair, found.counts, self.differences.rows_before);
+        let lost = counts.lost() - unasked.lost();
+        if lost == 0 || traffic.is_some() {
             return None;
+        }
+        if lost > self.possible_updates {
+            let counts = ValueCounts { overwritten: lost - self.possible_updates, ..ValueCounts::default() };
+            return Some((counts, ValueCause::Unexplained, place_of(pair.history.last(|_| true))));
         }
         let is_most = self.is_whole && rows > 1 && lost * 2 >= rows;
         if intent.updates.is_empty() && !self.intent.reinserts() {
             let indirect = self.intent.indirect_update(column);
-            let any_update = self.intent.writes.iter().find(|write| matches!(write.kind, WriteKind::Update(_)));
+            let any_update = self.intent.writes().find(|write| matches!(write.kind, WriteKind::Update(_)));
             let last_update = place_of(pair.history.last(|action| matches!(action, Action::Update { .. })));
             let place = indirect.map(|it| it.place).or(last_update).or(any_update.map(|it| it.place));
             let is_set_by_server = is_set_by_server(pair, column);

@@ -1,11 +1,13 @@
-//! What the statements ask for in one table: which rows to delete, and which values to change in which rows.
+//! What the statements ask for in one table: how many rows to delete, and which columns to change in how many.
 
-use super::scan::EVERY_ROW;
-use super::scope::is_set_by_server;
+use std::collections::BTreeSet;
+
+use super::ledger::{Allowance, Change, Ledger};
 use crate::checks::catalog::{Column, ColumnPair, TablePair, TypeFamily};
-use crate::checks::requests::{Action, CopyTarget, Origin, Request, Requests, Rows, Value, Write};
+use crate::checks::requests::{Action, CopyTarget, Origin, Request, Rows, Value, Write, WriteKind};
+use crate::model::Family;
 use crate::rehearsal::StatementId;
-use crate::sql::Dialect;
+use crate::sql::{Dialect, Words};
 
 /// Functions that take something away from a value.
 const CUTTING: &[&str] =
@@ -13,11 +15,7 @@ const CUTTING: &[&str] =
 
 pub struct Intent<'a> {
     pub pair: &'a TablePair<'a>,
-    pub requests: &'a Requests,
-    /// The migration's writes to the table, also through foreign keys and triggers.
-    pub writes: &'a [Write],
-    /// Those for which the scan has a bit.
-    pub conditions: &'a [String],
+    pub ledger: &'a Ledger<'a>,
 }
 
 pub struct ColumnIntent<'a> {
@@ -26,8 +24,10 @@ pub struct ColumnIntent<'a> {
     pub conversion: Option<Conversion>,
     /// The `UPDATE`s that set it.
     pub updates: Vec<&'a Request>,
-    /// The bits of the rows in which it may change.
-    pub rows: u64,
+    /// The rows in which statements ask for another value.
+    pub rows: Allowance,
+    /// A cascade or a trigger sets it, in a number of rows that nothing counts.
+    pub is_set_indirectly: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,54 +46,64 @@ pub struct Conversion {
 }
 
 impl<'a> Intent<'a> {
-    fn history(&self) -> impl Iterator<Item = (usize, &'a Request)> + Clone + use<'a> {
-        self.pair.history.requests.iter().copied().enumerate()
+    /// The migration's writes to the table, also through views, foreign keys and triggers.
+    pub fn writes(&self) -> impl Iterator<Item = &'a Write> + use<'a> {
+        self.ledger.writes_to(self.pair)
     }
 
-    /// The bits of the rows that the request at this position may touch.
-    fn rows_of(&self, at: usize) -> u64 {
-        let condition = self.pair.history.condition_at(at);
-        let bit = condition.and_then(|condition| self.conditions.iter().position(|known| known == condition));
-        bit.map_or(EVERY_ROW, |bit| 1 << bit)
-    }
-
-    fn rows_of_all(&self, positions: impl Iterator<Item = usize>) -> u64 {
-        let mut all = 0;
-        for at in positions {
-            all |= self.rows_of(at);
-            if all & EVERY_ROW != 0 {
-                break;
-            }
+    /// The statements with such a write that name a partition, a parent or a view, and not the table.
+    fn through_others(&self, is_it: impl Fn(&Write) -> bool) -> BTreeSet<StatementId> {
+        let mut places = self.ledger.places(self.pair, is_it);
+        for request in &self.pair.history.requests {
+            places.remove(&request.place);
         }
-        all
+        places
     }
 
-    /// Emptying the copy before it is filled, or the old table after the swap, asks for no row of the result.
-    pub fn deletions(&self) -> impl Iterator<Item = (usize, &'a Request)> + use<'a> {
+    /// Emptying the copy before it is filled, or the old table once it is copied, asks for no row of the result.
+    pub fn deletions(&self) -> impl Iterator<Item = &'a Request> + use<'a> {
         let pair = self.pair;
-        self.history().filter(move |(_, request)| match request.action {
+        let copy_to_swap = pair.copy().zip(pair.swap()).map(|(copy, swap)| copy.place..swap.place);
+        let is_copied = move |at| copy_to_swap.as_ref().is_some_and(|span| span.start < at && at < span.end);
+        pair.history.requests.iter().copied().filter(move |request| match request.action {
             Action::Delete(Rows::All) | Action::Truncate { .. } => {
-                !pair.is_replaced || request.table.matches(&pair.before.name)
+                !pair.is_replaced || (request.table.matches(&pair.before.name) && !is_copied(request.place))
             }
             Action::Delete(_) => !pair.kept.is_some_and(|kept| request.table.matches(&kept.name)),
+            Action::ReplaceByCopy => !pair.is_replaced,
             _ => false,
         })
     }
 
-    pub fn deleted_rows(&self) -> u64 {
-        self.rows_of_all(self.deletions().map(|(at, _)| at))
+    /// The server gives no count for a `TRUNCATE`, which asks for every row.
+    pub fn deleted_rows(&self) -> Allowance {
+        let truncates = self.deletions().any(|it| matches!(it.action, Action::Truncate { .. }))
+            || !self.through_others(|it| matches!(it.kind, WriteKind::Truncate { .. })).is_empty();
+        if truncates {
+            return Allowance::ALL;
+        }
+        let mut places = self.through_others(Write::deletes);
+        places.extend(self.deletions().map(|request| request.place));
+        self.ledger.allowance(self.pair, Change::Delete, &places)
+    }
+
+    /// The rows in which any column was updated.
+    pub fn updated_rows(&self) -> Allowance {
+        let places = self.ledger.places(self.pair, |write| matches!(write.kind, WriteKind::Update(_)));
+        self.ledger.allowance(self.pair, Change::Update, &places)
     }
 
     /// Rows are deleted and others inserted, perhaps under the same keys.
     pub fn reinserts(&self) -> bool {
-        let is_insert =
-            |it: &Action| matches!(it, Action::Insert) || (matches!(it, Action::Copy(_)) && !self.pair.is_replaced);
-        self.deletions().next().is_some() && self.pair.history.has(is_insert)
+        match self.pair.is_replaced {
+            true => self.deletions().next().is_some() && self.pair.history.has(|it| matches!(it, Action::Insert)),
+            false => self.writes().any(Write::deletes) && self.writes().any(|it| it.kind == WriteKind::Insert),
+        }
     }
 
     /// A write to the column that a foreign key or another table's trigger makes.
     pub fn indirect_update(&self, column: &ColumnPair) -> Option<&'a Write> {
-        self.writes.iter().find(|write| write.origin != Origin::Statement && write.updates(&column.names))
+        self.writes().find(|write| write.origin != Origin::Statement && write.updates(&column.names))
     }
 
     pub fn column(&self, column: &ColumnPair) -> ColumnIntent<'a> {
@@ -107,12 +117,12 @@ impl<'a> Intent<'a> {
             () => None,
         };
         // From here on, an update fills the new column, and asks for no change of the old one's values.
-        let refilled_from = self.history().position(|(_, request)| match &request.action {
+        let refilled_from = pair.history.requests.iter().position(|request| match &request.action {
             Action::AddColumn { column: name, .. } => column.is_recreated && column.is_named(name),
             _ => false,
         });
         let (mut conversion, mut updates) = (self.implied_conversion(column), Vec::new());
-        for (at, request) in self.history() {
+        for (at, request) in pair.history.requests.iter().copied().enumerate() {
             let converts = |value: &Value| self.conversion(column, value, request.place);
             match &request.action {
                 Action::Redefine { column: name, using: Some(value), .. } if column.is_named(name) => {
@@ -131,27 +141,21 @@ impl<'a> Intent<'a> {
                 Action::Update { column: name, value, .. } if column.is_named(name) => {
                     if refilled_from.is_some_and(|from| at > from) {
                         conversion = converts(value).or(conversion);
-                    } else if !keeps_values(column, value) {
-                        updates.push(at);
+                    } else if !keeps_values(pair, column, value) {
+                        updates.push(request);
                     }
                 }
                 _ => {}
             }
         }
-        let mut rows = self.rows_of_all(updates.iter().copied());
-        if self.reinserts() {
-            rows |= self.deleted_rows();
-        }
-        if is_set_by_server(pair, column) {
-            let all_updates = self.history().filter(|(_, request)| matches!(request.action, Action::Update { .. }));
-            rows |= self.rows_of_all(all_updates.map(|(at, _)| at));
-        }
-        let is_through_view = self.writes.iter().any(|write| write.updates(&[]));
-        if self.indirect_update(column).is_some() || is_through_view {
-            rows |= EVERY_ROW;
-        }
-        let updates = updates.into_iter().map(|at| pair.history.requests[at]).collect();
-        ColumnIntent { rebuild, conversion, updates, rows }
+        let rows = if is_set_by_server(pair, column) {
+            self.updated_rows()
+        } else {
+            let mut places = self.through_others(|write| write.updates(&column.names));
+            places.extend(updates.iter().map(|request| request.place));
+            self.ledger.allowance(pair, Change::Update, &places)
+        };
+        ColumnIntent { rebuild, conversion, updates, rows, is_set_indirectly: self.indirect_update(column).is_some() }
     }
 
     /// A cast alone is none, since it cuts and rounds without a word; nor is a value that ignores the old row.
@@ -170,7 +174,9 @@ impl<'a> Intent<'a> {
         let has_zone = |type_name: &str| type_name.ends_with("with time zone") || type_name.starts_with("datetime");
         let (from, to) = (column.before.type_name.as_str(), column.after.type_name.as_str());
         let sets_zone = || {
-            ["set timezone", "set time zone", "set time_zone"].iter().any(|it| self.requests.saying(&[it]).is_some())
+            ["set timezone", "set time zone", "set time_zone"]
+                .iter()
+                .any(|it| self.ledger.requests.saying(&[it]).is_some())
         };
         let is_in_chosen_zone = column.before.family == TypeFamily::Time
             && has_time_of_day(from)
@@ -183,8 +189,8 @@ impl<'a> Intent<'a> {
         (is_in_chosen_zone || was_filled_in_earlier_release).then(Conversion::default)
     }
 
-    /// For each new column that an `UPDATE` sets, a condition that holds where it did.
-    pub fn filled_conditions(&self, dialect: Dialect) -> Vec<String> {
+    /// A condition that holds where an `UPDATE` has set a new column.
+    pub fn filled_condition(&self, dialect: Dialect) -> Option<String> {
         let pair = self.pair;
         let is_new = |name: &str| pair.columns.iter().all(|column| column.after.name != name);
         let new = pair.after.columns.iter().filter(|column| is_new(&column.name) && !column.is_generated);
@@ -200,21 +206,36 @@ impl<'a> Intent<'a> {
                 None => Some(format!("{name} IS NOT NULL")),
                 // One that calls a function gives no value to compare with, and may use up a number.
                 Some(default) if default.contains('(') || default.to_lowercase().starts_with("current_") => None,
-                Some(default) => Some(dialect.either(
-                    format!("{name} IS DISTINCT FROM {default}"),
-                    format!("NOT {name} <=> {}", dialect.text(default.trim_matches('\''))),
-                )),
+                Some(default) => Some(match dialect.family() {
+                    Family::Postgres => {
+                        format!("{name}::text IS DISTINCT FROM ({default})::{}::text", column.type_name)
+                    }
+                    Family::Mysql => format!("NOT {name} <=> {}", dialect.text(default.trim_matches('\''))),
+                }),
             }
         };
-        new.filter_map(condition).collect()
+        new.filter_map(condition).reduce(|all, another| format!("{all} OR {another}"))
     }
 }
 
-/// `SET a = new.a` and `SET a = COALESCE(a, ...)` ask for no value to go.
-fn keeps_values(column: &ColumnPair, value: &Value) -> bool {
+/// `SET a = a`, `SET a = old.a` in a copy, and `SET a = COALESCE(a, ...)` ask for no value to go.
+fn keeps_values(pair: &TablePair, column: &ColumnPair, value: &Value) -> bool {
     match value.words.as_slice() {
-        words if value.is_plain => words.iter().any(|word| column.is_named(word)),
+        [own] if value.is_plain => column.is_named(own),
+        words if value.is_plain => pair.is_replaced && words.iter().any(|word| column.is_named(word)),
         [function, first, ..] => ["coalesce", "ifnull"].contains(&function.as_str()) && column.is_named(first),
         _ => false,
     }
+}
+
+/// Whether an update of the row may set this column too, through `ON UPDATE` or a trigger.
+pub fn is_set_by_server(pair: &TablePair, column: &ColumnPair) -> bool {
+    let is_named_in = |code: &str| Words::in_text(code).have(&column.before.name);
+    // PostgreSQL's `moddatetime` is written in C, and takes the column as an argument.
+    let triggers = pair.before.triggers().chain(pair.after.triggers()).filter(|it| it.events.contains("update"));
+    column.before.is_set_on_update
+        || column.after.is_set_on_update
+        || triggers.into_iter().any(|trigger| {
+            is_named_in(&trigger.code) || (trigger.code == "moddatetime" && column.before.family == TypeFamily::Time)
+        })
 }

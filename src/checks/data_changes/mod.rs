@@ -2,16 +2,15 @@
 //! outside the measured time. The side before is read beforehand where that is cheap, and else on a second clone.
 
 mod causes;
-mod compare;
+mod double_encoding;
 mod intent;
+mod ledger;
 mod orphans;
-mod records;
-mod scan;
 mod scope;
 mod table;
 #[cfg(test)]
 mod tests;
-mod value_hash;
+mod traffic;
 
 use std::collections::HashMap;
 
@@ -19,21 +18,22 @@ use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 
 pub use self::causes::{DataChange, DataChangeKind, RowCause, ValueCause};
-pub use self::compare::ValueCounts;
 pub use self::intent::Rebuild;
+use self::ledger::{Ledger, Sent};
 pub use self::orphans::Orphans;
 use self::orphans::Suspect;
-use self::records::RecordFile;
-use self::scan::HashedRows;
-use self::scope::{ChangedTable, Traffic};
+use self::scope::ChangedTable;
 use self::table::TableComparer;
+use self::traffic::Traffic;
 use super::catalog::{Catalog, Catalogs, Table, TablePair, Transition};
 use super::requests::{Requests, Writes};
+pub use super::rows::ValueCounts;
+use super::rows::{HashedRows, RecordFile};
 use super::second_clone::SecondClone;
-use super::{Check, CheckResults, Context, Migrated};
+use super::{Check, CheckResults, Context, Migrated, Outcome};
 use crate::engine::{CheckSession, Client, Engine};
 use crate::model::{TableChange, TableName, Unchecked};
-use crate::sql::{Dialect, Words};
+use crate::sql::{Dialect, Statement, Words};
 use crate::support::text::counted;
 
 pub struct DataChanges {
@@ -76,8 +76,26 @@ async fn reading_session(engine: &dyn Engine, before: &Catalog) -> Result<Box<dy
     Ok(session)
 }
 
-async fn number(session: &mut dyn Client, query: &str) -> Result<Option<u64>> {
-    Ok(session.rows(query).await?.ok().and_then(|rows| rows.first()?.first()?.text()?.parse().ok()))
+async fn number(session: &mut dyn Client, query: &str) -> Result<u64> {
+    let rows = session.rows(query).await??;
+    rows.first().and_then(|row| row.first()?.text()?.parse().ok()).context("the server gave no count")
+}
+
+fn ledger<'a>(context: &Context, migrated: &'a Migrated, transition: Transition<'a>) -> Ledger<'a> {
+    let (dialect, seen, plan) = (Dialect(context.rehearsal.flavour), migrated.seen, context.plan());
+    let sent =
+        migrated.places(plan).map(|(place, statement)| (place, Sent { statement, count: seen.row_count(place) }));
+    let writes = Writes::of(transition.requests, dialect, &[transition.before, transition.after]);
+    let mut ledger = Ledger::new(transition.requests, writes, sent.collect());
+    let mut callbacks = plan.migrations.iter().flat_map(|it| it.bookkeeping.statements()).chain(&plan.session);
+    let is_on_history = |it: &Statement| it.mentions.first().is_some_and(|table| plan.is_history(table));
+    // A snapshot that is restored again may fill a default from the clock, and MyISAM keeps what is rolled back.
+    ledger.is_incomplete = seen.command.sampled.is_some()
+        || seen.command.is_abridged
+        || callbacks.any(|it| (it.runs_code() || !it.filters.is_empty()) && !is_on_history(it))
+        || (plan.command.is_some() && context.cache_entry.is_none() && context.source.is_some())
+        || (!context.apps.is_empty() && transition.before.tables.values().any(|it| it.unsafe_storage.is_some()));
+    ledger
 }
 
 #[async_trait]
@@ -90,11 +108,16 @@ impl Check for DataChanges {
         if tables.is_empty() {
             return Ok(());
         }
-        let file = RecordFile::new().context("cannot create a temporary file; set TMPDIR")?;
+        let file = RecordFile::new()?;
         let mut session = reading_session(context.engine(), catalog).await?;
         for table in tables {
-            let scan = scope::scan_before(table, &Vec::from_iter(&table.heaps), &requests.history(&table.name));
-            self.rows_before.insert(table.name.clone(), scan.run(session.as_mut(), &file).await?);
+            let scan = scope::scan_before(
+                session.dialect(),
+                table,
+                &Vec::from_iter(&table.heaps),
+                &requests.history(&table.name),
+            );
+            self.rows_before.insert(table.name.clone(), Ok(scan.run(session.as_mut(), &file).await?));
         }
         Ok(())
     }
@@ -103,10 +126,11 @@ impl Check for DataChanges {
         let catalogs = self.catalogs.clone();
         let transition = catalogs.transition(context, migrated).await?;
         let (pairs, requests) = (transition.pairs(), transition.requests);
-        let writes = Writes::of(requests, Dialect(context.rehearsal.flavour), &[transition.before, transition.after]);
-        let traffic = Traffic::of(context, transition);
+        let (ledger, traffic_requests) =
+            (ledger(context, migrated, transition), Traffic::requests(context, transition));
+        let traffic = Traffic::new(context, transition, &traffic_requests);
         let mut changed: Vec<_> =
-            pairs.iter().filter_map(|it| ChangedTable::of(it, requests, &writes, &traffic)).collect();
+            pairs.iter().filter_map(|it| ChangedTable::of(it, requests, &ledger.writes, &traffic)).collect();
         let mut new_tables = transition.new_tables(&pairs);
         new_tables.retain(|table| !traffic.writes_to_table(&table.name));
         let suspects = suspect_keys(context, transition, &pairs, &changed, &new_tables);
@@ -122,7 +146,7 @@ impl Check for DataChanges {
         let mut session = reading_session(context.engine(), transition.before).await?;
         let mut broken = Vec::new();
         for suspect in suspects {
-            if let Some(rows @ 1..) = orphans::count(session.as_mut(), suspect.after).await? {
+            if let rows @ 1.. = orphans::count(session.as_mut(), suspect.after).await? {
                 broken.push((suspect, rows));
             }
         }
@@ -131,17 +155,18 @@ impl Check for DataChanges {
         }
         self.read_second_clone(context, transition, &changed, &broken).await?;
 
-        let comparer =
-            TableComparer { requests, writes: &writes, traffic: &traffic, retired: &context.settings.retired };
+        let comparer = TableComparer { ledger: &ledger, traffic: &traffic, retired: &context.settings.retired };
         for table in &changed {
             let name = &table.pair.before.name;
             let outcome = match self.rows_before.remove(name).context("a changed table was not read")? {
                 Ok(before) => comparer.compare(session.as_mut(), table, before, &mut self.results).await?,
-                Err(why) => Err(why),
+                Err(why) => Outcome::NotChecked(why),
             };
+            self.results.compared_tables += usize::from(!matches!(outcome, Outcome::NotChecked(_)));
             match outcome {
-                Ok(()) => self.results.compared_tables += 1,
-                Err(why) => self.results.not_compared.push((name.clone(), why)),
+                Outcome::Clean => {}
+                Outcome::Found(changes) => self.results.notable.extend(changes),
+                Outcome::NotChecked(why) => self.results.not_compared.push((name.clone(), why)),
             }
         }
         self.rows_before.clear();
@@ -194,15 +219,16 @@ impl DataChanges {
             match SecondClone::open(context).await? {
                 Ok(clone) => {
                     let read = async {
-                        let file = RecordFile::new().context("cannot create a temporary file; set TMPDIR")?;
+                        let file = RecordFile::new()?;
                         let mut session = reading_session(clone.engine.as_ref(), transition.before).await?;
                         for ChangedTable { pair, heaps_before, .. } in unread {
-                            let scan = scope::scan_before(pair.before, heaps_before, &pair.history);
-                            self.rows_before.insert(pair.before.name.clone(), scan.run(session.as_mut(), &file).await?);
+                            let scan = scope::scan_before(session.dialect(), pair.before, heaps_before, &pair.history);
+                            self.rows_before
+                                .insert(pair.before.name.clone(), Ok(scan.run(session.as_mut(), &file).await?));
                         }
                         for (key, count) in old_keys.iter().zip(&mut orphans_before) {
                             if let Some(key) = key {
-                                *count = orphans::count(session.as_mut(), *key).await?;
+                                *count = Some(orphans::count(session.as_mut(), *key).await?);
                             }
                         }
                         anyhow::Ok(())
@@ -236,7 +262,7 @@ impl DataChanges {
     async fn count_rows(&mut self, session: &mut dyn Client, new_tables: &[&Table]) -> Result<()> {
         for Table { name, .. } in new_tables {
             let query = format!("/* migration-gate */ SELECT count(*) FROM {}", session.dialect().table(name));
-            let inserted = number(session, &query).await?.unwrap_or_default();
+            let inserted = number(session, &query).await.with_context(|| format!("cannot count the rows of {name}"))?;
             let TableName { schema, table } = name.clone();
             self.results.note_change(TableChange { schema, table, inserted, updated: 0, deleted: 0 });
         }

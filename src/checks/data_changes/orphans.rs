@@ -1,6 +1,6 @@
 //! Looks for rows that break a foreign key, after a migration that switched its checks off. The server never does.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::checks::catalog::{ForeignKey, Table, TablePair, Transition};
 use crate::engine::Client;
@@ -39,7 +39,10 @@ pub fn suspects<'a>(transition: Transition<'a>, pairs: &[TablePair<'a>], changed
             });
             let has_changed = changed.contains(&&table.name) || changed.contains(&&key.parent);
             // A new key that is `NOT VALID` asks for old rows to be let be.
-            if if before.is_some() { has_changed } else { key.is_validated } {
+            let is_due = if before.is_some() { has_changed } else { key.is_validated };
+            // MySQL lets a parent be dropped while the checks are off, and the child's inserts then fail.
+            let has_parent = table.id.is_some() || transition.after.tables.contains_key(&key.parent);
+            if is_due && has_parent {
                 suspects.push(Suspect { after: (table, key), before });
             }
         }
@@ -47,8 +50,7 @@ pub fn suspects<'a>(transition: Transition<'a>, pairs: &[TablePair<'a>], changed
     suspects
 }
 
-/// None where the server rejects the query, as it does once the parent is gone.
-pub async fn count(session: &mut dyn Client, (table, key): (&Table, &ForeignKey)) -> Result<Option<u64>> {
+pub async fn count(session: &mut dyn Client, (table, key): (&Table, &ForeignKey)) -> Result<u64> {
     let dialect = session.dialect();
     let is_set = key.columns.iter().map(|column| format!("child.{} IS NOT NULL", dialect.name(column)));
     let is_equal =
@@ -62,5 +64,5 @@ pub async fn count(session: &mut dyn Client, (table, key): (&Table, &ForeignKey)
         dialect.table(&key.parent),
         key.columns.iter().zip(&key.parent_columns).map(is_equal).collect::<Vec<_>>().join(" AND "),
     );
-    super::number(session, &query).await
+    super::number(session, &query).await.with_context(|| format!("cannot look for rows that break {}", key.name))
 }

@@ -1,13 +1,11 @@
 //! Chooses what to read: the tables, and in them the partitions, that the migration changed.
 
-use std::collections::BTreeSet;
-
-use super::scan::{Scan, sources};
+use super::double_encoding::is_latin1;
+use super::traffic::Traffic;
 use crate::checks::Context;
-use crate::checks::catalog::{Catalog, Column, ColumnPair, Heap, Table, TableKind, TablePair, Transition, TypeFamily};
-use crate::checks::requests::{Action, History, Requests, Write, WriteKind, Writes};
-use crate::model::TableName;
-use crate::rehearsal::StatementId;
+use crate::checks::catalog::{Catalog, Column, Heap, Table, TableKind, TablePair};
+use crate::checks::requests::{Action, History, Requests, Writes};
+use crate::checks::rows::{Scan, ScannedColumn, sources};
 use crate::sql::{Dialect, Words};
 
 /// Up to this size, reading tables beforehand is quicker than starting a second clone from the cache.
@@ -57,10 +55,7 @@ fn may_rebuild(history: &History) -> bool {
 }
 
 /// Reads the table as it is before the migration. A generated column only follows the others.
-pub fn scan_before<'a>(table: &'a Table, heaps: &[&Heap], history: &History) -> Scan<'a> {
-    let columns = table.columns.iter().filter(|column| !column.is_generated).map(|column| (column, column.family));
-    let conditions: BTreeSet<_> =
-        (0..history.requests.len()).filter_map(|at| history.condition_at(at)).take(64).collect();
+pub fn scan_before(dialect: Dialect, table: &Table, heaps: &[&Heap], history: &History) -> Scan {
     // Text that passes through a binary type keeps its bytes, which is the way to fix UTF-8 in a latin1 column.
     let passes_through_binary = |column: &&Column| {
         history.has(|action| match action {
@@ -70,13 +65,13 @@ pub fn scan_before<'a>(table: &'a Table, heaps: &[&Heap], history: &History) -> 
             _ => false,
         })
     };
-    let is_latin1 = |column: &&Column| column.collation.as_ref().is_some_and(|it| it.starts_with("latin1_"));
-    Scan {
-        read_as_utf8: table.columns.iter().filter(is_latin1).filter(passes_through_binary).collect(),
-        sources: sources(table, heaps.iter().copied()),
-        columns: columns.collect(),
-        conditions: conditions.into_iter().map(str::to_owned).collect(),
-    }
+    let columns = table.columns.iter().filter(|column| !column.is_generated).map(|column| {
+        match is_latin1(column) && passes_through_binary(&column) {
+            true => ScannedColumn::as_utf8(dialect, column),
+            false => ScannedColumn::of(dialect, column),
+        }
+    });
+    Scan { sources: sources(dialect, table, heaps.iter().copied()), columns: columns.collect(), updated_if: None }
 }
 
 /// A table that the migration changed.
@@ -130,63 +125,4 @@ impl<'a> ChangedTable<'a> {
     pub fn is_whole(&self) -> bool {
         self.heaps_before.len() == self.pair.before.heaps.len()
     }
-}
-
-/// What the workloads and the configured tracked writes commit, which is none of the migration's doing.
-pub struct Traffic<'a>(pub(super) Writes<'a>);
-
-impl<'a> Traffic<'a> {
-    pub fn of(context: &Context, transition: Transition<'a>) -> Self {
-        let queries = context.apps.iter().flat_map(|app| &app.queries).filter(|query| query.query.commits);
-        let texts = queries.flat_map(|query| &query.statements).map(|it| (StatementId::default(), it.sql.as_str()));
-        let dialect = Dialect(context.rehearsal.flavour);
-        let requests = Requests::read(dialect, texts, transition.before);
-        let mut writes = Writes::of(&requests, dialect, &[transition.before, transition.after]);
-        // Tracked rows are taken out again, but not what triggers made of them.
-        let is_tracked =
-            |name: &&TableName| context.settings.tracked.iter().any(|it| it.table.matches(&name.to_string()));
-        transition.before.tables.keys().filter(is_tracked).for_each(|name| writes.add_effects_of_writing(name));
-        Self(writes)
-    }
-
-    pub fn writes_to_table(&self, table: &TableName) -> bool {
-        !self.0.to(table).is_empty()
-    }
-
-    fn has(&self, pair: &TablePair, is_it: impl Fn(&Write) -> bool) -> bool {
-        self.0.to(&pair.before.name).iter().chain(self.0.to(&pair.after.name)).any(is_it)
-    }
-
-    pub fn writes_to(&self, pair: &TablePair) -> bool {
-        self.has(pair, |_| true)
-    }
-
-    pub fn inserts(&self, pair: &TablePair) -> bool {
-        self.has(pair, |write| write.kind == WriteKind::Insert)
-    }
-
-    pub fn deletes(&self, pair: &TablePair) -> bool {
-        self.has(pair, |write| write.deletes())
-    }
-
-    pub fn updates_any(&self, pair: &TablePair) -> bool {
-        self.has(pair, |write| matches!(write.kind, WriteKind::Update(_)))
-    }
-
-    pub fn updates(&self, pair: &TablePair, column: &ColumnPair) -> bool {
-        self.has(pair, |write| write.updates(&column.names))
-            || (self.updates_any(pair) && is_set_by_server(pair, column))
-    }
-}
-
-/// Whether an update of the row may set this column too, through `ON UPDATE` or a trigger.
-pub fn is_set_by_server(pair: &TablePair, column: &ColumnPair) -> bool {
-    let is_named_in = |code: &str| Words::in_text(code).have(&column.before.name);
-    // PostgreSQL's `moddatetime` is written in C, and takes the column as an argument.
-    let triggers = pair.before.triggers().chain(pair.after.triggers()).filter(|it| it.events.contains("update"));
-    column.before.is_set_on_update
-        || column.after.is_set_on_update
-        || triggers.into_iter().any(|trigger| {
-            is_named_in(&trigger.code) || (trigger.code == "moddatetime" && column.before.family == TypeFamily::Time)
-        })
 }

@@ -1,10 +1,11 @@
 use super::*;
 use crate::checks::catalog::fixture::*;
-use crate::engine::{Rejection, RowTaker, SessionId};
+use crate::engine::{Rejection, RowCount, RowTaker, SessionId};
 use crate::model::Flavour;
+use crate::rehearsal::StatementId;
 use crate::sql::Cell;
 
-/// Answers a scan with these rows, such as `1 a, 2 NULL`. The one condition that it knows is `id <= 2`.
+/// Answers a scan with these rows, such as `1 a, 2 NULL`.
 struct Rows<'a>(Dialect, &'a str);
 
 #[async_trait]
@@ -17,11 +18,10 @@ impl Client for Rows<'_> {
         self.0
     }
 
-    async fn each_row(&mut self, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
+    async fn each_row(&mut self, _: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
         for row in self.1.split_terminator(", ") {
-            let bits = if sql.contains("id <= 2") && row.starts_with(['1', '2']) { "1" } else { "0" };
             let cell = |text: &str| if text == "NULL" { Cell::Null } else { Cell::Text(text.into()) };
-            take(&[], row.split(' ').chain([bits]).map(cell).collect());
+            take(&[], row.split(' ').chain(["0"]).map(cell).collect());
         }
         Ok(Ok(0))
     }
@@ -44,16 +44,34 @@ async fn compared(change: Change, old_rows: &str, new_rows: &str) -> String {
     let (dialect, requests, pairs) = (change.dialect, &change.requests, change.transition().pairs());
     let pair = pairs.iter().find(|pair| pair.before.name == name("t")).unwrap();
     let catalogs = [&change.before, &change.after];
-    let writes = Writes::of(requests, dialect, &catalogs);
-    let traffic = Traffic(Writes::of(&Requests::default(), dialect, &catalogs));
-    let Some(table) = ChangedTable::of(pair, requests, &writes, &traffic) else { return "not read".into() };
-    let scan = scope::scan_before(pair.before, &table.heaps_before, &pair.history);
-    let before = scan.run(&mut Rows(dialect, old_rows), &RecordFile::new().unwrap()).await.unwrap().unwrap();
-    let comparer = TableComparer { requests, writes: &writes, traffic: &traffic, retired: &[] };
+    let sent =
+        change.statements.iter().enumerate().map(|(statement, it)| {
+            (StatementId { file: 0, statement }, Sent { statement: it, count: counted_rows(it) })
+        });
+    let ledger = Ledger::new(requests, Writes::of(requests, dialect, &catalogs), sent.collect());
+    let none = Requests::default();
+    let traffic = Traffic(Ledger::new(&none, Writes::of(&none, dialect, &catalogs), Default::default()));
+    let Some(table) = ChangedTable::of(pair, requests, &ledger.writes, &traffic) else { return "not read".into() };
+    let scan = scope::scan_before(dialect, pair.before, &table.heaps_before, &pair.history);
+    let before = scan.run(&mut Rows(dialect, old_rows), &RecordFile::new().unwrap()).await.unwrap();
+    let comparer = TableComparer { ledger: &ledger, traffic: &traffic, retired: &[] };
     let mut results = DataResults::default();
-    comparer.compare(&mut Rows(dialect, new_rows), &table, before, &mut results).await.unwrap().unwrap();
-    let counts = results.changes.iter().map(|it| format!("+{} ~{} -{}", it.inserted, it.updated, it.deleted));
-    listed(counts.chain(results.notable.iter().map(shown)))
+    let found = match comparer.compare(&mut Rows(dialect, new_rows), &table, before, &mut results).await.unwrap() {
+        Outcome::Clean => Vec::new(),
+        Outcome::Found(changes) => changes.iter().map(shown).collect(),
+        Outcome::NotChecked(_) => vec!["not checked".into()],
+    };
+    listed(results.changes.iter().map(|it| format!("+{} ~{} -{}", it.inserted, it.updated, it.deleted)).chain(found))
+}
+
+/// What the server says of it: the number after `LIMIT` or `id <=`, one row for `id =`, or else all four. Code has
+/// no count.
+fn counted_rows(statement: &Statement) -> RowCount {
+    let after = |text| statement.sql.split_once(text)?.1.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok();
+    match after("id <= ").or(after("LIMIT ")).or(after("WHERE id = ").map(|_| 1)) {
+        _ if statement.may_hide_writes() => RowCount::Unknown,
+        rows => RowCount::Affected(rows.unwrap_or(4)),
+    }
 }
 
 /// Takes the catalog and the rows before, and cases of a migration, the catalog and the rows after, and the answer.
@@ -194,6 +212,35 @@ async fn rows_without_a_key_are_compared_as_a_multiset() {
                 "1.5, 3",
                 "+0 ~0 -1; 1 rows DuplicatesIgnored @1",
             ),
+        ],
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn a_statement_explains_only_as_many_rows_as_the_server_counted() {
+    let copy = "CREATE TABLE u AS SELECT * FROM t; DROP TABLE t; ALTER TABLE u RENAME TO t";
+    let (new, retyped, alter) = ("t#2: id, a numeric", "t#1: id, a int, written", "ALTER TABLE t ALTER a TYPE int");
+    let delete = |rows| format!("DELETE FROM t WHERE seen < now() AND id <= {rows}; {copy}");
+    let update = |rows| format!("UPDATE t SET a = 0 FROM v WHERE t.id <= {rows}; {alter}");
+    let in_block = |then| format!("DO $$ BEGIN DELETE FROM t WHERE id < 3; END $$; {then}");
+    let emptied = copy.replace("DROP TABLE", "TRUNCATE t; DROP TABLE");
+    let fill = format!("UPDATE t SET a = 0 WHERE a IS NULL AND id <= 1; {alter}");
+    changes(
+        Postgres,
+        TABLE,
+        &[
+            (&delete(0), new, "4 NULL", "+0 ~0 -3; 3 rows LeftOutOfCopy @2"),
+            (&delete(3), new, "4 NULL", "+0 ~0 -3"),
+            (&emptied, new, "4 NULL", "+0 ~0 -3; 3 rows LeftOutOfCopy @1"),
+            (&update(1), retyped, "1 0, 2 3, 3 4, 4 NULL", "+0 ~3 -0; 2 of a Rebuilt @2"),
+            (&update(1), retyped, "1 0, 2 2.5, 3 3.5, 4 NULL", "+0 ~1 -0"),
+            (&fill, retyped, "1 2, 2 2.5, 3 3.5, 4 0", "+0 ~2 -0; 1 of a Rebuilt @2"),
+            // With no count, code explains what only it can have done.
+            (&in_block(""), WRITTEN, "3 3.5, 4 NULL", "+0 ~0 -2"),
+            (&in_block(copy), new, "3 3.5, 4 NULL", "+0 ~0 -2; 2 rows LeftOutOfCopy @2"),
+            ("DELETE FROM t WHERE id <= 1", WRITTEN, "4 NULL", "+0 ~0 -3; 2 rows Unexplained @1"),
+            ("UPDATE t SET a = 0 WHERE id <= 1", WRITTEN, "1 0, 2 0, 3 9, 4 NULL", "+0 ~3 -0; 2 of a Unexplained @1"),
         ],
     )
     .await;

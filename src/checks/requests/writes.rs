@@ -1,6 +1,6 @@
 //! The tables that some statements write to: by themselves, and through views, foreign keys and triggers.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::{Action, Requests};
 use crate::checks::catalog::{Catalog, ForeignKey, ReferentialAction, Table};
@@ -12,11 +12,11 @@ use crate::sql::{Dialect, Words};
 pub struct Write {
     pub kind: WriteKind,
     pub origin: Origin,
-    /// The first statement that leads to it.
+    /// The statement that makes it, or the first that leads to it.
     pub place: StatementId,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum WriteKind {
     Insert,
     /// Of this column, in lower case, or else of any.
@@ -27,7 +27,7 @@ pub enum WriteKind {
     },
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Origin {
     Statement,
     /// A foreign key to this parent.
@@ -41,13 +41,20 @@ pub struct Writes<'a> {
     /// The first has the routines.
     catalogs: Vec<&'a Catalog>,
     by_table: HashMap<TableName, Vec<Write>>,
+    /// Each kind of write to a table, with the statements that make it.
+    known: HashMap<(TableName, WriteKind, Origin), HashSet<StatementId>>,
     unfollowed: Vec<(TableName, Write)>,
 }
 
 impl<'a> Writes<'a> {
     pub fn of(requests: &Requests, dialect: Dialect, catalogs: &[&'a Catalog]) -> Self {
-        let mut writes =
-            Self { dialect, catalogs: catalogs.to_vec(), by_table: HashMap::new(), unfollowed: Vec::new() };
+        let mut writes = Self {
+            dialect,
+            catalogs: catalogs.to_vec(),
+            by_table: HashMap::new(),
+            known: HashMap::new(),
+            unfollowed: Vec::new(),
+        };
         writes.add_requests(requests, &Origin::Statement, None);
         writes.follow();
         writes
@@ -65,15 +72,23 @@ impl<'a> Writes<'a> {
         self.by_table.get(table).map_or(&[], Vec::as_slice)
     }
 
+    /// The statements that are known to write to some table.
+    pub fn places(&self) -> impl Iterator<Item = StatementId> {
+        self.known.values().flatten().copied()
+    }
+
     fn tables(&self) -> Vec<&'a Table> {
         self.catalogs.iter().flat_map(|catalog| catalog.tables.values()).collect()
     }
 
     fn add(&mut self, table: &TableName, write: Write) {
-        let known = self.by_table.entry(table.clone()).or_default();
-        if !known.iter().any(|it| it.kind == write.kind && it.origin == write.origin) {
-            known.push(write.clone());
-            self.unfollowed.push((table.clone(), write));
+        let places = self.known.entry((table.clone(), write.kind.clone(), write.origin.clone())).or_default();
+        let is_first = places.is_empty();
+        if (is_first || write.origin == Origin::Statement) && places.insert(write.place) {
+            self.by_table.entry(table.clone()).or_default().push(write.clone());
+            let passes_on =
+                self.catalogs.iter().any(|it| it.tables.get(table).is_some_and(|it| !it.view_source.is_empty()));
+            self.unfollowed.extend((is_first || passes_on).then(|| (table.clone(), write)));
         }
     }
 

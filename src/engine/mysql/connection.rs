@@ -8,7 +8,7 @@ use mysql_async::prelude::Queryable;
 use mysql_async::{Conn, DriverError, OptsBuilder, SslOpts, Value};
 
 use super::errors::{ends_the_session, rejection};
-use crate::engine::{Endpoint, ObjectId, Redactor, Rejection, SessionId, Tls, TlsMode};
+use crate::engine::{Endpoint, ObjectId, Redactor, Rejection, SessionId, Tls, TlsMode, Warnings};
 use crate::model::{Flavour, TableName};
 use crate::sql::Dialect;
 use crate::sql::mysql::quote;
@@ -91,6 +91,11 @@ impl Connection {
 
     pub fn in_transaction(&self) -> Option<bool> {
         self.conn.last_ok_packet().map(|ok| ok.status_flags().contains(StatusFlags::SERVER_STATUS_IN_TRANS))
+    }
+
+    /// What the answer to the last statement says of them.
+    pub fn warnings(&self) -> Warnings {
+        Warnings::of_answer(self.conn.affected_rows(), self.conn.get_warnings(), &self.conn.info())
     }
 
     /// Gives the number of rows changed or returned. Rows are dropped as they come.

@@ -5,9 +5,14 @@ use async_trait::async_trait;
 
 use super::catalog::Shapes;
 use super::connection::Connection;
-use crate::engine::{Client, MigrationSession, Rejection, RowTaker, SessionId, TransactionStep};
+use crate::engine::{
+    Client, MigrationSession, Rejection, RowCount, RowTaker, SessionId, TransactionStep, Warnings, WrittenRows,
+};
 use crate::sql::mysql::script::tokens;
 use crate::sql::{Dialect, Effect, Statement};
+
+/// Out of range, truncated, no valid time, not of the column's type or character set, and too long.
+const VALUE_DID_NOT_FIT: &[&str] = &["1264", "1265", "1292", "1366", "1406"];
 
 pub struct MysqlMigrationSession {
     connection: Connection,
@@ -15,11 +20,24 @@ pub struct MysqlMigrationSession {
     /// After the migration's own last statement, whatever was sent as a `Client` since.
     in_transaction: bool,
     has_locked_tables: bool,
+    written: Option<WrittenRows>,
 }
 
 impl MysqlMigrationSession {
     pub fn new(connection: Connection, shapes: Shapes) -> Self {
-        Self { connection, shapes, in_transaction: false, has_locked_tables: false }
+        Self { connection, shapes, in_transaction: false, has_locked_tables: false, written: None }
+    }
+
+    /// By this session, with its triggers and without InnoDB's cascades.
+    async fn written_rows(&mut self) -> Result<Option<WrittenRows>> {
+        let query =
+            "/* migration-gate */ SHOW SESSION STATUS WHERE Variable_name IN ('Handler_update', 'Handler_delete')";
+        let rows = self.texts(query).await?;
+        let counter =
+            |name: &str| rows.iter().find(|row| row.first().is_some_and(|it| it == name))?.get(1)?.parse().ok();
+        Ok(counter("Handler_update")
+            .zip(counter("Handler_delete"))
+            .map(|(updated, deleted)| WrittenRows { updated, deleted }))
     }
 
     async fn send(&mut self, sql: &str) -> Result<Result<u64, Rejection>> {
@@ -67,6 +85,30 @@ impl MigrationSession for MysqlMigrationSession {
 
     async fn transaction(&mut self, step: TransactionStep) -> Result<Result<(), Rejection>> {
         Ok(self.send(step.sql()).await?.map(drop))
+    }
+
+    async fn start_counting(&mut self) -> Result<usize> {
+        self.written = self.written_rows().await?;
+        Ok(0)
+    }
+
+    async fn counted(&mut self) -> Result<RowCount> {
+        let readings = self.written_rows().await?.zip(self.written.take());
+        Ok(readings.map_or(RowCount::Unknown, |(now, then)| RowCount::InAllTables(now.since(then))))
+    }
+
+    async fn warnings(&mut self, may_list: bool) -> Result<Warnings> {
+        let mut warnings = self.connection.warnings();
+        if may_list && warnings.count > 0 {
+            for row in self.texts("/* migration-gate */ SHOW WARNINGS").await? {
+                let [level, code, message] = row.as_slice() else { continue };
+                // A note is of a decimal that was rounded, and 1292 may also be of a value that was only compared.
+                let is_cut = VALUE_DID_NOT_FIT.contains(&code.as_str());
+                warnings.cut_values += u64::from(is_cut && level != "Note" && message.contains(" column "));
+                warnings.listed += 1;
+            }
+        }
+        Ok(warnings)
     }
 
     fn in_transaction(&self) -> bool {

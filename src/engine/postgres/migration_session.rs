@@ -9,18 +9,20 @@ use futures_util::{SinkExt, TryStreamExt};
 use tokio_postgres::SimpleQueryMessage;
 
 use super::connection::{Connection, DIALECT};
-use crate::engine::{Client, MigrationSession, Rejection, RowTaker, SessionId, TransactionStep};
+use super::row_counters::RowCounters;
+use crate::engine::{Client, MigrationSession, Rejection, RowCount, RowTaker, SessionId, TransactionStep, Warnings};
 use crate::sql::postgres::script::tokens;
 use crate::sql::{Dialect, Effect, Statement};
 
 pub struct PostgresMigrationSession {
     connection: Connection,
     in_transaction: bool,
+    counters: Option<RowCounters>,
 }
 
 impl PostgresMigrationSession {
     pub fn new(connection: Connection) -> Self {
-        Self { connection, in_transaction: false }
+        Self { connection, in_transaction: false, counters: None }
     }
 
     /// Rows are dropped as they come, so a `SELECT` of a whole table takes no memory.
@@ -79,6 +81,25 @@ impl MigrationSession for PostgresMigrationSession {
     async fn transaction(&mut self, step: TransactionStep) -> Result<Result<(), Rejection>> {
         self.in_transaction = step == TransactionStep::Begin;
         self.connection.run(step.sql()).await
+    }
+
+    async fn start_counting(&mut self) -> Result<usize> {
+        let in_transaction = self.in_transaction;
+        self.counters = RowCounters::read(self, in_transaction, None).await?;
+        Ok(self.counters.as_ref().map_or(0, RowCounters::tables))
+    }
+
+    async fn counted(&mut self) -> Result<RowCount> {
+        let (Some(earlier), in_transaction) = (self.counters.take(), self.in_transaction) else {
+            return Ok(RowCount::Unknown);
+        };
+        let now = RowCounters::read(self, in_transaction, Some(&earlier)).await?;
+        Ok(now.map_or(RowCount::Unknown, |now| now.since(&earlier)))
+    }
+
+    /// PostgreSQL rejects a row that it cannot write as it was given.
+    async fn warnings(&mut self, _: bool) -> Result<Warnings> {
+        Ok(Warnings::default())
     }
 
     fn in_transaction(&self) -> bool {

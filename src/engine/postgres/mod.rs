@@ -12,6 +12,7 @@ mod monitor;
 mod prober;
 pub mod restore;
 mod role_login;
+mod row_counters;
 mod schema;
 mod stub_roles;
 pub mod tls;

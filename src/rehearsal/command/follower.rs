@@ -12,7 +12,7 @@ use super::history::{self, Recorded};
 use super::rejected_sql::before_values;
 use super::reloads::Reloads;
 use super::{SharedLog, sent_statements};
-use crate::engine::SessionId;
+use crate::engine::{RowCount, SessionId};
 use crate::model::Flavour;
 use crate::rehearsal::long_transaction::LongTransactions;
 use crate::rehearsal::observations::SampledBecause;
@@ -240,8 +240,11 @@ impl<'a> Follower<'a> {
         let (mut has_written, mut has_recorded) = (connection.has_written, false);
         for (index, Sent { place, statement, writes, recorded, is_watched }) in all.into_iter().enumerate() {
             let has_run = failed.is_none_or(|failed| index < failed);
+            let rows = answer.rows.get(index).copied().filter(|_| has_a_count_for_each && has_run);
+            let count = if has_run { rows.map_or(RowCount::Unknown, RowCount::Affected) } else { RowCount::Undone };
+            log.count(place, count, rows.and(answer.warnings.get(&index)));
             if is_watched {
-                let rows = answer.rows.get(index).copied().filter(|_| has_a_count_for_each && has_run).unwrap_or(0);
+                let rows = rows.unwrap_or(0);
                 self.signals.send_quietly(RunnerMessage::Finished { place, sent: Some(statement.clone()), rows, at });
             }
             if !has_run {

@@ -1,6 +1,6 @@
 //! What is kept of a command: its statements, within a bound on memory, and where each migration ended.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::echoed_values::EchoedValues;
 use super::history::Recorded;
-use crate::engine::SessionId;
+use crate::engine::{RowCount, SessionId, StatementCounts, Warnings};
 use crate::rehearsal::StatementId;
 use crate::rehearsal::observations::SampledBecause;
 use crate::sql::Statement;
@@ -61,6 +61,8 @@ pub struct CommandLog {
     /// The statements that the server has rejected or passed over, or may have.
     pub unaccepted: HashSet<usize>,
     pub(super) has_lock_timeout: bool,
+    /// What the server said of each statement, added up over the times that it was sent.
+    pub(super) counts: BTreeMap<usize, StatementCounts>,
     /// When it sent its first statement, and how long it has been paused.
     pub(super) began: Option<Instant>,
     pub paused: Duration,
@@ -109,6 +111,16 @@ impl CommandLog {
         self.bytes += BYTES_OF_A_STATEMENT + 2 * (kept.sql.len() + kept.excerpt.len());
         self.statements.push(kept);
         place(next)
+    }
+
+    pub(super) fn count(&mut self, place: StatementId, rows: RowCount, warnings: Option<&Warnings>) {
+        let counts = self.counts.entry(place.statement).or_insert_with(|| RowCount::Undone.into());
+        counts.rows.add(rows);
+        warnings.inspect(|warnings| counts.warnings.add(warnings));
+    }
+
+    pub(super) fn is_abridged(&self) -> bool {
+        !self.representatives.is_empty()
     }
 
     /// Whether the server may have told the command something that the proxy has not read.

@@ -24,7 +24,7 @@ pub async fn conclude(
 ) {
     output::wait_for_the_rest(log).await;
     let log = std::mem::take(&mut *log.lock());
-    let Some(run) = seen.files.first() else { return };
+    let Some(run) = seen.files.first_mut() else { return };
     let is_unfinished = matches!(run.status, Status::Killed | Status::Failed);
     let has_names =
         !log.ended.is_empty() || (is_unfinished && (log.announced.is_some() || log.history_table.is_some()));
@@ -49,6 +49,8 @@ pub async fn conclude(
         Some(ALEMBIC) => Some(Framework::Alembic),
         _ => (steps.iter().any(is_ruby) || uses_rails_table()).then_some(Framework::Rails),
     };
+    let is_abridged = log.is_abridged();
+    run.counts = log.counts;
     let mut statements: Vec<_> = log.statements.into_iter().map(Arc::unwrap_or_clone).collect();
     for step in &steps {
         let Some(lines) = step.source.as_deref().map(|path| SourceLines::new(&source_files::read(path))) else {
@@ -71,6 +73,7 @@ pub async fn conclude(
         sampled: log.sampled,
         rejected: log.rejected,
         has_lock_timeout: log.has_lock_timeout,
+        is_abridged,
     };
 }
 

@@ -98,7 +98,7 @@ mod tests {
             let (requests, answers) = read(wire, &dialogue.concat(), 3);
             let statement = sent_statements(flavour, &requests[0].sql).remove(0);
             assert_eq!(recorded_migration(Dialect(flavour), &statement, &requests[0].parameters).unwrap().name, "257");
-            let answer = Answer { requests: 1, rows: vec![1], sqlstate: None, in_transaction: Some(true) };
+            let answer = Answer { requests: 1, rows: vec![1], in_transaction: Some(true), ..Answer::default() };
             assert_eq!(answers.last(), Some(&answer));
         }
     }

@@ -6,7 +6,7 @@ use super::wire::{
     Answer, Fields, Frames, LONGEST_ANSWER, LONGEST_PREPARED, LONGEST_QUERY, MOST_RESULTS, Message, Request,
     ServerText, Unreadable, WantsParameters, Wire, text,
 };
-use crate::engine::Author;
+use crate::engine::{Author, Warnings};
 
 /// Three bytes of length, and a sequence number.
 pub const HEADER: usize = 4;
@@ -176,6 +176,11 @@ impl MysqlWire {
             }
             (Next::Result, OK) => {
                 let (rows, status) = ok_packet(&mut fields)?;
+                if let Some(count @ 1..) = fields.array().map(u16::from_le_bytes) {
+                    self.answer
+                        .warnings
+                        .insert(self.answer.rows.len(), Warnings::of_answer(rows, count, &text(fields.0)));
+                }
                 self.end_result(rows, status)
             }
             (Next::Result, SEND_A_FILE) => {

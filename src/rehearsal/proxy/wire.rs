@@ -1,9 +1,10 @@
 //! What both wire protocols come down to: requests from the client, and answers from the server. A reader does no I/O,
 //! and never changes a byte.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::engine::Author;
+use crate::engine::{Author, Warnings};
 
 /// How much of a query is read. What comes after that is rows, as a rule.
 pub const LONGEST_QUERY: usize = 1 << 20;
@@ -32,6 +33,8 @@ pub struct Answer {
     pub requests: usize,
     /// For each statement that succeeded, the rows that it changed or returned.
     pub rows: Vec<u64>,
+    /// By their positions in `rows`, for the statements that MySQL warned of.
+    pub warnings: BTreeMap<usize, Warnings>,
     /// Of the error that ended them.
     pub sqlstate: Option<String>,
     /// None where the server did not say.

@@ -3,6 +3,7 @@
 
 mod observer;
 mod pause_allowance;
+mod row_counter;
 mod server_connections;
 mod signals;
 mod watched;
@@ -16,6 +17,7 @@ use anyhow::{Context, Result, bail};
 
 pub use self::observer::{Observer, Work};
 pub use self::pause_allowance::PauseAllowance;
+use self::row_counter::RowCounter;
 pub use self::signals::{Inbox, RunnerMessage, Signals};
 pub use self::watched::WatchedRunner;
 use super::command;
@@ -37,6 +39,7 @@ pub struct Runner {
     standby: Option<Box<dyn MigrationSession>>,
     /// How far the latest file has come. It outlives a sending that is cancelled.
     run: FileRun,
+    row_counter: RowCounter,
 }
 
 /// One run of a file.
@@ -102,8 +105,8 @@ async fn send_bookkeeping(
 impl Runner {
     /// Sends what the tool sends once beforehand.
     pub async fn start(engine: Arc<dyn Engine>, flavour: Flavour, plan: Arc<Plan>, events: Events) -> Result<Self> {
-        let (session, standby, run) = Default::default();
-        let mut runner = Self { engine, flavour, plan: plan.clone(), events, session, standby, run };
+        let (session, standby, run, row_counter) = Default::default();
+        let mut runner = Self { engine, flavour, plan: plan.clone(), events, session, standby, run, row_counter };
         if !plan.setup.is_empty() {
             runner.log_in(&plan.setup).await?.close().await;
         }
@@ -296,9 +299,13 @@ impl Runner {
         if migrator.commits_before(statement) {
             self.run.committed = index;
         }
+        let next = self.plan.migrations[place.file].statements.get(index + 1);
+        let counting = self.row_counter.start(migrator, statement, next).await?;
         let began = Instant::now();
         let rows = checked(migrator.execute(statement).await, index, Rejected::Statement)?;
-        observer.after(migrator, place, Work { rows, took: began.elapsed() }).await?;
+        let work = Work { rows, took: began.elapsed() };
+        self.run.counts.insert(index, counting.finish(migrator, rows).await?);
+        observer.after(migrator, place, work).await?;
         if statement.effect == Effect::Ends && (statement.starts_with("ROLLBACK") || statement.starts_with("ABORT")) {
             self.run.rolled_back.push(self.run.committed..=index);
         }

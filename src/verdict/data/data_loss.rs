@@ -6,6 +6,8 @@ use crate::model::{Finding, FindingId, Severity};
 use crate::support::text::as_yaml;
 use crate::verdict::{Evidence, finding};
 
+const UNEXPLAINED: &str = "look for a trigger, a rule or dynamic SQL that writes to it; --keep leaves the clone";
+
 /// What happened, what to say of the statement, and what to do instead.
 struct Loss {
     sentence: String,
@@ -59,6 +61,11 @@ fn loss(DataChange { table, rows_before, kind, .. }: &DataChange) -> Option<Loss
                     "deletes the rows that break a new key",
                     "resolve the duplicates first, and leave IGNORE out",
                 ),
+                RowCause::Unexplained => (
+                    format!("{lost}, and no statement's count of deleted rows explains that"),
+                    "is the last to name the table",
+                    UNEXPLAINED,
+                ),
                 RowCause::Emptied | RowCause::Rotated(_) | RowCause::Cascade(_) | RowCause::Trigger(_) => return None,
             }
         }
@@ -87,6 +94,11 @@ fn loss(DataChange { table, rows_before, kind, .. }: &DataChange) -> Option<Loss
                     format!("{column} had {before} distinct values, and has {after} after its type change{types}"),
                     "converts the values",
                     keep_values,
+                ),
+                ValueCause::Unexplained => (
+                    format!("{column} {what}, and no statement's count of updated rows explains that"),
+                    "is the last to name the table",
+                    UNEXPLAINED,
                 ),
                 ValueCause::LeftOutOfCopy => (
                     format!(

@@ -45,6 +45,18 @@ const TIMESTAMP: Kind = Kind {
     advice: "against ON UPDATE, set the column to itself in the same UPDATE; have a trigger pass over the backfill",
 };
 
+const ENCODED_TWICE: Kind = Kind {
+    id: FindingId::DoubleEncoded,
+    label: "converts the text",
+    advice: "if the application wrote UTF-8 there, MODIFY the column to a binary type first, and then to utf8mb4",
+};
+const TIME_ZONE: Kind = Kind {
+    id: FindingId::AssumedTimeZone,
+    label: "converts the times",
+    advice: "set the session's time zone to UTC first if the old values are in UTC; on PostgreSQL, say which zone \
+             they are in with USING ... AT TIME ZONE",
+};
+
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let notable = evidence.results.data.notable.iter();
     let changes = notable.filter_map(|found| {
@@ -101,6 +113,14 @@ fn change(DataChange { table, rows_before: rows, kind, .. }: &DataChange) -> Opt
                     Kind { advice: "choose the value yourself, with an UPDATE before this statement", ..OVERWRITTEN },
                     format!("the server put a value in place of NULL in {column}, in {}", share(counts.filled, *rows)),
                 ),
+                ValueCause::EncodedTwice => (
+                    ENCODED_TWICE,
+                    format!("{column} had UTF-8 in latin1, now encoded twice in {}", share(counts.overwritten, *rows)),
+                ),
+                ValueCause::AssumedTimeZone => {
+                    let rows = share(counts.overwritten, *rows);
+                    (TIME_ZONE, format!("{column} was taken for the session's local time, which is not UTC, in {rows}"))
+                }
                 ValueCause::Timestamp => (TIMESTAMP, format!("{column}, which no statement sets, {what}")),
                 ValueCause::Cascade(parent) => (CASCADE, format!("through a cascade from {parent}, {column} {what}")),
                 ValueCause::Trigger(on) => (TRIGGERED, format!("through a trigger on {on}, {column} {what}")),

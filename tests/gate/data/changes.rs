@@ -7,12 +7,14 @@ use std::fs;
 use crate::support::*;
 
 const IDS: &[&str] = &[
+    "assumed-time-zone",
     "cascaded-change",
     "changed-collation",
     "column-overwritten",
     "counter-went-back",
     "data-loss",
     "data-not-compared",
+    "double-encoded",
     "not-crash-safe",
     "orphaned-rows",
     "racing-copy",
@@ -63,9 +65,14 @@ fn agrees_with_labels(run: &Run, sql: &str) {
     run.never_says("secret name");
 }
 
+fn counts_project(server: Server) -> Project {
+    Project::on(server).shared_snapshot(read(server, "counts_snapshot")).file("gate.yaml", "")
+}
+
 fn run_file(server: Server, name: &str) -> Run {
     let sql = read(server, name);
-    let run = project(server).migration("1.sql", &sql).run(&["gate.yaml", "--budget", "60s"]);
+    let project = if name.starts_with("counts_") { counts_project(server) } else { project(server) };
+    let run = project.migration("1.sql", &sql).run(&["gate.yaml", "--budget", "60s"]);
     agrees_with_labels(&run, &sql);
     // Which statement the first lost write meets depends on timing.
     for (at, label) in labels(&sql, "-- finds: ").filter(|(_, label)| !label.starts_with("lost-writes")) {
@@ -93,6 +100,39 @@ fn the_safe_twins_are_quiet() {
     for server in and_in_matrix([POSTGRES, MARIADB], POSTGRES_18) {
         run_file(server, "safe").has_statuses(&["applied"]);
     }
+}
+
+#[test]
+fn a_statement_explains_only_the_rows_that_the_server_counted() {
+    for server in and_in_matrix([POSTGRES, MARIADB], MYSQL_9) {
+        run_file(server, "counts_harmful").exits(1);
+        run_file(server, "counts_safe").has_statuses(&["applied"]);
+    }
+}
+
+#[test]
+fn code_that_commits_is_counted_too() {
+    let sql = "DO $$ BEGIN
+            FOR n IN 1..3 LOOP UPDATE d SET total = 0 WHERE id = n; UPDATE e SET total = 0 WHERE id = n; COMMIT; END LOOP;
+        END $$;
+        CREATE INDEX CONCURRENTLY ON g (total);
+        ALTER TABLE d ALTER total TYPE numeric(8, 0);
+        ALTER TABLE e ALTER total TYPE numeric(12, 4);";
+    let run = counts_project(POSTGRES).migration("1.sql", sql).run(&[]);
+    run.exits(1).names("data-loss", &["d"]).says("in 37 of 40 rows");
+}
+
+#[test]
+fn a_command_or_a_workload_explains_only_the_rows_that_it_changed() {
+    let workload = "{ rate: 5/s, queries: [{ name: pay, commit: true, sql: UPDATE e SET total = 1 WHERE id = 1 }] }";
+    let sql = "UPDATE d SET total = 0 WHERE d.id <= 2;
+ALTER TABLE d ALTER total TYPE numeric(8, 0);
+ALTER TABLE e ALTER total TYPE numeric(8, 0);
+UPDATE f SET total = 0 WHERE f.id <= 2;
+ALTER TABLE f ALTER total TYPE numeric(12, 4);";
+    let project = counts_project(POSTGRES).file("change.sql", sql).file("app.yaml", workload);
+    let run = project.run(&["--workload", "app.yaml", "--command", "psql -f change.sql"]);
+    run.exits(1).names("data-loss", &["d", "e"]).says("d.total has another value in 38 of 40 rows");
 }
 
 #[test]

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 /// The bytes that one sort holds at a time, to sort a run or to merge the runs.
 const SORT_MEMORY: usize = 4 << 20;
+pub const NO_ROOM: &str = "cannot keep the rows' hashes in a temporary file; make room, or set TMPDIR";
 const WORD: usize = size_of::<u64>();
 
 /// A file without a name, which goes when the gate does. It takes one writer at a time.
@@ -32,8 +33,12 @@ pub struct RecordWriter {
 }
 
 impl RecordFile {
+    pub fn new() -> anyhow::Result<Self> {
+        anyhow::Context::context(Self::temporary(), NO_ROOM)
+    }
+
     /// `/tmp` is often in memory, so it is used only where `TMPDIR` says so or `/var/tmp` cannot be.
-    pub fn new() -> io::Result<Self> {
+    pub(super) fn temporary() -> io::Result<Self> {
         let folder = std::env::var_os("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
         tempfile::tempfile_in(folder).or_else(|_| tempfile::tempfile()).map(|file| Self(Arc::new(file)))
     }
@@ -120,7 +125,7 @@ impl Records {
         stop: &CancellationToken,
         project: impl Fn(&[u64], &mut Vec<u64>),
     ) -> io::Result<Sorted> {
-        let (file, mut source) = (RecordFile::new()?, RecordReader::new(self, 1 << 16, stop));
+        let (file, mut source) = (RecordFile::temporary()?, RecordReader::new(self, 1 << 16, stop));
         let (mut record, mut words, mut runs) = (Vec::new(), Vec::new(), Vec::new());
         let run_length = (memory / (width * WORD + size_of::<&[u64]>())).max(1);
         loop {
@@ -173,7 +178,7 @@ mod tests {
     fn many_runs_merge_into_one_order() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut expected: Vec<_> = (0..5000).map(|_| vec![random.u64(..50), random.u64(..)]).collect();
-        let mut writer = RecordFile::new().unwrap().append(2).unwrap();
+        let mut writer = RecordFile::temporary().unwrap().append(2).unwrap();
         expected.iter().for_each(|record| writer.push(record).unwrap());
         let (records, stop) = (writer.finish().unwrap(), CancellationToken::new());
         let mut sorted = records.sorted_within(2000, 2, &stop, |record, out| out.extend(record)).unwrap();
