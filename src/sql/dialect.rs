@@ -1,7 +1,7 @@
 //! Names, values and small statements as each engine spells them.
 
 use super::Cell;
-use super::tokens::Tokens;
+use super::tokens::{MOST_TOKENS, Token, Tokens, unquote, without_backslashes};
 use super::{mysql, postgres};
 use crate::model::{Family, Flavour, TableName};
 
@@ -43,8 +43,31 @@ impl Dialect {
         }
     }
 
+    /// The first of a long text.
     pub fn tokens(self, sql: &str) -> Tokens<'_> {
-        self.either::<fn(&str) -> Tokens>(postgres::tokens, mysql::tokens)(sql)
+        self.first_tokens(sql, MOST_TOKENS)
+    }
+
+    pub(super) fn all_tokens(self, sql: &str) -> Tokens<'_> {
+        self.first_tokens(sql, usize::MAX)
+    }
+
+    fn first_tokens(self, sql: &str, most: usize) -> Tokens<'_> {
+        match self.family() {
+            Family::Postgres => postgres::script::first_tokens(sql, most),
+            Family::Mysql => mysql::script::first_tokens(sql, most),
+        }
+    }
+
+    /// The value of a token that is a string.
+    pub fn string(self, token: &Token) -> Option<String> {
+        let text = token.is_literal().then_some(token.text)?;
+        match self.family() {
+            Family::Postgres if text.starts_with('$') => postgres::script::string_body(text).map(str::to_owned),
+            Family::Postgres if text.starts_with('\'') => Some(unquote(text)),
+            Family::Postgres => text.strip_prefix(['E', 'e']).map(|text| without_backslashes(&unquote(text))),
+            Family::Mysql => text.starts_with(['\'', '"']).then(|| without_backslashes(&unquote(text))),
+        }
     }
 
     /// Ends a transaction with the errors that a commit would give, and without its work.

@@ -1,26 +1,36 @@
-//! SQL as text, with no I/O: tokens, splitters, statements, quoting and templates.
+//! SQL as text, with no I/O: tokens, splitters, statements and their operations, quoting and templates.
 
+mod block;
 mod cell;
+mod cursor;
 mod dialect;
+mod identifiers;
 pub mod lines;
 pub mod logins;
 pub mod mysql;
 pub mod normalized_query;
+pub mod operation;
+mod parse;
 pub mod postgres;
 mod row_filter;
 pub mod statement;
+mod stored_code;
 mod template;
 pub mod tokens;
 mod words;
 
 pub use cell::{Cell, Row};
 pub use dialect::Dialect;
+pub use identifiers::Identifiers;
+pub use operation::Operation;
+pub use parse::Parsed;
 pub use row_filter::RowFilter;
 pub use statement::{Effect, ScriptError, Statement};
+pub use stored_code::StoredCode;
 pub use template::{Placeholder, Template};
 pub use words::Words;
 
-use crate::model::Flavour;
+use crate::model::{Family, Flavour};
 
 /// What reads a script on its way to the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,11 +42,13 @@ pub enum Reader {
 }
 
 pub fn split(flavour: Flavour, script: &str, reader: Reader) -> Result<Vec<Statement>, ScriptError> {
-    let mut statements = match flavour {
-        Flavour::Postgres => postgres::statements(script, reader)?,
-        Flavour::Mysql | Flavour::Mariadb => mysql::statements(script, reader)?,
+    let dialect = Dialect(flavour);
+    let mut statements = match dialect.family() {
+        Family::Postgres => postgres::statements(script, reader)?,
+        Family::Mysql => mysql::statements(dialect, script, reader)?,
     };
-    row_filter::lend_filters_to_calls(&mut statements);
+    let mut stored = StoredCode::new(dialect, &|_| None);
+    statements.iter_mut().for_each(|statement| statement.follow_code(&mut stored));
     Ok(statements)
 }
 

@@ -1,8 +1,8 @@
-//! Reads which rows a statement updates, deletes or locks, so that probes know where to look first.
+//! Which rows a statement updates, deletes or locks, so that probes know where to look first.
 
-use super::Statement;
-use super::statement::table_at;
-use super::tokens::{Token, Tokens};
+use super::Dialect;
+use super::operation::Rows;
+use super::tokens::Token;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RowFilter {
@@ -13,56 +13,11 @@ pub struct RowFilter {
     pub bounds: Vec<(String, String)>,
 }
 
-/// A call changes the rows that its procedure does, where the same script defines that.
-pub fn lend_filters_to_calls(statements: &mut [Statement]) {
-    let mut latest = Vec::new();
-    for statement in statements {
-        if statement.starts_with("CREATE") && statement.keywords.contains("PROCEDURE") {
-            latest.clone_from(&statement.filters);
-        } else if statement.starts_with("CALL") {
-            statement.filters.clone_from(&latest);
-        }
+impl RowFilter {
+    pub(super) fn of(dialect: Dialect, rows: &Rows) -> Self {
+        let condition = rows.condition.as_ref().map(|condition| dialect.tokens(&condition.text)).unwrap_or_default();
+        Self { table: rows.table.name.clone(), condition: harmless(&condition), bounds: bounds(&condition) }
     }
-}
-
-pub fn filters(statement: &[Token]) -> impl Iterator<Item = RowFilter> {
-    (0..statement.len()).filter_map(|at| filter_at(statement, at))
-}
-
-/// Reads the `UPDATE`, `DELETE` or locking `SELECT` that starts at `at`.
-pub fn filter_at(statement: &[Token], at: usize) -> Option<RowFilter> {
-    let verb = statement.get(at)?;
-    if !verb.is_any(&["update", "delete", "select", "perform"]) {
-        return None;
-    }
-    let rest = Tokens::at_depth(&statement[at..]);
-    let position = |word: &str| rest.iter().find(|(_, token)| token.is(word)).map(|(offset, _)| at + offset);
-    let (table, after) = if verb.is("update") {
-        position("set")?;
-        table_at(statement, at + 1)?
-    } else {
-        table_at(statement, position("from")? + 1)?
-    };
-    let locks = |at: usize| statement.get(at + 1).is_some_and(|next| next.is_any(&["update", "no", "share"]));
-    if verb.is_any(&["select", "perform"]) && !position("for").is_some_and(locks) {
-        return None;
-    }
-    // With a second table, the count of rows and the condition may be the other one's.
-    let clause = statement[after..].iter().take_while(|token| !token.is_any(&["set", "where", "for"]));
-    if clause.into_iter().any(|token| token.is_any(&["join", ","])) {
-        return None;
-    }
-    let condition = position("where").map(|start| {
-        let ends = |token: &Token| token.is_any(&["returning", "order", "limit", "for"]);
-        let last = rest.last().map_or(start, |(offset, _)| at + offset);
-        let end = rest.iter().find(|(offset, token)| at + offset > start && ends(token));
-        &statement[start + 1..end.map_or(last + 1, |(offset, _)| at + offset)]
-    });
-    Some(RowFilter {
-        table,
-        condition: condition.and_then(harmless),
-        bounds: condition.map(bounds).unwrap_or_default(),
-    })
 }
 
 /// Writes a condition out again, unless it has a subquery, a variable or a call that might do something.

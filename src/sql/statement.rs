@@ -1,11 +1,13 @@
-//! One statement of a migration, and the little that is read from its text. None of it decides a verdict: it picks the
-//! transaction, tells probes where to look first, and breaks ties in blame.
+//! One statement of a migration, with its operations.
+
+use std::sync::Arc;
 
 use super::lines::RawStatement;
-use super::row_filter::{RowFilter, filter_at, filters};
+use super::operation::Operation;
+use super::row_filter::RowFilter;
 use super::tokens::{Kind, Token, Tokens};
-use super::{Dialect, postgres};
-use crate::model::Flavour;
+use super::{Dialect, Parsed, StoredCode};
+use crate::model::Family;
 use crate::support::text::clipped;
 
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
@@ -24,6 +26,8 @@ impl ScriptError {
 #[derive(Clone, Debug)]
 pub struct Statement {
     pub sql: String,
+    pub dialect: Dialect,
+    pub parsed: Arc<Parsed>,
     /// Its beginning, without any password, for people to read.
     pub excerpt: String,
     pub line: usize,
@@ -35,9 +39,9 @@ pub struct Statement {
     pub keywords: String,
     /// It goes to the server in one query with the statement before it.
     pub joined: bool,
-    /// The names that stand where a table's would, without their schemas.
+    /// The tables that it names, without their schemas, its own first.
     pub mentions: Vec<String>,
-    /// The rows that it updates, deletes or locks, its blocks of code included.
+    /// The rows that it updates, deletes or locks, also in the code that it runs.
     pub filters: Vec<RowFilter>,
     pub inserts_into: Vec<String>,
     /// It asks for a lock without queueing for it, so no lock view shows the attempt.
@@ -59,6 +63,18 @@ pub enum Effect {
 }
 
 impl Effect {
+    /// As far as the engines agree.
+    pub(super) fn of(operation: &Operation) -> Self {
+        match operation {
+            Operation::Begin => Self::Begins,
+            Operation::Commit | Operation::Rollback => Self::Ends,
+            Operation::Update(_) | Operation::Delete(_) => Self::HoldsRows,
+            Operation::LockRows(rows) if !rows.is_joined => Self::HoldsRows,
+            Operation::Insert(_) | Operation::Merge(_) | Operation::Set(_) | Operation::Savepoint => Self::KeepsSchema,
+            _ => Self::Other,
+        }
+    }
+
     pub fn may_change_schema(self) -> bool {
         matches!(self, Self::StandsAlone | Self::Other)
     }
@@ -69,7 +85,7 @@ impl Statement {
     pub const REST_HIDDEN: &str = "… /* the rest may hold values */";
 
     /// `tokens` are the statement's own, followed by those of the code in its strings.
-    pub fn new(raw: &RawStatement, sql: &str, tokens: &Tokens, effect: Effect) -> Self {
+    pub(super) fn new(dialect: Dialect, raw: &RawStatement, sql: &str, tokens: &Tokens, parsed: Parsed) -> Self {
         Self {
             sql: sql.to_owned(),
             excerpt: excerpt(sql, tokens),
@@ -84,15 +100,46 @@ impl Statement {
                 .collect::<Vec<_>>()
                 .join(" "),
             joined: false,
-            effect,
-            mentions: mentions(tokens),
-            filters: tokens.statements().flat_map(filters).take(8).collect(),
-            inserts_into: inserted_into(tokens),
+            effect: parsed.effect,
+            mentions: parsed.tables.iter().map(|table| table.name.clone()).collect(),
+            filters: Vec::new(),
+            inserts_into: Vec::new(),
+            dialect,
+            parsed: Arc::new(parsed),
             // Also in a string, which may be executed.
             never_queues: sql.as_bytes().windows(6).take(1 << 20).any(|word| word.eq_ignore_ascii_case(b"nowait"))
                 || tokens.contains(&["wait", "0"])
                 || tokens.contains(&["lock_wait_timeout", "=", "0"]),
         }
+    }
+
+    /// Notes what it does to rows, also in the routines that earlier statements of its script have defined.
+    pub(super) fn follow_code(&mut self, stored: &mut StoredCode) {
+        let run = stored.run(&self.parsed);
+        let inner = run.iter().filter(|operation| *operation != &self.parsed.operation);
+        let all = || [&self.parsed.operation].into_iter().chain(inner.clone());
+        self.filters = all().filter_map(Operation::rows).take(8).map(|rows| RowFilter::of(self.dialect, rows)).collect();
+        let inserts = all().filter(|operation| matches!(operation, Operation::Insert(_)));
+        self.inserts_into = inserts.filter_map(Operation::table).take(32).map(|table| table.name.clone()).collect();
+        let commits = run.iter().any(|operation| matches!(operation, Operation::Commit | Operation::Rollback));
+        if commits && self.runs_code() && self.dialect.family() == Family::Postgres {
+            self.effect = Effect::StandsAlone;
+        }
+    }
+
+    /// What the statement itself is.
+    pub fn operation(&self) -> &Operation {
+        &self.parsed.operation
+    }
+
+    /// Also those of its block, of its `WITH` and of the strings that it executes.
+    pub fn operations(&self) -> impl DoubleEndedIterator<Item = &Operation> + Clone {
+        self.parsed.operations()
+    }
+
+    /// Without the comments around it.
+    pub fn text(&self) -> &str {
+        self.sql.get(self.parsed.span.clone()).unwrap_or(&self.sql)
     }
 
     pub fn starts_with(&self, keyword: &str) -> bool {
@@ -101,9 +148,7 @@ impl Statement {
 
     /// Whether it may do what its text does not show.
     pub fn runs_code(&self) -> bool {
-        self.starts_with("CALL")
-            || self.starts_with("EXECUTE")
-            || (self.starts_with("DO") && self.sql.contains(['$', '\'']))
+        matches!(self.operation(), Operation::Block | Operation::CallProcedure(_) | Operation::Execute(_))
     }
 
     /// Whether it may write more rows than the number in the server's answer, as code and a `WITH` may.
@@ -145,34 +190,6 @@ fn excerpt(sql: &str, tokens: &Tokens) -> String {
     if lines.len() > 6 { format!("{} …", lines[..6].join("\n")) } else { lines.join("\n") }
 }
 
-/// The effect of a statement that both engines spell alike.
-pub fn common_effect(tokens: &Tokens) -> Effect {
-    let own = tokens.statements().next().unwrap_or_default();
-    let first_is = |words: &[&str]| own.first().is_some_and(|first| first.is_any(words));
-    const KEEP_SCHEMA: &[&str] = &[
-        "insert",
-        "replace",
-        "copy",
-        "load",
-        "update",
-        "delete",
-        "merge",
-        "with",
-        "set",
-        "reset",
-        "show",
-        "savepoint",
-        "release",
-    ];
-    if first_is(&["update", "delete", "select"]) && filter_at(own, 0).is_some() {
-        Effect::HoldsRows
-    } else if first_is(KEEP_SCHEMA) {
-        Effect::KeepsSchema
-    } else {
-        Effect::Other
-    }
-}
-
 /// Reads `[IF EXISTS] [ONLY] [schema.]table` from `at`, and gives the table and where it ends.
 pub fn table_at(tokens: &[Token], mut at: usize) -> Option<(String, usize)> {
     while tokens.get(at)?.is_any(&["if", "not", "exists", "only", "table", "ignore", "low_priority", "concurrently"]) {
@@ -184,64 +201,10 @@ pub fn table_at(tokens: &[Token], mut at: usize) -> Option<(String, usize)> {
     Some((tokens.get(at)?.name()?.to_owned(), at + 1))
 }
 
-pub fn mentions(tokens: &Tokens) -> Vec<String> {
-    const BEFORE_A_TABLE: &[&str] =
-        &["table", "tables", "update", "from", "into", "on", "join", "truncate", "references", "copy", "lock", "view"];
-    let mut names = Vec::new();
-    for (at, _) in tokens.iter().enumerate().filter(|(_, token)| token.is_any(BEFORE_A_TABLE)) {
-        if let Some((name, _)) = table_at(tokens, at + 1).filter(|(name, _)| !names.contains(name)) {
-            names.push(name);
-        }
-    }
-    names
-}
-
-fn inserted_into(tokens: &Tokens) -> Vec<String> {
-    let targets = tokens.iter().enumerate().filter(|(_, token)| token.is_any(&["into", "insert", "replace", "copy"]));
-    targets.filter_map(|(at, _)| Some(table_at(tokens, at + 1)?.0)).take(32).collect()
-}
-
-/// What the text says of the rows that an `INSERT`, or one of its kin, adds.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Insertion {
-    pub table: String,
-    /// Empty where it gives all of them.
-    pub columns: Vec<String>,
-    /// The other tables that it names.
-    pub sources: Vec<String>,
-    /// It calls a function that gives a value which nobody else has.
-    pub makes_up_ids: bool,
-}
-
-/// Those in its blocks of code too.
-pub fn insertions(flavour: Flavour, statement: &Statement) -> Vec<Insertion> {
-    let tokens = Dialect(flavour).tokens(&statement.sql);
-    let tokens = if flavour == Flavour::Postgres { postgres::script::with_code(tokens) } else { tokens };
-    let makes_an_id = |pair: &[Token]| {
-        let name = pair[0].text.to_lowercase();
-        pair[1].is("(") && ["uuid", "nextval", "rand", "ulid", "nanoid"].iter().any(|part| name.contains(part))
-    };
-    let read = |part: &[Token]| {
-        let verb = part.iter().position(|token| token.is_any(&["insert", "replace", "copy", "load", "merge"]))?;
-        let into = part[verb..].iter().position(|token| token.is("into")).map_or(verb, |offset| verb + offset);
-        let (table, after) = table_at(part, into + 1)?;
-        let list = part[after..].split_first().filter(|(first, _)| first.is("(")).map_or(&[][..], |(_, rest)| rest);
-        let list = list.iter().take_while(|token| !token.is_any(&[")", "select"]));
-        let mut sources = mentions(&Tokens(part.to_vec()));
-        sources.retain(|source| *source != table);
-        Some(Insertion {
-            table,
-            columns: list.filter_map(|token| token.name().map(str::to_owned)).collect(),
-            sources,
-            makes_up_ids: part.windows(2).any(makes_an_id),
-        })
-    };
-    tokens.statements().filter_map(read).take(32).collect()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::Flavour;
     use crate::sql::{Reader, split};
 
     fn read(sql: &str) -> Statement {

@@ -112,3 +112,18 @@ pub fn unquote(text: &str) -> String {
     let inner = &text[1..];
     inner.strip_suffix(quote).unwrap_or(inner).replace(&quote.repeat(2), quote)
 }
+
+/// Resolves the escapes of a string, as far as SQL in it needs.
+pub(super) fn without_backslashes(text: &str) -> String {
+    let mut chars = text.chars();
+    let next = || match chars.next()? {
+        '\\' => chars.next().map(|escaped| match escaped {
+            'n' => '\n',
+            'r' => '\r',
+            't' => '\t',
+            other => other,
+        }),
+        other => Some(other),
+    };
+    std::iter::from_fn(next).collect()
+}

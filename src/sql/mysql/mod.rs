@@ -1,6 +1,7 @@
 //! MySQL's and MariaDB's SQL as text.
 
 pub mod accounts;
+pub(super) mod parser;
 pub mod script;
 pub mod show_create;
 pub mod splitter;

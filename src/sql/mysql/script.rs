@@ -1,14 +1,13 @@
-//! Reads a migration's statements: their tokens, and how each stands to transactions.
+//! Reads a migration's statements, and their tokens.
 
 use super::splitter::Splitter;
 use crate::sql::lines::{Piece, check_room, is_word_byte, unsupported_command};
-use crate::sql::statement::common_effect;
 use crate::sql::tokens::{Kind, MOST_TOKENS, Token, Tokens, unquote};
-use crate::sql::{Effect, Reader, ScriptError, Statement};
+use crate::sql::{Dialect, Reader, ScriptError, Statement};
 
 const MOST_READ_FOR_A_BODY: usize = 32 << 20;
 
-pub fn statements(script: &str, reader: Reader) -> Result<Vec<Statement>, ScriptError> {
+pub fn statements(dialect: Dialect, script: &str, reader: Reader) -> Result<Vec<Statement>, ScriptError> {
     let mut splitter = Splitter::new(script.as_bytes());
     splitter.has_client_commands = reader == Reader::Client;
     let mut statements = Vec::new();
@@ -31,7 +30,7 @@ pub fn statements(script: &str, reader: Reader) -> Result<Vec<Statement>, Script
         let sql = String::from_utf8_lossy(&raw.bytes);
         let tokens = tokens(&sql);
         splitter.backslash_escapes = sets_backslash_escapes(&tokens).unwrap_or(splitter.backslash_escapes);
-        statements.push(Statement::new(&raw, &sql, &tokens, effect(&tokens)));
+        statements.push(Statement::new(dialect, &raw, &sql, &tokens, dialect.parse_lexed(&sql, &tokens)));
     }
     Ok(statements)
 }
@@ -65,29 +64,16 @@ pub fn sets_backslash_escapes(tokens: &Tokens) -> Option<bool> {
     sets_mode.then(|| !tokens.iter().any(|token| token.text.to_uppercase().contains("NO_BACKSLASH_ESCAPES")))
 }
 
-fn effect(tokens: &Tokens) -> Effect {
-    const COMMIT_FIRST: &[&str] = &[
-        "alter", "create", "drop", "rename", "truncate", "grant", "revoke", "analyze", "optimize", "repair", "flush",
-        "lock",
-    ];
-    let is_at = |at: usize, words: &[&str]| tokens.get(at).is_some_and(|token| token.is_any(words));
-    if is_at(0, COMMIT_FIRST) && !is_at(1, &["temporary"]) {
-        Effect::StandsAlone
-    } else if tokens.starts_with(&["start", "transaction"]) || (is_at(0, &["begin"]) && !is_at(1, &["not"])) {
-        Effect::Begins
-    } else if is_at(0, &["commit", "rollback"]) && !tokens.contains(&["to"]) {
-        Effect::Ends
-    } else {
-        common_effect(tokens)
-    }
+pub fn tokens(sql: &str) -> Tokens<'_> {
+    first_tokens(sql, MOST_TOKENS)
 }
 
 /// The code inside `/*! */` counts as code.
-pub fn tokens(sql: &str) -> Tokens<'_> {
+pub(in crate::sql) fn first_tokens(sql: &str, most: usize) -> Tokens<'_> {
     let bytes = sql.as_bytes();
     let mut tokens = Vec::new();
     let (mut at, mut follows_space) = (0, false);
-    while at < bytes.len() && tokens.len() < MOST_TOKENS {
+    while at < bytes.len() && tokens.len() < most {
         let rest = &bytes[at..];
         let run =
             |from: usize, belongs: fn(&u8) -> bool| from + rest[from..].iter().take_while(|byte| belongs(byte)).count();
@@ -136,10 +122,12 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::model::Flavour;
+    use crate::sql::split;
     use crate::support::seeded::seeded;
 
     fn statements(script: &str) -> Result<Vec<Statement>, ScriptError> {
-        super::statements(script, Reader::Client)
+        split(Flavour::Mysql, script, Reader::Client)
     }
 
     fn texts(script: &str) -> Vec<String> {
@@ -189,7 +177,7 @@ mod tests {
     #[test]
     fn a_driver_needs_no_delimiter() {
         let body = "CREATE PROCEDURE p() BEGIN IF a THEN SELECT CASE WHEN b THEN end END; END IF; BEGIN END; END";
-        let found = super::statements(&format!("SELECT 1; {body}; CALL p()"), Reader::Server).unwrap();
+        let found = split(Flavour::Mysql, &format!("SELECT 1; {body}; CALL p()"), Reader::Server).unwrap();
         assert_eq!(
             found.iter().map(|it| it.sql.replace('\n', " ")).collect::<Vec<_>>(),
             ["SELECT 1", body, "CALL p()"]

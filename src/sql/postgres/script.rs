@@ -1,17 +1,16 @@
-//! Reads a migration's statements: their tokens, and how each stands to transactions.
+//! Reads a migration's statements, and their tokens.
 
 use squawk_lexer::TokenKind;
 
+use super::DIALECT;
 use super::splitter::Splitter;
 use crate::sql::lines::{Piece, check_room, unsupported_command};
-use crate::sql::statement::common_effect;
-use crate::sql::tokens::{Kind, MOST_TOKENS, Token, Tokens, unquote};
-use crate::sql::{Effect, Reader, ScriptError, Statement};
+use crate::sql::tokens::{Kind, Token, Tokens, unquote};
+use crate::sql::{Reader, ScriptError, Statement};
 
 pub fn statements(script: &str, reader: Reader) -> Result<Vec<Statement>, ScriptError> {
     let mut splitter = Splitter::new(script.as_bytes());
     let mut statements = Vec::new();
-    let mut has_committing_procedure = false;
     while let Some(piece) = splitter.next_piece()? {
         let raw = match piece {
             Piece::Sql(raw) => raw,
@@ -21,16 +20,10 @@ pub fn statements(script: &str, reader: Reader) -> Result<Vec<Statement>, Script
         check_room(statements.len(), &raw)?;
         let sql = String::from_utf8_lossy(&raw.bytes);
         let own = tokens(&sql);
-        let (length, own_effect, has_rows) = (own.len(), effect(&own), copies_from_stdin(&own));
+        let has_rows = copies_from_stdin(&own);
         splitter.backslash_escapes = sets_backslash_escapes(&own).unwrap_or(splitter.backslash_escapes);
-        let all = with_code(own);
-        let (own, code) = all.split_at(length);
-        let commits = ends_a_transaction(code);
-        has_committing_procedure |= commits && own.iter().any(|token| token.is("procedure"));
-        let runs_a_commit =
-            (commits && all.starts_with(&["do"])) || (has_committing_procedure && all.starts_with(&["call"]));
-        let effect = if runs_a_commit { Effect::StandsAlone } else { own_effect };
-        let mut statement = Statement::new(&raw, &sql, &all, effect);
+        let parsed = DIALECT.parse_lexed(&sql, &own);
+        let mut statement = Statement::new(DIALECT, &raw, &sql, &with_code(own), parsed);
         statement.joined = reader == Reader::Server && !statements.is_empty();
         if has_rows {
             let mut rows = Vec::new();
@@ -40,15 +33,6 @@ pub fn statements(script: &str, reader: Reader) -> Result<Vec<Statement>, Script
         statements.push(statement);
     }
     Ok(statements)
-}
-
-/// Whether a block of code has `COMMIT` or `ROLLBACK` as a statement.
-fn ends_a_transaction(code: &[Token]) -> bool {
-    code.windows(3).any(|three| {
-        three[0].is_any(&[";", "begin", "loop", "then", "else"])
-            && three[1].is_any(&["commit", "rollback"])
-            && three[2].is_any(&[";", "and"])
-    })
 }
 
 /// A psql command that changes nothing on the server.
@@ -77,48 +61,15 @@ pub fn sets_backslash_escapes(tokens: &Tokens) -> Option<bool> {
     setting(tokens, "standard_conforming_strings").map(|value| ["off", "false", "0"].contains(&&*value.to_lowercase()))
 }
 
-fn effect(tokens: &Tokens) -> Effect {
-    const ALONE: &[&[&str]] = &[
-        &["vacuum"],
-        &["create", "index", "concurrently"],
-        &["create", "unique", "index", "concurrently"],
-        &["drop", "index", "concurrently"],
-        &["create", "database"],
-        &["drop", "database"],
-        &["create", "tablespace"],
-        &["drop", "tablespace"],
-        &["alter", "system"],
-        &["discard", "all"],
-        &["commit", "prepared"],
-        &["rollback", "prepared"],
-    ];
-    let first_is = |words: &[&str]| tokens.first().is_some_and(|first| first.is_any(words));
-    let has_any = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
-    let is_switched_off = |pair: &[Token]| pair[0].is("concurrently") && pair[1].is_any(&["false", "off", "0"]);
-    let is_concurrent = || has_any(&["concurrently"]) && !tokens.windows(2).any(is_switched_off);
-    let stands_alone = ALONE.iter().any(|words| tokens.starts_with(words))
-        || (first_is(&["reindex"]) && (is_concurrent() || !has_any(&["index", "table"])))
-        || (first_is(&["cluster"]) && tokens.iter().all(|token| token.is_any(&["cluster", "verbose", "(", ")"])))
-        || (tokens.contains(&["detach", "partition"]) && has_any(&["concurrently"]))
-        || (tokens.starts_with(&["alter", "database"]) && tokens.contains(&["set", "tablespace"]));
-    if stands_alone {
-        Effect::StandsAlone
-    } else if first_is(&["begin", "start"]) {
-        Effect::Begins
-    } else if first_is(&["commit", "end", "abort", "rollback"]) && !has_any(&["to"]) {
-        if tokens.contains(&["and", "chain"]) { Effect::Begins } else { Effect::Ends }
-    } else if tokens.starts_with(&["prepare", "transaction"]) {
-        Effect::Ends
-    } else {
-        common_effect(tokens)
-    }
+pub fn tokens(sql: &str) -> Tokens<'_> {
+    DIALECT.tokens(sql)
 }
 
-pub fn tokens(sql: &str) -> Tokens<'_> {
+pub(in crate::sql) fn first_tokens(sql: &str, most: usize) -> Tokens<'_> {
     let mut tokens = Vec::new();
     let (mut at, mut follows_space) = (0, false);
     for lexed in squawk_lexer::tokenize(sql) {
-        let Some(text) = sql.get(at..at + lexed.len as usize).filter(|_| tokens.len() < MOST_TOKENS) else { break };
+        let Some(text) = sql.get(at..at + lexed.len as usize).filter(|_| tokens.len() < most) else { break };
         at += text.len();
         let kind = match lexed.kind {
             TokenKind::Whitespace | TokenKind::LineComment | TokenKind::BlockComment { .. } | TokenKind::Eof => {
@@ -175,10 +126,11 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::sql::Effect;
     use crate::support::seeded::seeded;
 
     fn statements(script: &str) -> Result<Vec<Statement>, ScriptError> {
-        super::statements(script, Reader::Client)
+        crate::sql::split(DIALECT.0, script, Reader::Client)
     }
 
     fn texts(script: &str) -> Vec<String> {

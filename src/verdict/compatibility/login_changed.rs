@@ -15,7 +15,7 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let in_snapshot = |role: &String| old_version.snapshot_roles.iter().find(|it| it.name == *role);
     let (mut new_roles, mut new_memberships, mut losses) = (Vec::new(), Vec::new(), BTreeMap::new());
     for (place, statement) in evidence.statements_sent() {
-        for (role, change) in login_changes(dialect, statement) {
+        for (role, change) in login_changes(statement) {
             match change {
                 LoginChange::Created => {
                     match (losses.remove(&(role.clone(), LoginLoss::Removed)), in_snapshot(&role)) {
