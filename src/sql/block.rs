@@ -9,12 +9,13 @@ use crate::model::Family;
 
 /// The statements that only steer the code.
 const CONTROL: &[&str] = &[
-    "assert", "close", "continue", "exit", "fetch", "get", "iterate", "leave", "move", "null", "raise", "resignal", "signal",
+    "assert", "close", "continue", "exit", "fetch", "get", "iterate", "leave", "move", "null", "raise", "resignal",
+    "signal",
 ];
 /// What a string begins with if it is taken for SQL.
 const VERBS: &[&str] = &[
-    "alter", "call", "create", "delete", "do", "drop", "grant", "insert", "merge", "rename", "replace", "revoke", "select",
-    "set", "truncate", "update", "with",
+    "alter", "call", "create", "delete", "do", "drop", "grant", "insert", "merge", "rename", "replace", "revoke",
+    "select", "set", "truncate", "update", "with",
 ];
 
 impl Parser {
@@ -83,7 +84,9 @@ impl Parser {
     fn simple_statement(&mut self, mut statement: Cursor) {
         let mut after_name = statement;
         let variable = after_name.name().filter(|_| {
-            after_name.is_at(&["["]) && after_name.skip_past(&["="]) || after_name.eat(&[":", "="]) || after_name.eat(&["="])
+            after_name.is_at(&["["]) && after_name.skip_past(&["="])
+                || after_name.eat(&[":", "="])
+                || after_name.eat(&["="])
         });
         if let Some(variable) = variable {
             self.assignment(variable.name.to_lowercase(), after_name);

@@ -83,7 +83,9 @@ fn losses_without(grant: &Grant, family: Family) -> Vec<LoginLoss> {
     let names = grant.objects.iter().map(|object| object.name.clone());
     match (grant.kind, family) {
         (ObjectKind::Role, _) => names.map(LoginLoss::Membership).collect(),
-        (ObjectKind::Database, Family::Postgres) if grant.privileges.iter().any(|it| it == "connect" || it == "all") => {
+        (ObjectKind::Database, Family::Postgres)
+            if grant.privileges.iter().any(|it| it == "connect" || it == "all") =>
+        {
             names.filter(|name| name != "template0" && name != "template1").map(LoginLoss::ConnectPrivilege).collect()
         }
         _ => Vec::new(),

@@ -88,7 +88,9 @@ impl Parser {
     fn lexed_statement(&mut self, sql: &str, tokens: &[Token]) -> (Operation, Effect) {
         if let Some(first_row) = up_to_second_row(sql, tokens) {
             let with_clause = conflict_clause(sql).map(|clause| self.whole_statement(&format!("{first_row} {clause}")));
-            return with_clause.filter(|it| it.0 != Operation::Unknown).unwrap_or_else(|| self.whole_statement(first_row));
+            return with_clause
+                .filter(|it| it.0 != Operation::Unknown)
+                .unwrap_or_else(|| self.whole_statement(first_row));
         }
         if tokens.len() < MOST_TOKENS { self.with_enough_stack(sql, tokens) } else { self.whole_statement(sql) }
     }

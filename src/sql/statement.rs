@@ -118,7 +118,8 @@ impl Statement {
         let run = stored.run(&self.parsed);
         let inner = run.iter().filter(|operation| *operation != &self.parsed.operation);
         let all = || [&self.parsed.operation].into_iter().chain(inner.clone());
-        self.filters = all().filter_map(Operation::rows).take(8).map(|rows| RowFilter::of(self.dialect, rows)).collect();
+        self.filters =
+            all().filter_map(Operation::rows).take(8).map(|rows| RowFilter::of(self.dialect, rows)).collect();
         let inserts = all().filter(|operation| matches!(operation, Operation::Insert(_)));
         self.inserts_into = inserts.filter_map(Operation::table).take(32).map(|table| table.name.clone()).collect();
         let commits = run.iter().any(|operation| matches!(operation, Operation::Commit | Operation::Rollback));

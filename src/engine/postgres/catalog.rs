@@ -11,9 +11,8 @@ use tokio_postgres::Row;
 use super::connection::Connection;
 use crate::engine::{CatalogReader, NaturalKey, ObjectId, Part, SessionId, Table, TableKind};
 use crate::model::TableName;
+use crate::sql::Dialect;
 use crate::sql::postgres::quote;
-use crate::sql::postgres::script::tokens;
-use crate::sql::statement::mentions;
 
 /// What a probe needs to know of a table.
 #[derive(Debug)]
@@ -201,10 +200,10 @@ impl CatalogReader for PostgresCatalogReader {
             found.push((table, shape));
         }
         for trigger in &triggers {
-            let names = mentions(&tokens(trigger.try_get(0)?));
+            let names = Dialect(crate::model::Flavour::Postgres).parse_code(trigger.try_get(0)?).tables;
             let tables: HashSet<_> = trigger.try_get::<_, Vec<u32>>(1)?.into_iter().map(ObjectId::new).collect();
             for (table, _) in found.iter_mut().filter(|(table, _)| tables.contains(&table.id)) {
-                table.feeds.extend(names.iter().cloned());
+                table.feeds.extend(names.iter().map(|it| it.name.clone()));
             }
         }
         let parts: HashSet<_> = found.iter().flat_map(|(table, _)| &table.parts).map(|part| part.id.clone()).collect();

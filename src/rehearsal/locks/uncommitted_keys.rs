@@ -11,18 +11,18 @@ use super::inferred_waits::{Basis, InferredWait, InferredWaits};
 use super::reachable_tables::ReachableTables;
 use super::waits::Wait;
 use crate::engine::{NaturalKey, ObjectId, Table};
-use crate::model::{Access, Flavour, TableName};
+use crate::model::{Access, TableName};
 use crate::rehearsal::observations::UncommittedKey;
 use crate::rehearsal::{Blame, StatementId};
 use crate::sql::Statement;
-use crate::sql::statement::{Insertion, insertions};
+use crate::sql::operation::{Insert, Name, Operation};
 
 /// Keys that are made from this many of the application's own rows are the ones that it writes too, so that counts as a
 /// wait. Fewer, or keys that the migration spells out, are seeds, and only earn a warning.
 const BACKFILL_ROWS: u64 = 10;
 
+#[derive(Default)]
 pub struct UncommittedKeys {
-    flavour: Flavour,
     /// Those of the open transaction.
     open: HashMap<ObjectId, Inserts>,
     /// The longest for each table, from transactions that have ended.
@@ -43,12 +43,8 @@ struct Inserts {
 }
 
 impl UncommittedKeys {
-    pub fn new(flavour: Flavour) -> Self {
-        Self { flavour, open: HashMap::new(), longest: BTreeMap::new() }
-    }
-
     pub fn started(&mut self, statement: &Statement, place: StatementId, at: Instant, reachable: &ReachableTables) {
-        if statement.inserts_into.is_empty() || statement.starts_with("CREATE") {
+        if statement.inserts_into.is_empty() {
             return;
         }
         let tables = reachable.tables().iter().filter(|table| !table.natural_keys.is_empty());
@@ -56,10 +52,14 @@ impl UncommittedKeys {
         if tables.is_empty() {
             return;
         }
-        for insertion in insertions(self.flavour, statement) {
-            let is_live = |name: &String| reachable.tables().iter().any(|table| table.name.table == *name);
-            for table in tables.iter().filter(|table| table.name.table == insertion.table) {
-                let Some(key) = table.natural_keys.iter().find(|key| fills(&insertion, key)) else { continue };
+        let makes_up_ids = statement.operations().any(makes_an_id);
+        for operation in statement.operations() {
+            let Operation::Insert(insert) = operation else { continue };
+            let is_live = |source: &Name| reachable.tables().iter().any(|table| table.name.table == source.name);
+            let copies_live_rows = statement.parsed.tables.iter().any(|it| it.name != insert.table.name && is_live(it));
+            for table in tables.iter().filter(|table| table.name.table == insert.table.name) {
+                let is_filled = |key: &&NaturalKey| fills(insert, key) && !(key.is_row_id && makes_up_ids);
+                let Some(key) = table.natural_keys.iter().find(is_filled) else { continue };
                 let inserts = self.open.entry(table.id.clone()).or_insert_with(|| Inserts {
                     table: (*table).clone(),
                     key: UncommittedKey { index: key.index.clone(), inserted_by: place, held: Duration::ZERO },
@@ -69,7 +69,7 @@ impl UncommittedKeys {
                     copied_rows: 0,
                     backfill: None,
                 });
-                inserts.is_copying = counts_rows(statement) && !key.is_partial && insertion.sources.iter().any(is_live);
+                inserts.is_copying = counts_rows(statement) && !key.is_partial && copies_live_rows;
             }
         }
     }
@@ -127,14 +127,17 @@ impl UncommittedKeys {
 
 /// Whether the count of rows that the server reports is that of the inserted ones.
 fn counts_rows(statement: &Statement) -> bool {
-    let is_insert = ["INSERT", "REPLACE", "COPY", "LOAD", "MERGE"].iter().any(|verb| statement.starts_with(verb));
-    is_insert || (statement.starts_with("WITH") && !statement.keywords.contains("INSERT"))
+    matches!(statement.operation(), Operation::Insert(_) | Operation::Merge(_))
 }
 
-/// Whether the new rows get values in this key that another session could come up with too.
-fn fills(insertion: &Insertion, key: &NaturalKey) -> bool {
-    let is_given = |column: &String| {
-        insertion.columns.is_empty() || insertion.columns.iter().any(|given| given.eq_ignore_ascii_case(column))
-    };
-    key.optional_columns.iter().all(is_given) && !(key.is_row_id && insertion.makes_up_ids)
+/// Whether the new rows get values of their own in this key.
+fn fills(insert: &Insert, key: &NaturalKey) -> bool {
+    let is_given = |column: &String| insert.columns.is_empty() || insert.columns.iter().any(|given| given.is(column));
+    key.optional_columns.iter().all(is_given)
+}
+
+/// A call of a function that gives a value which no other session could come up with.
+fn makes_an_id(operation: &Operation) -> bool {
+    let Operation::CallFunction(function) = operation else { return false };
+    ["uuid", "nextval", "rand", "ulid", "nanoid"].iter().any(|part| function.name.contains(part))
 }

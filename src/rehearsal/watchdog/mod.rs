@@ -99,7 +99,7 @@ impl<'a> Watchdog<'a> {
             sampling: Sampling::new(monitor, ours),
             tables: Tables::new(catalog_reader, tables, &empty),
             held_locks: HeldLocks::new(&plan.migrations),
-            uncommitted_keys: UncommittedKeys::new(rehearsal.flavour),
+            uncommitted_keys: UncommittedKeys::default(),
             probes: Probes::new(pool, rules.least_budget(), plan),
             waits: Waits::default(),
             clocks: Clocks::default(),

@@ -2,6 +2,8 @@
 
 mod definitions;
 mod rows;
+#[cfg(test)]
+mod tests;
 
 pub use self::definitions::*;
 pub use self::rows::*;

@@ -30,7 +30,11 @@ fn create(name: Name, replaces: bool) -> Operation {
 /// `verb` is what comes before `USER` or `ROLE`, and `sql` begins with the first account.
 pub(super) fn definition(parser: &mut Parser, verb: Cursor, sql: Cursor) -> Option<Operation> {
     if verb.is_at(&["drop"]) {
-        return Some(Operation::Drop(DropObjects { kind: ObjectKind::Role, names: accounts(sql), ..DropObjects::default() }));
+        return Some(Operation::Drop(DropObjects {
+            kind: ObjectKind::Role,
+            names: accounts(sql),
+            ..DropObjects::default()
+        }));
     }
     let each = |name| match verb.is_at(&["create"]) {
         true => create(name, verb.has(&["replace"])),
@@ -60,8 +64,8 @@ pub(super) fn set(parser: &mut Parser, whole: Cursor) -> Option<Operation> {
 fn login_changes(sql: Cursor, sets_password: bool) -> impl Iterator<Item = Alteration> + use<> {
     let has = |words: &[&str]| (0..sql.rest.len()).any(|at| starts_with(&sql.rest[at..], words));
     let expires_later = ["never", "default", "interval"].iter().any(|word| has(&["expire", word]));
-    let ends_password =
-        ((sets_password || has(&["identified"])) && !has(&["retain"])) || (has(&["password", "expire"]) && !expires_later);
+    let ends_password = ((sets_password || has(&["identified"])) && !has(&["retain"]))
+        || (has(&["password", "expire"]) && !expires_later);
     let needs_tls = ["ssl", "x509", "cipher", "issuer", "subject"].iter().any(|word| has(&["require", word]));
     let known = [
         (LoginLoss::Locked, has(&["account", "lock"]), has(&["account", "unlock"])),

@@ -29,8 +29,10 @@ const KINDS: &[(&str, ObjectKind)] = &[
     ("role", ObjectKind::Role),
 ];
 /// These commit the open transaction first.
-const COMMITTING: &[&str] =
-    &["alter", "create", "drop", "rename", "truncate", "grant", "revoke", "analyze", "optimize", "repair", "flush", "lock"];
+const COMMITTING: &[&str] = &[
+    "alter", "create", "drop", "rename", "truncate", "grant", "revoke", "analyze", "optimize", "repair", "flush",
+    "lock",
+];
 
 pub(in crate::sql) fn statement(parser: &mut Parser, mut sql: Cursor) -> (Operation, Effect) {
     let known = parser.inner.len();
@@ -48,7 +50,9 @@ pub(in crate::sql) fn statement(parser: &mut Parser, mut sql: Cursor) -> (Operat
         [_, second, ..] if second.is_any(&["temporary", "prepare"]) => Effect::Other,
         _ if sql.is_at_any(COMMITTING) => Effect::StandsAlone,
         // With a second table, the count of rows may be the other one's.
-        _ if operation.rows().is_none_or(|rows| rows.is_joined) && sql.is_at_any(&["set", "show", "with", "insert", "replace", "update", "delete"]) => {
+        _ if operation.rows().is_none_or(|rows| rows.is_joined)
+            && sql.is_at_any(&["set", "show", "with", "insert", "replace", "update", "delete"]) =>
+        {
             Effect::KeepsSchema
         }
         _ => Effect::of(&operation),
@@ -101,7 +105,9 @@ fn operation(parser: &mut Parser, whole: Cursor) -> Option<Operation> {
             let settings = sql.list().filter_map(|it| setting(parser, it)).map(Operation::Set).collect();
             return last_as_own(parser, settings);
         }
-        "use" => Operation::Set(Setting { name: "database".into(), value: Some(sql.name()?.name), scope: Scope::Session }),
+        "use" => {
+            Operation::Set(Setting { name: "database".into(), value: Some(sql.name()?.name), scope: Scope::Session })
+        }
         "begin" if sql.is_at(&["not", "atomic"]) => {
             parser.code(whole.text());
             Operation::Block
@@ -131,9 +137,8 @@ fn operation(parser: &mut Parser, whole: Cursor) -> Option<Operation> {
         }
         "execute" => Operation::Execute(sql.name()?.name.to_lowercase()),
         "show" | "describe" | "desc" | "explain" | "check" | "checksum" => Operation::Select,
-        "lock" | "flush" | "start" | "stop" | "reset" | "purge" | "change" | "install" | "uninstall" | "kill" | "xa" => {
-            Operation::Other
-        }
+        "lock" | "flush" | "start" | "stop" | "reset" | "purge" | "change" | "install" | "uninstall" | "kill"
+        | "xa" => Operation::Other,
         _ => return None,
     })
 }
@@ -187,7 +192,8 @@ fn definition(parser: &mut Parser, whole: Cursor) -> Option<Operation> {
             let name = sql.name()?;
             let head = sql.since(whole).text().to_owned();
             let actions = if kind == ObjectKind::View { Vec::new() } else { table::alterations(parser, sql)? };
-            let alter = Alter { kind, name, table: None, head, actions, ignores_duplicates: modifiers.has(&["ignore"]) };
+            let alter =
+                Alter { kind, name, table: None, head, actions, ignores_duplicates: modifiers.has(&["ignore"]) };
             if kind == ObjectKind::Table { Operation::AlterTable(alter) } else { Operation::Alter(alter) }
         }
         _ => {
@@ -208,8 +214,8 @@ fn definition(parser: &mut Parser, whole: Cursor) -> Option<Operation> {
 /// `sql` follows the name of a stored program, or of a trigger's table.
 fn body<'t, 'a>(kind: ObjectKind, mut sql: Cursor<'t, 'a>) -> Cursor<'t, 'a> {
     const FIRST_WORDS: &[&str] = &[
-        "begin", "return", "select", "insert", "replace", "update", "delete", "truncate", "call", "set", "if", "case", "while",
-        "repeat", "loop", "alter", "create", "drop", "rename", "with", "do",
+        "begin", "return", "select", "insert", "replace", "update", "delete", "truncate", "call", "set", "if", "case",
+        "while", "repeat", "loop", "alter", "create", "drop", "rename", "with", "do",
     ];
     match kind {
         ObjectKind::Trigger if sql.skip_past(&["row"]) => {

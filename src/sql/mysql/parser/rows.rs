@@ -1,6 +1,8 @@
 //! Queries, and the statements that write rows.
 
-use sqlparser::ast::{Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, SelectItem, TableFactor, TableWithJoins};
+use sqlparser::ast::{
+    Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, SelectItem, TableFactor, TableWithJoins,
+};
 use sqlparser::dialect::MySqlDialect;
 use sqlparser::parser::{Parser as Library, ParserError};
 
@@ -11,8 +13,21 @@ use crate::sql::operation::{
 use crate::sql::parse::Parser;
 
 const MODIFIERS: &[&str] = &["low_priority", "high_priority", "delayed", "quick", "ignore"];
-const AFTER_TABLES: &[&str] =
-    &["where", "group", "having", "window", "order", "limit", "for", "lock", "into", "returning", "union", "except", "intersect"];
+const AFTER_TABLES: &[&str] = &[
+    "where",
+    "group",
+    "having",
+    "window",
+    "order",
+    "limit",
+    "for",
+    "lock",
+    "into",
+    "returning",
+    "union",
+    "except",
+    "intersect",
+];
 /// The tables of further subqueries go unnoticed.
 const MOST_SUBQUERIES: usize = 100;
 
@@ -46,7 +61,9 @@ pub(super) fn statement(parser: &mut Parser, whole: Cursor) -> Option<Operation>
 pub(super) fn subqueries_and_calls(parser: &mut Parser, sql: Cursor) {
     parser.tables.extend(read_tables(sql));
     parser.calls(called_functions(sql.rest).map(|name| Name { schema: None, text: name.clone(), name }));
-    parser.inner.extend(selects(sql).filter(|it| it.rest.len() + 1 < sql.rest.len()).filter_map(locked_rows).map(Operation::LockRows));
+    parser.inner.extend(
+        selects(sql).filter(|it| it.rest.len() + 1 < sql.rest.len()).filter_map(locked_rows).map(Operation::LockRows),
+    );
 }
 
 /// What follows each `SELECT`.
@@ -95,7 +112,8 @@ fn sources(sql: Cursor) -> Option<Vec<Source>> {
             match factor {
                 TableFactor::Table { name, alias, .. } => {
                     let mut parts = name.0.iter().rev().filter_map(|part| Some(part.as_ident()?.value.clone()));
-                    let table = parts.next().map(|own| Name { name: own, schema: parts.next(), text: name.to_string() });
+                    let table =
+                        parts.next().map(|own| Name { name: own, schema: parts.next(), text: name.to_string() });
                     found.push(Source { table, alias: alias.map(|it| alias_of(it.name)) });
                 }
                 TableFactor::NestedJoin { table_with_joins, .. } => add(*table_with_joins, found),
@@ -115,7 +133,8 @@ fn sources(sql: Cursor) -> Option<Vec<Source>> {
 
 /// For joins that the library rejects, as it does names that are its keywords and some of MySQL's operators.
 fn sources_by_name(mut sql: Cursor) -> Vec<Source> {
-    const NO_ALIAS: &[&str] = &["inner", "left", "right", "cross", "natural", "on", "using", "use", "force", "ignore", "partition"];
+    const NO_ALIAS: &[&str] =
+        &["inner", "left", "right", "cross", "natural", "on", "using", "use", "force", "ignore", "partition"];
     let mut found = Vec::new();
     while !sql.is_empty() {
         let mut part = sql.until(&["join", "straight_join"]);
@@ -130,7 +149,9 @@ fn sources_by_name(mut sql: Cursor) -> Vec<Source> {
 pub(super) fn expression(sql: Cursor) -> Expression {
     fn column(expression: Expr) -> Option<String> {
         match expression {
-            Expr::Identifier(name) => Some(name.value).filter(|name| !name.starts_with('@') && !name.eq_ignore_ascii_case("default")),
+            Expr::Identifier(name) => {
+                Some(name.value).filter(|name| !name.starts_with('@') && !name.eq_ignore_ascii_case("default"))
+            }
             Expr::CompoundIdentifier(mut parts) => parts.pop().map(|name| name.value),
             Expr::Nested(inner) | Expr::Cast { expr: inner, .. } | Expr::Convert { expr: inner, .. } => column(*inner),
             Expr::Function(call) if call.name.to_string().eq_ignore_ascii_case("values") => match call.args {
@@ -208,7 +229,8 @@ fn delete(whole: Cursor, mut sql: Cursor) -> Option<Vec<Operation>> {
     }
     let sources = sources(list)?;
     let position = |target: &Name| sources.iter().position(|source| source.is_called(&target.name));
-    let positions = if targets.is_empty() { vec![0] } else { targets.iter().take(64).map(position).collect::<Option<_>>()? };
+    let positions =
+        if targets.is_empty() { vec![0] } else { targets.iter().take(64).map(position).collect::<Option<_>>()? };
     positions.into_iter().map(|at| rows(whole, sql, &sources, at).map(Operation::Delete)).collect()
 }
 
@@ -226,7 +248,13 @@ fn insert(parser: &mut Parser, verb: &str, ignores: bool, mut sql: Cursor) -> Op
     let query = query(sql);
     let on_conflict = loop {
         if !sql.skip_past(&["duplicate"]) {
-            break if replaces { OnConflict::Replace } else if ignores { OnConflict::Skip } else { OnConflict::Fail };
+            break if replaces {
+                OnConflict::Replace
+            } else if ignores {
+                OnConflict::Skip
+            } else {
+                OnConflict::Fail
+            };
         } else if sql.eat(&["key", "update"]) {
             break OnConflict::Update(assignments(sql.until(&["returning"]))?);
         }
@@ -249,7 +277,11 @@ pub(super) fn query(whole: Cursor) -> Option<Query> {
     while sql.eat_any(&["all", "distinct", "distinctrow", "straight_join", "sql_no_cache"]) {}
     let outputs = sql.until(&["from", "union", "on"]);
     let has_table = sql.eat(&["from"]) && !sql.is_at(&["dual"]);
-    has_table.then(|| Query { text: text.to_owned(), outputs: outputs.list().map(output).collect(), tables: read_tables(whole) })
+    has_table.then(|| Query {
+        text: text.to_owned(),
+        outputs: outputs.list().map(output).collect(),
+        tables: read_tables(whole),
+    })
 }
 
 fn output(mut sql: Cursor) -> Output {

@@ -3,15 +3,36 @@
 use super::rows::{expression, query, subqueries_and_calls};
 use crate::sql::cursor::Cursor;
 use crate::sql::operation::{
-    Alteration, Clause, ColumnChange, ColumnDefinition, ColumnOption, Constraint, ConstraintKind, CreateIndex, CreateTable, Name,
+    Alteration, Clause, ColumnChange, ColumnDefinition, ColumnOption, Constraint, ConstraintKind, CreateIndex,
+    CreateTable, Name,
 };
 use crate::sql::parse::Parser;
 use crate::sql::tokens::unquote;
 
-const CONSTRAINTS: &[&str] = &["constraint", "primary", "unique", "foreign", "check", "index", "key", "fulltext", "spatial"];
+const CONSTRAINTS: &[&str] =
+    &["constraint", "primary", "unique", "foreign", "check", "index", "key", "fulltext", "spatial"];
 const COLUMN_OPTIONS: &[&str] = &[
-    "not", "null", "default", "auto_increment", "on", "comment", "collate", "character", "charset", "generated", "as",
-    "constraint", "primary", "key", "unique", "check", "references", "first", "after", "invisible", "visible",
+    "not",
+    "null",
+    "default",
+    "auto_increment",
+    "on",
+    "comment",
+    "collate",
+    "character",
+    "charset",
+    "generated",
+    "as",
+    "constraint",
+    "primary",
+    "key",
+    "unique",
+    "check",
+    "references",
+    "first",
+    "after",
+    "invisible",
+    "visible",
 ];
 
 fn clause<T>(kind: T, sql: Cursor) -> Clause<T> {
@@ -48,7 +69,11 @@ fn parent(constraint: &Constraint) -> Option<Name> {
 }
 
 fn index_kind(words: Cursor) -> ConstraintKind {
-    let kinds = [("unique", ConstraintKind::Unique), ("fulltext", ConstraintKind::Fulltext), ("spatial", ConstraintKind::Spatial)];
+    let kinds = [
+        ("unique", ConstraintKind::Unique),
+        ("fulltext", ConstraintKind::Fulltext),
+        ("spatial", ConstraintKind::Spatial),
+    ];
     kinds.into_iter().find(|(word, _)| words.has(&[word])).map_or(ConstraintKind::Index, |(_, kind)| kind)
 }
 
@@ -150,7 +175,9 @@ pub(super) fn alterations(parser: &mut Parser, mut sql: Cursor) -> Option<Vec<Cl
         own.rest.first()?;
         sql.eat(&[","]);
         let mut list = own;
-        if (list.eat(&["add", "column"]) || list.eat(&["add"])) && let Some(columns) = list.brackets() {
+        if (list.eat(&["add", "column"]) || list.eat(&["add"]))
+            && let Some(columns) = list.brackets()
+        {
             for part in columns.list() {
                 found.push(Clause { kind: addition(part)?, text: format!("ADD {}", part.text()) });
             }
@@ -194,13 +221,16 @@ fn alteration(whole: Cursor) -> Option<Alteration> {
             sql.eat(&["if", "exists"]);
             Alteration::EmptyPartitions(sql.names())
         }
-        "exchange" | "convert" if sql.is_at(&["partition"]) && sql.skip_past(&["table"]) => Alteration::ExchangePartition(sql.name()?),
+        "exchange" | "convert" if sql.is_at(&["partition"]) && sql.skip_past(&["table"]) => {
+            Alteration::ExchangePartition(sql.name()?)
+        }
         _ if sql.is_at_any(&["partition", "partitioning"]) => Alteration::ChangePartitions,
         "add" | "drop" if sql.is_at(&["system", "versioning"]) || sql.is_at(&["period", "for"]) => Alteration::Other,
         "add" => addition(sql)?,
-        "drop" if sql.is_at(&["primary", "key"]) => {
-            Alteration::DropConstraint { name: Name { schema: None, name: "PRIMARY".into(), text: "`PRIMARY`".into() }, cascades: false }
-        }
+        "drop" if sql.is_at(&["primary", "key"]) => Alteration::DropConstraint {
+            name: Name { schema: None, name: "PRIMARY".into(), text: "`PRIMARY`".into() },
+            cascades: false,
+        },
         "drop" if sql.eat(&["foreign", "key"]) || sql.eat_any(CONSTRAINTS) => {
             Alteration::DropConstraint { name: existing(&mut sql)?, cascades: false }
         }
@@ -211,8 +241,12 @@ fn alteration(whole: Cursor) -> Option<Alteration> {
             Alteration::RedefineColumn { column: { sql }.name()?, definition: column(sql)? }
         }
         "change" => Alteration::RedefineColumn { column: existing(&mut sql)?, definition: column(sql)? },
-        "rename" if sql.is_at(&["column"]) => Alteration::RenameColumn { from: existing(&mut sql)?, to: after_to(sql)? },
-        "rename" if sql.eat_any(&["index", "key"]) => Alteration::RenameConstraint { from: existing(&mut sql)?, to: after_to(sql)? },
+        "rename" if sql.is_at(&["column"]) => {
+            Alteration::RenameColumn { from: existing(&mut sql)?, to: after_to(sql)? }
+        }
+        "rename" if sql.eat_any(&["index", "key"]) => {
+            Alteration::RenameConstraint { from: existing(&mut sql)?, to: after_to(sql)? }
+        }
         "rename" => {
             sql.eat_any(&["to", "as"]);
             Alteration::Rename(sql.name()?)

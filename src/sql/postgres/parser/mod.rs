@@ -13,9 +13,9 @@ use squawk_syntax::ast::{self, AstNode};
 use squawk_syntax::{SourceFile, SyntaxKind as K, SyntaxNode};
 
 use self::tree::{Node, operand, relations, value};
+use crate::sql::Effect;
 use crate::sql::operation::{Alteration, Maintenance, MaintenanceCommand, ObjectKind, Operation, Scope, Setting};
 use crate::sql::parse::Parser;
-use crate::sql::Effect;
 
 pub(in crate::sql) fn statement(parser: &mut Parser, sql: &str) -> (Operation, Effect) {
     let Some((root, is_valid)) = syntax_tree(sql) else { return (Operation::Unknown, Effect::Other) };
@@ -58,7 +58,8 @@ fn syntax_tree(sql: &str) -> Option<(SyntaxNode, bool)> {
 }
 
 fn operation(parser: &mut Parser, node: &SyntaxNode) -> Option<Operation> {
-    let prepared_name = || Some(node.first_name(&[K::PREPARED_STATEMENT, K::PREPARED_STATEMENT_REF])?.name.to_lowercase());
+    let prepared_name =
+        || Some(node.first_name(&[K::PREPARED_STATEMENT, K::PREPARED_STATEMENT_REF])?.name.to_lowercase());
     let inner_statement = || node.children().find(|child| ast::Stmt::can_cast(child.kind()));
     Some(match node.kind() {
         kind if rows::STATEMENTS.contains(&kind) => return rows::statement(parser, node),
@@ -73,7 +74,9 @@ fn operation(parser: &mut Parser, node: &SyntaxNode) -> Option<Operation> {
         },
         K::LOCK => Operation::LockTables(node.names(&[K::RELATION_NAME_REF])),
         K::ANALYZE | K::CLUSTER | K::REFRESH | K::REINDEX | K::VACUUM => Operation::Maintain(maintenance(node)),
-        K::SET | K::SET_ROLE | K::SET_SESSION_AUTH | K::SET_CONSTRAINTS | K::SET_TRANSACTION => Operation::Set(setting(node)),
+        K::SET | K::SET_ROLE | K::SET_SESSION_AUTH | K::SET_CONSTRAINTS | K::SET_TRANSACTION => {
+            Operation::Set(setting(node))
+        }
         K::RESET | K::RESET_ROLE | K::RESET_SESSION_AUTH => Operation::Set(setting(node)),
         K::SHOW => Operation::Select,
         K::BEGIN => Operation::Begin,
@@ -133,7 +136,8 @@ fn maintenance(node: &SyntaxNode) -> Maintenance {
         command,
         kind,
         names: node.names(kinds),
-        is_concurrent: node.has(K::CONCURRENTLY_KW) || ast::Reindex::cast(node.clone()).is_some_and(|it| it.is_concurrently()),
+        is_concurrent: node.has(K::CONCURRENTLY_KW)
+            || ast::Reindex::cast(node.clone()).is_some_and(|it| it.is_concurrently()),
         head: node.split_at(node.first(kinds).map_or(node.text_range().end(), |name| name.text_range().start())).0,
     }
 }
@@ -147,7 +151,9 @@ fn setting(node: &SyntaxNode) -> Setting {
         K::SET_TRANSACTION => "transaction".into(),
         _ if node.has(K::SET_TIME_ZONE) || node.has(K::RESET_TIME_ZONE) => "timezone".into(),
         _ if node.has(K::SET_SCHEMA_VALUE) => "search_path".into(),
-        _ => node.first(&[K::CONFIG_PARAMETER_REF]).map_or("all".into(), |it| it.source().replace('"', "").to_lowercase()),
+        _ => node
+            .first(&[K::CONFIG_PARAMETER_REF])
+            .map_or("all".into(), |it| it.source().replace('"', "").to_lowercase()),
     };
     let values = node.all(&[K::LITERAL, K::CONFIG_VALUE_NAME, K::ROLE_NAME_REF]).filter(|it| !it.has(K::DEFAULT_KW));
     let values: Vec<_> = values
@@ -173,7 +179,9 @@ fn effect(node: &SyntaxNode, operation: &Operation) -> Effect {
     let stands_alone = match operation {
         Operation::Maintain(it) => match it.command {
             MaintenanceCommand::Vacuum | MaintenanceCommand::VacuumFull => true,
-            MaintenanceCommand::Reindex => it.is_concurrent || matches!(it.kind, ObjectKind::Schema | ObjectKind::Database),
+            MaintenanceCommand::Reindex => {
+                it.is_concurrent || matches!(it.kind, ObjectKind::Schema | ObjectKind::Database)
+            }
             MaintenanceCommand::Cluster => it.names.is_empty(),
             _ => false,
         },

@@ -139,10 +139,16 @@ pub(super) fn grant(statement: &SyntaxNode) -> Grant {
     let rights = node.all(&[K::REVOKE_COMMAND, K::ALL_PRIVILEGES]).filter_map(|right| right.first_token());
     let privileges = rights.map(|word| word.text().to_lowercase()).collect();
     let (privileges, kind, objects) = match node.child(K::ON_PRIVILEGE_OBJECTS_CLAUSE).and_then(|on| on.first_child()) {
-        Some(on) if on.kind() == K::PRIVILEGE_DEFAULT => (privileges, ObjectKind::Table, on.names(&[K::RELATION_NAME_REF])),
+        Some(on) if on.kind() == K::PRIVILEGE_DEFAULT => {
+            (privileges, ObjectKind::Table, on.names(&[K::RELATION_NAME_REF]))
+        }
         Some(on) => (privileges, kind_of(&on).0, on.names(kind_of(&on).1)),
         None if is_default => (privileges, ObjectKind::Other, Vec::new()),
-        None => (Vec::new(), ObjectKind::Role, node.child(K::REVOKE_COMMAND_LIST).map(|it| it.names(ROLES)).unwrap_or_default()),
+        None => (
+            Vec::new(),
+            ObjectKind::Role,
+            node.child(K::REVOKE_COMMAND_LIST).map(|it| it.names(ROLES)).unwrap_or_default(),
+        ),
     };
     let grantee = |role: Name| if role.name == "public" { Name { name: "PUBLIC".into(), ..role } } else { role };
     let is_off = |option: SyntaxNode| option.has(K::FALSE_KW) && option.source().to_lowercase().starts_with("inherit");

@@ -33,7 +33,8 @@ pub(super) fn statement(parser: &mut Parser, node: &SyntaxNode) -> Option<Operat
 
 pub(super) fn calls(parser: &mut Parser, node: &SyntaxNode) {
     let calls: Vec<_> = node.all(&[K::CALL_EXPR]).filter_map(|call| Some((operand(&call)?.name(), call))).collect();
-    let settings = calls.iter().filter(|(name, _)| name.is("set_config")).filter_map(|it| super::setting_of_call(&it.1));
+    let settings =
+        calls.iter().filter(|(name, _)| name.is("set_config")).filter_map(|it| super::setting_of_call(&it.1));
     parser.inner.extend(settings.map(Operation::Set));
     parser.calls(calls.into_iter().map(|(name, _)| name));
 }
@@ -151,7 +152,8 @@ fn query(source: &SyntaxNode, statement: &SyntaxNode) -> Option<Query> {
             list.iter().flat_map(SyntaxNode::children).map(|target| output(&target)).collect()
         }
     };
-    let read = relations(statement).filter(|(node, _)| node.kind() != K::TABLE_NAME && node.parent().as_ref() != Some(statement));
+    let read = relations(statement)
+        .filter(|(node, _)| node.kind() != K::TABLE_NAME && node.parent().as_ref() != Some(statement));
     Some(Query { text: source.source(), outputs, tables: read.map(|(_, name)| name).collect() })
 }
 

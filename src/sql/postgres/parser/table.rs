@@ -48,7 +48,9 @@ fn column(node: &SyntaxNode) -> Option<ColumnDefinition> {
         node.clause(match node.kind() {
             K::NOT_NULL_CONSTRAINT => ColumnOption::NotNull,
             K::NULL_CONSTRAINT => ColumnOption::Null,
-            K::DEFAULT_CONSTRAINT => ColumnOption::Default(operand(&node).map(|it| it.expression()).unwrap_or_default()),
+            K::DEFAULT_CONSTRAINT => {
+                ColumnOption::Default(operand(&node).map(|it| it.expression()).unwrap_or_default())
+            }
             K::GENERATED_CONSTRAINT if node.has(K::GENERATED_IDENTITY) => ColumnOption::Identity,
             K::GENERATED_CONSTRAINT => ColumnOption::Generated { is_stored: node.first(&[K::STORED]).is_some() },
             K::COLLATE => ColumnOption::Collation,
@@ -85,7 +87,10 @@ pub(super) fn alteration(node: &SyntaxNode) -> Option<Alteration> {
     let column_name = || node.first_name(&[K::COLUMN_NAME_REF]);
     let constraint_name = || node.first_name(&[K::CONSTRAINT_NAME_REF]);
     let last_name = || node.last_child().map(|name| name.name());
-    let trigger = |is_enabled| Alteration::SetTriggerEnabled { name: node.first_name(&[K::TRIGGER_REF, K::RULE_REF]), is_enabled };
+    let trigger = |is_enabled| Alteration::SetTriggerEnabled {
+        name: node.first_name(&[K::TRIGGER_REF, K::RULE_REF]),
+        is_enabled,
+    };
     let cascades = node.has(K::CASCADE);
     Some(match node.kind() {
         K::ADD_COLUMN => Alteration::AddColumn { column: column(node)?, if_not_exists: node.has(K::IF_NOT_EXISTS) },
