@@ -79,6 +79,9 @@ impl Node for SyntaxNode {
 
 /// Also without a semicolon at the end.
 fn without_comments_around(text: &str) -> String {
+    if !text.contains("--") && !text.contains("/*") {
+        return text.trim_end_matches(';').trim_ascii().to_owned();
+    }
     let tokens = DIALECT.all_tokens(text);
     let ends = tokens.first().zip(tokens.iter().rfind(|token| !token.is(";")));
     ends.map_or("", |(first, last)| &text[first.span_in(text).start..last.span_in(text).end]).to_owned()
@@ -97,7 +100,9 @@ fn column(expression: &SyntaxNode) -> Option<String> {
 
 /// A string's value, or else the text.
 pub(super) fn value(node: &SyntaxNode) -> String {
-    ast::Literal::cast(node.clone()).and_then(|it| it.string_value()).unwrap_or_else(|| node.source())
+    let text = node.source();
+    let string = ast::Literal::cast(node.clone()).filter(|_| text.ends_with(['\'', '$']));
+    string.and_then(|it| it.string_value()).unwrap_or(text)
 }
 
 /// The tables and views that it names, without the queries of a `WITH`.
