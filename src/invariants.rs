@@ -4,7 +4,7 @@
 use std::io::BufReader;
 use std::time::Duration;
 
-use crate::engine::{Column, DefaultKind, Relation, RelationKind, Schema, TypeClass, UniqueKey};
+use crate::engine::{Column, Relation, RelationKind, Schema, TypeClass, UniqueKey};
 use crate::model::{Flavour, TableName};
 pub use crate::rehearsal::proxy::invariants::of_wire;
 use crate::snapshot::Header;
@@ -51,12 +51,8 @@ fn of_advice(dialect: Dialect, statements: &[Statement]) {
         name: name.into(),
         type_name: "integer".into(),
         class: TypeClass::Integer { largest: 1 << 30 },
-        labels: Vec::new(),
-        constant_default: None,
         is_nullable: name != "id",
-        fill: DefaultKind::Nothing,
-        is_reference: false,
-        is_hidden: false,
+        ..Column::default()
     };
     let table = Relation {
         columns: vec![column("id"), column("a")],

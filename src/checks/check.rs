@@ -3,14 +3,16 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use async_trait::async_trait;
 use tokio::sync::Mutex;
 
 use super::CheckResults;
 use super::assertions::Assertion;
 use super::failure_history::Progress;
+use super::requests::Requests;
 use super::tracked_writes::Tracked;
+use super::transition::Transition;
 use crate::engine::{CheckSession, Engine, Schema};
 use crate::migrations::Plan;
 use crate::model::{Flavour, Pattern};
@@ -105,6 +107,8 @@ pub struct Context {
 pub struct Migrated<'a> {
     pub schema: Schema,
     pub statements: Vec<&'a Statement>,
+    /// What those statements ask for.
+    pub requests: Requests,
     pub seen: &'a Observations,
 }
 
@@ -120,6 +124,14 @@ impl<'a> Migrated<'a> {
             .collect();
         let places = in_files.into_iter().chain((0..).map(|statement| StatementId { file: 0, statement }));
         places.zip(self.statements.iter().copied())
+    }
+
+    fn new(context: &Context, schema: Schema, statements: Vec<&'a Statement>, seen: &'a Observations) -> Self {
+        Self { schema, requests: Requests::of_migrations(context, &statements, &context.before), statements, seen }
+    }
+
+    pub(super) fn transition<'b>(&'b self, context: &'b Context) -> Transition<'b> {
+        Transition { before: &context.before, after: &self.schema, requests: &self.requests }
     }
 
     pub(super) fn end(&self) -> Progress {
@@ -145,7 +157,7 @@ impl Context {
 
     /// The schema as it is now, without the migration tool's own table.
     pub async fn schema(&self, session: &mut dyn CheckSession) -> Result<Schema> {
-        let mut schema = session.schema().await.context("cannot read the schema")?;
+        let mut schema = session.schema().await?;
         schema.relations.retain(|name, _| !self.plan().is_history(&name.table));
         Ok(schema)
     }
@@ -193,7 +205,14 @@ impl Checks {
     pub async fn after(&self, seen: &Observations) -> Result<()> {
         let in_files = self.context.plan().migrations.iter().flat_map(|migration| &migration.statements);
         let statements = in_files.chain(&seen.command_statements).collect();
-        let migrated = Migrated { schema: self.context.schema_on_new_session().await?, statements, seen };
+        let mut session = self.context.engine().check_session().await?;
+        let has_all_writes = self.context.before.await_statistics(session.as_mut()).await?;
+        let mut schema = self.context.schema(session.as_mut()).await?;
+        drop(session);
+        if !has_all_writes {
+            schema.distrust_statistics();
+        }
+        let migrated = Migrated::new(&self.context, schema, statements, seen);
         let (checks, results) = &mut *self.state.lock().await;
         for check in checks.iter_mut().rev() {
             check.after(&self.context, &migrated).await?;
@@ -206,7 +225,7 @@ impl Checks {
         let files = self.context.plan().migrations.iter().zip(&seen.files);
         let committed = files.flat_map(|(migration, run)| migration.statements.iter().take(run.committed));
         let statements = committed.chain(&seen.command_statements).collect();
-        let migrated = Migrated { schema: self.context.schema_on_new_session().await?, statements, seen };
+        let migrated = Migrated::new(&self.context, self.context.schema_on_new_session().await?, statements, seen);
         for check in self.state.lock().await.0.iter_mut().rev() {
             check.after_failure(&self.context, &migrated).await?;
         }

@@ -2,7 +2,6 @@
 //! whether the running version works, and whether the data and a rollback come out right.
 
 pub mod assertions;
-mod catalog;
 mod check;
 pub mod data_changes;
 mod failure_history;
@@ -17,9 +16,9 @@ pub mod schema_changes;
 mod second_clone;
 pub mod session_settings;
 pub mod tracked_writes;
+mod transition;
 pub mod workload_queries;
 
-pub use catalog::AttachmentKind;
 pub use check::{Check, Checks, Context, Migrated, Settings, SnapshotSource};
 pub use failure_history::FailureWindow;
 pub use results::{CheckResults, Outcome, Outcomes};
@@ -27,18 +26,15 @@ pub use results::{CheckResults, Outcome, Outcomes};
 /// Every check, in the order in which they run before the migration. Afterwards they run in reverse, so that one which
 /// commits rows of its own, and is listed last, has taken them out again before the others look.
 pub fn all() -> Vec<Box<dyn Check>> {
-    // First, since a write that is rolled back may still move an id counter.
-    let catalogs = catalog::Catalogs::default();
     vec![
-        Box::new(catalogs.clone()),
         Box::<session_settings::SessionSettings>::default(),
         Box::<workload_queries::WorkloadQueries>::default(),
-        Box::new(old_version::OldVersion::new(&catalogs)),
+        Box::<old_version::OldVersion>::default(),
         Box::<prepared_statements::PreparedStatements>::default(),
         Box::<schema_changes::SchemaChanges>::default(),
-        Box::new(tracked_writes::SwappedTables::new(&catalogs)),
-        Box::new(lost_objects::LostObjects::new(&catalogs)),
-        Box::new(data_changes::DataChanges::new(&catalogs)),
+        Box::<tracked_writes::SwappedTables>::default(),
+        Box::<lost_objects::LostObjects>::default(),
+        Box::<data_changes::DataChanges>::default(),
         Box::<assertions::Assertions>::default(),
         Box::<rollback::RollbackComparison>::default(),
         Box::<tracked_writes::TrackedWrites>::default(),

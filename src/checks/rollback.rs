@@ -5,9 +5,13 @@ use async_trait::async_trait;
 
 use super::{Check, CheckResults, Context};
 use crate::engine::queries::Queries;
-use crate::engine::{CheckSession, Definitions, Relation, RelationKind, Schema};
+use crate::engine::{
+    Aspect, Change, ChangeKind, CheckSession, Extent, ObjectKind, Relation, RelationKind, Schema, diff,
+};
 use crate::migrations::{Plan, Rollback};
 use crate::sql::{Row, Words};
+
+const EXACTLY: Extent = Extent { only: None, details: false, definitions: true };
 
 #[derive(Default)]
 pub struct RollbackComparison {
@@ -50,7 +54,7 @@ impl Check for RollbackComparison {
 }
 
 struct Original {
-    definitions: Definitions,
+    schema: Schema,
     digests: Vec<(Relation, Row)>,
     /// The words of the migrations that stay applied.
     standalone: Words,
@@ -82,45 +86,27 @@ impl Original {
         {
             digests.extend(digest(session, relation).await?.map(|digest| (relation.clone(), digest)));
         }
-        Ok(Self { definitions: session.definitions().await?, digests, standalone })
+        Ok(Self { schema: Schema::read(session, EXACTLY).await?, digests, standalone })
     }
 
     /// Each object that is not as it was, and how. What is in a table that is gone, or new, is not listed again.
     async fn differences(&self, session: &mut dyn CheckSession, plan: &Plan) -> Result<Vec<(String, String)>> {
-        let (old, now) = (&self.definitions, session.definitions().await?);
-        let mut found: Vec<(&String, &String, &str)> = Vec::new();
-        for key @ (kind, name) in old.keys().chain(now.keys().filter(|key| !old.contains_key(key))) {
-            let how = match (old.get(key), now.get(key)) {
-                (Some(before), Some(after)) if before == after => continue,
-                (Some(_), Some(_)) => "is not defined as it was",
-                (Some(_), None) => "is missing",
-                (None, _) => "is left over",
-            };
-            if !self.is_expected(name, plan) {
-                found.push((kind, name, how));
-            }
-        }
-        let is_in_another = |name: &str, how: &str| {
-            how != "is not defined as it was"
-                && found.iter().any(|(_, holder, its)| {
-                    *its == how && name.strip_prefix(holder.as_str()).is_some_and(|rest| rest.starts_with('.'))
-                })
-        };
-        let own = found.iter().filter(|(_, name, how)| !is_in_another(name, how));
-        Ok(own.map(|(kind, name, how)| ((*name).clone(), format!("{kind} {name} {how}"))).collect())
+        let now = Schema::read(session, EXACTLY).await?;
+        let mut changes = diff(&self.schema, &now);
+        changes.retain(|change| counts(change) && !self.is_expected(change, plan));
+        let is_whole = |it: &&Change| it.object.is_relation() && !matches!(it.kind, ChangeKind::Altered(_));
+        let whole: Vec<_> = changes.iter().filter(is_whole).map(|it| (&it.object.table, it.kind)).collect();
+        let own = changes.iter().filter(|it| it.object.is_relation() || !whole.contains(&(&it.object.table, it.kind)));
+        Ok(own.map(|change| (change.object.full_name(), change.to_string())).collect())
     }
 
     /// A tool's history stays, and so does what a standalone migration makes.
-    fn is_expected(&self, name: &str, plan: &Plan) -> bool {
-        let mut parts = name.split('(').next().unwrap_or_default().split('.');
-        let is_history = |part: &str| {
-            // Its indexes and sequences are named after it.
-            let endings = ["", "_pk", "_pkey", "_s_idx", "_id_seq", "_index_seq"];
-            endings.iter().filter_map(|ending| part.strip_suffix(ending)).any(|table| plan.is_history(table))
-        };
-        parts.clone().any(is_history)
-            || name == "drizzle"
-            || parts.next_back().is_some_and(|own| self.standalone.have("create") && self.standalone.have(own))
+    fn is_expected(&self, Change { object, .. }: &Change, plan: &Plan) -> bool {
+        let table = object.table.as_ref().map(|it| it.table.as_str());
+        let own = object.name.split('(').next().and_then(|it| it.rsplit('.').next()).filter(|it| !it.is_empty());
+        table.is_some_and(|table| plan.is_history(table))
+            || (object.kind == ObjectKind::Schema && object.name == "drizzle")
+            || own.or(table).is_some_and(|own| self.standalone.have("create") && self.standalone.have(own))
     }
 
     async fn lost_data(&self, session: &mut dyn CheckSession) -> Result<Vec<(String, String)>> {
@@ -147,5 +133,16 @@ impl Original {
             }
         }
         Ok(lost)
+    }
+}
+
+/// No down migration is expected to put back a counter or a comment, or what the server and the session choose.
+fn counts(change: &Change) -> bool {
+    match change.kind {
+        _ if change.object.kind == ObjectKind::NotNull => false,
+        ChangeKind::Dropped | ChangeKind::Created => true,
+        ChangeKind::Altered(Aspect::Definition | Aspect::Validity | Aspect::Grants) => true,
+        ChangeKind::Altered(Aspect::Owner) => change.object.is_relation(),
+        ChangeKind::Altered(Aspect::Counter | Aspect::Comment | Aspect::Settings | Aspect::KeyOrder) => false,
     }
 }

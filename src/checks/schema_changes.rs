@@ -91,7 +91,7 @@ pub fn between(old: &Schema, now: &Schema, statements: &[&Statement], retired: &
     let rewritten = old
         .storage
         .iter()
-        .filter(|(name, before)| now.storage.get(name).is_some_and(|after| after.file != before.file));
+        .filter(|(name, before)| now.storage.get(name).is_some_and(|after| after.was_rewritten_since(before)));
     changes.rewritten = rewritten.map(|(name, _)| name.clone()).collect();
     changes
 }

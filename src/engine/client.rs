@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use async_trait::async_trait;
 
 use super::Counter;
-use super::{Definitions, Rejection, Routine, Schema, SessionId};
+use super::{Rejection, Routine, Schema, SessionId};
 use crate::model::TableName;
 use crate::sql::{Dialect, Row};
 
@@ -42,7 +42,6 @@ pub trait Client: Send {
 pub trait CheckSession: Client {
     /// From then on, the server's messages may show its names.
     async fn schema(&mut self) -> Result<Schema>;
-    async fn definitions(&mut self) -> Result<Definitions>;
     /// The tables on which a rollback would not undo all that a write does.
     async fn non_transactional_tables(&mut self) -> Result<HashSet<TableName>>;
     /// Runs statements in a transaction, lets its deferred constraints have their say, and rolls it back.

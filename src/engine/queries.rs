@@ -1,7 +1,6 @@
 //! The queries that an application would send to a table, in either dialect.
 
-use super::FullTextIndex;
-use super::{Column, Mode, Relation, Routine, TypeClass, UniqueKey};
+use super::{Column, Index, Mode, Relation, Routine, TypeClass, UniqueKey};
 use crate::sql::{Cell, Dialect};
 use crate::support::text::listed;
 
@@ -54,7 +53,7 @@ impl<'a> Queries<'a> {
         format!("SELECT 1 FROM {} LIMIT 1", self.table())
     }
 
-    pub fn full_text_search(self, index: &FullTextIndex) -> String {
+    pub fn full_text_search(self, index: &Index) -> String {
         let columns = listed(index.columns.iter().map(|name| self.dialect.name(name)));
         format!("SELECT 1 FROM {} WHERE MATCH ({columns}) AGAINST ('migrationgate') LIMIT 1", self.table())
     }

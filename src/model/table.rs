@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// From this many rows on, a scan under a lock is a warning and `fix` rewrites it, however short it is today.
 pub const LARGE_TABLE: u64 = 10_000;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TableName {
     pub schema: String,
     pub table: String,

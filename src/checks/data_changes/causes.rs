@@ -3,9 +3,10 @@
 
 use super::intent::{ColumnIntent, Intent, Rebuild, is_set_by_server};
 use super::ledger::Allowance;
-use crate::checks::catalog::{Column, ColumnPair, TypeFamily};
 use crate::checks::requests::{Action, Origin, Request, Rows, WriteKind};
 use crate::checks::rows::{ColumnDifferences, Differences, Precision, ValueCounts};
+use crate::checks::transition::ColumnPair;
+use crate::engine::{Column, TypeFamily};
 use crate::model::TableName;
 use crate::rehearsal::StatementId;
 

@@ -2,15 +2,15 @@
 
 use anyhow::{Context, Result};
 
-use crate::checks::catalog::{Column, ColumnPair, Table};
-use crate::engine::Client;
+use crate::checks::transition::ColumnPair;
+use crate::engine::{Client, Column, Relation};
 
 pub fn is_latin1(column: &Column) -> bool {
     column.collation.as_ref().is_some_and(|collation| collation.starts_with("latin1_"))
 }
 
 /// How many values now read as `Ã©` does for `é`. True latin1 beyond ASCII is next to never valid UTF-8.
-pub async fn count(session: &mut dyn Client, table: &Table, column: &ColumnPair<'_>) -> Result<u64> {
+pub async fn count(session: &mut dyn Client, table: &Relation, column: &ColumnPair<'_>) -> Result<u64> {
     if !is_latin1(column.before) || is_latin1(column.after) || column.after.collation.is_none() {
         return Ok(0);
     }

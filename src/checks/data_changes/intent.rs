@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::ledger::{Allowance, Change, Ledger};
-use crate::checks::catalog::{Column, ColumnPair, TablePair, TypeFamily};
 use crate::checks::requests::{Action, CopyTarget, Origin, Request, Rows, Value, Write, WriteKind};
+use crate::checks::transition::{ColumnPair, TablePair};
+use crate::engine::{Column, TypeFamily};
 use crate::model::Family;
 use crate::rehearsal::StatementId;
 use crate::sql::{Dialect, Words};

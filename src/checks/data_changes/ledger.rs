@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use crate::checks::catalog::TablePair;
 use crate::checks::requests::{Origin, Requests, Write, WriteKind, Writes};
+use crate::checks::transition::TablePair;
 use crate::engine::{RowCount, WrittenRows};
 use crate::rehearsal::StatementId;
 use crate::sql::Statement;

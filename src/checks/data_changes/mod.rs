@@ -25,19 +25,19 @@ use self::orphans::Suspect;
 use self::scope::ChangedTable;
 use self::table::TableComparer;
 use self::traffic::Traffic;
-use super::catalog::{Catalog, Catalogs, Table, TablePair, Transition};
 use super::requests::{Requests, Writes};
 pub use super::rows::ValueCounts;
 use super::rows::{HashedRows, RecordFile};
 use super::second_clone::SecondClone;
+use super::transition::{TablePair, Transition};
 use super::{Check, CheckResults, Context, Migrated, Outcome};
-use crate::engine::{CheckSession, Client, Engine};
+use crate::engine::{CheckSession, Client, Engine, Relation, Schema};
 use crate::model::{TableChange, TableName, Unchecked};
 use crate::sql::{Dialect, Statement, Words};
 use crate::support::text::counted;
 
+#[derive(Default)]
 pub struct DataChanges {
-    catalogs: Catalogs,
     /// Each table's rows before the migration, or why they could not be read.
     rows_before: HashMap<TableName, Result<HashedRows, String>>,
     results: DataResults,
@@ -69,7 +69,7 @@ impl DataResults {
 }
 
 /// A session that spells values as one did before the migration, whatever that has set on the database since.
-async fn reading_session(engine: &dyn Engine, before: &Catalog) -> Result<Box<dyn CheckSession>> {
+async fn reading_session(engine: &dyn Engine, before: &Schema) -> Result<Box<dyn CheckSession>> {
     let mut session = engine.check_session().await?;
     session.lift_time_limit().await?;
     session.run(&before.output_settings).await??;
@@ -94,14 +94,14 @@ fn ledger<'a>(context: &Context, migrated: &'a Migrated, transition: Transition<
         || seen.command.is_abridged
         || callbacks.any(|it| (it.runs_code() || !it.filters.is_empty()) && !is_on_history(it))
         || (plan.command.is_some() && context.cache_entry.is_none() && context.source.is_some())
-        || (!context.apps.is_empty() && transition.before.tables.values().any(|it| it.unsafe_storage.is_some()));
+        || (!context.apps.is_empty() && transition.before.relations.values().any(|it| it.unsafe_storage.is_some()));
     ledger
 }
 
 #[async_trait]
 impl Check for DataChanges {
     async fn before(&mut self, context: &Context) -> Result<()> {
-        let catalog = self.catalogs.before_migration()?;
+        let catalog = &*context.before;
         let statements: Vec<_> = context.plan().migrations.iter().flat_map(|it| &it.statements).collect();
         let requests = Requests::of_migrations(context, &statements, catalog);
         let tables = scope::beforehand(context, catalog, &requests);
@@ -123,8 +123,7 @@ impl Check for DataChanges {
     }
 
     async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
-        let catalogs = self.catalogs.clone();
-        let transition = catalogs.transition(context, migrated).await?;
+        let transition = migrated.transition(context);
         let (pairs, requests) = (transition.pairs(), transition.requests);
         let (ledger, traffic_requests) =
             (ledger(context, migrated, transition), Traffic::requests(context, transition));
@@ -185,7 +184,7 @@ fn suspect_keys<'a>(
     transition: Transition<'a>,
     pairs: &[TablePair<'a>],
     changed: &[ChangedTable],
-    new_tables: &[&Table],
+    new_tables: &[&Relation],
 ) -> Vec<Suspect<'a>> {
     // A command may switch the checks off in its connection's options.
     let command = context.plan().command.iter();
@@ -200,10 +199,6 @@ fn suspect_keys<'a>(
 }
 
 impl DataChanges {
-    pub fn new(catalogs: &Catalogs) -> Self {
-        Self { catalogs: catalogs.clone(), rows_before: HashMap::new(), results: DataResults::default() }
-    }
-
     /// Reads what is still needed of the state before: changed tables, and how many rows broke a key already.
     async fn read_second_clone(
         &mut self,
@@ -259,8 +254,8 @@ impl DataChanges {
         Ok(())
     }
 
-    async fn count_rows(&mut self, session: &mut dyn Client, new_tables: &[&Table]) -> Result<()> {
-        for Table { name, .. } in new_tables {
+    async fn count_rows(&mut self, session: &mut dyn Client, new_tables: &[&Relation]) -> Result<()> {
+        for Relation { name, .. } in new_tables {
             let query = format!("/* migration-gate */ SELECT count(*) FROM {}", session.dialect().table(name));
             let inserted = number(session, &query).await.with_context(|| format!("cannot count the rows of {name}"))?;
             let TableName { schema, table } = name.clone();

@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result};
 
-use crate::checks::catalog::{ForeignKey, Table, TablePair, Transition};
-use crate::engine::Client;
+use crate::checks::transition::{TablePair, Transition};
+use crate::engine::{Client, ForeignKey, Relation};
 use crate::model::TableName;
 use crate::rehearsal::StatementId;
 
@@ -22,15 +22,15 @@ pub struct Orphans {
 
 /// A foreign key that may have been broken.
 pub struct Suspect<'a> {
-    pub after: (&'a Table, &'a ForeignKey),
+    pub after: (&'a Relation, &'a ForeignKey),
     /// The same key before the migration.
-    pub before: Option<(&'a Table, &'a ForeignKey)>,
+    pub before: Option<(&'a Relation, &'a ForeignKey)>,
 }
 
 /// The new keys, and those of which either table changed.
 pub fn suspects<'a>(transition: Transition<'a>, pairs: &[TablePair<'a>], changed: &[&TableName]) -> Vec<Suspect<'a>> {
     let mut suspects = Vec::new();
-    for table in transition.after.tables.values() {
+    for table in transition.after.relations.values() {
         let pair = pairs.iter().find(|pair| pair.after.name == table.name);
         for key in &table.foreign_keys {
             let before = pair.and_then(|pair| {
@@ -41,7 +41,7 @@ pub fn suspects<'a>(transition: Transition<'a>, pairs: &[TablePair<'a>], changed
             // A new key that is `NOT VALID` asks for old rows to be let be.
             let is_due = if before.is_some() { has_changed } else { key.is_validated };
             // MySQL lets a parent be dropped while the checks are off, and the child's inserts then fail.
-            let has_parent = table.id.is_some() || transition.after.tables.contains_key(&key.parent);
+            let has_parent = table.id.is_some() || transition.after.relations.contains_key(&key.parent);
             if is_due && has_parent {
                 suspects.push(Suspect { after: (table, key), before });
             }
@@ -50,7 +50,7 @@ pub fn suspects<'a>(transition: Transition<'a>, pairs: &[TablePair<'a>], changed
     suspects
 }
 
-pub async fn count(session: &mut dyn Client, (table, key): (&Table, &ForeignKey)) -> Result<u64> {
+pub async fn count(session: &mut dyn Client, (table, key): (&Relation, &ForeignKey)) -> Result<u64> {
     let dialect = session.dialect();
     let is_set = key.columns.iter().map(|column| format!("child.{} IS NOT NULL", dialect.name(column)));
     let is_equal =

@@ -3,9 +3,10 @@
 use super::double_encoding::is_latin1;
 use super::traffic::Traffic;
 use crate::checks::Context;
-use crate::checks::catalog::{Catalog, Column, Heap, Table, TableKind, TablePair};
 use crate::checks::requests::{Action, History, Requests, Writes};
 use crate::checks::rows::{Scan, ScannedColumn, sources};
+use crate::checks::transition::TablePair;
+use crate::engine::{Column, Heap, Relation, Schema};
 use crate::sql::{Dialect, Words};
 
 /// Up to this size, reading tables beforehand is quicker than starting a second clone from the cache.
@@ -16,19 +17,20 @@ const READ_ON_SPECULATION: u64 = 256 << 20;
 const BINARY_TYPES: &[&str] = &["binary", "varbinary", "tinyblob", "blob", "mediumblob", "longblob"];
 
 /// The tables to read before the migration. Any other that it changes is read on a second clone.
-pub fn beforehand<'a>(context: &Context, catalog: &'a Catalog, requests: &Requests) -> Vec<&'a Table> {
-    let mut tables: Vec<_> = catalog.tables.values().filter(|table| table.kind == TableKind::Table).collect();
+pub fn beforehand<'a>(context: &Context, catalog: &'a Schema, requests: &Requests) -> Vec<&'a Relation> {
+    let mut tables: Vec<_> = catalog.relations.values().filter(|table| table.is_table()).collect();
     let is_unpredictable = context.plan().command.is_some() || requests.has_dynamic_sql;
     let writes = Writes::of(requests, Dialect(context.rehearsal.flavour), &[catalog]);
-    let is_named = |table: &Table| !writes.to(&table.name).is_empty() || may_rebuild(&requests.history(&table.name));
+    let is_named = |table: &Relation| !writes.to(&table.name).is_empty() || may_rebuild(&requests.history(&table.name));
     let Some(source) = &context.source else {
         tables.sort_by_key(|table| table.bytes());
         let words = Words::of(context.plan().migrations.iter().flat_map(|it| &it.statements));
         // MySQL's `update_time` is to the second, so a write just before the catalog was read counts as a change.
-        let was_just_written = |table: &Table| table.heaps.iter().any(|it| it.was_written_since(it) == Some(true));
-        let may_change = |table: &Table| is_unpredictable || words.have(&table.name.table) || was_just_written(table);
+        let was_just_written = |table: &Relation| table.heaps.iter().any(|it| it.was_written_since(it) == Some(true));
+        let may_change =
+            |table: &Relation| is_unpredictable || words.have(&table.name.table) || was_just_written(table);
         let mut room = READ_ON_SPECULATION;
-        let mut fits = |table: &Table| room.checked_sub(table.bytes().max(1)).map(|left| room = left).is_some();
+        let mut fits = |table: &Relation| room.checked_sub(table.bytes().max(1)).map(|left| room = left).is_some();
         tables.retain(|table| is_named(table) || (may_change(table) && fits(table)));
         return tables;
     };
@@ -55,7 +57,7 @@ fn may_rebuild(history: &History) -> bool {
 }
 
 /// Reads the table as it is before the migration. A generated column only follows the others.
-pub fn scan_before(dialect: Dialect, table: &Table, heaps: &[&Heap], history: &History) -> Scan {
+pub fn scan_before(dialect: Dialect, table: &Relation, heaps: &[&Heap], history: &History) -> Scan {
     // Text that passes through a binary type keeps its bytes, which is the way to fix UTF-8 in a latin1 column.
     let passes_through_binary = |column: &&Column| {
         history.has(|action| match action {
@@ -85,7 +87,7 @@ pub struct ChangedTable<'a> {
 impl<'a> ChangedTable<'a> {
     /// `own` are the migration's writes, and `traffic` those that the load commits.
     pub fn of(pair: &'a TablePair<'a>, requests: &Requests, own: &Writes, traffic: &Traffic) -> Option<Self> {
-        if pair.before.kind != TableKind::Table {
+        if !pair.before.is_table() {
             return None;
         }
         let is_named = !own.to(&pair.before.name).is_empty();

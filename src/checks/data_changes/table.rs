@@ -9,13 +9,13 @@ use super::scope::ChangedTable;
 use super::traffic::Traffic;
 use super::{DataResults, double_encoding};
 use crate::checks::Outcome;
-use crate::checks::catalog::{Column, ColumnPair, TablePair};
 use crate::checks::requests::{Action, Origin};
 use crate::checks::rows::{
     ColumnDifferences, ComparedColumn, Comparison, Differences, HashedRows, Precision, RecordFile, Scan, ScannedColumn,
     sources,
 };
-use crate::engine::Client;
+use crate::checks::transition::{ColumnPair, TablePair};
+use crate::engine::{Client, Column};
 use crate::model::{Family, Pattern, TableChange, any_matches};
 use crate::sql::Dialect;
 
@@ -236,7 +236,7 @@ fn key(pair: &TablePair, columns: &[Compared]) -> Option<Vec<usize>> {
         let found = columns.iter().position(|column| column.pair.before.name == pair.before.columns[at].name);
         found.filter(|found| columns[*found].precision != Precision::Presence)
     };
-    let keys = pair.before.row_keys().filter_map(|key| key.into_iter().map(position).collect::<Option<Vec<_>>>());
+    let keys = pair.before.addresses().filter_map(|key| key.into_iter().map(position).collect::<Option<Vec<_>>>());
     let is_touched = |column: &Compared| {
         let is_retyped = !column.pair.has_same_type();
         is_set(column) || column.intent.conversion.is_some() || column.pair.is_recreated || is_retyped

@@ -1,5 +1,5 @@
 use super::*;
-use crate::checks::catalog::fixture::*;
+use crate::checks::transition::fixture::*;
 use crate::engine::{Rejection, RowCount, RowTaker, SessionId};
 use crate::model::Flavour;
 use crate::rehearsal::StatementId;

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use super::intent::is_set_by_server;
 use super::ledger::{Change, Ledger, Sent};
 use crate::checks::Context;
-use crate::checks::catalog::{ColumnPair, TablePair, Transition};
 use crate::checks::requests::{Origin, Requests, Write, WriteKind, Writes};
+use crate::checks::transition::{ColumnPair, TablePair, Transition};
 use crate::engine::RowCount;
 use crate::model::TableName;
 use crate::rehearsal::StatementId;
@@ -38,7 +38,7 @@ impl<'a> Traffic<'a> {
         // Tracked rows are taken out again, but not what triggers made of them.
         let is_tracked =
             |name: &&TableName| context.settings.tracked.iter().any(|it| it.table.matches(&name.to_string()));
-        transition.before.tables.keys().filter(is_tracked).for_each(|name| writes.add_effects_of_writing(name));
+        transition.before.relations.keys().filter(is_tracked).for_each(|name| writes.add_effects_of_writing(name));
         Self(Ledger::new(requests, writes, committed(context)))
     }
 

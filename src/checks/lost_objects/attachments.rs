@@ -1,8 +1,9 @@
 //! Triggers, rules, constraints, policies, publications and foreign keys that a table no longer has.
 
 use super::{Gone, Lost, LostKind};
-use crate::checks::catalog::{Attachment, AttachmentKind, ForeignKey, TableKind, TablePair, Transition};
 use crate::checks::requests::{Action, Requests};
+use crate::checks::transition::{TablePair, Transition};
+use crate::engine::{Attachment, AttachmentKind, ForeignKey};
 use crate::rehearsal::StatementId;
 use crate::sql::Words;
 
@@ -19,7 +20,7 @@ pub fn lost(transition: Transition, pair: &TablePair) -> Vec<Lost> {
         };
         let place = match how {
             Gone::Disabled => requests.saying(&["disable", &pair.after.name.table]),
-            _ if pair.before.kind == TableKind::View => requests.saying(&["view", &pair.after.name.table]),
+            _ if pair.before.is_view() => requests.saying(&["view", &pair.after.name.table]),
             _ => statement_to_blame(requests, pair, &old.definition),
         };
         let (table, name) = (pair.before.name.clone(), old.name.clone());
@@ -76,7 +77,7 @@ fn went_with_its_column(pair: &TablePair, old: &Attachment) -> bool {
 
 fn has_recreated_function(transition: Transition, pair: &TablePair, old: &Attachment) -> bool {
     old.kind == AttachmentKind::Trigger
-        && transition.after.routines.contains_key(&old.definition.to_lowercase())
+        && transition.after.routine_bodies.contains_key(&old.definition.to_lowercase())
         && transition.requests.saying(&["drop function cascade", &old.definition]).is_some()
         && pair.after.triggers().all(|new| new.definition != old.definition)
 }

@@ -5,20 +5,20 @@ use anyhow::Result;
 use super::columns::changed_collation;
 use super::{Lost, LostKind};
 use crate::checks::Context;
-use crate::checks::catalog::{Column, ColumnPair, IndexKey, Table, TableKind, TablePair};
-use crate::engine::Client;
+use crate::checks::transition::{ColumnPair, TablePair};
+use crate::engine::{Client, Column, IndexKey, Relation};
 use crate::model::Flavour;
 
 /// Two columns that had one collation and now have two, and that look made for a join.
 pub struct CollationMismatch<'a> {
     pair: &'a TablePair<'a>,
     column: &'a ColumnPair<'a>,
-    other: (&'a Table, &'a Column),
+    other: (&'a Relation, &'a Column),
 }
 
 /// PostgreSQL lets any collation override the default one, so only MySQL and MariaDB have these.
 pub fn find<'a>(context: &Context, pairs: &'a [TablePair<'a>]) -> Vec<CollationMismatch<'a>> {
-    let tables = || pairs.iter().filter(|pair| pair.before.kind == TableKind::Table);
+    let tables = || pairs.iter().filter(|pair| pair.before.is_table());
     let columns = || tables().flat_map(|pair| pair.columns.iter().map(move |column| (pair, column)));
     let has_changed =
         |column: &ColumnPair| context.rehearsal.flavour != Flavour::Postgres && changed_collation(column).is_some();
@@ -38,7 +38,7 @@ pub fn find<'a>(context: &Context, pairs: &'a [TablePair<'a>]) -> Vec<CollationM
 }
 
 /// `stock.sku` or `stock.product_sku`, where `products.sku` is a unique key.
-fn refers_to((_, column): (&Table, &Column), (parent, key): (&Table, &Column)) -> bool {
+fn refers_to((_, column): (&Relation, &Column), (parent, key): (&Relation, &Column)) -> bool {
     let is_unique = parent.indexes.iter().any(|it| it.is_unique && it.keys == [IndexKey::Column(key.name.clone())]);
     let (name, key) = (column.name.to_lowercase(), key.name.to_lowercase());
     let stem = name.strip_suffix(&key).map(|prefix| prefix.trim_end_matches('_').trim_end_matches('y'));

@@ -2,12 +2,12 @@
 
 use super::attachments::statement_to_blame;
 use super::{Lost, LostKind};
-use crate::checks::catalog::{ColumnPair, TableKind, TablePair, Transition};
 use crate::checks::requests::{Action, Requests};
+use crate::checks::transition::{ColumnPair, TablePair, Transition};
 
 pub fn lost(transition: Transition, pair: &TablePair) -> Vec<Lost> {
     let mut found = Vec::new();
-    for column in pair.columns.iter().filter(|_| pair.before.kind == TableKind::Table) {
+    for column in pair.columns.iter().filter(|_| pair.before.is_table()) {
         let place = || match pair.redefinition(column) {
             Some(request) => Some(request.place),
             None => statement_to_blame(transition.requests, pair, ""),

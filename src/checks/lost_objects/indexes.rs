@@ -5,9 +5,9 @@ use serde_json::Value;
 
 use super::attachments::statement_to_blame;
 use super::{Lost, LostKind};
-use crate::checks::catalog::{Index, IndexKey, TableKind, TablePair};
 use crate::checks::requests::Requests;
-use crate::engine::{CheckSession, Client};
+use crate::checks::transition::TablePair;
+use crate::engine::{CheckSession, Client, Index, IndexKey, RelationKind};
 use crate::model::Flavour;
 use crate::sql::{Cell, Row};
 
@@ -47,7 +47,7 @@ impl MissingIndex<'_> {
                 && index.keys.iter().all(|key| matches!(key, IndexKey::Column(_)))
         };
         let kind = match &self.first_key {
-            _ if pair.after.kind == TableKind::MaterializedView
+            _ if pair.after.kind == RelationKind::MaterializedView
                 && can_refresh(index)
                 && !pair.after.indexes.iter().any(can_refresh) =>
             {

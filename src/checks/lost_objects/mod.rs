@@ -10,14 +10,15 @@ mod tests;
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::catalog::{AttachmentKind, Catalogs, TablePair, Transition};
 use super::requests::Requests;
+use super::transition::{TablePair, Transition};
 use super::{Check, CheckResults, Context, Migrated};
+use crate::engine::AttachmentKind;
 use crate::model::{TableName, any_matches};
 use crate::rehearsal::StatementId;
 
+#[derive(Default)]
 pub struct LostObjects {
-    catalogs: Catalogs,
     found: Vec<Lost>,
 }
 
@@ -95,12 +96,6 @@ impl Lost {
     }
 }
 
-impl LostObjects {
-    pub fn new(catalogs: &Catalogs) -> Self {
-        Self { catalogs: catalogs.clone(), found: Vec::new() }
-    }
-}
-
 /// The losses that need no query to confirm them.
 fn lost_in_catalog(transition: Transition, pairs: &[TablePair]) -> Vec<Lost> {
     let mut found = Vec::new();
@@ -122,12 +117,14 @@ fn lost_crash_safety(requests: &Requests, pair: &TablePair) -> Option<Lost> {
 #[async_trait]
 impl Check for LostObjects {
     async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
-        let transition = self.catalogs.transition(context, migrated).await?;
+        let transition = migrated.transition(context);
         let is_retired = |object: &str| any_matches(&context.settings.retired, object);
         let mut pairs = transition.pairs();
         pairs.retain(|pair| !is_retired(&pair.before.name.to_string()));
         // A table that became a view of another kept what it had, or is `breaking`.
-        pairs.retain(|pair| pair.before.kind == pair.after.kind);
+        pairs.retain(|pair| {
+            (pair.before.is_table(), pair.before.is_view()) == (pair.after.is_table(), pair.after.is_view())
+        });
         for pair in &mut pairs {
             let table = &pair.before.name;
             pair.columns.retain(|column| !is_retired(&format!("{table}.{}", column.before.name)));

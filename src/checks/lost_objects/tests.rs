@@ -1,5 +1,5 @@
 use super::*;
-use crate::checks::catalog::fixture::*;
+use crate::checks::transition::fixture::*;
 use crate::model::Flavour;
 
 /// Each case is a migration, the catalog after it, and what is lost, with the statement to blame.

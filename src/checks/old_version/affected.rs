@@ -4,8 +4,8 @@
 use std::collections::HashSet;
 
 use super::focus::{Focus, add_users};
-use crate::checks::catalog::{Catalog, Transition};
 use crate::checks::requests::Writes;
+use crate::checks::transition::Transition;
 use crate::engine::{Relation, Schema};
 use crate::sql::{Dialect, Effect, Statement, Words};
 
@@ -67,51 +67,44 @@ impl Affected {
     }
 
     /// By the text alone, for the states in between, of which no catalog is read.
-    pub fn by_text(statements: &[&Statement], schema: &Schema, catalog: &Catalog) -> Self {
+    pub fn by_text(statements: &[&Statement], schema: &Schema) -> Self {
         let focus = Focus::on(statements, schema);
-        Self::around(schema.relations.values().filter(|it| focus.is_on(it)).collect(), Vec::new(), schema, catalog)
+        Self::around(schema.relations.values().filter(|it| focus.is_on(it)).collect(), Vec::new(), schema)
     }
 
     /// By the text, by the catalog's differences, and by the tables that were written.
-    pub fn at_the_end(
-        statements: &[&Statement],
-        schemas: [&Schema; 2],
-        catalogs: Transition,
-        dialect: Dialect,
-    ) -> Self {
-        let [before, now] = schemas;
+    pub fn at_the_end(statements: &[&Statement], transition: Transition, dialect: Dialect) -> Self {
+        let Transition { before, after: now, requests } = transition;
         // An event trigger may take rights away at any change of the schema.
-        let may_revoke = catalogs.before.routines.values().any(|body| Words::in_text(body).have("revoke"));
-        if !stay_on_tables(statements, before) || may_revoke || catalogs.before.routines != catalogs.after.routines {
+        let may_revoke = before.routine_bodies.values().any(|body| Words::in_text(body).have("revoke"));
+        if !stay_on_tables(statements, before) || may_revoke || before.routine_bodies != now.routine_bodies {
             return Self::All;
         }
         let focus = Focus::on(statements, before);
-        let writes = Writes::of(catalogs.requests, dialect, &[catalogs.before, catalogs.after]);
+        let writes = Writes::of(requests, dialect, &[before, now]);
         let has_changed = |relation: &&Relation| {
-            let [then, later] = [catalogs.before, catalogs.after].map(|it| it.tables.get(&relation.name));
             focus.is_on(relation)
-                || now.relations.get(&relation.name) != Some(*relation)
-                || then.is_some_and(|then| !later.is_some_and(|later| later.is_same_as(then)))
+                || now.relations.get(&relation.name).is_none_or(|later| !later.is_same_as(relation))
                 || !writes.to(&relation.name).is_empty()
         };
         // Code may use a name that is new, such as a table that now comes first on the search path.
         let new = now.relations.keys().filter(|name| !before.relations.contains_key(name));
         let new = new.map(|name| name.table.clone()).collect();
-        Self::around(before.relations.values().filter(has_changed).collect(), new, before, catalogs.before)
+        Self::around(before.relations.values().filter(has_changed).collect(), new, before)
     }
 
     /// Those that `changed`, their children, and all whose code or whose deletes lead to one of those.
-    fn around(changed: Vec<&Relation>, mut names: Vec<String>, schema: &Schema, catalog: &Catalog) -> Self {
+    fn around(changed: Vec<&Relation>, mut names: Vec<String>, schema: &Schema) -> Self {
         let parents: HashSet<_> = changed.iter().map(|it| &it.name).collect();
         let children =
             schema.relations.values().filter(|it| it.foreign_keys.iter().any(|key| parents.contains(&key.parent)));
         names.extend(changed.iter().copied().chain(children).map(|it| it.name.table.clone()));
 
-        let of_relations = schema.relations.values().map(|it| {
-            let own = catalog.tables.get(&it.name).map(|table| table.expressions()).unwrap_or_default();
-            (&it.name.table, format!("{} {} {own}", it.code, it.depends_on))
-        });
-        let of_routines = catalog.routines.iter().map(|(name, body)| (name, body.clone()));
+        let of_relations = schema
+            .relations
+            .values()
+            .map(|it| (&it.name.table, format!("{} {} {}", it.code, it.depends_on, it.expressions())));
+        let of_routines = schema.routine_bodies.iter().map(|(name, body)| (name, body.clone()));
         let code: Vec<_> = of_relations.chain(of_routines).filter(|(_, code)| !code.trim().is_empty()).collect();
         // What these use cannot be read.
         let is_dynamic = |code: &str| Words::in_text(code).have_any(&["execute", "prepare"]);

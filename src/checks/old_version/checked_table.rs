@@ -130,7 +130,7 @@ impl CheckedTable {
         let Self { relation, samples, .. } = self;
         let mut queries = match (relation.kind, self.source) {
             (RelationKind::Remote, _) => return Vec::new(),
-            (RelationKind::ReadOnly, _) => return vec![Query::Select],
+            (RelationKind::MaterializedView | RelationKind::Sequence, _) => return vec![Query::Select],
             (RelationKind::View, _) | (_, RowSource::NonTransactional) => {
                 return vec![Query::Select, Query::InsertNothing, Query::UpdateNothing, Query::DeleteNothing];
             }

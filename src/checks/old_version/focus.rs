@@ -49,7 +49,7 @@ impl Focus {
     /// By its own name, that of a trigger, a constraint or an index of its, a column's type, or what its code uses.
     pub fn is_on(&self, relation: &Relation) -> bool {
         let indexes = relation.full_text_indexes.iter().map(|index| &index.name);
-        let parts = relation.triggers.iter().chain(&relation.constraints).chain(indexes);
+        let parts = relation.trigger_names().chain(&relation.constraints).chain(indexes);
         let mut names = [&relation.name.table].into_iter().chain(parts.filter(|name| *name != "PRIMARY"));
         names.any(|name| self.has_any(&[name]))
             || relation.columns.iter().any(|column| self.changes_type_of(column))

@@ -41,7 +41,6 @@ use self::failure_cause::Schemas;
 use self::focus::Focus;
 use self::refusing_settings::RefusingSettings;
 use self::snapshot_roles::SnapshotRole;
-use super::catalog::Catalogs;
 use super::failure_history::Progress;
 use super::second_clone::SecondClone;
 use super::{Check, CheckResults, Context, FailureWindow, Migrated};
@@ -56,8 +55,8 @@ use crate::support::error::bad_input;
 const SMALL_SCHEMA: usize = 50;
 const MOST_ROLES: usize = 8;
 
+#[derive(Default)]
 pub struct OldVersion {
-    catalogs: Catalogs,
     state: Option<State>,
     results: OldVersionResults,
 }
@@ -200,12 +199,6 @@ impl OldVersionResults {
     }
 }
 
-impl OldVersion {
-    pub fn new(catalogs: &Catalogs) -> Self {
-        Self { catalogs: catalogs.clone(), state: None, results: OldVersionResults::default() }
-    }
-}
-
 /// The tables and views whose columns the pending migrations may change, as far as can be told before they run.
 pub fn may_be_reshaped(context: &Context) -> Vec<&Relation> {
     let statements: Vec<_> = context.plan().migrations.iter().flat_map(|migration| &migration.statements).collect();
@@ -302,7 +295,7 @@ impl Check for OldVersion {
         let mut objects = if changes_schema { derived.due(&Focus::on(&point.statements, before)) } else { Vec::new() };
         if !whole_file.is_empty() && derived.count() <= SMALL_SCHEMA {
             let affected = match stay_on_tables(&whole_file, before) {
-                true => Affected::by_text(&whole_file, before, self.catalogs.before_migration()?),
+                true => Affected::by_text(&whole_file, before),
                 false => Affected::All,
             };
             objects.extend(derived.among(&affected));
@@ -323,14 +316,13 @@ impl Check for OldVersion {
     }
 
     async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
-        let Self { state: Some(state), results, catalogs } = self else { return Ok(()) };
+        let Self { state: Some(state), results } = self else { return Ok(()) };
         let affected = match migrated.seen.command.sampled {
             // Not all of the command's statements are known.
             Some(_) => Affected::All,
             None => Affected::at_the_end(
                 &migrated.statements,
-                [&context.before, &migrated.schema],
-                catalogs.transition(context, migrated).await?,
+                migrated.transition(context),
                 Dialect(context.rehearsal.flavour),
             ),
         };

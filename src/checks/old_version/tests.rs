@@ -2,45 +2,8 @@ use super::affected::Affected;
 use super::derived_query::{DerivedQuery, TableState};
 use super::failure_cause::{FailedQuery, Schemas};
 use super::sample_rows::SampleRows;
-use crate::checks::catalog::fixture::*;
-use crate::checks::catalog::{self, Catalog, TableKind};
-use crate::engine::{
-    Column, DefaultKind, ErrorKind, ForeignKey, QueryFault, Rejection, Relation, RelationKind, Schema, TypeClass,
-};
-
-fn schema(catalog: &Catalog) -> Schema {
-    let column = |it: &catalog::Column| Column {
-        name: it.name.clone(),
-        type_name: it.type_name.clone(),
-        class: TypeClass::Other,
-        labels: Vec::new(),
-        constant_default: None,
-        is_nullable: it.is_nullable,
-        fill: if it.default.is_some() { DefaultKind::Default } else { DefaultKind::Nothing },
-        is_reference: false,
-        is_hidden: false,
-    };
-    let key = |it: &catalog::ForeignKey| ForeignKey {
-        name: it.name.clone(),
-        columns: it.columns.clone(),
-        parent: it.parent.clone(),
-        parent_columns: it.parent_columns.clone(),
-    };
-    let relation = |table: &catalog::Table| Relation {
-        columns: table.columns.iter().map(column).collect(),
-        foreign_keys: table.foreign_keys.iter().map(key).collect(),
-        constraints: table.attachments.iter().map(|it| it.name.clone()).collect(),
-        code: table.triggers().map(|it| &*it.code).chain([&*table.view_source]).collect(),
-        ..Relation::new(
-            table.name.clone(),
-            if table.kind == TableKind::View { RelationKind::View } else { RelationKind::Table },
-        )
-    };
-    Schema {
-        relations: catalog.tables.iter().map(|(name, it)| (name.clone(), relation(it))).collect(),
-        ..Schema::default()
-    }
-}
+use crate::checks::transition::fixture::*;
+use crate::engine::{ErrorKind, QueryFault, Rejection};
 
 #[test]
 fn queries_are_tried_again_on_whatever_a_change_may_reach() {
@@ -48,11 +11,10 @@ fn queries_are_tried_again_on_whatever_a_change_may_reach() {
         logged#5: id, trigger x insert SELECT note(); note(): INSERT INTO log VALUES (1); alone#6: id";
     let tried = |sql, after: &str| {
         let change = Change::new(Postgres, tables, sql, &format!("{tables}{after}"));
-        let (statements, schemas) =
-            (Vec::from_iter(&change.statements), [&schema(&change.before), &schema(&change.after)]);
-        match Affected::at_the_end(&statements, schemas, change.transition(), change.dialect) {
+        let statements = Vec::from_iter(&change.statements);
+        match Affected::at_the_end(&statements, change.transition(), change.dialect) {
             Affected::All => "all".to_owned(),
-            some => listed(change.before.tables.keys().map(|name| &name.table).filter(|name| some.includes(name))),
+            some => listed(change.before.relations.keys().map(|name| &name.table).filter(|name| some.includes(name))),
         }
     };
     let cases = [
@@ -76,7 +38,7 @@ fn queries_are_tried_again_on_whatever_a_change_may_reach() {
 fn told(after: &str, query: &DerivedQuery, fault: QueryFault, message: &str) -> String {
     let change =
         Change::new(Postgres, "t#1: id, a int required, b; c#2: id, t_id, key known t_id t cascade", "", after);
-    let (before, now) = (&schema(&change.before), &schema(&change.after));
+    let (before, now) = (&change.before, &change.after);
     let state = &TableState {
         dialect: change.dialect,
         old: &before.relations[&name("t")],

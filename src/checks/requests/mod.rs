@@ -12,7 +12,7 @@ use std::collections::{BTreeSet, HashMap};
 
 pub use self::writes::{Origin, Write, WriteKind, Writes};
 use super::Context;
-use super::catalog::Catalog;
+use crate::engine::Schema;
 use crate::model::TableName;
 use crate::rehearsal::StatementId;
 use crate::sql::{Dialect, Statement, Words};
@@ -142,7 +142,7 @@ impl Value {
 
 impl Requests {
     /// `statements` are those of the files in their order, followed by a command's.
-    pub fn of_migrations(context: &Context, statements: &[&Statement], catalog: &Catalog) -> Self {
+    pub fn of_migrations(context: &Context, statements: &[&Statement], catalog: &Schema) -> Self {
         let files = context.plan().migrations.iter().enumerate();
         let in_files =
             files.flat_map(|(file, it)| (0..it.statements.len()).map(move |statement| StatementId { file, statement }));
@@ -151,7 +151,7 @@ impl Requests {
         Self::read(Dialect(context.rehearsal.flavour), texts, catalog)
     }
 
-    pub fn read<'a>(dialect: Dialect, texts: impl Iterator<Item = (StatementId, &'a str)>, catalog: &Catalog) -> Self {
+    pub fn read<'a>(dialect: Dialect, texts: impl Iterator<Item = (StatementId, &'a str)>, catalog: &Schema) -> Self {
         let mut reader = reader::Reader::new(dialect, catalog);
         texts.for_each(|(place, sql)| reader.read_statement(place, sql));
         reader.requests

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::{Action, Name, Request, Requests, ddl, dml};
-use crate::checks::catalog::Catalog;
+use crate::engine::Schema;
 use crate::rehearsal::StatementId;
 use crate::sql::postgres::script::string_body;
 use crate::sql::tokens::{Token, starts_with, unquote};
@@ -14,7 +14,7 @@ const VERBS: &[&str] = &["insert", "update", "delete", "truncate", "alter", "dro
 
 pub struct Reader<'a> {
     dialect: Dialect,
-    catalog: &'a Catalog,
+    catalog: &'a Schema,
     /// The routines that the statements so far have created.
     routines: HashMap<String, String>,
     /// Those that the current statement has called already.
@@ -24,7 +24,7 @@ pub struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(dialect: Dialect, catalog: &'a Catalog) -> Self {
+    pub fn new(dialect: Dialect, catalog: &'a Schema) -> Self {
         let (routines, called, place, requests) = Default::default();
         Self { dialect, catalog, routines, called, place, requests }
     }
@@ -110,7 +110,7 @@ impl<'a> Reader<'a> {
         let is_call =
             |at: &usize| tokens.get(at + 1).is_some_and(|next| next.is("(")) || (*at > 0 && tokens[at - 1].is("call"));
         for name in (0..tokens.len()).filter(is_call).filter_map(|at| lower_name(&tokens[at])) {
-            let body = self.routines.get(&name).or_else(|| self.catalog.routines.get(&name));
+            let body = self.routines.get(&name).or_else(|| self.catalog.routine_bodies.get(&name));
             if let Some(body) = body.filter(|_| !self.called.contains(&name)).cloned() {
                 self.called.insert(name);
                 self.read_code(&body, depth + 1);

@@ -1,5 +1,5 @@
 use super::*;
-use crate::checks::catalog::fixture::*;
+use crate::checks::transition::fixture::*;
 use crate::model::Flavour;
 
 fn shown(request: &Request) -> String {
@@ -129,7 +129,7 @@ fn a_write_is_followed_through_keys_triggers_and_views() {
     let written = |sql| {
         let change = Change::new(Postgres, tables, sql, tables);
         let writes = Writes::of(&change.requests, change.dialect, &[&change.before]);
-        let all = change.before.tables.keys().flat_map(|name| writes.to(name).iter().map(move |it| (name, it)));
+        let all = change.before.relations.keys().flat_map(|name| writes.to(name).iter().map(move |it| (name, it)));
         listed(all.map(|(name, write)| match &write.kind {
             WriteKind::Update(Some(column)) => format!("{}.{column}", name.table),
             _ => format!("{}{}", if write.deletes() { "-" } else { "+" }, name.table),

@@ -3,10 +3,10 @@
 use std::collections::{HashMap, HashSet};
 
 use super::{Action, Requests};
-use crate::checks::catalog::{Catalog, ForeignKey, ReferentialAction, Table};
+use crate::engine::{ForeignKey, ReferentialAction, Relation, Schema};
 use crate::model::TableName;
 use crate::rehearsal::StatementId;
-use crate::sql::{Dialect, Words};
+use crate::sql::Dialect;
 
 #[derive(Clone, Debug)]
 pub struct Write {
@@ -39,7 +39,7 @@ pub enum Origin {
 pub struct Writes<'a> {
     dialect: Dialect,
     /// The first has the routines.
-    catalogs: Vec<&'a Catalog>,
+    catalogs: Vec<&'a Schema>,
     by_table: HashMap<TableName, Vec<Write>>,
     /// Each kind of write to a table, with the statements that make it.
     known: HashMap<(TableName, WriteKind, Origin), HashSet<StatementId>>,
@@ -47,7 +47,7 @@ pub struct Writes<'a> {
 }
 
 impl<'a> Writes<'a> {
-    pub fn of(requests: &Requests, dialect: Dialect, catalogs: &[&'a Catalog]) -> Self {
+    pub fn of(requests: &Requests, dialect: Dialect, catalogs: &[&'a Schema]) -> Self {
         let mut writes = Self {
             dialect,
             catalogs: catalogs.to_vec(),
@@ -77,8 +77,8 @@ impl<'a> Writes<'a> {
         self.known.values().flatten().copied()
     }
 
-    fn tables(&self) -> Vec<&'a Table> {
-        self.catalogs.iter().flat_map(|catalog| catalog.tables.values()).collect()
+    fn tables(&self) -> Vec<&'a Relation> {
+        self.catalogs.iter().flat_map(|catalog| catalog.relations.values()).collect()
     }
 
     fn add(&mut self, table: &TableName, write: Write) {
@@ -86,8 +86,7 @@ impl<'a> Writes<'a> {
         let is_first = places.is_empty();
         if (is_first || write.origin == Origin::Statement) && places.insert(write.place) {
             self.by_table.entry(table.clone()).or_default().push(write.clone());
-            let passes_on =
-                self.catalogs.iter().any(|it| it.tables.get(table).is_some_and(|it| !it.view_source.is_empty()));
+            let passes_on = self.catalogs.iter().any(|it| it.relations.get(table).is_some_and(|it| it.is_view()));
             self.unfollowed.extend((is_first || passes_on).then(|| (table.clone(), write)));
         }
     }
@@ -128,7 +127,7 @@ impl<'a> Writes<'a> {
         }
     }
 
-    fn follow_triggers(&mut self, table: &Table, write: &Write) {
+    fn follow_triggers(&mut self, table: &Relation, write: &Write) {
         let event = match write.kind {
             WriteKind::Insert => "insert",
             WriteKind::Update(_) => "update",
@@ -141,14 +140,13 @@ impl<'a> Writes<'a> {
         self.add_requests(&requests, &Origin::Trigger(table.name.clone()), Some(write.place));
     }
 
-    fn follow_view(&mut self, view: &Table, write: &Write, tables: &[&Table]) {
-        if view.view_source.is_empty() {
+    fn follow_view(&mut self, view: &Relation, write: &Write, tables: &[&Relation]) {
+        if view.sources.is_empty() {
             return;
         }
         // A view may give a column another name.
         let kind = if let WriteKind::Update(_) = write.kind { WriteKind::Update(None) } else { write.kind.clone() };
-        let source = Words::in_text(&view.view_source);
-        for table in tables.iter().filter(|table| source.have(&table.name.table)) {
+        for table in tables.iter().filter(|table| view.sources.contains(&table.name)) {
             self.add(&table.name, Write { kind: kind.clone(), ..write.clone() });
         }
     }

@@ -6,8 +6,7 @@ use anyhow::{Context, Result};
 
 use super::records::{NO_ROOM, RecordFile, Records};
 use super::{compare, value_hash};
-use crate::checks::catalog::{Column, Heap, Table, TableKind, TypeFamily};
-use crate::engine::{Client, Rejection};
+use crate::engine::{Client, Column, Heap, Rejection, Relation, TypeFamily};
 use crate::model::Family;
 use crate::sql::{Cell, Dialect, Row};
 
@@ -44,14 +43,14 @@ impl HashedRows {
     }
 }
 
-pub fn sources<'a>(dialect: Dialect, table: &Table, heaps: impl IntoIterator<Item = &'a Heap>) -> Vec<String> {
+pub fn sources<'a>(dialect: Dialect, table: &Relation, heaps: impl IntoIterator<Item = &'a Heap>) -> Vec<String> {
     let only = match dialect.family() {
         Family::Postgres => "ONLY ",
         Family::Mysql => "",
     };
-    match table.kind {
-        TableKind::Table => heaps.into_iter().map(|heap| format!("{only}{}", dialect.table(&heap.name))).collect(),
-        TableKind::View | TableKind::MaterializedView => vec![dialect.table(&table.name)],
+    match table.is_table() {
+        true => heaps.into_iter().map(|heap| format!("{only}{}", dialect.table(&heap.name))).collect(),
+        false => vec![dialect.table(&table.name)],
     }
 }
 

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::hash::{DefaultHasher, Hasher};
 
-use crate::checks::catalog::TypeFamily;
+use crate::engine::TypeFamily;
 use crate::sql::Cell;
 
 pub const NULL: u64 = 0;

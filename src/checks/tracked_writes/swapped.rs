@@ -12,9 +12,9 @@ use super::PAUSE;
 use super::losses::Losses;
 use super::marked_rows::MarkedRows;
 use super::session::WriteSession;
-use crate::checks::catalog::{Catalogs, TableKind, TablePair};
 use crate::checks::requests::{Action, Requests};
 use crate::checks::second_clone::{SecondClone, unseen_events};
+use crate::checks::transition::TablePair;
 use crate::checks::{Check, CheckResults, Context, Migrated, Outcome, Outcomes};
 use crate::model::{Pattern, TableName, any_matches};
 use crate::rehearsal::{self, Checkpoint, CommitPoint, Observations, Rehearsal};
@@ -22,8 +22,8 @@ use crate::sql::has_transactional_ddl;
 use crate::support::text::abridged;
 use crate::workload::Load;
 
+#[derive(Default)]
 pub struct SwappedTables {
-    catalogs: Catalogs,
     outcomes: Outcomes<Losses>,
 }
 
@@ -34,12 +34,6 @@ enum Timing {
     BetweenStatements,
 }
 
-impl SwappedTables {
-    pub fn new(catalogs: &Catalogs) -> Self {
-        Self { catalogs: catalogs.clone(), outcomes: Outcomes::default() }
-    }
-}
-
 fn untracked(why: &str) -> Outcome<Losses> {
     Outcome::NotChecked(format!("it is swapped for a copy, and lost writes were not looked for: {why}"))
 }
@@ -47,15 +41,13 @@ fn untracked(why: &str) -> Outcome<Losses> {
 /// A table that is made anew and left empty is no copy. One from an earlier release may be.
 fn is_swapped_for_copy(pair: &TablePair, requests: &Requests) -> bool {
     let is_new = pair.history.has(|action| matches!(action, Action::Create));
-    pair.is_swapped()
-        && pair.before.kind == TableKind::Table
-        && (pair.copy().is_some() || !is_new || requests.has_dynamic_sql)
+    pair.is_swapped() && pair.before.is_table() && (pair.copy().is_some() || !is_new || requests.has_dynamic_sql)
 }
 
 #[async_trait]
 impl Check for SwappedTables {
     async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
-        let transition = self.catalogs.transition(context, migrated).await?;
+        let transition = migrated.transition(context);
         let mut pairs = transition.pairs();
         pairs.retain(|pair| {
             let name = pair.before.name.to_string();
@@ -208,7 +200,7 @@ impl Checkpoint for WritesBetween {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::checks::catalog::fixture::*;
+    use crate::checks::transition::fixture::*;
 
     #[test]
     fn a_copy_is_tracked_with_marks_in_the_columns_that_it_leaves_alone() {

@@ -11,10 +11,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::connection::Connection;
 use super::role_login;
-use super::{definitions, schema};
+use super::schema;
 use crate::engine::queries::call_with;
 use crate::engine::{
-    CheckSession, Client, Definitions, Endpoint, Mode, QueryFault, Rejection, Routine, RowTaker, Schema, SessionId,
+    CheckSession, Client, Endpoint, Extent, Mode, QueryFault, Rejection, Routine, RowTaker, Schema, SessionId,
 };
 use crate::engine::{Counter, ErrorKind};
 use crate::model::TableName;
@@ -141,20 +141,14 @@ impl Client for MysqlClient {
 impl CheckSession for MysqlClient {
     async fn schema(&mut self) -> Result<Schema> {
         self.connection.limit_queries(0).await?;
-        let schema = schema::read(&mut self.connection).await?;
+        let schema = Schema::read(self, Extent::default()).await?;
         self.connection.redactor.allow_schema(self.dialect(), &schema);
         self.connection.limit_queries(self.limit).await.map(|()| schema)
     }
 
-    async fn definitions(&mut self) -> Result<Definitions> {
-        self.connection.limit_queries(0).await?;
-        let definitions = definitions::read(&mut self.connection).await?;
-        self.connection.limit_queries(self.limit).await.map(|()| definitions)
-    }
-
     async fn non_transactional_tables(&mut self) -> Result<HashSet<TableName>> {
         self.connection.limit_queries(0).await?;
-        let tables = schema::non_transactional_tables(&mut self.connection).await?;
+        let tables = schema::non_transactional_tables(self).await?;
         self.connection.limit_queries(self.limit).await.map(|()| tables)
     }
 
@@ -182,12 +176,12 @@ impl CheckSession for MysqlClient {
     }
 
     async fn counter(&mut self, table: &TableName, _: &str) -> Result<Option<Counter>> {
-        let next = schema::auto_increments(&mut self.connection, Some(table)).await?.pop();
+        let next = schema::auto_increments(self, Some(table)).await?.pop();
         Ok(next.map(|(_, next)| Counter { sequence: None, next, step: 1, last_possible: u64::MAX.into() }))
     }
 
     async fn counter_resets(&mut self) -> Result<Vec<String>> {
-        let (dialect, all) = (self.dialect(), schema::auto_increments(&mut self.connection, None).await?);
+        let (dialect, all) = (self.dialect(), schema::auto_increments(self, None).await?);
         Ok(all
             .iter()
             .map(|(table, next)| format!("ALTER TABLE {} AUTO_INCREMENT = {next}", dialect.table(table)))
@@ -206,7 +200,7 @@ impl CheckSession for MysqlClient {
     /// an argument that fails, in a session that cannot write.
     async fn resolve_call(&mut self, routine: &Routine, arguments: usize) -> Result<Result<(), Rejection>> {
         let modes = |routine: &Routine| routine.parameters.iter().map(|parameter| parameter.mode).collect::<Vec<_>>();
-        let namesakes = schema::routines(&mut self.connection, Some(&routine.name)).await?;
+        let namesakes = schema::routines(self, Some(&routine.name)).await?;
         if namesakes.iter().any(|now| now.is_procedure == routine.is_procedure && modes(now) == modes(routine)) {
             return Ok(Ok(()));
         }

@@ -3,7 +3,6 @@
 mod catalog;
 mod client;
 mod connection;
-mod definitions;
 mod errors;
 mod history;
 mod lock_report;
@@ -13,7 +12,7 @@ mod monitor;
 mod prober;
 pub mod restore;
 mod role_login;
-mod schema;
+pub(super) mod schema;
 mod shape;
 mod stub_accounts;
 pub mod usage;

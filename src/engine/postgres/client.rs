@@ -7,11 +7,10 @@ use anyhow::Result;
 use async_trait::async_trait;
 
 use super::connection::Connection;
-use super::{definitions, schema};
 use crate::engine::Counter;
 use crate::engine::queries::call_with;
 use crate::engine::{
-    CheckSession, Client, Definitions, Endpoint, Mode, Parameter, Rejection, Routine, RowTaker, Schema, SessionId,
+    CheckSession, Client, Endpoint, Extent, Mode, Parameter, Rejection, Routine, RowTaker, Schema, SessionId,
 };
 use crate::model::{Flavour, TableName};
 use crate::sql::{Cell, Dialect, Row};
@@ -42,14 +41,6 @@ impl PostgresClient {
         connection.batch_execute(&format!("SET row_security = on; {limit}")).await?;
         Ok(Self { connection, may_skip_triggers: false, limit })
     }
-
-    /// The catalog is read however long that takes.
-    async fn unlimited<T>(&self, read: impl Future<Output = Result<T>>) -> Result<T> {
-        self.connection.batch_execute("SET statement_timeout = 0").await?;
-        let found = read.await?;
-        self.connection.batch_execute(self.limit).await?;
-        Ok(found)
-    }
 }
 
 #[async_trait]
@@ -70,13 +61,11 @@ impl Client for PostgresClient {
 #[async_trait]
 impl CheckSession for PostgresClient {
     async fn schema(&mut self) -> Result<Schema> {
-        let schema = self.unlimited(schema::read(&self.connection)).await?;
+        self.connection.batch_execute("SET statement_timeout = 0").await?;
+        let schema = Schema::read(self, Extent::default()).await?;
+        self.connection.batch_execute(self.limit).await?;
         self.connection.redactor.allow_schema(self.dialect(), &schema);
         Ok(schema)
-    }
-
-    async fn definitions(&mut self) -> Result<Definitions> {
-        self.unlimited(definitions::read(&self.connection)).await
     }
 
     async fn non_transactional_tables(&mut self) -> Result<HashSet<TableName>> {

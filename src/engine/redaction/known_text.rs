@@ -73,7 +73,7 @@ impl KnownText {
         for table in schema.relations.values() {
             let columns = table.columns.iter().map(|it| &it.name);
             let keys = table.keys.iter().map(|it| &it.name).chain(table.foreign_keys.iter().map(|it| &it.name));
-            let others = table.constraints.iter().chain(&table.triggers).chain(&table.roles);
+            let others = table.constraints.iter().chain(table.trigger_names()).chain(&table.roles);
             columns.chain(keys).chain(others).for_each(|name| self.add_name(name));
             table.columns.iter().for_each(|column| self.add_name(&column.type_name));
             self.add(Source::Code, dialect, &table.code);

@@ -1,8 +1,8 @@
 //! A table no longer has something that it had, and no statement says so; or lookups have lost their index.
 
 use super::{grouped, joined};
-use crate::checks::AttachmentKind;
 use crate::checks::lost_objects::{Gone, Lost, LostKind};
+use crate::engine::AttachmentKind;
 use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::compatibility::breaking;
 use crate::verdict::{Evidence, distinct, finding, listed};

@@ -1,4 +1,4 @@
-//! Small catalogs for the unit tests, written as text: `t#1: id, note text default; purge(): DELETE FROM t`.
+//! Small schemas for the unit tests, written as text: `t#1: id, note text default; purge(): DELETE FROM t`.
 //!
 //! The number is PostgreSQL's oid or InnoDB's id. A table's parts are separated by commas:
 //!
@@ -7,25 +7,31 @@
 //! - `trigger NAME EVENT CODE` or `disabled NAME EVENT CODE`, `check NAME CONDITION`, `policy NAME`
 //! - `view SOURCE`, `unlogged`, and `written` where the server's statistics show a write
 
-use super::*;
+use super::Transition;
+use crate::checks::requests::Requests;
+use crate::engine::{
+    Attachment, AttachmentKind, Column, DefaultKind, ForeignKey, Heap, Index, IndexKey, ReferentialAction, Relation,
+    RelationKind, Schema, TypeFamily, WriteStatistics,
+};
 pub use crate::model::Flavour::{Mysql, Postgres};
+use crate::model::{Flavour, TableName};
 use crate::rehearsal::StatementId;
 use crate::sql::{Dialect, Reader, Statement, split};
 
 pub const BOTH: [Flavour; 2] = [Postgres, Mysql];
 
-/// A migration, and the catalog on both sides of it.
+/// A migration, and the schema on both sides of it.
 pub struct Change {
     pub dialect: Dialect,
-    pub before: Catalog,
-    pub after: Catalog,
+    pub before: Schema,
+    pub after: Schema,
     pub statements: Vec<Statement>,
     pub requests: Requests,
 }
 
 impl Change {
     pub fn new(flavour: Flavour, before: &str, sql: &str, after: &str) -> Self {
-        let (dialect, before, after) = (Dialect(flavour), catalog(flavour, before), catalog(flavour, after));
+        let (dialect, before, after) = (Dialect(flavour), schema(flavour, before), schema(flavour, after));
         let statements = split(flavour, sql, Reader::Server).unwrap();
         let texts = statements.iter().enumerate();
         let texts = texts.map(|(statement, it)| (StatementId { file: 0, statement }, it.sql.as_str()));
@@ -59,29 +65,32 @@ pub fn agree(cases: &[(&str, String, &str)]) {
     assert!(wrong.is_empty(), "{wrong}");
 }
 
-fn catalog(flavour: Flavour, text: &str) -> Catalog {
-    let mut catalog = Catalog::default();
+fn schema(flavour: Flavour, text: &str) -> Schema {
+    let mut schema = Schema::default();
     for (head, parts) in text.split_terminator(';').map(|object| object.trim().split_once(": ").unwrap()) {
         if let Some(routine) = head.strip_suffix("()") {
-            catalog.routines.insert(routine.into(), parts.into());
+            schema.routine_bodies.insert(routine.into(), parts.into());
             continue;
         }
         let (own, number) = head.split_once('#').unwrap();
-        let mut table = Table::new(name(own), TableKind::Table, (flavour == Postgres).then(|| number.into()));
+        let mut table = Relation::new(name(own), RelationKind::Table);
+        table.id = (flavour == Postgres).then(|| number.into());
         parts.split(", ").for_each(|part| add_part(&mut table, part));
         let count = String::from(if parts.ends_with("written") { "2" } else { "0" });
         let writes = match flavour {
             Postgres => WriteStatistics::Postgres { modified: count, resets: String::new() },
             _ => WriteStatistics::Mysql { updated_at: count, read_at: "1".into() },
         };
-        let heap = Heap { name: name(own), id: table.id.clone(), file: Some(number.into()), bytes: 0, writes };
-        table.heaps.extend((table.kind == TableKind::Table).then_some(heap));
-        catalog.tables.insert(name(own), table);
+        let heap = Heap { name: name(own), id: table.id.clone(), file: Some(number.into()), rows: 0, bytes: 0, writes };
+        table.constraints = table.attachments.iter().map(|it| it.name.clone()).collect();
+        table.complete(flavour.family());
+        table.heaps.extend((table.kind == RelationKind::Table).then_some(heap));
+        schema.relations.insert(name(own), table);
     }
-    catalog
+    schema
 }
 
-fn add_part(table: &mut Table, part: &str) {
+fn add_part(table: &mut Relation, part: &str) {
     let attachment = |kind, name: &str, events: &str, code: &[&str]| Attachment {
         kind,
         name: name.into(),
@@ -89,11 +98,14 @@ fn add_part(table: &mut Table, part: &str) {
         is_enabled: !part.starts_with("disabled"),
         events: events.into(),
         code: code.join(" "),
+        ..Attachment::default()
     };
     match part.split_whitespace().collect::<Vec<_>>()[..] {
         ["written"] => {}
         ["unlogged"] => table.unsafe_storage = Some("UNLOGGED".into()),
-        ["view", source] => (table.kind, table.view_source) = (TableKind::View, source.into()),
+        ["view", source] => {
+            (table.kind, table.sources, table.code) = (RelationKind::View, vec![name(source)], source.into())
+        }
         ["policy", own] => table.attachments.push(attachment(AttachmentKind::Policy, own, "", &[])),
         ["check", own, ref code @ ..] => table.attachments.push(attachment(AttachmentKind::Constraint, own, "", code)),
         ["trigger" | "disabled", own, event, ref code @ ..] => {
@@ -119,7 +131,7 @@ fn add_part(table: &mut Table, part: &str) {
     }
 }
 
-fn add_column(table: &mut Table, words: &[&str]) {
+fn add_column(table: &mut Relation, words: &[&str]) {
     let position = (table.columns.len() + 1).to_string();
     let (name, number) = words[0].split_once('#').unwrap_or((words[0], &position));
     let (type_name, value) = (*words.get(1).unwrap_or(&"int"), |key| words.iter().find_map(|it| it.strip_prefix(key)));
@@ -133,14 +145,23 @@ fn add_column(table: &mut Table, words: &[&str]) {
             _ => TypeFamily::ExactNumber,
         },
         is_nullable: name != "id" && !words.contains(&"required"),
-        is_generated: false,
+        fill: if words.contains(&"default") { DefaultKind::Default } else { DefaultKind::Nothing },
         default: words.contains(&"default").then(|| "0".into()),
         is_set_on_update: words.contains(&"on-update"),
         collation: value("collate=").map(str::to_owned),
         next_id: value("next=").map(|next| next.parse().unwrap()),
+        ..Column::default()
     });
     if name == "id" {
-        let keys = vec![IndexKey::Column(name.into())];
-        table.indexes.push(Index { name: "pk".into(), method: "btree".into(), keys, predicate: None, is_unique: true });
+        table.indexes.push(Index {
+            name: "pk".into(),
+            method: "btree".into(),
+            keys: vec![IndexKey::Column(name.into())],
+            columns: vec![name.into()],
+            is_unique: true,
+            is_primary: true,
+            is_usable: true,
+            ..Index::default()
+        });
     }
 }

@@ -1,18 +1,28 @@
 //! Finds what became of each table and column. A name that is still there counts first, since the application uses it.
 
-use super::{Column, Table, TableKind, Transition};
-use crate::checks::requests::{Action, History, Request};
+#[cfg(test)]
+pub mod fixture;
+
+use crate::checks::requests::{Action, History, Request, Requests};
+use crate::engine::{Column, Relation, RelationKind, Schema};
 use crate::model::TableName;
-use crate::sql::Words;
+
+/// The schema on both sides of the migration, and what its SQL asks for.
+#[derive(Clone, Copy)]
+pub struct Transition<'a> {
+    pub before: &'a Schema,
+    pub after: &'a Schema,
+    pub requests: &'a Requests,
+}
 
 /// A table before the migration, and the one that has its place afterwards.
 pub struct TablePair<'a> {
-    pub before: &'a Table,
-    pub after: &'a Table,
+    pub before: &'a Relation,
+    pub after: &'a Relation,
     /// It is another table under the old name.
     pub is_replaced: bool,
     /// The replaced table, where it still exists under another name.
-    pub kept: Option<&'a Table>,
+    pub kept: Option<&'a Relation>,
     /// Without those that are gone.
     pub columns: Vec<ColumnPair<'a>>,
     /// What the SQL asks of either table.
@@ -31,14 +41,20 @@ pub struct ColumnPair<'a> {
 impl<'a> Transition<'a> {
     /// Without the tables that are gone.
     pub fn pairs(self) -> Vec<TablePair<'a>> {
-        self.before.tables.values().filter_map(|before| self.pair(before)).collect()
+        let pairs = self.before.relations.values().filter(|it| has_local_rows(it)).filter_map(|it| self.pair(it));
+        pairs.filter(|pair| has_local_rows(pair.after)).collect()
     }
 
-    fn pair(self, before: &'a Table) -> Option<TablePair<'a>> {
+    fn pair(self, before: &'a Relation) -> Option<TablePair<'a>> {
         let history = self.requests.history(&before.name);
-        let (namesake, itself) = (self.after.tables.get(&before.name), self.follow(before, &history));
+        let (namesake, itself) = (self.after.relations.get(&before.name), self.follow(before, &history));
         let after = match (namesake, itself) {
-            (Some(view), Some(renamed)) if view.kind != before.kind && self.leads_to(view, renamed) => renamed,
+            (Some(view), Some(renamed))
+                if (view.is_table(), view.is_view()) != (before.is_table(), before.is_view())
+                    && self.leads_to(view, renamed) =>
+            {
+                renamed
+            }
             _ => namesake.or(itself)?,
         };
         let is_replaced = itself.is_none_or(|itself| itself.name != after.name);
@@ -49,50 +65,54 @@ impl<'a> Transition<'a> {
     }
 
     /// A view under a table's old name may read a copy instead, and then its own rows are what must be compared.
-    fn leads_to(self, view: &Table, table: &Table) -> bool {
-        let (mut views, mut next) = (vec![view], 0);
-        while let Some(words) = views.get(next).map(|view| Words::in_text(&view.view_source)) {
-            if words.have(&table.name.table) {
+    fn leads_to(self, view: &Relation, table: &Relation) -> bool {
+        let (mut names, mut next) = (Vec::from_iter(&view.sources), 0);
+        while let Some(name) = names.get(next).copied() {
+            if *name == table.name {
                 return true;
             }
-            let inner =
-                self.after.tables.values().filter(|it| it.kind == TableKind::View && words.have(&it.name.table));
-            let unseen: Vec<_> = inner.filter(|inner| views.iter().all(|seen| seen.name != inner.name)).collect();
-            views.extend(unseen);
+            let inner = self.after.relations.get(name).into_iter().flat_map(|it| &it.sources);
+            let unseen: Vec<_> = inner.filter(|inner| !names.contains(inner)).collect();
+            names.extend(unseen);
             next += 1;
         }
-        view.kind != TableKind::View
+        !view.is_view()
     }
 
     /// The same table, under whatever name it has now.
-    fn follow(self, table: &Table, history: &History) -> Option<&'a Table> {
-        let file = |table: &Table| table.heaps.first().and_then(|heap| heap.file.clone());
-        let identity = |table: &Table| table.id.clone().or_else(|| file(table));
+    fn follow(self, table: &Relation, history: &History) -> Option<&'a Relation> {
+        let file = |table: &Relation| table.heaps.first().and_then(|heap| heap.file.clone());
+        let identity = |table: &Relation| table.id.clone().or_else(|| file(table));
         let own = identity(table);
-        let is_it = |other: &&Table| own.is_some() && identity(other) == own;
-        let namesake = self.after.tables.get(&table.name);
-        let found = namesake.filter(is_it).or_else(|| self.after.tables.values().find(is_it));
+        let is_it = |other: &&Relation| own.is_some() && identity(other) == own;
+        let namesake = self.after.relations.get(&table.name);
+        let found = namesake.filter(is_it).or_else(|| self.after.relations.values().find(is_it));
         if found.is_some() || table.id.is_some() {
             return found;
         }
         // InnoDB's id changes with each rebuild, so the statements have to tell.
         let last = history.last_name.as_ref()?;
-        let is_named = |other: &&Table| last.matches(&other.name) && other.kind == table.kind;
-        namesake.filter(is_named).or_else(|| self.after.tables.values().find(is_named))
+        let is_named = |other: &&Relation| last.matches(&other.name) && other.kind == table.kind;
+        namesake.filter(is_named).or_else(|| self.after.relations.values().find(is_named))
     }
 
     /// The tables whose rows were in no table before.
-    pub fn new_tables(self, pairs: &[TablePair]) -> Vec<&'a Table> {
+    pub fn new_tables(self, pairs: &[TablePair]) -> Vec<&'a Relation> {
         let known = pairs.iter().flat_map(|pair| [Some(pair.after), pair.kept]).flatten();
         let known: std::collections::HashSet<&TableName> = known.map(|table| &table.name).collect();
-        let old_heaps = || self.before.tables.values().flat_map(|table| &table.heaps);
-        let was_partition = |table: &Table| table.id.is_some() && old_heaps().any(|heap| heap.id == table.id);
-        let tables = self.after.tables.values().filter(|table| table.kind == TableKind::Table);
+        let old_heaps = || self.before.relations.values().flat_map(|table| &table.heaps);
+        let was_partition = |table: &Relation| table.id.is_some() && old_heaps().any(|heap| heap.id == table.id);
+        let tables = self.after.relations.values().filter(|table| table.is_table());
         tables.filter(|table| !known.contains(&table.name) && !was_partition(table)).collect()
     }
 }
 
-fn pair_column<'a>(column: &'a Column, old: &Table, new: &'a Table, history: &History) -> Option<ColumnPair<'a>> {
+/// Not a sequence or a foreign table.
+fn has_local_rows(relation: &Relation) -> bool {
+    relation.is_table() || relation.is_view() || relation.kind == RelationKind::MaterializedView
+}
+
+fn pair_column<'a>(column: &'a Column, old: &Relation, new: &'a Relation, history: &History) -> Option<ColumnPair<'a>> {
     let (names, last_name) = history.column_names(&column.name);
     let named = |name: &str| new.position(name).map(|at| &new.columns[at]);
     let itself = match &column.id {
@@ -160,7 +180,7 @@ impl ColumnPair<'_> {
 
 #[cfg(test)]
 mod tests {
-    use crate::checks::catalog::fixture::*;
+    use crate::checks::transition::fixture::*;
 
     /// Each pair as `old>new`, with the columns that are not simply the same; `!` marks another object in its place.
     fn pairs(change: &Change) -> String {
