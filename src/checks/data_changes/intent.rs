@@ -8,6 +8,7 @@ use crate::checks::transition::{ColumnPair, TablePair};
 use crate::engine::{Column, TypeFamily};
 use crate::model::Family;
 use crate::rehearsal::StatementId;
+use crate::sql::Operation;
 use crate::sql::{Dialect, Words};
 
 /// Functions that take something away from a value.
@@ -174,11 +175,9 @@ impl<'a> Intent<'a> {
         let has_time_of_day = |type_name: &str| type_name.starts_with("timestamp") || type_name.starts_with("datetime");
         let has_zone = |type_name: &str| type_name.ends_with("with time zone") || type_name.starts_with("datetime");
         let (from, to) = (column.before.type_name.as_str(), column.after.type_name.as_str());
-        let sets_zone = || {
-            ["set timezone", "set time zone", "set time_zone"]
-                .iter()
-                .any(|it| self.ledger.requests.saying(&[it]).is_some())
-        };
+        let is_zone =
+            |it: &Operation| matches!(it, Operation::Set(it) if it.name == "timezone" || it.name == "time_zone");
+        let sets_zone = || self.ledger.requests.last(is_zone).is_some();
         let is_in_chosen_zone = column.before.family == TypeFamily::Time
             && has_time_of_day(from)
             && has_time_of_day(to)

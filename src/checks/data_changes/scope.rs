@@ -7,7 +7,7 @@ use crate::checks::requests::{Action, History, Requests, Writes};
 use crate::checks::rows::{Scan, ScannedColumn, sources};
 use crate::checks::transition::TablePair;
 use crate::engine::{Column, Heap, Relation, Schema};
-use crate::sql::{Dialect, Words};
+use crate::sql::{Dialect, Identifiers, Operation};
 
 /// Up to this size, reading tables beforehand is quicker than starting a second clone from the cache.
 const SMALL: u64 = 8 << 20;
@@ -24,11 +24,11 @@ pub fn beforehand<'a>(context: &Context, catalog: &'a Schema, requests: &Request
     let is_named = |table: &Relation| !writes.to(&table.name).is_empty() || may_rebuild(&requests.history(&table.name));
     let Some(source) = &context.source else {
         tables.sort_by_key(|table| table.bytes());
-        let words = Words::of(context.plan().migrations.iter().flat_map(|it| &it.statements));
+        let named = Identifiers::of(context.plan().migrations.iter().flat_map(|it| &it.statements));
         // MySQL's `update_time` is to the second, so a write just before the catalog was read counts as a change.
         let was_just_written = |table: &Relation| table.heaps.iter().any(|it| it.was_written_since(it) == Some(true));
         let may_change =
-            |table: &Relation| is_unpredictable || words.have(&table.name.table) || was_just_written(table);
+            |table: &Relation| is_unpredictable || named.contains(&table.name.table) || was_just_written(table);
         let mut room = READ_ON_SPECULATION;
         let mut fits = |table: &Relation| room.checked_sub(table.bytes().max(1)).map(|left| room = left).is_some();
         tables.retain(|table| is_named(table) || (may_change(table) && fits(table)));
@@ -61,8 +61,9 @@ pub fn scan_before(dialect: Dialect, table: &Relation, heaps: &[&Heap], history:
     // Text that passes through a binary type keeps its bytes, which is the way to fix UTF-8 in a latin1 column.
     let passes_through_binary = |column: &&Column| {
         history.has(|action| match action {
-            Action::Redefine { column: name, words, .. } => {
-                *name == column.name.to_lowercase() && words.have_any(BINARY_TYPES)
+            Action::Redefine { column: name, definition, .. } => {
+                *name == column.name.to_lowercase()
+                    && BINARY_TYPES.iter().any(|it| definition.type_text.to_lowercase().starts_with(it))
             }
             _ => false,
         })
@@ -102,7 +103,9 @@ impl<'a> ChangedTable<'a> {
         let may_have_unseen_write = requests.has_dynamic_sql
             && (pair.before.id.is_some()
                 || !pair.after.is_same_as(pair.before)
-                || requests.saying(&["alter", &pair.before.name.table]).is_some());
+                || requests
+                    .last(|it| matches!(it, Operation::AlterTable(it) if it.name.matches(&pair.before.name)))
+                    .is_some());
         let is_unchanged = |old: &Heap, new: &Heap| {
             let is_rebuilt = match (&old.file, &new.file) {
                 (None, None) => pair.is_replaced || may_rebuild(&pair.history),

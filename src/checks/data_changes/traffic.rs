@@ -28,8 +28,8 @@ fn committed(context: &Context) -> BTreeMap<StatementId, Sent<'_>> {
 impl<'a> Traffic<'a> {
     pub fn requests(context: &Context, transition: Transition) -> Requests {
         let sent = committed(context);
-        let texts = sent.iter().map(|(place, it)| (*place, it.statement.sql.as_str()));
-        Requests::read(Dialect(context.rehearsal.flavour), texts, transition.before)
+        let parsed = sent.iter().map(|(place, it)| (*place, &*it.statement.parsed));
+        Requests::read(Dialect(context.rehearsal.flavour), parsed, transition.before)
     }
 
     pub fn new(context: &'a Context, transition: Transition<'a>, requests: &'a Requests) -> Self {

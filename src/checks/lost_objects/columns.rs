@@ -27,7 +27,7 @@ pub fn lost(transition: Transition, pair: &TablePair) -> Vec<Lost> {
 /// Whether a statement on the column has these words.
 fn says(pair: &TablePair, column: &ColumnPair, phrase: &str) -> bool {
     pair.history.has(|action| match action {
-        Action::Redefine { column: name, words, .. } | Action::AlterColumn { column: name, words } => {
+        Action::Redefine { column: name, words, .. } | Action::AlterColumn { column: name, words, .. } => {
             column.is_named(name) && words.have(phrase)
         }
         _ => false,

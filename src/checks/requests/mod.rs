@@ -1,9 +1,7 @@
 //! What the migration's SQL asks for. The text never shows that something changed: it only tells a change that was
 //! asked for from one that came with it, and names the statement.
 
-mod ddl;
-mod dml;
-mod reader;
+mod actions;
 #[cfg(test)]
 mod tests;
 mod writes;
@@ -15,7 +13,8 @@ use super::Context;
 use crate::engine::Schema;
 use crate::model::TableName;
 use crate::rehearsal::StatementId;
-use crate::sql::{Dialect, Statement, Words};
+use crate::sql::operation::{self, ColumnChange, ColumnDefinition};
+use crate::sql::{Dialect, Operation, Parsed, Statement, StoredCode, Words};
 
 #[derive(Default)]
 pub struct Requests {
@@ -25,9 +24,11 @@ pub struct Requests {
     by_table: HashMap<String, Vec<usize>>,
     /// The positions of those that create, drop or rename a table.
     naming: Vec<usize>,
+    /// All that the statements run, also in the routines that they call.
+    operations: Vec<(StatementId, Operation)>,
     /// The words of each statement that changes the schema or a setting.
     definitions: Vec<(StatementId, Words)>,
-    /// It builds SQL as it runs, so it may ask for more than this shows.
+    /// It builds SQL as it runs, or has some that cannot be read, so it may ask for more than this shows.
     pub has_dynamic_sql: bool,
     /// The first statement that switches the checks of foreign keys off.
     pub checks_off: Option<StatementId>,
@@ -71,18 +72,26 @@ pub enum Action {
     },
     DropColumn(String),
     RenameColumn(String, String),
-    /// `ALTER COLUMN ... TYPE`, `MODIFY` or `CHANGE`, with the words of the new definition.
+    /// `ALTER COLUMN ... TYPE`, `MODIFY` or `CHANGE`.
     Redefine {
         column: String,
         using: Option<Value>,
+        definition: ColumnDefinition,
         words: Words,
     },
     /// Any other `ALTER COLUMN`.
     AlterColumn {
         column: String,
+        change: ColumnChange,
         words: Words,
     },
     ConvertCharset,
+    /// On MySQL, drops, empties or exchanges a partition.
+    RemovePartition,
+    /// `ENABLE` or `FORCE ROW LEVEL SECURITY`, or the opposite.
+    RowSecurity {
+        applies: bool,
+    },
     /// MariaDB's `ALTER IGNORE TABLE`, which deletes the rows that break a new unique key.
     AlterIgnoringDuplicates,
 }
@@ -100,15 +109,10 @@ pub struct Value {
     pub is_plain: bool,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Copy)]
 pub enum Rows {
     All,
-    /// Those of a condition that depends on nothing but the row.
-    Matching {
-        condition: String,
-        words: Vec<String>,
-    },
-    Unknown,
+    Some,
 }
 
 /// The requests on one table under each of its names, and on the table that takes its name.
@@ -123,6 +127,10 @@ pub struct History<'a> {
 impl Name {
     fn of(name: &TableName) -> Self {
         Self { schema: Some(name.schema.to_lowercase()), table: name.table.to_lowercase() }
+    }
+
+    fn stated(name: &operation::Name) -> Self {
+        Self { schema: name.schema.as_deref().map(str::to_lowercase), table: name.name.to_lowercase() }
     }
 
     fn may_be(&self, other: &Self) -> bool {
@@ -147,14 +155,45 @@ impl Requests {
         let in_files =
             files.flat_map(|(file, it)| (0..it.statements.len()).map(move |statement| StatementId { file, statement }));
         let places = in_files.chain((0..).map(|statement| StatementId { file: 0, statement }));
-        let texts = places.zip(statements).map(|(place, statement)| (place, statement.sql.as_str()));
-        Self::read(Dialect(context.rehearsal.flavour), texts, catalog)
+        let parsed = places.clone().zip(statements).map(|(place, statement)| (place, &*statement.parsed));
+        let mut requests = Self::read(Dialect(context.rehearsal.flavour), parsed, catalog);
+        requests.note_words(places.zip(statements.iter().copied()));
+        requests
     }
 
-    pub fn read<'a>(dialect: Dialect, texts: impl Iterator<Item = (StatementId, &'a str)>, catalog: &Schema) -> Self {
-        let mut reader = reader::Reader::new(dialect, catalog);
-        texts.for_each(|(place, sql)| reader.read_statement(place, sql));
-        reader.requests
+    pub fn note_words<'a>(&mut self, statements: impl Iterator<Item = (StatementId, &'a Statement)>) {
+        let definitions = statements.filter(|(_, it)| it.effect.may_change_schema() || it.starts_with("SET"));
+        self.definitions = definitions.map(|(place, it)| (place, Words::of([it]))).collect();
+    }
+
+    pub fn read<'a>(
+        dialect: Dialect,
+        statements: impl Iterator<Item = (StatementId, &'a Parsed)>,
+        catalog: &Schema,
+    ) -> Self {
+        let routine = |name: &str| catalog.routine_bodies.get(name).map(String::as_str);
+        let (mut stored, mut requests) = (StoredCode::new(dialect, &routine), Self::default());
+        for (place, statement) in statements {
+            for operation in stored.run(statement) {
+                for (table, action) in actions::of(&operation) {
+                    requests.push(Request { place, table, action });
+                }
+                requests.has_dynamic_sql |= operation == Operation::Unknown;
+                requests.checks_off = requests.checks_off.or(actions::switches_checks_off(&operation).then_some(place));
+                requests.operations.push((place, operation));
+            }
+        }
+        requests
+    }
+
+    /// In the order in which they run.
+    pub fn operations(&self) -> impl DoubleEndedIterator<Item = (StatementId, &Operation)> + Clone {
+        self.operations.iter().map(|(place, operation)| (*place, operation))
+    }
+
+    /// The last statement that runs such an operation.
+    pub fn last(&self, is_it: impl Fn(&Operation) -> bool) -> Option<StatementId> {
+        self.operations().rfind(|(_, operation)| is_it(operation)).map(|(place, _)| place)
     }
 
     fn push(&mut self, request: Request) {
@@ -236,22 +275,5 @@ impl<'a> History<'a> {
             }
         }
         (names, last_name)
-    }
-
-    /// The condition of the request at this position, if it picks the same rows in the table as it was before.
-    pub fn condition_at(&self, at: usize) -> Option<&'a str> {
-        let (Action::Update { rows, .. } | Action::Delete(rows)) = &self.requests[at].action else { return None };
-        let Rows::Matching { condition, words } = rows else { return None };
-        let mut earlier = self.requests[..at].iter().filter(|earlier| earlier.place != self.requests[at].place);
-        let changes_it = |earlier: &&Request| match &earlier.action {
-            Action::Update { column, .. }
-            | Action::Redefine { column, .. }
-            | Action::AddColumn { column, .. }
-            | Action::RenameColumn(_, column) => words.contains(column),
-            Action::Copy(values) => values.iter().any(|(_, value)| !value.is_plain),
-            Action::ConvertCharset => true,
-            _ => false,
-        };
-        (!earlier.any(changes_it)).then_some(condition)
     }
 }

@@ -5,8 +5,7 @@ use crate::model::Flavour;
 fn shown(request: &Request) -> String {
     let rows = |rows: &Rows| match rows {
         Rows::All => "all".to_owned(),
-        Rows::Matching { condition, .. } => format!("where {}", condition.trim()),
-        Rows::Unknown => "some".to_owned(),
+        Rows::Some => "some".to_owned(),
     };
     let action = match &request.action {
         Action::Insert => "insert".into(),
@@ -24,6 +23,8 @@ fn shown(request: &Request) -> String {
         Action::Redefine { column, .. } => format!("redefine {column}"),
         Action::AlterColumn { column, .. } => format!("alter {column}"),
         Action::ConvertCharset => "convert".into(),
+        Action::RemovePartition => "remove partition".into(),
+        Action::RowSecurity { applies } => format!("row security {applies}"),
         Action::AlterIgnoringDuplicates => "ignore duplicates".into(),
     };
     format!("{} {action}", request.table.table)
@@ -47,10 +48,6 @@ fn what_both_families_ask_for() {
             &[
                 ("UPDATE app.T SET a = 1, B = f(a, 2)", "t set a all; t set b all"),
                 ("UPDATE t SET a = (SELECT a FROM u WHERE id = 1)", "t set a all"),
-                ("DELETE FROM t WHERE lower(a) IN ('x', 'y')", "t delete where lower(a) IN ('x', 'y')"),
-                // These would pick other rows if they were tried again on the table as it was.
-                ("DELETE FROM t WHERE seen < now()", "t delete some"),
-                ("DELETE FROM t WHERE seen < CURRENT_DATE", "t delete some"),
                 ("DELETE FROM t WHERE id IN (SELECT id FROM u)", "t delete some"),
                 ("INSERT INTO t (a) VALUES ((SELECT max(a) FROM u))", "t insert"),
                 ("INSERT INTO t (a) SELECT a FROM u", "t copy"),
@@ -82,12 +79,15 @@ fn what_postgres_asks_for() {
                 "t delete some; v copy",
             ),
             ("INSERT INTO t VALUES (1) ON CONFLICT (id) DO UPDATE SET a = 1", "t insert; t set a some"),
-            ("MERGE INTO t USING u ON t.id = u.id WHEN MATCHED THEN DELETE", "t insert; t delete some"),
+            ("MERGE INTO t USING u ON t.id = u.id WHEN MATCHED THEN DELETE", "t delete some"),
             ("TRUNCATE t, u CASCADE; TRUNCATE TABLE v", "t truncate cascade; u truncate cascade; v truncate"),
             ("ALTER TABLE t ALTER key TYPE text, ALTER \"B\" SET DATA TYPE int", "t redefine key; t redefine b"),
             ("DO $$ BEGIN IF true THEN ALTER TABLE t DROP a; END IF; END $$", "t drop a"),
             ("DO $$ BEGIN EXECUTE 'DELETE FROM t'; END $$", "t delete all"),
             ("DO $$ BEGIN EXECUTE 'DEL' || 'ETE FROM t'; END $$", "dynamic"),
+            ("ALTER TABLE t ADD key text; ALTER TABLE t RENAME key TO k", "t add key; t key becomes k"),
+            ("ALTER TABLE t FORCE ROW LEVEL SECURITY", "t row security true"),
+            ("DELETE FROM t WHERE", "dynamic"),
             (function, ""),
             (&format!("{function}; SELECT f()"), "t truncate"),
             ("CREATE TRIGGER x AFTER DELETE ON u FOR EACH ROW EXECUTE FUNCTION purge()", ""),
@@ -113,7 +113,8 @@ fn what_mysql_asks_for() {
             ("ALTER IGNORE TABLE t CONVERT TO CHARACTER SET utf8mb4", "t ignore duplicates; t convert"),
             ("CREATE OR REPLACE TABLE t (a int)", "t drop; t create"),
             ("CREATE TRIGGER x AFTER INSERT ON u FOR EACH ROW BEGIN DELETE FROM t; DELETE FROM v; END", ""),
-            ("SET @s = 'DELETE FROM t'; PREPARE s FROM @s; EXECUTE s", "t delete all; dynamic"),
+            ("SET @s = 'DELETE FROM t'; PREPARE s FROM @s; EXECUTE s", "t delete all"),
+            ("ALTER TABLE t TRUNCATE PARTITION p", "t remove partition"),
             ("SET FOREIGN_KEY_CHECKS = 0", "checks off"),
             ("SET FOREIGN_KEY_CHECKS = 1", ""),
         ],

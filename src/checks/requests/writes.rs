@@ -135,8 +135,8 @@ impl<'a> Writes<'a> {
             WriteKind::Truncate { .. } => "truncate",
         };
         let fired = table.triggers().filter(|trigger| trigger.is_enabled && trigger.events.contains(event));
-        let code = fired.map(|trigger| (write.place, trigger.code.as_str()));
-        let requests = Requests::read(self.dialect, code, self.catalogs[0]);
+        let code: Vec<_> = fired.map(|trigger| self.dialect.parse_code(statements_of(&trigger.code))).collect();
+        let requests = Requests::read(self.dialect, code.iter().map(|code| (write.place, code)), self.catalogs[0]);
         self.add_requests(&requests, &Origin::Trigger(table.name.clone()), Some(write.place));
     }
 
@@ -150,6 +150,12 @@ impl<'a> Writes<'a> {
             self.add(&table.name, Write { kind: kind.clone(), ..write.clone() });
         }
     }
+}
+
+/// A rule's code has `DO [INSTEAD] [(]` before them.
+fn statements_of(code: &str) -> &str {
+    let of_rule = code.trim_start().strip_prefix("DO ");
+    of_rule.map_or(code, |rest| rest.trim_start().trim_start_matches("INSTEAD").trim_start().trim_start_matches('('))
 }
 
 /// What a foreign key does to its own table when its parent is written to.

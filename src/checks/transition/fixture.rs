@@ -33,9 +33,10 @@ impl Change {
     pub fn new(flavour: Flavour, before: &str, sql: &str, after: &str) -> Self {
         let (dialect, before, after) = (Dialect(flavour), schema(flavour, before), schema(flavour, after));
         let statements = split(flavour, sql, Reader::Server).unwrap();
-        let texts = statements.iter().enumerate();
-        let texts = texts.map(|(statement, it)| (StatementId { file: 0, statement }, it.sql.as_str()));
-        Self { requests: Requests::read(dialect, texts, &before), dialect, before, after, statements }
+        let placed = statements.iter().enumerate().map(|(statement, it)| (StatementId { file: 0, statement }, it));
+        let mut requests = Requests::read(dialect, placed.clone().map(|(place, it)| (place, &*it.parsed)), &before);
+        requests.note_words(placed);
+        Self { requests, dialect, before, after, statements }
     }
 
     pub fn transition(&self) -> Transition<'_> {

@@ -202,8 +202,8 @@ pub enum Alteration {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ColumnChange {
     SetType {
-        /// With any `COLLATE`.
         type_text: String,
+        collation: Option<Clause<ColumnOption>>,
         using: Option<Expression>,
     },
     SetNotNull,

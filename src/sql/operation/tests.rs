@@ -86,6 +86,7 @@ fn what_both_families_spell_alike() {
                 ("UPDATE s.t x SET a = CASE WHEN b THEN 1 END, c = 2 WHERE x.id = 1", "update t a,c"),
                 ("ALTER TABLE t ADD CONSTRAINT c UNIQUE (a, b), DROP b", "alter Table t: Unique c(a,b), drop b"),
                 ("ALTER TABLE t ADD a decimal(4, 2) DEFAULT NULL", "alter Table t: add a decimal(4, 2) Default"),
+                ("UPDATE t SET a = :row.a WHERE id IN (:id)", "update t a"),
                 ("DROP TABLE IF EXISTS a, s.b", "drop Table a,b"),
                 ("CREATE UNIQUE INDEX i ON t (a)", "CreateIndex t"),
                 ("CALL nowhere()", "CallProcedure; Unknown"),

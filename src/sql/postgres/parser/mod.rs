@@ -13,12 +13,16 @@ use squawk_syntax::ast::{self, AstNode};
 use squawk_syntax::{SourceFile, SyntaxKind as K, SyntaxNode};
 
 use self::tree::{Node, operand, relations, value};
-use crate::sql::Effect;
 use crate::sql::operation::{Alteration, Maintenance, MaintenanceCommand, ObjectKind, Operation, Scope, Setting};
 use crate::sql::parse::Parser;
+use crate::sql::postgres::DIALECT;
+use crate::sql::{Cell as Value, Effect, Template};
 
 pub(in crate::sql) fn statement(parser: &mut Parser, sql: &str) -> (Operation, Effect) {
-    let Some((root, is_valid)) = syntax_tree(sql) else { return (Operation::Unknown, Effect::Other) };
+    // A workload's parameters are no SQL.
+    let with_nulls = || syntax_tree(&Template::new(DIALECT, sql).filled(DIALECT, |_| Value::Null));
+    let tree = syntax_tree(sql).filter(|(_, is_valid)| *is_valid || !sql.contains(':')).or_else(with_nulls);
+    let Some((root, is_valid)) = tree else { return (Operation::Unknown, Effect::Other) };
     let Some(node) = root.first_child() else { return (Operation::Unknown, Effect::Other) };
     parser.tables.extend(relations(&root).map(|(_, name)| name));
     let known = parser.inner.len();

@@ -140,13 +140,11 @@ pub(super) fn alteration(node: &SyntaxNode) -> Option<Alteration> {
 
 fn column_change(node: &SyntaxNode) -> Option<ColumnChange> {
     Some(match node.kind() {
-        K::SET_TYPE => {
-            let parts = node.children().filter(|part| part.kind() != K::USING_EXPR);
-            ColumnChange::SetType {
-                type_text: parts.map(|part| part.source()).collect::<Vec<_>>().join(" "),
-                using: node.child(K::USING_EXPR).and_then(|using| operand(&using)).map(|it| it.expression()),
-            }
-        }
+        K::SET_TYPE => ColumnChange::SetType {
+            type_text: node.first_child()?.source(),
+            collation: node.child(K::COLLATE).map(|it| it.clause(ColumnOption::Collation)),
+            using: node.child(K::USING_EXPR).and_then(|using| operand(&using)).map(|it| it.expression()),
+        },
         K::SET_NOT_NULL => ColumnChange::SetNotNull,
         K::DROP_NOT_NULL => ColumnChange::DropNotNull,
         K::SET_DEFAULT => ColumnChange::SetDefault(operand(node)?.expression()),
