@@ -50,6 +50,25 @@ fn one_value_for_a_volatile_default_is_refused() {
 }
 
 #[test]
+#[ignore = "slow; run by `make matrix`"]
+fn a_volatile_key_hides_no_other_values() {
+    let copied = |price: &str| {
+        format!(
+            "CREATE TABLE offers (id uuid PRIMARY KEY DEFAULT gen_random_uuid(), item int, price int);
+             INSERT INTO offers (item, price) SELECT n, {price} FROM generate_series(1, 100) n"
+        )
+    };
+    refused(&copied("n"), &copied("101 - n"), &[], "public.offers.(whole rows) has other values");
+}
+
+#[test]
+#[ignore = "slow; run by `make matrix`"]
+fn the_rows_of_a_copy_from_stdin_are_compared() {
+    let copied = |row: &str| format!("CREATE TABLE units (name text);\nCOPY units FROM stdin;\n{row}\n\\.\n");
+    refused(&copied("kg"), &copied("kg "), &[], "public.units.name has other values");
+}
+
+#[test]
 fn a_view_that_is_missing_half_way_is_refused() {
     let sql = "DROP VIEW prices; CREATE VIEW prices AS SELECT id, price, label FROM items";
     refused(sql, sql, &[], "live traffic would find gone or changed: column public.prices.id");

@@ -7,5 +7,5 @@ mod value_hash;
 
 pub use self::compare::{ColumnDifferences, ComparedColumn, Comparison, Differences, ValueCounts};
 pub use self::records::RecordFile;
-pub use self::scan::{HashedRows, Scan, ScannedColumn, count_distinct_rows, sources};
+pub use self::scan::{HashedRow, HashedRows, Scan, ScannedColumn, count_distinct_rows, rows_by_condition, sources};
 pub use self::value_hash::Precision;

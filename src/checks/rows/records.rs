@@ -108,6 +108,18 @@ pub struct Sorted {
 }
 
 impl Records {
+    /// In a file of their own.
+    pub fn filtered(&self, stop: &CancellationToken, mut stays: impl FnMut(&[u64]) -> bool) -> io::Result<Self> {
+        let (mut source, mut record) = (RecordReader::new(self, 1 << 16, stop), Vec::new());
+        let mut writer = RecordFile::temporary()?.append(self.width)?;
+        while source.read_into(&mut record)? {
+            if stays(&record) {
+                writer.push(&record)?;
+            }
+        }
+        writer.finish()
+    }
+
     /// Sorts what `project` makes of each record, which is `width` words that it appends.
     pub fn sorted(
         &self,

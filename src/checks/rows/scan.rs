@@ -1,13 +1,15 @@
 //! Reads a table once, and keeps a hash of each value on disk.
 
+use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use anyhow::{Context, Result};
 
+use super::compare::Variety;
 use super::records::{NO_ROOM, RecordFile, Records};
 use super::{compare, value_hash};
 use crate::engine::{Client, Column, Heap, Rejection, Relation, TypeFamily};
-use crate::model::Family;
+use crate::model::{Family, TableName};
 use crate::sql::{Cell, Dialect, Row};
 
 /// A longer value is hashed by the server, so that no row fills the gate's memory.
@@ -37,9 +39,35 @@ pub struct HashedRows {
     pub(super) records: Records,
 }
 
+/// A hash for each column, which is zero for NULL.
+pub type HashedRow = Vec<u64>;
+
 impl HashedRows {
     pub fn position(&self, column: &str) -> Option<usize> {
         self.columns.iter().position(|name| name == column)
+    }
+
+    pub fn count(&self) -> u64 {
+        self.records.count
+    }
+
+    pub async fn variety(&self, column: usize) -> Result<Variety> {
+        let records = self.records.clone();
+        compare::in_background(move |stop| compare::variety(&records, stop, |record| record[column])).await
+    }
+
+    /// Takes one row out for each of these, which has the same columns.
+    pub async fn without(self, rows: impl IntoIterator<Item = HashedRow>) -> Result<Self> {
+        let (mut counts, width) = (HashMap::<_, usize>::new(), self.columns.len());
+        rows.into_iter().for_each(|row| *counts.entry(row).or_default() += 1);
+        if counts.is_empty() {
+            return Ok(self);
+        }
+        let stays = move |record: &[u64]| {
+            counts.get_mut(&record[..width]).filter(|count| **count > 0).map(|count| *count -= 1).is_none()
+        };
+        let records = compare::in_background(move |stop| self.records.filtered(stop, stays)).await?;
+        Ok(Self { columns: self.columns, rows_by_source: vec![records.count], records })
     }
 }
 
@@ -82,15 +110,45 @@ impl Scan {
     }
 }
 
+/// The few rows of a table that meet one of the conditions, by the first that each meets.
+pub async fn rows_by_condition(
+    session: &mut dyn Client,
+    table: &TableName,
+    columns: &[ScannedColumn],
+    conditions: &[&str],
+) -> Result<Result<Vec<Vec<HashedRow>>, Rejection>> {
+    let values: String = columns.iter().map(|column| format!("{}, ", column.sql)).collect();
+    let cases: String = conditions.iter().enumerate().map(|(at, it)| format!("WHEN {it} THEN {at} ")).collect();
+    let (from, any) = (session.dialect().table(table), conditions.join(" OR "));
+    let rows = match session.rows(&format!("SELECT {values}CASE {cases}END FROM {from} WHERE {any}")).await? {
+        Ok(rows) => rows,
+        Err(rejection) => return Ok(Err(rejection)),
+    };
+    let mut found = vec![Vec::new(); conditions.len()];
+    for row in rows {
+        let place = row.last().and_then(Cell::text).and_then(|at| found.get_mut(at.parse::<usize>().ok()?));
+        let hashes = row.iter().zip(columns).map(|(cell, it)| value_hash::of(cell, it.family));
+        place.context("the server gave a row that meets no condition")?.push(hashes.collect());
+    }
+    Ok(Ok(found))
+}
+
 impl ScannedColumn {
+    /// Its values are the same only where each byte of their text is.
+    pub fn exact(dialect: Dialect, column: &str) -> Self {
+        let name = dialect.name(column);
+        let sql = match dialect.family() {
+            Family::Postgres => shortened_on_postgres(&name),
+            Family::Mysql => shortened_on_mysql(&format!("CAST({name} AS BINARY)")),
+        };
+        Self { name: column.to_owned(), sql, family: TypeFamily::Bytes }
+    }
+
     pub fn of(dialect: Dialect, column: &Column) -> Self {
         use TypeFamily::{Array, Bytes, Json, Other, Text};
         let name = dialect.name(&column.name);
         let sql = match (dialect.family(), column.family) {
-            (Family::Postgres, Text | Json | Bytes | Array(_) | Other) => format!(
-                r"CASE WHEN length({name}::text) > {LONGEST_SENT}
-                  THEN encode(sha256(convert_to({name}::text, getdatabaseencoding())), 'hex') ELSE {name}::text END"
-            ),
+            (Family::Postgres, Text | Json | Bytes | Array(_) | Other) => shortened_on_postgres(&name),
             (Family::Mysql, Text | Json) => shortened_on_mysql(&format!("CONVERT({name} USING utf8mb4)")),
             (Family::Mysql, Bytes) => shortened_on_mysql(&name),
             (Family::Postgres | Family::Mysql, _) => name,
@@ -105,6 +163,13 @@ impl ScannedColumn {
         let text = format!("IF(HEX({same_bytes}) = HEX({name}), {same_bytes}, CONVERT({name} USING utf8mb4))");
         Self { name: column.name.clone(), sql: shortened_on_mysql(&text), family: column.family }
     }
+}
+
+fn shortened_on_postgres(name: &str) -> String {
+    format!(
+        r"CASE WHEN length({name}::text) > {LONGEST_SENT}
+          THEN encode(sha256(convert_to({name}::text, getdatabaseencoding())), 'hex') ELSE {name}::text END"
+    )
 }
 
 fn shortened_on_mysql(value: &str) -> String {

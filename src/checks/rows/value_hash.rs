@@ -60,6 +60,7 @@ pub fn of(cell: &Cell, family: TypeFamily) -> u64 {
     let text = match cell {
         Cell::Null => return NULL,
         Cell::Bytes(bytes) => return hash(bytes) | IS_VALUE,
+        Cell::Text(text) if family == TypeFamily::Bytes => return hash(text.as_bytes()) | IS_VALUE,
         Cell::Text(text) | Cell::Number(text) => text,
     };
     let (spelling, meaning) = (hash(text.as_bytes()), meaning(text, family));

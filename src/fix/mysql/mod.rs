@@ -23,7 +23,6 @@ mod table;
 pub use facts::Facts;
 pub use online::retried;
 pub use percona::OnlineSchemaChange;
-pub use table::foreign_key;
 
 use super::parsed::Verb;
 use super::request::Request;

@@ -2,14 +2,14 @@
 
 use std::ops::Range;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
-use super::rows;
+use crate::engine::{Client, Rejection};
 use crate::fix::draft::Draft;
 use crate::fix::refusal::refusal;
 use crate::fix::rewrite::Expansion;
 use crate::migrations::Options;
-use crate::model::TableName;
+use crate::model::{Family, TableName};
 use crate::rehearsal::Runner;
 use crate::support::text::counted;
 
@@ -64,7 +64,7 @@ impl Claim {
             let mut session = runner.open_session().await?;
             let failed = |error| refusal!("the contract of the rename to {new_name} fails: {error}");
             if let Some(old) = column {
-                let differing = rows::count_differing(session.as_mut(), table, old, new_name).await?.map_err(failed)?;
+                let differing = count_differing(session.as_mut(), table, old, new_name).await?.map_err(failed)?;
                 if differing > 0 {
                     return Err(refusal!("{new_name} differs from {old} in {} of {table}", counted(differing, "row")));
                 }
@@ -74,5 +74,26 @@ impl Claim {
             }
         }
         Ok(())
+    }
+}
+
+/// The rows in which two columns differ in any byte, whatever their collation.
+async fn count_differing(
+    session: &mut dyn Client,
+    table: &TableName,
+    first: &str,
+    second: &str,
+) -> Result<Result<usize, Rejection>> {
+    let dialect = session.dialect();
+    let (first, second) = (dialect.name(first), dialect.name(second));
+    let differ = match dialect.family() {
+        Family::Postgres => format!(r#"{first}::text COLLATE "C" IS DISTINCT FROM {second}::text COLLATE "C""#),
+        Family::Mysql => format!("NOT (CAST({first} AS BINARY) <=> CAST({second} AS BINARY))"),
+    };
+    match session.rows(&format!("SELECT COUNT(*) FROM {} WHERE {differ}", dialect.table(table))).await? {
+        Ok(rows) => {
+            Ok(Ok(rows.concat().first().and_then(|it| it.text()).context("the server gave no count")?.parse()?))
+        }
+        Err(rejection) => Ok(Err(rejection)),
     }
 }

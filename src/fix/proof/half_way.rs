@@ -3,12 +3,13 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::commits::Repeats;
-use super::indexes::Indexes;
-use super::schema::{self, Definitions, Object};
-use crate::engine::CheckSession;
+use super::disturbances::{Disturbance, Schemas};
+use super::schema;
+use crate::engine::queries::Queries;
+use crate::engine::{CheckSession, Client, RelationKind, Schema};
 use crate::fix::clones::FreshClone;
 use crate::migrations::Plan;
 use crate::model::TableName;
@@ -18,14 +19,23 @@ use crate::sql::Statement;
 pub struct HalfWay<'a> {
     original: &'a Plan,
     session: Box<dyn CheckSession>,
-    /// Those that the original names.
-    tables: Vec<TableName>,
-    indexes: Indexes,
+    start: Schema,
+    /// Those that the original names, and that have rows at the start.
+    filled: Vec<TableName>,
     /// None where every commit is looked at.
     repeats: Option<Repeats>,
-    start: Definitions,
-    gone: BTreeSet<Object>,
-    changed: BTreeSet<Object>,
+    seen: BTreeSet<Disturbance>,
+}
+
+/// A view that the server rejects shows no rows. A table that it rejects is an error.
+async fn shows_rows(session: &mut dyn Client, schema: &Schema, name: &TableName) -> Result<bool> {
+    let Some(relation) = schema.relations.get(name).filter(|it| it.kind != RelationKind::Remote) else {
+        return Ok(false);
+    };
+    match session.rows(&Queries::new(session.dialect(), relation).any_row()).await? {
+        Err(_) if !relation.is_table() => Ok(false),
+        rows => Ok(!rows.with_context(|| format!("cannot read {name}"))?.is_empty()),
+    }
 }
 
 impl<'a> HalfWay<'a> {
@@ -33,12 +43,11 @@ impl<'a> HalfWay<'a> {
         let mut session = schema::session(clone).await?;
         let named: BTreeSet<_> =
             original.migrations.iter().flat_map(|it| &it.statements).flat_map(|it| &it.mentions).collect();
-        let tables = session.schema().await?.relations.into_keys().filter(|name| named.contains(&name.table)).collect();
-        let (start, gone, changed) = Default::default();
-        let indexes = Indexes::read(session.as_mut()).await?;
-        let mut half_way = Self { original, session, tables, indexes, repeats: None, start, gone, changed };
-        half_way.start = half_way.read().await?;
-        Ok(half_way)
+        let (start, mut filled) = (schema::read(session.as_mut(), original).await?, Vec::new());
+        for name in start.relations.keys().filter(|name| named.contains(&name.table)) {
+            filled.extend(shows_rows(session.as_mut(), &start, name).await?.then(|| name.clone()));
+        }
+        Ok(Self { original, session, start, filled, repeats: None, seen: BTreeSet::new() })
     }
 
     /// Not for the original: what is overlooked there would be held against the rewrite.
@@ -46,55 +55,32 @@ impl<'a> HalfWay<'a> {
         Self { repeats: Some(Repeats::default()), ..self }
     }
 
-    async fn read(&mut self) -> Result<Definitions> {
-        let mut now = schema::read(self.session.as_mut(), self.original).await?;
-        now.retain(|object, _| object.matters_half_way());
-        let served = self.indexes.served_by(&Indexes::read(self.session.as_mut()).await?);
-        now.extend(served.into_iter().map(|object| (object, String::new())));
-        for table in &self.tables {
-            let query = format!("SELECT 1 FROM {} LIMIT 1", self.session.dialect().table(table));
-            if self.session.rows(&query).await?.is_ok_and(|rows| !rows.is_empty()) {
-                now.insert(Object { kind: "the rows of".into(), name: table.to_string() }, String::new());
+    async fn look(&mut self, is_end: bool) -> Result<BTreeSet<Disturbance>> {
+        let (now, family) =
+            (schema::read(self.session.as_mut(), self.original).await?, self.session.dialect().family());
+        let mut found = Schemas { family, start: &self.start, now: &now, is_end }.disturbances();
+        for name in &self.filled {
+            if !shows_rows(self.session.as_mut(), &now, name).await? {
+                found.insert(Disturbance::Emptied(name.clone()));
             }
         }
-        Ok(now)
+        Ok(found)
     }
 
-    /// After the last statement.
-    pub async fn disturbed(mut self) -> Result<BTreeSet<Object>> {
-        let end = self.read().await?;
-        let gone = self.gone.into_iter().filter(|object| end.contains_key(object));
-        Ok(gone.chain(self.changed.into_iter().filter(|object| end.get(object) == self.start.get(object))).collect())
+    /// After the last statement: what was only for a while.
+    pub async fn disturbed(mut self) -> Result<BTreeSet<Disturbance>> {
+        let for_good = self.look(true).await?;
+        Ok(self.seen.into_iter().filter(|it| !it.is_among(&for_good)).collect())
     }
 }
 
 impl Observer for HalfWay<'_> {
     async fn committed(&mut self, statements: &[Statement]) -> Result<()> {
         let only_sets = matches!(statements, [only] if only.starts_with("SET"));
-        if only_sets || self.repeats.as_mut().is_some_and(|repeats| repeats.may_skip(statements)) {
-            return Ok(());
-        }
-        let now = self.read().await?;
-        for (object, definition) in &self.start {
-            match now.get(object) {
-                Some(same) if same == definition => {}
-                _ if object.kind == "trigger" && has_a_stand_in(definition, &now) => {}
-                None => drop(self.gone.insert(object.clone())),
-                Some(_) => drop(self.changed.insert(object.clone())),
-            }
+        if !only_sets && !self.repeats.as_mut().is_some_and(|repeats| repeats.may_skip(statements)) {
+            let found = self.look(false).await?;
+            self.seen.extend(found);
         }
         Ok(())
     }
-}
-
-/// A MySQL trigger cannot move to another table, so a copy under another name may do its work meanwhile. Whether that
-/// fires as often is for the writes to show.
-fn has_a_stand_in(trigger: &str, now: &Definitions) -> bool {
-    let parts = |definition: &str| {
-        let (event, body) = definition.split_once(schema::TRIGGER_BODY)?;
-        Some((event.to_owned(), body.split_whitespace().collect::<String>()))
-    };
-    let Some((event, body)) = parts(trigger) else { return false };
-    let triggers = now.iter().filter(|(object, _)| object.kind == "trigger");
-    triggers.filter_map(|(_, definition)| parts(definition)).any(|other| other.0 == event && other.1.contains(&body))
 }

@@ -3,9 +3,10 @@
 
 mod claim;
 mod commits;
+mod disturbances;
+mod ends;
 mod gate;
 mod half_way;
-mod indexes;
 mod interruptions;
 mod orders;
 mod outcome;
@@ -14,6 +15,7 @@ mod rows;
 mod schema;
 mod traffic;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -24,9 +26,10 @@ use self::half_way::HalfWay;
 use self::interruptions::Schedule;
 pub use self::reference::Reference;
 use self::reference::State;
-use self::schema::Object;
+use self::rows::{TableRows, VolatileColumns};
 use super::clones::{Clones, FreshClone};
 use super::refusal::refusal;
+use crate::engine::diff;
 use crate::model::Report;
 use crate::report::console::note;
 use crate::support::error::is_bad_input;
@@ -36,7 +39,7 @@ use crate::support::text::{abridged, counted};
 struct QuietRun {
     proof: Proof,
     /// The columns whose values differ from one run of the original to the next.
-    volatile: rows::Columns,
+    volatile: VolatileColumns,
     schedule: Schedule,
 }
 
@@ -92,8 +95,8 @@ async fn same_result(clones: &mut Clones<'_>, reference: &Reference, claim: &Cla
     };
     let (end, disturbed, took, schedule) = clones.with(&claim.migrations, work).await?;
 
-    let mut volatile = rows::Columns::new();
-    let mut differences = rows::differences(&reference.end.digests, &end.digests, &volatile);
+    let mut volatile = VolatileColumns::new();
+    let mut differences = reference.end.row_differences(&end, &volatile).await?;
     if !differences.is_empty() {
         note("the rows differ, so the original runs again, to tell which of its values are volatile");
         let again = async |clone: &FreshClone| {
@@ -101,17 +104,18 @@ async fn same_result(clones: &mut Clones<'_>, reference: &Reference, claim: &Cla
             State::read(clone, &reference.plan, reference.clock).await
         };
         let again = clones.with(&clones.gate.migrations.clone(), again).await?;
-        volatile = rows::volatile(&reference.end.digests, &again.digests);
-        differences = rows::differences(&reference.end.digests, &end.digests, &volatile);
+        volatile = reference.end.volatile_columns(&again).await?;
+        differences = reference.end.row_differences(&end, &volatile).await?;
     }
     if !differences.is_empty() {
         return Err(refusal!("the rewrite leaves other rows than the original: {}", abridged(&differences)));
     }
-    let differences = schema::differences(&reference.end.definitions, &end.definitions);
+    let differences: Vec<_> = diff(&reference.end.schema, &end.schema).iter().map(ToString::to_string).collect();
     if !differences.is_empty() {
         return Err(refusal!("the rewrite leaves another schema than the original: {}", abridged(&differences)));
     }
-    let exposed: Vec<_> = disturbed.difference(&reference.disturbed).map(Object::to_string).collect();
+    let exposed = disturbed.iter().filter(|it| !it.is_among(&reference.disturbed)).map(ToString::to_string);
+    let exposed = Vec::from_iter(exposed.collect::<BTreeSet<_>>());
     if !exposed.is_empty() {
         return Err(refusal!(
             "half way through the rewrite, live traffic would find gone or changed: {}",
@@ -120,20 +124,23 @@ async fn same_result(clones: &mut Clones<'_>, reference: &Reference, claim: &Cla
     }
 
     let contracted = if claim.expansions().next().is_some() { ", once the contract has run too" } else { "" };
-    let rows: i128 = end.digests.values().map(|digest| digest.rows).sum();
+    let rows: u64 = end.rows.values().map(TableRows::count).sum();
     let mut proof = vec![
         format!(
             "leaves the same schema{contracted}, with names, grants, policies, triggers, comments and counters \
              ({} compared; the order of columns is not)",
-            counted(end.definitions.len(), "definition")
+            counted(end.schema.definitions.len(), "definition")
         ),
         format!(
             "leaves the same rows ({rows} in {}; a time from the clock counts as the same as any other)",
-            counted(end.digests.len(), "table")
+            counted(end.rows.len(), "table")
         ),
         "takes nothing away half way that is there before and after, nor an index before its replacement".to_owned(),
     ];
-    let names: Vec<_> = volatile.iter().map(|(table, column)| format!("{table}.{column}")).collect();
+    let names: Vec<_> = volatile
+        .iter()
+        .flat_map(|(table, columns)| columns.iter().map(move |column| format!("{table}.{column}")))
+        .collect();
     proof.extend((!names.is_empty()).then(|| {
         format!(
             "{} differs from run to run, so only its count of NULLs, and whether its values vary, are compared",

@@ -1,34 +1,30 @@
 //! Judges the run under writes. The original is one instant to them, so each written row must end as it does when the
 //! same writes are sent just before the original, or just after it; and a write may fail only if it does there too.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use anyhow::Result;
 
 use super::claim::Claim;
+use super::ends::{End, Part};
 use super::interruptions::Schedule;
 use super::orders::{Order, WriteId, replay};
 use super::reference::Reference;
-use super::rows::{self, Columns, Digest};
-use super::schema::{self, Definitions};
+use super::rows::{Rows, VolatileColumns, has_rows};
+use super::schema;
 use super::traffic::{self, Log, SESSIONS, changes_rows_of, named};
 use crate::checks::tracked_writes::{Kind, Write};
-use crate::engine::{QueryFault, Relation, RelationKind, TypeClass};
+use crate::engine::{Aspect, ChangeKind, QueryFault, Relation, RelationKind, TypeClass, diff};
 use crate::fix::clones::{Clones, FreshClone};
 use crate::fix::refusal::refusal;
-use crate::model::{FindingId, Report, TableName};
+use crate::model::{FindingId, Report};
 use crate::report::console::note;
 use crate::sql::Words;
 use crate::support::text::{abridged, counted, listed};
 
-const ROWS_AT_ONCE: usize = 100;
 /// The original locks related tables one after the other too, which can deadlock with a transaction that reaches them
 /// in the other order. More deadlocks than this are not that.
 const DEADLOCKS_OF_RELATED_TABLES: usize = 2;
-
-/// A written row, by its table and its condition, or else all other rows of a table.
-type Part = (TableName, Option<String>);
-type Outcome = BTreeMap<Part, Digest>;
 
 /// `before` is the gate's report on the original.
 pub async fn prove(
@@ -36,20 +32,22 @@ pub async fn prove(
     reference: &Reference,
     claim: &Claim,
     before: &Report,
-    volatile: &Columns,
+    volatile: &VolatileColumns,
     schedule: &Schedule,
 ) -> Result<Vec<String>> {
     let work = async |clone: &FreshClone| {
         let logs = traffic::run(clone, reference, claim, schedule).await?;
-        let definitions = schema::read(schema::session(clone).await?.as_mut(), &reference.plan).await?;
-        Ok((outcome(clone, reference, claim, &logs).await?, logs, definitions))
+        let schema = schema::read(schema::session(clone).await?.as_mut(), &reference.plan).await?;
+        Ok((read_end(clone, reference, claim, &logs).await?, logs, schema))
     };
-    let (mut found, mut logs, definitions) = clones.with(&claim.migrations, work).await?;
+    let (mut found, mut logs, schema) = clones.with(&claim.migrations, work).await?;
     let killed = schedule.told();
     let when_killed = killed.as_ref().map(|it| format!(" (its client was killed {it}, and the file was run again)"));
     let when_killed = when_killed.unwrap_or_default();
-    let differences =
-        schema::differences(&without_counters(&reference.end.definitions), &without_counters(&definitions));
+    // Writes move the counters.
+    let changes = diff(&reference.end.schema, &schema).into_iter();
+    let differences: Vec<_> =
+        changes.filter(|it| it.kind != ChangeKind::Altered(Aspect::Counter)).map(|it| it.to_string()).collect();
     if !differences.is_empty() {
         let differences = abridged(&differences);
         return Err(refusal!(
@@ -61,12 +59,13 @@ pub async fn prove(
 
     // A write that is rejected uses up numbers too, so no other clone has the same ones.
     let mut loose = volatile.clone();
-    for table in reference.end.tables.relations.values() {
+    for table in reference.end.schema.relations.values() {
         let key = table.addresses().next().unwrap_or_default();
         let counters = table.columns.iter().enumerate().filter(|(at, it)| it.is_counter() && !key.contains(at));
-        loose.extend(counters.map(|(_, it)| (table.name.clone(), it.name.clone())));
+        loose.entry(table.name.clone()).or_default().extend(counters.map(|(_, it)| it.name.clone()));
     }
-    let (mut allowed, mut wrong, mut failed) = (Vec::<Outcome>::new(), Vec::new(), failures(&logs, before));
+    let (known_to_be_loose, mut uncompared) = (loose.clone(), Vec::new());
+    let (mut allowed, mut wrong, mut failed) = (Vec::<End>::new(), Vec::new(), failures(&logs, before));
     let has_work = killed.is_some() || logs.iter().any(|log| !log.meanwhile.is_empty());
     for order in [Order::WritesFirst, Order::OriginalFirst, Order::WritesFirst].into_iter().filter(|_| has_work) {
         note(match order {
@@ -76,15 +75,11 @@ pub async fn prove(
         let work = async |clone: &FreshClone| {
             let replayed = replay(clone, claim, &logs, order).await?;
             if !replayed.is_complete {
-                return Ok((Outcome::new(), replayed.explained));
+                return Ok((End::default(), replayed.explained));
             }
-            let mut outcome = outcome(clone, reference, claim, &logs).await?;
-            // For a row to which it rejects a write, this order is no possible history.
-            for Write { table, rows, .. } in replayed.rejected.iter().map(|it| &it.write) {
-                let parts = rows.iter().cloned().map(Some).chain(rows.is_empty().then_some(None));
-                parts.for_each(|row| drop(outcome.remove(&(table.clone(), row))));
-            }
-            Ok((outcome, replayed.explained))
+            let mut end = read_end(clone, reference, claim, &logs).await?;
+            replayed.rejected.iter().for_each(|it| end.rule_out(&it.write));
+            Ok((end, replayed.explained))
         };
         let (replayed, explained) = clones.with(&clones.gate.migrations.clone(), work).await?;
         failed.retain(|id| !explained.contains(id));
@@ -93,21 +88,22 @@ pub async fn prove(
             return Err(failed_writes(&writes, show_values));
         }
         if let [first, _] = &allowed[..] {
-            loose.extend(differing_columns(first, &replayed));
+            first.add_volatile(&replayed, &mut loose).await?;
         }
         if let [first] = &allowed[..] {
             // Where the order of the writes matters to what triggers write, a mix of both orders is like neither.
-            for table in written_by_triggers(reference, claim) {
-                let part = (table.name, None);
-                match first.get(&part).zip(replayed.get(&part)).filter(|(a, b)| a.rows == b.rows) {
-                    Some((a, b)) => loose.extend(columns_that_differ(&part.0, a, b)),
-                    None => drop(found.remove(&part)),
+            for Relation { name, .. } in written_by_triggers(reference, claim) {
+                let Some((first, second)) = first.others.get(&name).zip(replayed.others.get(&name)) else { continue };
+                if first.count() == second.count() {
+                    first.add_volatile(second, loose.entry(name).or_default()).await?;
+                } else {
+                    found.others.remove(&name);
+                    uncompared.push(name.to_string());
                 }
             }
         }
         allowed.push(replayed);
-        let is_wrong = |(part, own): &(&Part, &Digest)| !is_allowed(part, own, &allowed, &loose);
-        wrong = found.iter().filter(is_wrong).map(|(part, _)| part.clone()).collect();
+        wrong = found.unlike_all(&allowed, &loose).await?;
         if wrong.is_empty() && failed.is_empty() {
             break;
         }
@@ -120,6 +116,16 @@ pub async fn prove(
         return Err(refusal!("under traffic the rewrite loses writes or leaves them stale: {}", told(&wrong)));
     }
     let mut proof = sentences(&logs, excused_deadlocks);
+    for (table, columns) in &loose {
+        let new = columns.iter().filter(|name| known_to_be_loose.get(table).is_none_or(|it| !it.contains(*name)));
+        uncompared.extend(new.map(|name| format!("{table}.{name}")));
+    }
+    proof.extend((!uncompared.is_empty()).then(|| {
+        format!(
+            "under writes {} can end in several ways with the original too, so its values are not compared",
+            abridged(&uncompared)
+        )
+    }));
     proof.extend(claim.expansions().map(|it| {
         format!("works for both versions: writes by the old name and by {} reach the same rows", it.new_name)
     }));
@@ -152,13 +158,6 @@ fn sentences(logs: &[Log], excused_deadlocks: usize) -> Vec<String> {
             SESSIONS.len()
         ),
     ]
-}
-
-/// Writes move them.
-fn without_counters(definitions: &Definitions) -> Definitions {
-    let mut definitions = definitions.clone();
-    definitions.retain(|object, _| object.kind != "counter");
-    definitions
 }
 
 fn is_deadlock(write: &Write) -> bool {
@@ -213,27 +212,6 @@ fn told(wrong: &[Part]) -> String {
     abridged(&wrong.chunk_by(|a, b| a.0 == b.0).map(of_table).collect::<Vec<_>>())
 }
 
-/// Column by column, since a row may be written between two statements of the original.
-fn is_allowed(part: &Part, own: &Digest, allowed: &[Outcome], loose: &Columns) -> bool {
-    let others: Vec<_> = allowed.iter().filter_map(|it| it.get(part)).filter(|it| it.rows == own.rows).collect();
-    !others.is_empty()
-        && own.columns.iter().all(|(name, own)| {
-            let is_loose = loose.contains(&(part.0.clone(), name.clone()));
-            let mut columns = others.iter().filter_map(|other| other.columns.get(name));
-            columns.any(|other| other.values == own.values && (is_loose || other.sum == own.sum))
-        })
-}
-
-fn differing_columns(first: &Outcome, second: &Outcome) -> Columns {
-    let pairs = first.iter().filter_map(|(part, own)| Some((&part.0, own, second.get(part)?)));
-    pairs.flat_map(|(table, own, other)| columns_that_differ(table, own, other)).collect()
-}
-
-fn columns_that_differ(table: &TableName, first: &Digest, second: &Digest) -> Columns {
-    let single = |digest: &Digest| rows::Digests::from([(table.clone(), digest.clone())]);
-    rows::volatile(&single(first), &single(second))
-}
-
 /// The other tables that the written ones' triggers name, such as an audit log or running totals, with only their
 /// numbers: a rejected write uses up ids, and a logged row may hold a shadow column. Migrations that change rows fire
 /// the triggers themselves, for other rows in each order of the writes.
@@ -243,42 +221,30 @@ fn written_by_triggers(reference: &Reference, claim: &Claim) -> Vec<Relation> {
         return Vec::new();
     }
     let names: BTreeSet<_> = claim.replacements.iter().flat_map(|it| named(reference, it)).collect();
-    let tables = reference.end.tables.relations.values().filter(|it| it.kind == RelationKind::Table);
+    let tables = reference.end.schema.relations.values().filter(|it| it.kind == RelationKind::Table);
     let (written, others): (Vec<_>, Vec<_>) = tables.partition(|it| names.contains(&*it.name.table));
     let code: Vec<_> = written.iter().map(|it| Words::in_text(&it.code)).collect();
     let numbers_of = |table: &Relation| {
         let mut columns = table.columns.clone();
         columns.retain(|it| matches!(it.class, TypeClass::Integer { .. } | TypeClass::Number) && !it.is_counter());
-        Relation { columns, ..Relation::new(table.name.clone(), table.kind) }
+        Relation { columns, keys: Vec::new(), ..table.clone() }
     };
     others.into_iter().filter(|it| code.iter().any(|words| words.have(&it.name.table))).map(numbers_of).collect()
 }
 
-/// Of each table that the replaced migrations name. Where a written row cannot be found by its key any more, as after a
-/// rename, it counts among the others.
-async fn outcome(clone: &FreshClone, reference: &Reference, claim: &Claim, logs: &[Log]) -> Result<Outcome> {
+/// Of each table that the replaced migrations name, or that their triggers do.
+async fn read_end(clone: &FreshClone, reference: &Reference, claim: &Claim, logs: &[Log]) -> Result<End> {
     clone.events.phase("reading the written rows");
     let mut session = schema::session(clone).await?;
     let mut names: BTreeSet<_> = claim.replacements.iter().flat_map(|it| named(reference, it)).collect();
     names.extend(claim.expansions().map(|it| it.new_name.as_str()));
-    let (tables, mut outcome) = (session.schema().await?, Outcome::new());
-    for (name, mut others) in
-        rows::digests(session.as_mut(), &tables, reference.clock, |it| names.contains(&*it.table)).await?
-    {
-        let writes = logs.iter().flat_map(Log::committed).filter(|write| write.table == name);
-        let written: BTreeSet<_> = writes.flat_map(|write| &write.rows).map(String::as_str).collect();
-        for some in Vec::from_iter(written).chunks(ROWS_AT_ONCE) {
-            let digests = rows::digest_each(session.as_mut(), &tables.relations[&name], reference.clock, some).await?;
-            for (row, digest) in some.iter().zip(digests.unwrap_or_default()) {
-                others.subtract(&digest);
-                outcome.insert((name.clone(), Some((*row).to_owned())), digest);
-            }
-        }
-        outcome.insert((name, None), others);
+    let (mut tables, mut end) = (session.schema().await?.relations, End::default());
+    tables.retain(|name, table| has_rows(table) && names.contains(&*name.table));
+    tables.extend(written_by_triggers(reference, claim).into_iter().map(|table| (table.name.clone(), table)));
+    for table in tables.values() {
+        let writes = logs.iter().flat_map(Log::committed).filter(|write| write.table == table.name);
+        let written = writes.flat_map(|write| &write.rows).map(String::as_str).collect();
+        end.add(session.as_mut(), table, reference.clock, written).await?;
     }
-    for table in written_by_triggers(reference, claim) {
-        let digest = rows::digest(session.as_mut(), &table, reference.clock).await?;
-        outcome.extend(digest.ok().map(|digest| ((table.name, None), digest)));
-    }
-    Ok(outcome)
+    Ok(end)
 }

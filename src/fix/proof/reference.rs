@@ -1,20 +1,22 @@
 //! What the original does with no traffic, which each rewrite is held to.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use anyhow::Result;
 
 use super::commits::Commits;
+use super::disturbances::Disturbance;
 use super::half_way::HalfWay;
-use super::rows::{self, Clock, Digests};
-use super::schema::{self, Definitions, Object, is_the_tools};
+use super::rows::{Clock, Columns, Rows, TableRows, VolatileColumns, has_rows};
+use super::schema;
+use crate::checks::rows::RecordFile;
 use crate::engine::Schema;
 use crate::fix::clones::{Clones, FreshClone};
 use crate::fix::refusal::Refusal;
 use crate::fix::rewriter::Rewriter;
 use crate::migrations::Plan;
-use crate::model::Server;
+use crate::model::{Server, TableName};
 use crate::report::console::note;
 
 pub struct Reference {
@@ -23,26 +25,52 @@ pub struct Reference {
     pub clock: Clock,
     pub end: State,
     /// What live traffic would miss at some commit of the original, too.
-    pub disturbed: BTreeSet<Object>,
+    pub disturbed: BTreeSet<Disturbance>,
     pub commits: Commits,
     /// Whose rights sent it, as a sentence of the proof.
     pub rights: Option<String>,
 }
 
 pub struct State {
-    pub definitions: Definitions,
-    pub tables: Schema,
-    pub digests: Digests,
+    pub schema: Schema,
+    pub rows: BTreeMap<TableName, TableRows>,
 }
 
 impl State {
     pub async fn read(clone: &FreshClone, original: &Plan, clock: Clock) -> Result<Self> {
         clone.events.phase("reading the schema and every row");
         let mut session = schema::session(clone).await?;
-        let (definitions, tables) = (schema::read(session.as_mut(), original).await?, session.schema().await?);
-        let digests =
-            rows::digests(session.as_mut(), &tables, clock, |table| !is_the_tools(original, &table.table)).await?;
-        Ok(Self { definitions, tables, digests })
+        let schema = schema::read(session.as_mut(), original).await?;
+        let (file, mut rows) = (RecordFile::new()?, BTreeMap::new());
+        for table in schema.relations.values().filter(|it| has_rows(it)) {
+            rows.insert(table.name.clone(), TableRows::scan(session.as_mut(), table, clock, &file).await?);
+        }
+        Ok(Self { schema, rows })
+    }
+
+    /// A table that only one has is a difference of the schemas.
+    fn tables_with<'a>(
+        &'a self,
+        other: &'a Self,
+    ) -> impl Iterator<Item = (&'a TableName, &'a TableRows, &'a TableRows)> {
+        self.rows.iter().filter_map(|(table, own)| Some((table, own, other.rows.get(table)?)))
+    }
+
+    pub async fn row_differences(&self, rewritten: &Self, volatile: &VolatileColumns) -> Result<Vec<String>> {
+        let mut found = Vec::new();
+        for (table, own, other) in self.tables_with(rewritten) {
+            found.extend(own.differences(table, other, volatile.get(table).unwrap_or(&Columns::new())).await?);
+        }
+        Ok(found)
+    }
+
+    /// `again` is the end of another run of the same migrations.
+    pub async fn volatile_columns(&self, again: &Self) -> Result<VolatileColumns> {
+        let mut volatile = VolatileColumns::new();
+        for (table, own, again) in self.tables_with(again) {
+            own.add_volatile(again, volatile.entry(table.clone()).or_default()).await?;
+        }
+        Ok(volatile)
     }
 }
 

@@ -1,47 +1,24 @@
-//! Tables' rows as sums of hashes, which the server works out, so that no value leaves it. Each value is hashed with
-//! its row's key: two rows that swap values give other sums.
+//! Holds a table's rows on one clone to those on another. A value that comes from the clock, or that differs from one run
+//! of the original to the next, is volatile, and cannot be expected to be the same.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 use anyhow::{Context, Result};
 
-use crate::engine::{Client, Column, Rejection, Relation, RelationKind, Schema};
-use crate::model::TableName;
+use crate::checks::rows::{
+    ComparedColumn, Comparison, Differences, HashedRow, HashedRows, Precision, RecordFile, Scan, ScannedColumn, sources,
+};
+use crate::engine::{Client, Column, Rejection, Relation, RelationKind};
+use crate::model::{Family, TableName};
 use crate::sql::Dialect;
-use crate::support::text::listed;
 
-/// A query takes only so many results.
-const COLUMNS_AT_ONCE: usize = 300;
-/// For a table with no key, in which nothing else ties a row's values together.
+/// Counts as a column of a table with no key, in which nothing else ties a row's values together.
 const WHOLE_ROW: &str = "(whole rows)";
 
-pub type Digests = BTreeMap<TableName, Digest>;
-pub type Columns = BTreeSet<(TableName, String)>;
-
-#[derive(Clone, Default)]
-pub struct Digest {
-    pub rows: i128,
-    pub columns: BTreeMap<String, ColumnDigest>,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct ColumnDigest {
-    pub sum: i128,
-    /// Those that are not NULL.
-    pub values: i128,
-    varies: bool,
-}
-
-impl Digest {
-    /// Leaves the digest of the other rows.
-    pub fn subtract(&mut self, part: &Self) {
-        self.rows -= part.rows;
-        for (name, own) in &mut self.columns {
-            let other = part.columns.get(name).copied().unwrap_or_default();
-            (own.sum, own.values) = (own.sum - other.sum, own.values - other.values);
-        }
-    }
-}
+/// Of one table.
+pub type Columns = BTreeSet<String>;
+pub type VolatileColumns = BTreeMap<TableName, Columns>;
 
 /// When the proof began, in seconds since 1970. A time in the day after it is taken to come from the clock.
 #[derive(Clone, Copy)]
@@ -49,168 +26,221 @@ pub struct Clock(i64);
 
 impl Clock {
     pub async fn start(session: &mut dyn Client) -> Result<Self> {
-        let now =
-            session.dialect().either("SELECT floor(extract(epoch FROM now()))::bigint", "SELECT UNIX_TIMESTAMP()");
+        let now = match session.dialect().family() {
+            Family::Postgres => "SELECT floor(extract(epoch FROM now()))::bigint",
+            Family::Mysql => "SELECT UNIX_TIMESTAMP()",
+        };
         session.texts(now).await?.concat().concat().parse().map(Self).context("cannot read the server's clock")
     }
-}
 
-fn as_text(dialect: Dialect, name: &str) -> String {
-    let name = dialect.name(name);
-    dialect.either(format!("{name}::text COLLATE \"C\""), format!("CAST({name} AS BINARY)"))
-}
-
-/// NULL for NULL.
-fn hash(dialect: Dialect, column: &Column, Clock(start): Clock) -> String {
-    let mut text = as_text(dialect, &column.name);
-    let kind = column.type_name.to_lowercase();
-    if (kind.starts_with("timestamp") || kind.starts_with("datetime")) && !kind.ends_with(']') {
-        let (time, name, end) =
-            (dialect.either("to_timestamp", "FROM_UNIXTIME"), dialect.name(&column.name), start + 86_400);
-        text = format!("CASE WHEN {name} BETWEEN {time}({start}) AND {time}({end}) THEN 'now' ELSE {text} END");
+    /// By name, since the order of the columns is not compared.
+    pub fn columns(self, dialect: Dialect, table: &Relation) -> Vec<ScannedColumn> {
+        let mut columns: Vec<_> = table.columns.iter().map(|column| self.column(dialect, column)).collect();
+        columns.sort_by(|a, b| a.name.cmp(&b.name));
+        columns
     }
-    dialect.either(format!("hashtextextended({text}, 0)"), format!("CRC32({text})"))
-}
 
-fn combined(dialect: Dialect, hashes: impl Iterator<Item = String>) -> String {
-    let parts: Vec<_> = hashes.map(|hash| format!("coalesce({hash}, 1)")).collect();
-    match parts.is_empty() {
-        true => "0".into(),
-        false => dialect.either(
-            format!("hashtextextended(ARRAY[{}]::text, 0)", listed(&parts)),
-            format!("CRC32(CONCAT_WS(' ', {}))", listed(&parts)),
-        ),
+    fn column(self, dialect: Dialect, column: &Column) -> ScannedColumn {
+        let (mut scanned, kind) = (ScannedColumn::exact(dialect, &column.name), column.type_name.to_lowercase());
+        if (kind.starts_with("timestamp") || kind.starts_with("datetime")) && !kind.ends_with(']') {
+            let time = match dialect.family() {
+                Family::Postgres => "to_timestamp",
+                Family::Mysql => "FROM_UNIXTIME",
+            };
+            let (name, start, end, sql) = (dialect.name(&column.name), self.0, self.0 + 86_400, &scanned.sql);
+            scanned.sql =
+                format!("CASE WHEN {name} BETWEEN {time}({start}) AND {time}({end}) THEN 'now' ELSE {sql} END");
+        }
+        scanned
     }
 }
 
-pub async fn digest(session: &mut dyn Client, table: &Relation, clock: Clock) -> Result<Result<Digest, Rejection>> {
-    Ok(digest_each(session, table, clock, &[]).await?.map(|mut all| all.pop().unwrap_or_default()))
+pub fn has_rows(relation: &Relation) -> bool {
+    relation.is_table() || relation.kind == RelationKind::MaterializedView
 }
 
-/// One for the rows of each condition, or with no condition one for all rows.
-pub async fn digest_each(
-    session: &mut dyn Client,
-    table: &Relation,
-    clock: Clock,
-    conditions: &[&str],
-) -> Result<Result<Vec<Digest>, Rejection>> {
-    let dialect = session.dialect();
-    let cases: String = conditions.iter().enumerate().map(|(at, it)| format!("WHEN {it} THEN {at} ")).collect();
-    let (part, condition, result, grouping) = match conditions {
-        [] => ("0".into(), "TRUE".into(), "0", ""),
-        _ => (format!("CASE {cases}END"), conditions.join(" OR "), "part", " GROUP BY part"),
-    };
-    let mut hashes: BTreeMap<_, _> =
-        table.columns.iter().map(|it| (it.name.as_str(), hash(dialect, it, clock))).collect();
-    // The same key on each clone, in whatever order its indexes were built.
-    let names = |key: Vec<usize>| key.iter().map(|at| table.columns[*at].name.as_str()).collect::<Vec<_>>();
-    let key = table.addresses().map(names).min().unwrap_or_default();
-    let seed = combined(dialect, key.iter().filter_map(|name| hashes.get(name).cloned()));
-    if key.is_empty() {
-        hashes.insert(WHOLE_ROW, combined(dialect, hashes.values().cloned()));
+/// How the rows of one side are unlike the other's.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Unlike {
+    Count,
+    /// They have other values in this key.
+    Key(Vec<String>),
+    /// None where they are alike. A volatile column is among them only for its number of NULLs.
+    Columns(Columns),
+}
+
+/// Rows that can be compared with the same table's on another clone.
+pub trait Rows {
+    /// A column that only one side has is a difference of the schemas.
+    async fn unlike(&self, other: &Self, volatile: &Columns) -> Result<Unlike>;
+
+    /// Adds the columns that differ between two runs of the same migrations.
+    async fn add_volatile(&self, again: &Self, volatile: &mut Columns) -> Result<()> {
+        loop {
+            let mut more = match self.unlike(again, volatile).await? {
+                Unlike::Count => return Ok(()),
+                Unlike::Key(key) => Columns::from_iter(key),
+                Unlike::Columns(columns) => &columns - volatile,
+            };
+            if more.is_empty() {
+                return Ok(());
+            } else if more.len() > 1 {
+                // The other columns may still be tied to each other.
+                more.remove(WHOLE_ROW);
+            }
+            volatile.extend(more);
+        }
     }
-    let (mut digests, hashes) = (vec![Digest::default(); conditions.len().max(1)], Vec::from_iter(hashes));
-    for some in hashes.chunks(COLUMNS_AT_ONCE) {
-        let inner: String = some.iter().enumerate().map(|(at, (_, hash))| format!(", {hash} AS h{at}")).collect();
-        let outer = (0..some.len()).map(|at| {
-            // A CRC is linear, so it is squared: otherwise the sum would hardly depend on which row has which value.
-            let mixed = dialect.either(
-                format!("hashint8extended(h{at}, seed)"),
-                format!("CAST(h{at} ^ seed AS UNSIGNED) * CAST(h{at} + seed & 4294967295 AS UNSIGNED)"),
-            );
-            format!(", SUM({mixed}), COUNT(h{at}), CASE WHEN MIN(h{at}) < MAX(h{at}) THEN 1 ELSE 0 END")
-        });
-        // `OFFSET 0` keeps PostgreSQL from working each hash out once for each aggregate.
-        let query = format!(
-            "SELECT {result}, COUNT(*){}
-             FROM (SELECT {part} AS part, {seed} AS seed{inner} FROM {} WHERE {condition}{}) AS hashed{grouping}",
-            outer.collect::<String>(),
-            dialect.table(&table.name),
-            dialect.either(" OFFSET 0", "")
-        );
-        let rows = match session.rows(&query).await? {
-            Ok(rows) => rows,
-            Err(rejection) => return Ok(Err(rejection)),
+}
+
+pub struct TableRows {
+    /// The same on each clone, in whatever order its indexes were built.
+    keys: BTreeSet<Vec<String>>,
+    rows: HashedRows,
+}
+
+impl TableRows {
+    pub async fn scan(session: &mut dyn Client, table: &Relation, clock: Clock, file: &RecordFile) -> Result<Self> {
+        let dialect = session.dialect();
+        let scan = |sources| Scan { sources, columns: clock.columns(dialect, table), updated_if: None };
+        let rows = match scan(sources(dialect, table, &table.heaps)).run(session, file).await {
+            // A materialized view that was never filled.
+            Err(error)
+                if error.downcast_ref::<Rejection>().is_some_and(|it| it.sqlstate == "55000") && !table.is_table() =>
+            {
+                scan(Vec::new()).run(session, file).await?
+            }
+            rows => rows?,
         };
-        for cells in rows {
-            let numbers =
-                cells.iter().map(|cell| cell.text().map_or(Ok(0), str::parse)).collect::<Result<Vec<i128>, _>>()?;
-            let ([part, rows], columns) = numbers.split_first_chunk().context("the server gave no count")?;
-            let digest = digests.get_mut(usize::try_from(*part)?).context("the server gave a row too many")?;
-            digest.rows = *rows;
-            for ((name, _), own) in some.iter().zip(columns.chunks_exact(3)) {
-                digest
-                    .columns
-                    .insert((*name).to_owned(), ColumnDigest { sum: own[0], values: own[1], varies: own[2] == 1 });
+        let names = |key: Vec<usize>| key.iter().map(|at| table.columns[*at].name.clone()).collect();
+        Ok(Self { keys: table.addresses().map(names).collect(), rows })
+    }
+
+    pub fn count(&self) -> u64 {
+        self.rows.count()
+    }
+
+    pub async fn without(self, rows: impl IntoIterator<Item = HashedRow>) -> Result<Self> {
+        Ok(Self { rows: self.rows.without(rows).await?, ..self })
+    }
+
+    /// Each column that both have, with its position in each.
+    fn shared_with<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = SharedColumn<'a>> {
+        let columns = self.rows.columns.iter().enumerate();
+        columns.filter_map(|(at, name)| Some((name, at, other.rows.position(name)?)))
+    }
+
+    async fn compare(
+        &self,
+        other: &Self,
+        columns: &[SharedColumn<'_>],
+        key: Option<Vec<usize>>,
+    ) -> Result<Differences> {
+        let column = |&(_, before, after): &SharedColumn| ComparedColumn {
+            before,
+            after,
+            precision: Precision::Spelling,
+            is_set: false,
+            counts_as_update: true,
+        };
+        let comparison = Comparison {
+            before: self.rows.clone(),
+            after: other.rows.clone(),
+            columns: columns.iter().map(column).collect(),
+            key,
+            key_may_change: false,
+            is_copy: false,
+            pairs_unmatched_rows: false,
+            missing: Vec::new(),
+        };
+        comparison.run().await
+    }
+
+    /// In words. Of a volatile column, it compares the number of NULLs and whether its values vary.
+    pub async fn differences(&self, table: &TableName, rewritten: &Self, volatile: &Columns) -> Result<Vec<String>> {
+        let mut columns = match self.unlike(rewritten, volatile).await? {
+            Unlike::Count => {
+                return Ok(vec![format!("{table} has {} rows, and not {}", rewritten.count(), self.count())]);
+            }
+            Unlike::Key(key) => Columns::from_iter(key),
+            Unlike::Columns(columns) => columns,
+        };
+        for (name, own, other) in self.shared_with(rewritten).filter(|(name, ..)| volatile.contains(*name)) {
+            if (self.rows.variety(own).await?.distinct > 1) != (rewritten.rows.variety(other).await?.distinct > 1) {
+                columns.insert(name.clone());
             }
         }
+        Ok(columns.iter().map(|name| format!("{table}.{name} has other values")).collect())
     }
-    Ok(Ok(digests))
 }
 
-pub async fn digests(
-    session: &mut dyn Client,
-    schema: &Schema,
-    clock: Clock,
-    is_wanted: impl Fn(&TableName) -> bool,
-) -> Result<Digests> {
-    let has_rows = |it: &&Relation| it.kind == RelationKind::Table || schema.storage.contains_key(&it.name);
-    let mut digests = Digests::new();
-    for table in schema.relations.values().filter(has_rows).filter(|it| is_wanted(&it.name)) {
-        let digest = match digest(session, table, clock).await? {
-            // A materialized view that was never filled.
-            Err(rejection) if rejection.sqlstate == "55000" => Digest::default(),
-            digest => digest.with_context(|| format!("cannot read the rows of {}", table.name))?,
+type SharedColumn<'a> = (&'a String, usize, usize);
+
+impl Rows for TableRows {
+    async fn unlike(&self, other: &Self, volatile: &Columns) -> Result<Unlike> {
+        let mut unlike = Columns::new();
+        if self.count() != other.count() {
+            return Ok(Unlike::Count);
+        } else if self.count() == 0 {
+            return Ok(Unlike::Columns(unlike));
+        }
+        let (loose, exact): (Vec<_>, Vec<_>) = self.shared_with(other).partition(|(name, ..)| volatile.contains(*name));
+        let positions = |key: &Vec<String>| -> Option<Vec<_>> {
+            key.iter().map(|part| exact.iter().position(|(name, ..)| *name == part)).collect()
         };
-        digests.insert(table.name.clone(), digest);
+        if let Some((key, positions)) = self.keys.iter().find_map(|key| Some((key, positions(key)?))) {
+            let found = self.compare(other, &exact, Some(positions)).await?;
+            if found.deleted > 0 {
+                return Ok(Unlike::Key(key.clone()));
+            }
+            let changed = exact.iter().zip(found.columns).filter(|(_, it)| it.counts.lost() + it.counts.filled > 0);
+            unlike.extend(changed.map(|((name, ..), _)| (*name).clone()));
+        } else if self.compare(other, &exact, None).await?.deleted > 0 {
+            unlike.extend((!volatile.contains(WHOLE_ROW)).then(|| WHOLE_ROW.to_owned()));
+            for column in &exact {
+                unlike.extend((self.compare(other, &[*column], None).await?.deleted > 0).then(|| column.0.clone()));
+            }
+        }
+        for (name, own, theirs) in loose {
+            if self.rows.variety(own).await?.values != other.rows.variety(theirs).await?.values {
+                unlike.insert(name.clone());
+            }
+        }
+        Ok(Unlike::Columns(unlike))
     }
-    Ok(digests)
 }
 
-/// The columns that differ between two runs of the same migrations.
-pub fn volatile(first: &Digests, second: &Digests) -> Columns {
-    let mut columns = Columns::new();
-    for (table, own, other) in first.iter().filter_map(|(table, own)| Some((table, own, second.get(table)?))) {
-        let differing = own.columns.iter().filter(|(name, column)| other.columns.get(*name) != Some(column));
-        columns.extend(differing.map(|(name, _)| (table.clone(), name.clone())));
-    }
-    columns
+/// What a condition on a written row's key finds: that row or none, unless nothing keeps the key unique.
+pub struct WrittenRow {
+    pub columns: Rc<[String]>,
+    pub has_key: bool,
+    pub found: Vec<HashedRow>,
 }
 
-/// A table or a column that only one has is a difference of the schemas.
-pub fn differences(original: &Digests, rewritten: &Digests, volatile: &Columns) -> Vec<String> {
-    let mut found = Vec::new();
-    for (table, own, other) in original.iter().filter_map(|(table, own)| Some((table, own, rewritten.get(table)?))) {
-        if own.rows != other.rows {
-            found.push(format!("{table} has {} rows, and not {}", other.rows, own.rows));
-            continue;
+impl Rows for WrittenRow {
+    async fn unlike(&self, other: &Self, volatile: &Columns) -> Result<Unlike> {
+        if self.found.len() != other.found.len() || self.columns != other.columns {
+            return Ok(Unlike::Count);
         }
-        for (name, own, other) in own.columns.iter().filter_map(|(name, it)| Some((name, it, other.columns.get(name)?)))
-        {
-            let is_same = match volatile.contains(&(table.clone(), name.clone())) {
-                true => (own.values, own.varies) == (other.values, other.varies),
-                false => own == other,
-            };
-            found.extend((!is_same).then(|| format!("{table}.{name} has other values")));
+        let seen = |row: &HashedRow, at: &usize| match volatile.contains(&self.columns[*at]) {
+            true => row[*at].min(1),
+            false => row[*at],
+        };
+        let differ_in = |columns: &[usize]| {
+            let [own, theirs] = [self, other].map(|side| {
+                let mut rows: Vec<Vec<_>> =
+                    side.found.iter().map(|row| columns.iter().map(|at| seen(row, at)).collect()).collect();
+                rows.sort();
+                rows
+            });
+            own != theirs
+        };
+        let all = Vec::from_iter(0..self.columns.len());
+        let mut unlike: Columns =
+            all.iter().filter(|at| differ_in(&[**at])).map(|at| self.columns[*at].clone()).collect();
+        if !self.has_key && !volatile.contains(WHOLE_ROW) && differ_in(&all) {
+            unlike.insert(WHOLE_ROW.to_owned());
         }
-    }
-    found
-}
-
-pub async fn count_differing(
-    session: &mut dyn Client,
-    table: &TableName,
-    first: &str,
-    second: &str,
-) -> Result<Result<usize, Rejection>> {
-    let dialect = session.dialect();
-    let (first, second, is) =
-        (as_text(dialect, first), as_text(dialect, second), dialect.either("IS NOT DISTINCT FROM", "<=>"));
-    let query = format!("SELECT COUNT(*) FROM {} WHERE NOT ({first} {is} {second})", dialect.table(table));
-    match session.rows(&query).await? {
-        Ok(rows) => {
-            Ok(Ok(rows.concat().first().and_then(|it| it.text()).context("the server gave no count")?.parse()?))
-        }
-        Err(rejection) => Ok(Err(rejection)),
+        Ok(Unlike::Columns(unlike))
     }
 }

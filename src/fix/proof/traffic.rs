@@ -14,13 +14,16 @@ use super::interruptions::{Schedule, UNDER_WRITES, defines};
 use super::reference::Reference;
 use super::schema::{self, is_the_tools};
 use crate::checks::tracked_writes::{Action, Kind, Logged, RealRows, TimeZone, Write, WriteSession, unique_column};
-use crate::engine::{Client, Column, DefaultKind, Relation, RelationKind, Schema, TypeClass};
+use crate::engine::{
+    Aspect, AttachmentKind, Column, DefaultKind, Definition, Object, ObjectKind, Relation, RelationKind, Schema,
+    TypeClass,
+};
 use crate::fix::clones::FreshClone;
 use crate::fix::keys::is_surrogate;
 use crate::fix::refusal::refusal;
-use crate::model::TableName;
+use crate::model::{Family, TableName};
 use crate::rehearsal::Observer;
-use crate::sql::{Dialect, Statement};
+use crate::sql::Statement;
 
 /// A session's transactions, which it sends to each table in turn, again and again.
 type Program = [&'static [Action]; 3];
@@ -87,8 +90,8 @@ pub fn changes_rows_of(reference: &Reference, replacement: &Replacement, table: 
 /// to stay.
 fn may_change_keys(reference: &Reference, replacement: &Replacement, table: &Relation) -> bool {
     let first = table.addresses().next().and_then(|key| table.columns.get(*key.first()?));
-    let later = reference.end.tables.relations.get(&table.name).map_or(&[][..], |it| &it.columns);
-    let fills_a_column = Dialect(reference.server.flavour).either(true, false)
+    let later = reference.end.schema.relations.get(&table.name).map_or(&[][..], |it| &it.columns);
+    let fills_a_column = reference.server.flavour.family() == Family::Postgres
         && later.iter().any(|it| it.fill != DefaultKind::Nothing && table.column(&it.name).is_none());
     let is_changed_in_place = fills_a_column || changes_rows_of(reference, replacement, &table.name);
     let is_filled = |column: &Column| column.fill != DefaultKind::Nothing && column.constant_default.is_none();
@@ -97,7 +100,7 @@ fn may_change_keys(reference: &Reference, replacement: &Replacement, table: &Rel
 
 /// In another time zone, the same text would name another row.
 fn has_a_time_in_its_key(reference: &Reference, table: &Relation) -> bool {
-    let later = reference.end.tables.relations.get(&table.name).unwrap_or(table);
+    let later = reference.end.schema.relations.get(&table.name).unwrap_or(table);
     let key = table.addresses().next().unwrap_or_default();
     key.iter().map(|at| &table.columns[*at]).any(|column| {
         let new = later.column(&column.name).unwrap_or(column);
@@ -108,22 +111,25 @@ fn has_a_time_in_its_key(reference: &Reference, table: &Relation) -> bool {
 
 /// Whether transactions on different rows could still deadlock with no migration: through a trigger, a cascade, an
 /// exclusion constraint, or InnoDB's gap locks.
-async fn must_take_turns(session: &mut dyn Client, writers: &[RealRows], schemas: [&Schema; 2]) -> Result<bool> {
-    let (dialect, mut names) = (session.dialect(), BTreeSet::new());
-    for table in writers.iter().map(|it| &it.table.relation) {
-        let keys: BTreeSet<_> = table.keys.iter().map(|key| (key.name.is_empty(), &key.columns)).collect();
-        if dialect.either(false, keys.len() > 1 || keys.iter().any(|(is_unindexed, _)| *is_unindexed)) {
-            return Ok(true);
-        }
-        names.insert(&table.name);
-    }
+fn must_take_turns(family: Family, writers: &[RealRows], schemas: [&Schema; 2]) -> bool {
+    let names: BTreeSet<_> = writers.iter().map(|it| &it.table.relation.name).collect();
     let reaches_other_rows = |table: &Relation| {
         (table.has_triggers && names.contains(&table.name))
             || table.foreign_keys.iter().any(|it| names.contains(&it.parent))
     };
-    let exclusions = "SELECT 1 FROM pg_catalog.pg_constraint WHERE contype = 'x' LIMIT 1";
-    Ok(schemas.iter().flat_map(|it| it.relations.values()).any(reaches_other_rows)
-        || (dialect.either(true, false) && !session.texts(exclusions).await?.is_empty()))
+    let locks_gaps = |table: &Relation| {
+        let keys: BTreeSet<_> = table.keys.iter().map(|key| (key.name.is_empty(), &key.columns)).collect();
+        keys.len() > 1 || keys.iter().any(|(is_unindexed, _)| *is_unindexed)
+    };
+    let is_exclusion = |(object, definition): (&Object, &Definition)| {
+        object.kind == ObjectKind::Attachment(AttachmentKind::Constraint)
+            && definition.get(&Aspect::Definition).is_some_and(|it| it.starts_with("EXCLUDE "))
+    };
+    schemas.iter().flat_map(|it| it.relations.values()).any(reaches_other_rows)
+        || match family {
+            Family::Postgres => schemas.iter().flat_map(|it| &it.definitions).any(is_exclusion),
+            Family::Mysql => writers.iter().any(|it| locks_gaps(&it.table.relation)),
+        }
 }
 
 /// What the migration and the sessions know of each other.
@@ -229,11 +235,11 @@ pub async fn run(clone: &FreshClone, reference: &Reference, claim: &Claim, sched
         runner.send(sent..replacement.rewritten.start, &mut ()).await?.map_err(refused)?;
         sent = replacement.rewritten.end;
         let (now, mut session) = (
-            schema::session(clone).await?.schema().await?,
+            schema::read(schema::session(clone).await?.as_mut(), &reference.plan).await?,
             WriteSession::open(clone.engine.as_ref(), TimeZone::Server).await?.with_transactions(),
         );
         let writers = writers(&mut session, &now, reference, claim, replacement).await?;
-        let takes_turns = must_take_turns(session.client.as_mut(), &writers, [&now, &reference.end.tables]).await?;
+        let takes_turns = must_take_turns(clone.server.flavour.family(), &writers, [&now, &reference.end.schema]);
         let mut applications = Vec::new();
         for (number, (time_zone, _)) in SESSIONS.into_iter().enumerate() {
             let is_open =
@@ -290,10 +296,10 @@ async fn writers(
         // Also for a later replacement's sake: with no key, inserts are copies, and leave no column unique.
         let is_moved = claim.replacements.iter().any(|it| it.moves_rows_of.contains(&table.name));
         if is_moved && table.addresses().next().is_none() {
-            table.keys.extend(unique_column(session.client.as_mut(), &table, &reference.end.tables).await?);
+            table.keys.extend(unique_column(session.client.as_mut(), &table, &reference.end.schema).await?);
         }
         let meets_row_changes = changes_rows_of(reference, replacement, &table.name);
-        let mut writer = RealRows::new(session, &table, [now, &reference.end.tables], meets_row_changes).await?;
+        let mut writer = RealRows::new(session, &table, [now, &reference.end.schema], meets_row_changes).await?;
         writer.changes_keys = may_change_keys(reference, replacement, &table);
         writers.push(writer);
     }

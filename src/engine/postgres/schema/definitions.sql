@@ -1,7 +1,9 @@
 -- Every object, with the relation that it is or belongs to, and a text for each aspect of it.
 WITH relations AS (
     SELECT c.*, c.tableoid AS catalog FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-    WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f', 'S', 'c') AND :is_users_relation AND :is_chosen
+    WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f', 'S', 'c') AND :is_chosen
+      -- An extension's tables too, since a migration may grant or index them.
+      AND n.nspname !~ '^(pg_|information_schema$|_timescaledb_)'
 ), objects (catalog, id, part, relation, kind, name, definition, settings, validity, owner, acl) AS (
     SELECT catalog, r.oid, 0, coalesce(d.refobjid, r.oid),
         CASE WHEN relkind IN ('v', 'm') THEN 'View' WHEN relkind = 'S' THEN 'Sequence' WHEN relkind = 'c' THEN 'Type'
@@ -102,6 +104,6 @@ SELECT n.nspname, c.relname, kind, name,
             SELECT string_agg(given, ' ' ORDER BY given)
             FROM aclexplode(acl),
                 concat_ws(':', CASE WHEN grantee IS DISTINCT FROM owner THEN grantee::regrole END, privilege_type,
-                          is_grantable) AS given) END))
+                          is_grantable, CASE WHEN grantor IS DISTINCT FROM owner THEN grantor::regrole END) AS given) END))
 FROM objects LEFT JOIN pg_class c ON c.oid = relation LEFT JOIN pg_namespace n ON n.oid = c.relnamespace
 LEFT JOIN pg_description ON (classoid, objoid, objsubid) = (catalog, id, part)
