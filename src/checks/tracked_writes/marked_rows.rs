@@ -14,7 +14,8 @@ use crate::engine::queries::Values;
 use crate::engine::{Client, Engine, Rejection, Relation, TypeClass, invent};
 use crate::model::{Access, TableName};
 use crate::rehearsal::{CommitPoint, Phase, Request};
-use crate::sql::{Cell, Row, Statement};
+use crate::sql::operation::{Alter, Alteration, Create, DropObjects, ObjectKind};
+use crate::sql::{Cell, Operation, Row};
 use crate::workload::{Load, QueryStats, moment_of};
 
 /// So that updates and deletes also meet rows that the migration finds in place.
@@ -55,6 +56,15 @@ impl State {
     fn settle(&mut self, age: Duration) {
         let due = self.recent.partition_point(|row| row.inserted.elapsed() >= age);
         self.settled.extend(self.recent.drain(..due));
+    }
+}
+
+fn is_about_triggers(operation: &Operation) -> bool {
+    match operation {
+        Operation::Create(Create { kind, .. })
+        | Operation::Alter(Alter { kind, .. })
+        | Operation::Drop(DropObjects { kind, .. }) => *kind == ObjectKind::Trigger,
+        _ => operation.table_changes().any(|it| matches!(it, Alteration::SetTriggerEnabled { .. })),
     }
 }
 
@@ -135,8 +145,7 @@ impl MarkedRows {
 
     /// One write of each kind while the migration stands still, so that no window is too short to be met.
     pub async fn write_between(&self, session: &mut WriteSession, point: &CommitPoint<'_>) -> Result<()> {
-        let is_about_triggers = |statement: &&Statement| statement.keywords.contains("TRIGGER");
-        if !point.statements.last().is_some_and(is_about_triggers) {
+        if !point.statements.last().is_some_and(|it| is_about_triggers(it.operation())) {
             self.state().settle(Duration::ZERO);
         }
         for kind in [Kind::Update, Kind::Delete, Kind::Insert, Kind::Insert] {

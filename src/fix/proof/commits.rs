@@ -9,7 +9,8 @@ use anyhow::Result;
 use crate::engine::Client;
 use crate::engine::session_activity::BatchCounters;
 use crate::rehearsal::{Observer, StatementId, Work};
-use crate::sql::Statement;
+use crate::sql::operation::{Create, DropObjects, ObjectKind};
+use crate::sql::{Operation, Statement};
 
 /// A statement that commits fewer times by itself is no loop over batches.
 const LEAST_BATCHES: u64 = 3;
@@ -44,8 +45,7 @@ pub struct Batches {
 impl Observer for Commits {
     async fn before(&mut self, session: &mut dyn Client, place: StatementId, statement: &Statement) -> Result<()> {
         self.latest = Some(place);
-        let may_commit = statement.starts_with("CALL")
-            || (statement.starts_with("DO") && statement.sql.to_lowercase().contains("commit"));
+        let may_commit = matches!(statement.operation(), Operation::CallProcedure(_) | Operation::Block);
         self.counters = if may_commit { Some(BatchCounters::read(session).await?) } else { None };
         Ok(())
     }
@@ -67,6 +67,18 @@ impl Observer for Commits {
     }
 }
 
+pub fn is_a_setting(statement: &Statement) -> bool {
+    matches!(statement.operation(), Operation::Set(_))
+}
+
+/// Whether it creates or drops an object of this kind.
+pub fn defines(statement: &Statement, of_kind: ObjectKind) -> bool {
+    matches!(
+        statement.operation(),
+        Operation::Create(Create { kind, .. }) | Operation::Drop(DropObjects { kind, .. }) if *kind == of_kind
+    )
+}
+
 /// A rewrite repeats a step for each partition. A look at the schema takes longer with each partition too, so a look
 /// after every commit would take the square of their number.
 #[derive(Default)]
@@ -79,7 +91,7 @@ impl Repeats {
     /// True for a commit that differs from many before it only in numbers, and in names with a digit or a `_`. The
     /// sixteenth of those is looked at again, then the thirty-second, and so on. One that is sent again keeps its place.
     pub fn may_skip(&mut self, statements: &[Statement]) -> bool {
-        if statements.iter().any(|it| it.starts_with("CALL")) {
+        if statements.iter().any(|it| matches!(it.operation(), Operation::CallProcedure(_))) {
             return false;
         }
         let text = statements.iter().map(|it| it.sql.as_str()).collect::<Vec<_>>().join(";");

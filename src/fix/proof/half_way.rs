@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 
-use super::commits::Repeats;
+use super::commits::{Repeats, is_a_setting};
 use super::disturbances::{Disturbance, Schemas};
 use super::schema;
 use crate::engine::queries::Queries;
@@ -76,7 +76,7 @@ impl<'a> HalfWay<'a> {
 
 impl Observer for HalfWay<'_> {
     async fn committed(&mut self, statements: &[Statement]) -> Result<()> {
-        let only_sets = matches!(statements, [only] if only.starts_with("SET"));
+        let only_sets = matches!(statements, [only] if is_a_setting(only));
         if !only_sets && !self.repeats.as_mut().is_some_and(|repeats| repeats.may_skip(statements)) {
             let found = self.look(false).await?;
             self.seen.extend(found);

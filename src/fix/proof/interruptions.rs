@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::commits::Commits;
+use super::commits::{Commits, defines, is_a_setting};
 use super::reference::Reference;
 use crate::engine::session_activity::wait_for_end;
 use crate::fix::clones::FreshClone;
 use crate::migrations::Migration;
 use crate::rehearsal::{Attempt, Ended, Interruption, Observer, Runner, StatementId};
-use crate::sql::{Dialect, Effect, Statement};
+use crate::sql::operation::{MaintenanceCommand, ObjectKind};
+use crate::sql::{Operation, Statement};
 use crate::support::text::{abridged, counted};
 
 /// A comment with these words divides a file into sections, each of which is run again from its own top.
@@ -44,25 +45,24 @@ struct Point {
 }
 
 /// It only sets up or tidies the session, or a routine that the script calls.
-fn is_housekeeping(dialect: Dialect, statement: &Statement) -> bool {
-    const VERBS: &[&str] = &["SET", "RESET", "SELECT", "SHOW", "ANALYZE", "PREPARE", "DEALLOCATE", "UNLOCK"];
-    VERBS.iter().any(|verb| statement.starts_with(verb))
-        || matches!(statement.effect, Effect::Begins | Effect::Ends)
-        || dialect.either(false, statement.starts_with("DO"))
-        || defines(statement, "PROCEDURE")
-        || defines(statement, "FUNCTION")
-}
-
-/// Whether it creates or drops an object of this kind.
-pub fn defines(statement: &Statement, kind: &str) -> bool {
-    let mut words = statement.keywords.split(' ').filter(|word| !["OR", "REPLACE"].contains(word));
-    matches!(words.next(), Some("CREATE" | "DROP")) && words.next() == Some(kind)
+fn is_housekeeping(statement: &Statement) -> bool {
+    use Operation::{Begin, Commit, LockRows, Maintain, Prepare, Rollback, Select, Set, UnlockTables};
+    match statement.operation() {
+        Set(_) | Prepare { .. } | UnlockTables | Begin | Commit | Rollback => true,
+        Select | LockRows(_) => !statement.operations().any(Operation::writes_rows),
+        Maintain(maintenance) => maintenance.command == MaintenanceCommand::Analyze,
+        _ => {
+            statement.starts_with("DEALLOCATE")
+                || defines(statement, ObjectKind::Procedure)
+                || defines(statement, ObjectKind::Function)
+        }
+    }
 }
 
 /// The words of a commit's statements, without the housekeeping.
-fn work<'a>(dialect: Dialect, migration: &'a Migration, commit: &Range<usize>) -> Vec<&'a str> {
+fn work<'a>(migration: &'a Migration, commit: &Range<usize>) -> Vec<&'a str> {
     let statements = migration.statements.get(commit.clone()).unwrap_or_default().iter();
-    statements.filter(|it| !is_housekeeping(dialect, it)).flat_map(|it| it.sql.split_whitespace()).collect()
+    statements.filter(|it| !is_housekeeping(it)).flat_map(|it| it.sql.split_whitespace()).collect()
 }
 
 fn sections(migration: &Migration) -> Vec<Range<usize>> {
@@ -86,16 +86,16 @@ fn spread<T: Copy>(all: &[T], most: usize) -> Vec<T> {
 impl Schedule {
     /// `commits` are those of the rewrite, which is pending on the clone.
     pub fn plan(clone: &FreshClone, commits: &Commits, reference: &Reference) -> Self {
-        let dialect = Dialect(clone.server.flavour);
-        let original = reference.commits.of_file.iter().flat_map(|(file, commits)| {
-            commits.iter().map(|commit| work(dialect, &reference.plan.migrations[*file], commit))
-        });
+        let original =
+            reference.commits.of_file.iter().flat_map(|(file, commits)| {
+                commits.iter().map(|commit| work(&reference.plan.migrations[*file], commit))
+            });
         let original: BTreeSet<_> = original.collect();
         let mut files = BTreeMap::new();
         for (&file, all) in &commits.of_file {
             let migration = &clone.plan.migrations[file];
-            let steps: Vec<_> = all.iter().filter(|it| !work(dialect, migration, it).is_empty()).cloned().collect();
-            let is_authors = |step: &Range<usize>| original.contains(&work(dialect, migration, step));
+            let steps: Vec<_> = all.iter().filter(|it| !work(migration, it).is_empty()).cloned().collect();
+            let is_authors = |step: &Range<usize>| original.contains(&work(migration, step));
             let authors_commits = steps.iter().filter(|it| is_authors(it)).cloned().collect();
             let mut schedule = FileSchedule { name: migration.name.clone(), authors_commits, ..Default::default() };
             for section in sections(migration) {
@@ -178,7 +178,7 @@ impl FileSchedule {
                     let Some((&at, &Point { how, line, top })) = points.next() else { continue };
                     let done = self.authors_commits.iter().filter(|commit| commit.end <= at + 1).cloned().flatten();
                     let statements = &clone.plan.migrations[file].statements;
-                    let done = done.filter(|at| !statements[*at].starts_with("SET"));
+                    let done = done.filter(|at| !is_a_setting(&statements[*at]));
                     attempt.skipped = (0..top).chain(done).collect();
                     let when = if how == Interruption::After { "after" } else { "during" };
                     since = format!("when its client is killed {when} {}:{line} and the file is run again ", self.name);

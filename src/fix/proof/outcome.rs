@@ -12,14 +12,14 @@ use super::orders::{Order, WriteId, replay};
 use super::reference::Reference;
 use super::rows::{Rows, VolatileColumns, has_rows};
 use super::schema;
-use super::traffic::{self, Log, SESSIONS, changes_rows_of, named};
+use super::traffic::{self, Log, SESSIONS, changed_tables, changes_rows_of, named};
 use crate::checks::tracked_writes::{Kind, Write};
 use crate::engine::{Aspect, ChangeKind, QueryFault, Relation, RelationKind, TypeClass, diff};
 use crate::fix::clones::{Clones, FreshClone};
 use crate::fix::refusal::refusal;
 use crate::model::{FindingId, Report};
 use crate::report::console::note;
-use crate::sql::Words;
+use crate::sql::{Dialect, Identifiers};
 use crate::support::text::{abridged, counted, listed};
 
 /// The original locks related tables one after the other too, which can deadlock with a transaction that reaches them
@@ -217,19 +217,20 @@ fn told(wrong: &[Part]) -> String {
 /// the triggers themselves, for other rows in each order of the writes.
 fn written_by_triggers(reference: &Reference, claim: &Claim) -> Vec<Relation> {
     let mut statements = reference.plan.migrations.iter().flat_map(|it| &it.statements);
-    if statements.any(|it| ["UPDATE", "DELETE", "WITH", "MERGE"].iter().any(|verb| it.starts_with(verb))) {
+    if statements.any(|it| !it.runs_code() && changed_tables(it).next().is_some()) {
         return Vec::new();
     }
     let names: BTreeSet<_> = claim.replacements.iter().flat_map(|it| named(reference, it)).collect();
     let tables = reference.end.schema.relations.values().filter(|it| it.kind == RelationKind::Table);
     let (written, others): (Vec<_>, Vec<_>) = tables.partition(|it| names.contains(&*it.name.table));
-    let code: Vec<_> = written.iter().map(|it| Words::in_text(&it.code)).collect();
+    let code: Vec<_> =
+        written.iter().map(|it| Identifiers::in_code(Dialect(reference.server.flavour), &it.code)).collect();
     let numbers_of = |table: &Relation| {
         let mut columns = table.columns.clone();
         columns.retain(|it| matches!(it.class, TypeClass::Integer { .. } | TypeClass::Number) && !it.is_counter());
         Relation { columns, keys: Vec::new(), ..table.clone() }
     };
-    others.into_iter().filter(|it| code.iter().any(|words| words.have(&it.name.table))).map(numbers_of).collect()
+    others.into_iter().filter(|it| code.iter().any(|names| names.contains(&it.name.table))).map(numbers_of).collect()
 }
 
 /// Of each table that the replaced migrations name, or that their triggers do.

@@ -9,8 +9,8 @@ use futures_util::future::try_join_all;
 use tokio::sync::{Mutex, watch};
 
 use super::claim::{Claim, Replacement};
-use super::commits::Repeats;
-use super::interruptions::{Schedule, UNDER_WRITES, defines};
+use super::commits::{Repeats, defines, is_a_setting};
+use super::interruptions::{Schedule, UNDER_WRITES};
 use super::reference::Reference;
 use super::schema::{self, is_the_tools};
 use crate::checks::tracked_writes::{Action, Kind, Logged, RealRows, TimeZone, Write, WriteSession, unique_column};
@@ -23,7 +23,8 @@ use crate::fix::keys::is_surrogate;
 use crate::fix::refusal::refusal;
 use crate::model::{Family, TableName};
 use crate::rehearsal::Observer;
-use crate::sql::Statement;
+use crate::sql::operation::{self, Name, Update};
+use crate::sql::{Operation, Statement};
 
 /// A session's transactions, which it sends to each table in turn, again and again.
 type Program = [&'static [Action]; 3];
@@ -59,9 +60,11 @@ impl Log {
 /// One that an `UPDATE` or `DELETE` only reads gets none: a batch may come between a write to it and one to the changed
 /// row, as the original might, and that is like neither order.
 pub fn named<'a>(reference: &'a Reference, replacement: &'a Replacement) -> BTreeSet<&'a str> {
-    let written = |statement: &'a Statement| match statement.starts_with("UPDATE") || statement.starts_with("DELETE") {
-        true => statement.mentions.iter().take(1),
-        false => statement.mentions.iter().take(usize::MAX),
+    let written = |statement: &'a Statement| match statement.operation() {
+        Operation::Update(Update { rows, .. }) | Operation::Delete(rows) if !rows.has_with => {
+            changed_tables(statement).map(|table| &table.name).collect()
+        }
+        _ => Vec::from_iter(&statement.mentions),
     };
     let names = original_statements(reference, replacement).flat_map(written).map(String::as_str);
     let names = names.chain(replacement.moves_keys_of.iter().map(|it| it.table.as_str()));
@@ -76,14 +79,17 @@ fn original_statements<'a>(
     files.flat_map(|it| &it.statements)
 }
 
+/// Those whose rows it is seen to update or delete.
+pub fn changed_tables(statement: &Statement) -> impl Iterator<Item = &Name> {
+    statement.operations().filter_map(|operation| match operation {
+        Operation::Update(_) | Operation::Delete(_) | Operation::Merge(_) => operation.table(),
+        _ => None,
+    })
+}
+
 /// Whether the original updates or deletes rows of the table.
 pub fn changes_rows_of(reference: &Reference, replacement: &Replacement, table: &TableName) -> bool {
-    original_statements(reference, replacement).any(|statement| {
-        let is_plain = statement.starts_with("UPDATE") || statement.starts_with("DELETE");
-        let may_change = statement.starts_with("WITH") || statement.starts_with("MERGE") || statement.runs_code();
-        let named = if is_plain { 1 } else { usize::from(may_change) * statement.mentions.len() };
-        statement.mentions.iter().take(named).any(|name| *name == table.table)
-    })
+    original_statements(reference, replacement).flat_map(changed_tables).any(|name| name.matches(table))
 }
 
 /// A copy must follow any change of a key. Batches that change or fill the rows in place may count on a surrogate key
@@ -151,7 +157,7 @@ struct AwaitWrites<'a> {
 
 impl Observer for AwaitWrites<'_> {
     async fn committed(&mut self, statements: &[Statement]) -> Result<()> {
-        let is_unseen = |it: &Statement| it.starts_with("SET") || it.starts_with("RESET") || defines(it, "PROCEDURE");
+        let is_unseen = |it: &Statement| is_a_setting(it) || defines(it, operation::ObjectKind::Procedure);
         if (!statements.is_empty() && statements.iter().all(is_unseen)) || self.repeats.may_skip(statements) {
             return Ok(());
         }

@@ -26,7 +26,7 @@ use crate::engine::session_activity::{commits_so_far, first_commit};
 use crate::engine::{Engine, ErrorKind, MigrationSession, Rejection, SessionId, TransactionStep};
 use crate::migrations::{Plan, Wrapping};
 use crate::model::{Event, Events, Flavour};
-use crate::sql::{self, Effect, Statement};
+use crate::sql::{self, Effect, Operation, Statement};
 
 pub struct Runner {
     engine: Arc<dyn Engine>,
@@ -39,7 +39,8 @@ pub struct Runner {
     standby: Option<Box<dyn MigrationSession>>,
     /// How far the latest file has come. It outlives a sending that is cancelled.
     run: FileRun,
-    row_counter: RowCounter,
+    /// Only a run that is judged needs the counts, and their queries would pass for a statement's commits.
+    row_counter: Option<RowCounter>,
 }
 
 /// One run of a file.
@@ -300,13 +301,18 @@ impl Runner {
             self.run.committed = index;
         }
         let next = self.plan.migrations[place.file].statements.get(index + 1);
-        let counting = self.row_counter.start(migrator, statement, next).await?;
+        let counting = match &mut self.row_counter {
+            Some(counter) => Some(counter.start(migrator, statement, next).await?),
+            None => None,
+        };
         let began = Instant::now();
         let rows = checked(migrator.execute(statement).await, index, Rejected::Statement)?;
         let work = Work { rows, took: began.elapsed() };
-        self.run.counts.insert(index, counting.finish(migrator, rows).await?);
+        if let Some(counting) = counting {
+            self.run.counts.insert(index, counting.finish(migrator, rows).await?);
+        }
         observer.after(migrator, place, work).await?;
-        if statement.effect == Effect::Ends && (statement.starts_with("ROLLBACK") || statement.starts_with("ABORT")) {
+        if statement.effect == Effect::Ends && *statement.operation() == Operation::Rollback {
             self.run.rolled_back.push(self.run.committed..=index);
         }
         if !migrator.in_transaction() {

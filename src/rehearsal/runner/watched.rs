@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use super::Runner;
 use super::observer::{Observer, Work};
 use super::pause_allowance::PauseAllowance;
+use super::row_counter::RowCounter;
 use super::server_connections::ServerConnections;
 use super::signals::{RunnerMessage, Signals};
 use crate::engine::{Client, SessionId};
@@ -62,7 +63,7 @@ impl<'a> WatchedRunner<'a> {
             unchecked: Vec::new(),
             server_connections: ServerConnections::new(rehearsal),
         };
-        Self { runner, watch }
+        Self { runner: Runner { row_counter: Some(RowCounter::default()), ..runner }, watch }
     }
 
     pub async fn run(&mut self) -> Result<()> {
