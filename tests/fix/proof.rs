@@ -32,7 +32,8 @@ fn another_schema_is_refused() {
         &format!("{NEW_COLUMN}; CREATE INDEX by_label ON items (label); COMMENT ON VIEW prices IS 'Net'"),
         &format!("{NEW_COLUMN}; CREATE INDEX by_name ON items (label); SELECT nextval('items_id_seq')"),
         &[],
-        "counter public.items_id_seq differs, index public.by_label is missing, view public.prices differs",
+        "sequence public.items.items_id_seq differs in its next id, index public.items.by_label is missing, \
+         index public.items.by_name is left over, view public.prices differs in its comment",
     );
 }
 
@@ -198,7 +199,8 @@ fn an_index_that_goes_before_its_replacement_is_there_is_refused() {
     let create = "CREATE INDEX IF NOT EXISTS by_due_2 ON invoices (due, id);
                   CREATE UNIQUE INDEX IF NOT EXISTS once_2 ON invoices (cents) INCLUDE (due);";
     let original = format!("{drop} {create}");
-    let gone = "the index public.by_due or its replacement, the unique key public.once or its replacement";
+    let gone =
+        "the index public.invoices.by_due or its replacement, the unique key public.invoices.once or its replacement";
     refused_on(project(), &original, &original, gone);
     proven_on(project(), &original, &format!("{create} {drop}"));
 }
@@ -277,6 +279,29 @@ DROP TABLE progress;";
     refused_on(with_invoices_on_mariadb(), DOUBLED, batches, "invoices ends with other rows");
     let locked = format!("DO GET_LOCK('batches', 600); {batches}");
     proven_on(with_invoices_on_mariadb(), DOUBLED, &locked).says("killed in the batches at 1.sql:18");
+}
+
+/// The foreign key comes back under another name, as it does in the original.
+#[test]
+#[ignore = "slow; run by `make matrix`"]
+fn a_foreign_key_a_trigger_and_rows_that_are_missing_half_way_are_refused_on_mariadb() {
+    let project = Project::on(MARIADB).snapshot(
+        "CREATE TABLE units (id INT PRIMARY KEY);
+         INSERT INTO units VALUES (1);
+         CREATE TABLE stock (id INT PRIMARY KEY, unit INT, KEY (unit),
+                             CONSTRAINT old FOREIGN KEY (unit) REFERENCES units (id));
+         INSERT INTO stock VALUES (1, 1);
+         CREATE TRIGGER usual BEFORE INSERT ON stock FOR EACH ROW SET NEW.unit = 1;",
+    );
+    let add = "ADD CONSTRAINT newer FOREIGN KEY (unit) REFERENCES units (id)";
+    let rewrite = format!(
+        "ALTER TABLE stock DROP FOREIGN KEY old; DROP TRIGGER usual; DELETE FROM stock;
+         ALTER TABLE stock {add}; INSERT INTO stock VALUES (1, 1);
+         CREATE TRIGGER usual BEFORE INSERT ON stock FOR EACH ROW SET NEW.unit = 1;"
+    );
+    let project = with_rewrite(project, &format!("ALTER TABLE stock DROP FOREIGN KEY old, {add}"), &rewrite);
+    let run = refuses(&project, &["--prove", "own"], "live traffic would find gone or changed: foreign key");
+    run.says(".stock.old, the rows of ").says(".stock, trigger ");
 }
 
 /// The copy holds the shadow's AUTO-INC lock and waits for the gap that an update has locked, whose transaction then
