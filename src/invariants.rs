@@ -4,13 +4,15 @@
 use std::io::BufReader;
 use std::time::Duration;
 
-use crate::engine::{Column, Relation, RelationKind, Schema, TypeClass, UniqueKey};
-use crate::model::{Flavour, TableName};
+use crate::engine::{Column, Relation, RelationKind, Schema, TypeClass};
+use crate::fix::Charge;
+use crate::fix::unrehearsed::PendingRelease;
+use crate::migrations::{Migration, Plan, Tool};
+use crate::model::{Flavour, Server, TableName};
 pub use crate::rehearsal::proxy::invariants::of_wire;
 use crate::snapshot::Header;
 use crate::snapshot::dump_steps::{mysql, postgres};
 use crate::sql::{Cell, Dialect, Reader, ScriptError, Statement, Template, split};
-use crate::verdict::advice::{AdviceRequest, Harm, advice};
 
 /// Each statement is found on the line that it names, and in the script's order.
 pub fn of_migration(bytes: &[u8]) {
@@ -32,7 +34,7 @@ pub fn of_migration(bytes: &[u8]) {
                 assert!(statement.summary().chars().count() <= 110);
             }
             if reader == Reader::Client {
-                of_advice(Dialect(flavour), &statements[..statements.len().min(2)]);
+                of_draft(Dialect(flavour), &statements[..statements.len().min(2)]);
             }
         }
         let named =
@@ -44,8 +46,8 @@ pub fn of_migration(bytes: &[u8]) {
     }
 }
 
-/// Any statements get some advice, on a schema with `t (id, a)`.
-fn of_advice(dialect: Dialect, statements: &[Statement]) {
+/// Any statements get a whole script or none, on a schema with `t (id, a)`.
+fn of_draft(dialect: Dialect, statements: &[Statement]) {
     let name = TableName { schema: "public".into(), table: "t".into() };
     let column = |name: &str| Column {
         name: name.into(),
@@ -56,23 +58,16 @@ fn of_advice(dialect: Dialect, statements: &[Statement]) {
     };
     let table = Relation {
         columns: vec![column("id"), column("a")],
-        keys: vec![UniqueKey {
-            name: "t_pkey".into(),
-            columns: vec!["id".into()],
-            is_plain: true,
-            is_deferrable: false,
-            target: None,
-            parts: Vec::new(),
-            condition: None,
-        }],
+        is_on_search_path: true,
         ..Relation::new(name.clone(), RelationKind::Table)
     };
     let schema = &Schema { relations: [(name, table)].into(), ..Schema::default() };
-    for harm in [Harm::SlowStatement, Harm::KeptLock, Harm::HeldRows, Harm::Queue] {
-        for statement in statements {
-            let advice = advice(&AdviceRequest { dialect, harm, statement, schema, budget: Duration::from_secs(1) });
-            assert!(!advice.words.is_empty());
-        }
+    let migration = Migration { path: "1.sql".into(), statements: statements.to_vec(), ..Migration::default() };
+    let plan = &Plan { tool: Tool::Plain, migrations: vec![migration], ..Plan::default() };
+    let (server, budget) = (Server { flavour: dialect.0, version: None }, Duration::from_secs(1));
+    let release = PendingRelease { plan, schema, server, budget, long_transaction: None };
+    for script in [Charge::Slow, Charge::Queued].into_iter().filter_map(|charge| release.script(0, &[charge])) {
+        assert!(script.ends_with('\n'), "{script}");
     }
 }
 

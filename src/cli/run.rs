@@ -9,6 +9,7 @@ use super::exit::Exit;
 use super::flags::RunFlags;
 use super::outputs::{self, Outputs};
 use super::request::{Request, read_baseline};
+use crate::fix;
 use crate::gate::Gate;
 use crate::model::{Report, timestamp};
 use crate::report::console::{note, say, warn};
@@ -63,13 +64,16 @@ pub async fn run_and_report(
         Report { labels, started_at, budget_ms: millis(gate.budget), ..Report::default() }
     };
     let (report, exit, kept) = match run::run(gate, options, signals).await {
-        Ok(FinishedRun { report: Ok(report), kept }) => {
+        Ok(FinishedRun { report: Ok(mut report), kept, release }) => {
+            if let Some((plan, server, schema)) = release {
+                fix::unrehearsed::add_scripts(&mut report, gate, &plan, &schema, server);
+            }
             logs::record_verdict(&report);
             outputs::show(&report);
             let exit = outputs.write(&report).map(|()| report.verdict.into());
             (report, exit, kept)
         }
-        Ok(FinishedRun { report: Err(error), kept }) => (no_verdict(), Err(error), kept),
+        Ok(FinishedRun { report: Err(error), kept, .. }) => (no_verdict(), Err(error), kept),
         Err(signal) => (no_verdict(), Ok(signal.into()), None),
     };
     kept.inspect(|kept| say(&format!("\n{kept}")));

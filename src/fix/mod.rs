@@ -7,20 +7,22 @@ mod draft;
 mod keys;
 mod layout;
 mod mysql;
-mod parsed;
+mod operations;
 mod postgres;
 mod proof;
 mod refusal;
 mod request;
 mod rewrite;
 mod rewriter;
+mod row_change;
 mod sequence;
 mod settings;
 mod small_tables;
 mod source_file;
 mod suspects;
+mod tools;
 mod transactions;
-mod whole_rows;
+pub mod unrehearsed;
 
 use std::path::Path;
 
@@ -28,6 +30,8 @@ use anyhow::Result;
 
 pub use self::layout::Changes;
 pub use self::refusal::{Interrupted, Refusal};
+#[cfg(any(test, fuzzing))]
+pub use self::suspects::Charge;
 pub use self::suspects::is_cured;
 
 use self::clones::Clones;

@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::slice::from_ref;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 
 use super::draft::{Draft, DraftedFile, Item};
-use super::parsed::{Parsed, Verb};
+use super::operations::{renames, target};
 use super::refusal::refusal;
 use super::request::{Request, WorkloadQuery};
 use super::rewrite::{Piece, Rewritten, comment, commented_out};
@@ -17,15 +16,15 @@ use super::sequence;
 use super::settings::Settings;
 use super::source_file::SourceFile;
 use super::suspects::{Charge, Suspects};
+use super::tools::is_sent_whole;
 use super::transactions::transactions;
 use super::{atomicity, mysql, postgres, small_tables};
-use crate::engine::{Client, Schema};
+use crate::engine::{Client, Heap, Schema};
 use crate::gate::{self, Gate};
 use crate::migrations::{Migration, Plan};
-use crate::model::{Flavour, Report, Server, TableName};
+use crate::model::{Family, Flavour, Report, Server, TableName};
 use crate::rehearsal::{Observer, StatementId, Work};
-use crate::sql::{Dialect, Statement, Words};
-use crate::verdict::advice::is_sent_whole;
+use crate::sql::{Dialect, Statement};
 
 pub struct Rewriter {
     budget: Duration,
@@ -50,26 +49,23 @@ enum Facts {
 
 impl Observer for Rewriter {
     async fn before(&mut self, session: &mut dyn Client, place: StatementId, statement: &Statement) -> Result<()> {
-        let parsed = Parsed::new(session.dialect(), &statement.sql);
-        if session.dialect().0 == Flavour::Postgres {
+        if session.dialect().family() == Family::Postgres {
             self.read_at_begin(session, place).await?;
-            self.dropped_indexes.read(session, place, &parsed).await?;
+            self.dropped_indexes.read(session, place, statement).await?;
         }
-        if parsed.verb == Verb::Other || parsed.table().is_empty() {
-            return Ok(());
-        }
-        let mut facts = match session.dialect().0 {
-            Flavour::Postgres => {
-                postgres::Facts::before(session, &parsed, &self.at_begin).await?.map(Box::new).map(Facts::Postgres)
+        let Some(table) = target(statement) else { return Ok(()) };
+        let mut facts = match session.dialect().family() {
+            Family::Postgres => {
+                postgres::Facts::before(session, table, &self.at_begin).await?.map(Box::new).map(Facts::Postgres)
             }
-            _ => mysql::Facts::before(session, &parsed).await?.map(Box::new).map(Facts::Mysql),
+            Family::Mysql => mysql::Facts::before(session, table, statement).await?.map(Box::new).map(Facts::Mysql),
         };
         // An earlier statement that rewrote the table may have reset the server's estimate: PostgreSQL's is then 0,
         // unless the table has an index.
-        let in_snapshot = |tables: &[TableName]| tables.iter().filter_map(|it| self.existing.get(it)).sum::<u64>();
+        let in_snapshot = |heaps: &[Heap]| heaps.iter().filter_map(|it| self.existing.get(&it.name)).sum::<u64>();
         match &mut facts {
-            Some(Facts::Postgres(it)) => it.before.rows = it.before.rows.max(in_snapshot(&it.before.stored_in)),
-            Some(Facts::Mysql(it)) => it.before.rows = it.before.rows.max(in_snapshot(from_ref(&it.before.name))),
+            Some(Facts::Postgres(it)) => it.before.rows = it.before.rows.max(in_snapshot(&it.before.heaps)),
+            Some(Facts::Mysql(it)) => it.before.rows = it.before.rows.max(in_snapshot(&it.before.heaps)),
             None => {}
         }
         self.facts.extend(facts.map(|facts| (place, facts)));
@@ -128,15 +124,14 @@ impl Rewriter {
             return Ok(());
         };
         let later = migration.statements[self.transactions[own].clone()].iter().skip(1);
-        let tables = later.map(|it| Parsed::new(session.dialect(), &it.sql).table()).filter(|it| !it.is_empty());
-        let tables = tables.collect();
+        let tables = later.filter_map(target).map(|table| table.text.as_str()).collect();
         self.at_begin = postgres::AtBegin::read(session, tables).await?;
         Ok(())
     }
 
     fn settings(&self, plan: &Plan, server: Server) -> Settings {
         let (budget, long_transaction) = (self.budget, self.long_transaction);
-        Settings { server, budget, long_transaction, is_sent_whole: is_sent_whole(plan.tool) }
+        Settings { server, budget, long_transaction, is_sent_whole: is_sent_whole(plan.tool), is_brief: false }
     }
 
     /// None unless the release is one statement, which the command can stand in for.
@@ -195,8 +190,7 @@ impl Rewriter {
     ) -> Result<Item<'a>> {
         let (statement, first) = (&migration.statements[place.statement], place.statement - earlier.len());
         // A condition has the names of its time.
-        let since_a_rename =
-            earlier.rsplit(|item| Words::of([item.statement]).have("rename")).next().unwrap_or_default();
+        let since_a_rename = earlier.rsplit(|item| item.statement.operations().any(renames)).next().unwrap_or_default();
         let earlier_are_done =
             since_a_rename.iter().flat_map(|item| item.pieces.iter().flatten()).filter_map(|piece| match piece {
                 Piece::Rewritten(rewrite) => rewrite.is_done.clone(),
@@ -204,14 +198,14 @@ impl Rewriter {
             });
         let (at, facts) = (format!("{}:{}", migration.name, statement.line), self.facts.get(&place));
         let table = facts.map(|facts| match facts {
-            Facts::Postgres(facts) => facts.before.table_name(),
+            Facts::Postgres(facts) => facts.before.name.clone(),
             Facts::Mysql(facts) => facts.before.name.clone(),
         });
         let mut request = Request {
             settings,
-            statement: Parsed::new(settings.dialect(), &statement.sql),
+            statement,
             charges: self.suspects.charges(migration, statement),
-            earlier: Words::of(&migration.statements[first..place.statement]),
+            earlier: &migration.statements[first..place.statement],
             earlier_are_done: earlier_are_done.collect(),
             dropped_indexes: self.dropped_indexes.before(place),
             is_in_use: table.is_some_and(|table| self.existing.contains_key(&table)),
@@ -225,7 +219,7 @@ impl Rewriter {
             return Ok(item);
         }
         let rewritten = facts.map_or(Ok(None), |facts| facts.rewrite(&request)).and_then(|pieces| {
-            let why_not = pieces.as_ref().and_then(|_| atomicity::why_needed(settings.dialect(), &self.plan, place));
+            let why_not = pieces.as_ref().and_then(|_| atomicity::why_needed(&self.plan, place));
             why_not.map_or(Ok(pieces), Err)
         });
         let follows_a_kept_lock = migration.statements[first..place.statement]
@@ -249,7 +243,7 @@ impl Rewriter {
                 request.assumes_many_rows = true;
                 let is_slow_with_more_rows = || facts.is_some_and(|it| !matches!(it.rewrite(&request), Ok(None)));
                 let met = facts.map(|facts| facts.met(self.is_on_a_twin));
-                if let Some(why) = small_tables::why(&request.statement, met, is_slow_with_more_rows) {
+                if let Some(why) = small_tables::why(statement.operation(), met, is_slow_with_more_rows) {
                     item.comment = comment(&format!("Not rewritten: this {why}."));
                     draft.left_in.push(format!("{at} (`{}`) {why}", statement.summary()));
                 }

@@ -6,7 +6,7 @@ use std::mem::take;
 use std::ops::Range;
 
 use super::draft::Item;
-use super::parsed::{Parsed, Verb};
+use super::operations::{drops_an_object, drops_rows, is_definition, is_set, only_removes, renames};
 use super::postgres::{OpenTransaction, drops};
 use super::rewrite::{Part, Piece, Placement, Rewrite, Step, commented_out};
 use super::settings::Settings;
@@ -15,8 +15,8 @@ use super::transactions::{hides_a_state, refuse_what_cannot_be_split};
 use super::{mysql, postgres};
 use crate::migrations::Migration;
 use crate::model::Flavour;
-use crate::sql::tokens::starts_with;
-use crate::sql::{Dialect, Effect, Statement, Words};
+use crate::sql::operation::{Alteration, Clause, Operation, Scope};
+use crate::sql::{Dialect, Effect, Identifiers, Statement};
 use crate::support::text::clipped;
 
 /// An error begins with the line that it is about.
@@ -29,7 +29,7 @@ pub fn steps(
     let dialect = settings.dialect();
     refuse_what_cannot_be_split(settings, migration)?;
     // A rewrite's own first step finds a missing right, but by then the earlier statements have committed.
-    let is_work = |item: &&Item| item.statement.effect != Effect::Begins && !item.statement.starts_with("SET");
+    let is_work = |item: &&Item| item.statement.effect != Effect::Begins && !is_set(item.statement.operation());
     let pieces = items.iter().filter(is_work).flat_map(|item| match &item.pieces {
         Some(pieces) => pieces.iter().map(Some).collect(),
         None => vec![None],
@@ -49,7 +49,7 @@ pub fn steps(
     let first = steps.iter_mut().take_while(is_setting).count();
     match (postgres::rights_check(&rights), steps.get_mut(first).filter(|step| step.is_transaction)) {
         (Some(check), Some(step)) => {
-            let settings = step.parts.iter().take_while(|part| dialect.tokens(&part.sql).starts_with(&["set"])).count();
+            let settings = step.parts.iter().take_while(|part| is_set(&dialect.parse(&part.sql).operation)).count();
             step.parts.insert(settings, check);
         }
         (Some(check), None) => steps.insert(first, Step { parts: vec![check], ..Step::transaction("", "") }),
@@ -71,8 +71,8 @@ struct Sequence {
     hidden_by: Option<String>,
     /// How many checks and statements of `open`, tables that it locks, and steps of `finish` come before that one.
     visible: [usize; 4],
-    /// The words of the statements since then that add or change something.
-    hidden_changes: Vec<Words>,
+    /// The names in the statements since then that add or change something.
+    hidden_changes: Vec<Identifiers>,
     finish: Vec<Step>,
     /// The conditions of the rewrites that have ended, and of those that end with `open` and `finish`.
     done: Vec<String>,
@@ -105,7 +105,9 @@ impl Sequence {
         let is_control = |item: &Item| matches!(item.statement.effect, Effect::Begins | Effect::Ends);
         let statements: Vec<_> = items.iter().map(|item| item.statement).collect();
         let is_changed = items.iter().any(Item::is_changed);
-        let stands_alone = statements.iter().any(|it| it.effect == Effect::StandsAlone || it.starts_with("CALL"));
+        let stands_alone = statements
+            .iter()
+            .any(|it| it.effect == Effect::StandsAlone || matches!(it.operation(), Operation::CallProcedure(_)));
         if self.settings.server.flavour != Flavour::Postgres {
             return self.add_mysql_transaction(items);
         } else if !is_changed || (stands_alone && items.iter().all(|item| item.pieces.is_none())) {
@@ -114,7 +116,7 @@ impl Sequence {
                 self.comment += &item.comment;
                 parts.extend((!is_control(&item)).then(|| self.part(&item.statement.sql)));
             }
-            let is_repeatable = statements.iter().all(|it| it.starts_with("SET"));
+            let is_repeatable = statements.iter().all(|it| is_set(it.operation()));
             let step = Step { parts, is_transaction: !stands_alone, is_repeatable, pause: None };
             self.steps.extend(Some(step).filter(|step| !step.parts.is_empty()));
             return Ok(());
@@ -133,7 +135,8 @@ impl Sequence {
                 self.must_be_free().map_err(at)?;
                 self.commit();
             }
-            let kept = || vec![Piece::Kept { sql: statement.sql.clone(), is_repeatable: statement.starts_with("SET") }];
+            let kept =
+                || vec![Piece::Kept { sql: statement.sql.clone(), is_repeatable: is_set(statement.operation()) }];
             for piece in item.pieces.unwrap_or_else(kept) {
                 match piece {
                     Piece::Kept { sql, is_repeatable } => self.keep(&sql, is_repeatable, later),
@@ -165,7 +168,7 @@ impl Sequence {
     /// A schema change commits by itself there, so only changes of rows share a transaction.
     fn add_mysql_transaction(&mut self, items: Vec<Item>) -> Result<(), String> {
         let is_work = |item: &&Item| !matches!(item.statement.effect, Effect::Begins | Effect::Ends);
-        let work = items.iter().filter(is_work).filter(|item| !item.statement.starts_with("SET")).count();
+        let work = items.iter().filter(is_work).filter(|item| !is_set(item.statement.operation())).count();
         if let Some(changed) = items.iter().find(|item| item.is_changed() && work > 1) {
             let (line, summary) = (changed.statement.line, changed.statement.summary());
             return Err(format!("{line} (`{summary}`) cannot be rewritten: other statements must commit with it"));
@@ -177,7 +180,7 @@ impl Sequence {
                 continue;
             }
             let retried = || {
-                let sql = Parsed::new(self.settings.dialect(), &item.statement.sql).whole();
+                let sql = item.statement.text();
                 item.charges.contains(&Charge::Queued).then(|| vec![mysql::retried(self.settings, sql).into()])
             };
             let Some(pieces) = item.pieces.or_else(retried) else {
@@ -215,27 +218,25 @@ impl Sequence {
     }
 
     fn keep(&mut self, sql: &str, is_repeatable: bool, later: &[&Statement]) {
-        let parsed = Parsed::new(self.settings.dialect(), sql);
-        let is_definition = parsed.begins_with_any(&["alter", "create", "drop", "comment", "grant", "revoke"]);
-        let (drops, first_line) = (drops::drops_anything(&parsed), parsed.whole().lines().next().unwrap_or_default());
+        let parsed = self.settings.dialect().parse(sql);
+        let (operation, drops) = (&parsed.operation, parsed.operations().any(drops_an_object));
+        let first_line = sql.get(parsed.span.clone()).and_then(|text| text.lines().next()).unwrap_or_default();
         // It may be slow, or need what a rewrite has yet to finish, or be regretted if that fails.
-        let must_wait = (!self.open.locks.is_empty() && !is_definition) || (drops && !self.finish.is_empty());
+        let must_wait =
+            (!self.open.locks.is_empty() && !is_definition(operation)) || (drops && !self.finish.is_empty());
         if self.hidden_by.is_none() && must_wait {
             self.commit();
         }
-        if drops::drops_rows(&parsed) {
+        if parsed.operations().any(drops_rows) {
             self.dropped_rows.get_or_insert_with(|| clipped(first_line, 60));
         }
-        if self.hidden_by.is_none() && hides_a_state(self.settings, &parsed, later) {
+        if self.hidden_by.is_none() && hides_a_state(operation, later) {
             self.visible = [self.open.checks.len(), self.open.parts.len(), self.open.locks.len(), self.finish.len()];
             self.hidden_by = Some(clipped(first_line, 60));
         }
-        self.open.has_authors |= !parsed.begins_with_any(&["set"]);
-        let only_removes = parsed.begins_with_any(&["drop", "lock"])
-            || (parsed.verb == Verb::AlterTable
-                && parsed.actions().iter().all(|it| it[0].is_any(&["drop", "disable"])));
-        if self.hidden_by.is_some() && !only_removes {
-            self.hidden_changes.push(Words::in_text(sql));
+        self.open.has_authors |= !is_set(operation);
+        if self.hidden_by.is_some() && !only_removes(operation) {
+            self.hidden_changes.push(Identifiers::in_code(self.settings.dialect(), sql));
         }
         let part = self.part(sql);
         self.open.parts.push(part);
@@ -253,7 +254,7 @@ impl Sequence {
 
     fn must_wait(&self, rewrite: &Rewrite) -> bool {
         let Placement::AheadOrAfter(columns) = &rewrite.placement else { return false };
-        self.hidden_changes.iter().any(|words| columns.iter().any(|column| words.have(column)))
+        self.hidden_changes.iter().any(|names| columns.iter().any(|column| names.contains(column)))
     }
 
     fn add_rewrite(&mut self, rewrite: Rewrite, statement: &Statement, later: &[&Statement]) -> Result<(), String> {
@@ -264,7 +265,9 @@ impl Sequence {
             self.must_be_free()?;
             let refills =
                 |it: &&&Statement| statement.mentions.first().is_some_and(|own| it.inserts_into.contains(own));
-            if let Some(insert) = later.iter().find(refills).filter(|_| statement.starts_with("DELETE")) {
+            if let Some(insert) =
+                later.iter().find(refills).filter(|_| matches!(statement.operation(), Operation::Delete(_)))
+            {
                 return Err(format!("live traffic would miss its rows until line {} puts others in", insert.line));
             }
         }
@@ -272,7 +275,7 @@ impl Sequence {
             self.commit_what_may_be_seen();
         }
         if self.hidden_by.is_some() && !matches!(rewrite.placement, Placement::AheadOrAfter(_)) {
-            self.hidden_changes.push(Words::in_text(&statement.sql));
+            self.hidden_changes.push(Identifiers::of([statement]));
         }
         self.place(rewrite);
         Ok(())
@@ -301,9 +304,9 @@ impl Sequence {
         if !rewrite.swap.is_empty() {
             self.open.runs_once |= rewrite.runs_once;
             let drops_a_rule = |part: &Part| {
-                let parsed = Parsed::new(self.settings.dialect(), &part.sql);
-                parsed.verb == Verb::AlterTable
-                    && parsed.actions().iter().all(|it| starts_with(it, &["drop", "constraint"]))
+                let is_one = |it: &Clause<Alteration>| matches!(it.kind, Alteration::DropConstraint { .. });
+                let operation = self.settings.dialect().parse(&part.sql).operation;
+                matches!(operation, Operation::AlterTable(alter) if alter.actions.iter().all(is_one))
             };
             self.open.checks.extend(rewrite.violation_check.filter(|_| self.open.parts.iter().all(drops_a_rule)));
             self.open.checks.extend(rewrite.checks);
@@ -340,7 +343,7 @@ impl Sequence {
         }
         // The conditions have the old names.
         if open.has_authors
-            && open.parts.iter().any(|part| Parsed::new(self.settings.dialect(), &part.sql).has(&["rename"]))
+            && open.parts.iter().any(|part| renames(&self.settings.dialect().parse(&part.sql).operation))
         {
             self.done.clear();
         }
@@ -353,6 +356,5 @@ impl Sequence {
 
 /// A statement that changes the session, and that a file of its own would have to repeat.
 pub fn is_setting(dialect: Dialect, sql: &str) -> bool {
-    let tokens = dialect.tokens(sql);
-    tokens.starts_with(&["set"]) && !tokens.starts_with(&["set", "local"])
+    matches!(dialect.parse(sql).operation, Operation::Set(setting) if setting.scope != Scope::Local)
 }

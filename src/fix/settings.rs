@@ -14,6 +14,8 @@ pub struct Settings {
     pub long_transaction: Option<Duration>,
     /// The tool sends a file as one query, so each step is a migration.
     pub is_sent_whole: bool,
+    /// The script is to be read in a report, so a comment says what to do after an interruption, in place of code.
+    pub is_brief: bool,
 }
 
 impl Settings {

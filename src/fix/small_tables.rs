@@ -1,8 +1,9 @@
 //! A statement that blocks for longer the more rows it meets, and met too few on the clone to be rewritten. A sample or a
 //! twin may have far fewer than production.
 
-use super::parsed::{Parsed, Verb};
 use crate::model::LARGE_TABLE;
+use crate::sql::operation::MaintenanceCommand::{Cluster, VacuumFull};
+use crate::sql::operation::Operation;
 use crate::support::text::counted;
 
 pub struct RowsMet {
@@ -12,14 +13,13 @@ pub struct RowsMet {
 }
 
 /// Completes "the statement ...". None where it is harmless at any size.
-pub fn why(statement: &Parsed, met: Option<RowsMet>, is_slow_with_more_rows: impl Fn() -> bool) -> Option<String> {
-    if statement.begins_with_any(&["cluster"])
-        || (statement.begins_with_any(&["vacuum"]) && statement.tokens.contains(&["full"]))
-    {
+pub fn why(operation: &Operation, met: Option<RowsMet>, is_slow_with_more_rows: impl Fn() -> bool) -> Option<String> {
+    if matches!(operation, Operation::Maintain(it) if matches!(it.command, Cluster | VacuumFull)) {
         return Some("blocks queries while it copies its table, and has no rewrite".into());
     }
     let RowsMet { in_table, changed, is_on_a_twin } = met?;
-    let (changes_rows, is_large) = (matches!(statement.verb, Verb::Update | Verb::Delete), in_table >= LARGE_TABLE);
+    let (changes_rows, is_large) =
+        (matches!(operation, Operation::Update(_) | Operation::Delete(_)), in_table >= LARGE_TABLE);
     let since = match () {
         () if changes_rows && is_on_a_twin && changed == 0 => "it matches no row of the twin".into(),
         () if changes_rows && is_large && changed >= LARGE_TABLE / 10 => {

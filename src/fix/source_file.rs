@@ -3,10 +3,11 @@
 use anyhow::Result;
 
 use super::refusal::refusal;
+use super::tools::mark_of_line_splitter;
 use crate::migrations::{Migration, Tool};
 use crate::sql::Dialect;
 use crate::support::text;
-use crate::verdict::advice::{fix_can_write, mark_of_line_splitter};
+use crate::verdict::advice::fix_can_write;
 
 const LARGEST_FILE: u64 = 256 << 20;
 

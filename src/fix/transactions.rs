@@ -2,14 +2,13 @@
 
 use std::ops::Range;
 
-use super::parsed::{Parsed, Verb};
+use super::operations::{is_drop, is_rename, renames, runs_code};
 use super::settings::Settings;
 use crate::migrations::{Migration, Wrapping};
-use crate::model::Flavour;
-use crate::sql::tokens::{Kind, Token, split_at_word};
+use crate::model::{Family, Flavour};
+use crate::sql::mysql::user_variables::computes_a_variable;
+use crate::sql::operation::{Alter, Alteration, Create, DropObjects, MaintenanceCommand, ObjectKind, Operation, Scope};
 use crate::sql::{Effect, Statement, has_transactional_ddl};
-
-const CHANGE_ROWS: &[&str] = &["insert", "update", "delete", "merge", "copy", "with", "replace", "load", "truncate"];
 
 /// The statements that commit together, with their own `BEGIN` and `COMMIT`.
 pub fn transactions(migration: &Migration, flavour: Flavour) -> Vec<Range<usize>> {
@@ -33,82 +32,142 @@ pub fn transactions(migration: &Migration, flavour: Flavour) -> Vec<Range<usize>
 
 /// An error begins with the line that it is about.
 pub fn refuse_what_cannot_be_split(settings: Settings, migration: &Migration) -> Result<(), String> {
-    let dialect = settings.dialect();
     for statement in &migration.statements {
-        let parsed = Parsed::new(dialect, &statement.sql);
-        let is_plain_control = parsed.tokens.len() <= 2 && !parsed.begins_with_any(&["rollback", "abort", "prepare"]);
-        let is_control = matches!(statement.effect, Effect::Begins | Effect::Ends);
-        let is_local =
-            parsed.tokens.starts_with(&["set", "local"]) || parsed.tokens.starts_with(&["set", "constraints"]);
-        let is_setting = parsed.begins_with_any(&["set"]) && !statement.sql.to_lowercase().contains("timeout");
-        let locks_tables = dialect.either(false, parsed.begins_with_any(&["lock", "flush"]));
-        if (is_control && !is_plain_control) || parsed.begins_with_any(&["savepoint"]) || (is_setting && is_local) {
-            return Err(format!(
-                "{}: `{}` holds for a transaction that would be split",
-                statement.line,
-                statement.summary()
-            ));
-        } else if is_setting && settings.is_sent_whole && dialect.either(true, false) {
-            let why = "would not hold in the later migrations, if the deploy stopped and went on from one of them";
-            return Err(format!("{}: `{}` {why}", statement.line, statement.summary()));
-        } else if dialect.either(false, computes_a_variable(&parsed, &statement.sql)) {
-            let why = "may give a variable another value in a later step or a second run; write the value itself";
-            return Err(format!("{}: `{}` {why}", statement.line, statement.summary()));
-        } else if locks_tables {
-            return Err(format!(
-                "{}: the file locks tables itself, and a rewrite would drop that lock",
-                statement.line
-            ));
+        let (line, summary) = (statement.line, statement.summary());
+        if let Some(why) = why_not_split(settings, statement) {
+            return Err(format!("{line}: `{summary}` {why}"));
+        } else if settings.dialect().family() == Family::Mysql
+            && matches!(statement.operation(), Operation::LockTables(_))
+        {
+            return Err(format!("{line}: the file locks tables itself, and a rewrite would drop that lock"));
         }
     }
     Ok(())
 }
 
-/// Whether it may assign one of MySQL's user variables anything but a constant or a setting of the session.
-fn computes_a_variable(statement: &Parsed, sql: &str) -> bool {
-    let tokens = &statement.tokens;
-    let is_variable = |token: &Token| {
-        let (before, own) = sql.split_at(token.span_in(sql).start);
-        own.starts_with('@') && !own.starts_with("@@") && !before.ends_with('@')
-    };
-    let is_constant = |token: &Token| {
-        let is_operator = token.kind == Kind::Mark && !token.text.starts_with('@');
-        token.is_literal() || is_operator || token.is_any(&["null", "true", "false"])
-    };
-    let is_setting = |value: &[Token]| {
-        let text: String = value.iter().map(|token| token.text.to_lowercase()).collect();
-        let name = text.strip_prefix("@@").and_then(|it| it.rsplit('.').next());
-        text.chars().skip(2).all(|c| c.is_ascii_alphanumeric() || "_.".contains(c))
-            && name.is_some_and(|name| !["identity", "last_insert_id", "timestamp"].contains(&name))
-    };
-    let is_computed = |assignment: &[Token]| {
-        let value = split_at_word(assignment, "=").filter(|_| assignment.first().is_some_and(is_variable));
-        value.is_some_and(|(_, value)| !value.iter().all(is_constant) && !is_setting(value))
-    };
-    match tokens.split_first() {
-        Some((verb, rest)) if verb.is("set") => rest.split(|token| token.is(",")).any(is_computed),
-        Some((verb, rest)) if verb.is_any(&["call", "get"]) => rest.iter().any(is_variable),
-        // A routine's or trigger's body does not run here.
-        Some((verb, _)) if verb.is("create") => false,
-        _ => tokens.contains(&[":", "="]) || tokens.windows(2).any(|it| it[0].is("into") && is_variable(&it[1])),
+/// Completes "the statement ...".
+fn why_not_split(settings: Settings, statement: &Statement) -> Option<&'static str> {
+    const OF_A_TRANSACTION: &str = "holds for a transaction that would be split";
+    let has_options = || statement.text().split_whitespace().nth(2).is_some();
+    match (statement.operation(), settings.dialect().family()) {
+        (Operation::Unknown, _) => Some("could not be parsed, so it is not known what must commit with it"),
+        (Operation::Savepoint | Operation::Rollback, _) => Some(OF_A_TRANSACTION),
+        (Operation::Begin | Operation::Commit, _) => has_options().then_some(OF_A_TRANSACTION),
+        (Operation::Set(setting), Family::Postgres) => match setting.name.as_str() {
+            name if name.contains("timeout") => None,
+            name if name == "constraints" || setting.scope == Scope::Local => Some(OF_A_TRANSACTION),
+            _ => settings.is_sent_whole.then_some(
+                "would not hold in the later migrations, if the deploy stopped and went on from one of them",
+            ),
+        },
+        (_, Family::Postgres) => None,
+        (_, Family::Mysql) => computes_a_variable(&statement.sql)
+            .then_some("may give a variable another value in a later step or a second run; write the value itself"),
     }
 }
 
-/// False only for what is known to be complete in itself.
-pub fn hides_a_state(settings: Settings, statement: &Parsed, later: &[&Statement]) -> bool {
-    let later: Vec<_> = later.iter().map(|it| Parsed::new(settings.dialect(), &it.sql)).collect();
-    let copies_rows = statement.begins_with_any(&["create"]) && statement.has(&["table"]) && statement.has(&["as"]);
-    if statement.begins_with_any(&["truncate"]) {
-        true
-    } else if statement.begins_with_any(CHANGE_ROWS) || copies_rows {
-        later.iter().any(|it| it.begins_with_any(CHANGE_ROWS) || it.has(&["drop", "rename", "trigger", "do", "call"]))
-    } else if statement.begins_with_any(&["create", "grant"]) {
-        let is_restricted_later = later.iter().any(|it| it.has(&["revoke", "security", "policy"]));
-        is_restricted_later || statement.has(&["temp", "temporary", "policy"])
-    } else if statement.verb == Verb::AlterTable {
-        statement.has(&["drop", "rename", "disable", "detach", "security", "schema", "owner"])
-    } else {
-        !(statement.begins_with_any(&["set", "reset", "comment", "analyze"])
-            || statement.tokens.contains(&["add", "value"]))
+/// Whether live traffic must not see it without the `later` statements of its transaction. False only for what is known
+/// to be complete in itself.
+pub fn hides_a_state(operation: &Operation, later: &[&Statement]) -> bool {
+    let mut later = later.iter().flat_map(|it| it.operations());
+    match operation {
+        Operation::CreateTable(table) if table.query.is_some() => later.any(completes_a_write),
+        write if write.writes_rows() => later.any(completes_a_write),
+        Operation::Create(create) if create.kind == ObjectKind::Policy => true,
+        Operation::CreateTable(table) => table.is_temporary || later.any(restricts_access),
+        Operation::Grant(grant) => grant.is_revoke || later.any(restricts_access),
+        Operation::Create(_) | Operation::CreateIndex(_) => later.any(restricts_access),
+        Operation::AlterTable(_) => operation.table_changes().any(takes_away),
+        Operation::Alter(alter) => !matches!(&alter.actions[..], [only] if only.kind == Alteration::AddEnumValue),
+        Operation::Maintain(maintenance) => maintenance.command != MaintenanceCommand::Analyze,
+        other => !matches!(other, Operation::Set(_) | Operation::Comment),
+    }
+}
+
+/// Whether it may be the second half of an earlier write, as the drop of a column is of its copy.
+fn completes_a_write(operation: &Operation) -> bool {
+    let is_of_a_trigger = match operation {
+        Operation::Create(Create { kind, .. }) | Operation::Alter(Alter { kind, .. }) => *kind == ObjectKind::Trigger,
+        _ => operation.table_changes().any(|it| matches!(it, Alteration::SetTriggerEnabled { .. })),
+    };
+    is_of_a_trigger
+        || matches!(operation, Operation::Truncate { .. } | Operation::Drop(_))
+        || operation.writes_rows()
+        || operation.table_changes().any(is_drop)
+        || renames(operation)
+        || runs_code(operation)
+}
+
+fn restricts_access(operation: &Operation) -> bool {
+    use ObjectKind::{Function, Policy, Procedure};
+    match operation {
+        Operation::Grant(grant) => grant.is_revoke,
+        Operation::Create(Create { kind, .. }) | Operation::Drop(DropObjects { kind, .. }) => *kind == Policy,
+        Operation::Alter(alter) => matches!(alter.kind, Policy | Function | Procedure),
+        _ => operation
+            .table_changes()
+            .any(|it| matches!(it, Alteration::SetRowSecurity(_) | Alteration::ForceRowSecurity(_))),
+    }
+}
+
+/// Whether some query that worked before it may fail or do something else.
+fn takes_away(change: &Alteration) -> bool {
+    use Alteration::{
+        DetachPartition, ForceRowSecurity, Other, SetOwner, SetRowSecurity, SetSchema, SetTriggerEnabled,
+    };
+    is_drop(change)
+        || is_rename(change)
+        || matches!(change, SetTriggerEnabled { is_enabled: false, .. } | SetRowSecurity(_) | ForceRowSecurity(_))
+        || matches!(change, DetachPartition { .. } | SetSchema(_) | SetOwner(_) | Other)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::model::Server;
+    use crate::sql::{Reader, split};
+
+    #[test]
+    fn a_transaction_is_split_only_after_what_is_complete_in_itself() {
+        for (sql, expected) in [
+            ("ALTER TABLE t ADD a int; CREATE INDEX ON t (a)", false),
+            ("ALTER TYPE mood ADD VALUE 'calm'; CREATE INDEX ON t (a)", false),
+            ("INSERT INTO t VALUES (1); CREATE INDEX ON t (a)", false),
+            ("CREATE TABLE u (a int); GRANT SELECT ON u TO app", false),
+            ("CREATE TABLE u (a int); ALTER TABLE u ENABLE ROW LEVEL SECURITY", true),
+            ("CREATE TABLE u (a int); DO $$ BEGIN REVOKE ALL ON u FROM app; END $$", true),
+            ("CREATE TABLE u AS SELECT * FROM t; DROP TABLE t", true),
+            ("UPDATE t SET a = b; ALTER TABLE t DROP b", true),
+            ("ALTER TABLE t DISABLE TRIGGER ALL", true),
+            ("ALTER TABLE t ALTER a DROP DEFAULT", true),
+            ("DROP VIEW v", true),
+            ("TRUNCATE t", true),
+        ] {
+            let statements = split(Flavour::Postgres, sql, Reader::Client).unwrap();
+            assert_eq!(hides_a_state(statements[0].operation(), &Vec::from_iter(&statements[1..])), expected, "{sql}");
+        }
+    }
+
+    #[test]
+    fn a_file_is_not_split_around_what_would_be_lost_or_cannot_be_read() {
+        for (flavour, sql, is_refused) in [
+            (Flavour::Postgres, "BEGIN; SET LOCAL lock_timeout = '1s'; SET search_path = a; COMMIT", false),
+            (Flavour::Postgres, "BEGIN ISOLATION LEVEL SERIALIZABLE; COMMIT", true),
+            (Flavour::Postgres, "SET LOCAL search_path = a", true),
+            (Flavour::Postgres, "SET CONSTRAINTS ALL DEFERRED", true),
+            (Flavour::Postgres, "SAVEPOINT a", true),
+            (Flavour::Postgres, "ALTER TABLE t TRANSMUTE a", true),
+            (Flavour::Mysql, "START TRANSACTION; SET @step = 1; COMMIT", false),
+            (Flavour::Mysql, "SET @cut = (SELECT MAX(id) FROM t)", true),
+            (Flavour::Mysql, "LOCK TABLES t WRITE", true),
+        ] {
+            let (server, budget) = (Server { flavour, version: None }, Duration::from_secs(1));
+            let settings = Settings { server, budget, long_transaction: None, is_sent_whole: false, is_brief: false };
+            let migration =
+                Migration { statements: split(flavour, sql, Reader::Client).unwrap(), ..Migration::default() };
+            assert_eq!(refuse_what_cannot_be_split(settings, &migration).is_err(), is_refused, "{sql}");
+        }
     }
 }

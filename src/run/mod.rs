@@ -18,9 +18,10 @@ pub use self::clone_lifecycle::on_fresh_clone;
 pub use self::input::Input;
 use self::judge::Recording;
 use crate::checks::{self, Checks, Context};
+use crate::engine::Schema;
 use crate::gate::{self, Gate};
-use crate::migrations::Rollback;
-use crate::model::{Baseline, Release, Report};
+use crate::migrations::{Plan, Rollback};
+use crate::model::{Baseline, Release, Report, Server};
 use crate::rehearsal::{self, Observations, Rehearsal};
 use crate::report::metrics::LiveMetrics;
 use crate::support::error::is_bad_input;
@@ -44,6 +45,8 @@ pub struct FinishedRun {
     pub report: Result<Report>,
     /// How to use the clone, if it is kept.
     pub kept: Option<String>,
+    /// What was pending, on which server, and the schema before it. None where there was no clone.
+    pub release: Option<(Arc<Plan>, Server, Arc<Schema>)>,
 }
 
 pub async fn run(gate: &Gate, options: &Options<'_>, signals: &mut Signals) -> Result<FinishedRun, StopSignal> {
@@ -56,7 +59,7 @@ pub async fn run(gate: &Gate, options: &Options<'_>, signals: &mut Signals) -> R
     });
     let (mut input, workloads) = match read {
         Ok(read) => read,
-        Err(error) => return Ok(FinishedRun { report: Err(error), kept: None }),
+        Err(error) => return Ok(FinishedRun { report: Err(error), kept: None, release: None }),
     };
     input.wants_replica = gate.limits.replica_lag.is_some();
     let clone = on_fresh_clone(&mut input, options.live_metrics.clone(), signals, async |input, clone, events| {
@@ -75,7 +78,8 @@ pub async fn run(gate: &Gate, options: &Options<'_>, signals: &mut Signals) -> R
         Err(error) if is_bad_input(&error) => Err(error),
         outcome => Ok(recording.judge(&input, options, outcome.err())),
     };
-    Ok(FinishedRun { report, kept: clone.kept })
+    let release = input.clone.as_ref().map(|it| (input.plan.clone(), it.server, recording.results.before.clone()));
+    Ok(FinishedRun { report, kept: clone.kept, release })
 }
 
 /// Writes what it sees as it goes, so that a run that ends in an error still tells how far it came.

@@ -17,6 +17,7 @@ pub mod statement;
 mod stored_code;
 mod template;
 pub mod tokens;
+pub mod whole_rows;
 mod words;
 
 pub use cell::{Cell, Row};

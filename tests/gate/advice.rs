@@ -128,7 +128,7 @@ fn the_files_lock_timeout_does_not_cancel_a_concurrent_build() {
 fn lock_none() {
     assert!(
         unblocks_a_scan(MARIADB, "ALTER TABLE events ADD INDEX (code), ALGORITHM=COPY")
-            .ends_with("ADD INDEX (code), LOCK=NONE;\n")
+            .contains("ADD INDEX (code), LOCK=NONE;\n")
     );
 }
 
@@ -175,7 +175,7 @@ fn a_script_is_in_the_words_of_its_tool_and_passes_when_pasted() {
     for (tool, file, head) in and_in_matrix(
         [
             ("goose", "00001_a_step.sql", "-- +goose NO TRANSACTION\n"),
-            ("golang-migrate", "1_a_step.up.sql", "CREATE INDEX CONCURRENTLY"),
+            ("golang-migrate", "1_a_step.up.sql", "-- Builds the index"),
         ],
         ("dbmate", "20260101000001_a_step.sql", "-- migrate:up transaction:false\n"),
     ) {

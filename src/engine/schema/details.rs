@@ -23,6 +23,8 @@ pub struct RelationDetails {
     pub partition_condition: Option<String>,
     /// Its policies apply to the session's role.
     pub hides_rows: bool,
+    /// PostgreSQL's estimate, which a materialized view has too.
+    pub rows: u64,
     /// Of its own main file.
     pub pages: u64,
     /// PostgreSQL's, of every kind, in the order in which they were made.

@@ -32,6 +32,8 @@ pub struct Schema {
     pub routines: Vec<Routine>,
     /// The bodies of all routines that are written in SQL, trigger functions too, by their names in lower case.
     pub routine_bodies: HashMap<String, String>,
+    /// With `Extent::details`: the same of PostgreSQL's routines in other languages, whose strings may be SQL.
+    pub other_routine_bodies: HashMap<String, String>,
     pub invalid_indexes: Vec<TableName>,
     /// Of each table that has rows of its own, PostgreSQL's partitions too.
     pub storage: BTreeMap<TableName, Heap>,

@@ -27,14 +27,15 @@ impl MigrationsFolder {
             ));
         }
         Ok(match &options.paths[..] {
-            [file] if file.is_file() => Self {
-                root: file.parent().unwrap_or(Path::new("")).to_owned(),
-                only: file.file_name().map(|name| name.to_string_lossy().into_owned()),
-                is_several: false,
-            },
+            [file] if file.is_file() => Self::of_file(file),
             [folder] if folder.is_dir() => Self { root: folder.clone(), only: None, is_several: false },
             _ => Self { root: PathBuf::new(), only: None, is_several: true },
         })
+    }
+
+    pub(super) fn of_file(file: &Path) -> Self {
+        let only = file.file_name().map(|name| name.to_string_lossy().into_owned());
+        Self { root: file.parent().unwrap_or(Path::new("")).to_owned(), only, is_several: false }
     }
 
     pub(super) fn usable(self) -> Result<Self> {

@@ -22,16 +22,18 @@ use self::downs::Downs;
 use self::script::Script;
 use self::versions::Versions;
 use super::draft::Draft;
-use super::parsed::{Parsed, Verb};
+use super::operations::runs_code;
 use super::postgres;
 use super::refusal::refusal;
-use super::rewrite::{Part, Step};
+use super::rewrite::{Part, Step, comment};
+use super::row_change::is_idempotent;
 use super::sequence::is_setting;
 use super::source_file::SourceFile;
+use crate::fix::tools::{is_sent_whole, mark_of_line_splitter};
 use crate::migrations::{Migration, Plan, Tool, Wrapping};
 use crate::model::Flavour;
+use crate::sql::operation::Operation;
 use crate::sql::{Dialect, Effect, Statement};
-use crate::verdict::advice::{is_sent_whole, mark_of_line_splitter};
 
 pub struct LaidOut {
     pub changes: Changes,
@@ -76,6 +78,26 @@ pub fn lay_out(
     Ok(LaidOut { changes: layout.changes, names, notes })
 }
 
+/// The steps alone, as the text of one migration. None where the tool needs several.
+pub fn as_one_file(tool: Tool, dialect: Dialect, migration: &Migration, steps: &[Step]) -> Option<String> {
+    let mut layout = Layout { tool, dialect, changes: Changes::none(MigrationsFolder::of_file(&migration.path)) };
+    let [steps] = layout.cut(migration, steps).ok()?[..] else { return None };
+    let (mut head, tail) = match mark_of_line_splitter(tool) {
+        Some(mark) => (format!("-- {mark} Up\n"), ""),
+        None if tool == Tool::Dbmate => ("-- migrate:up\n".into(), "-- migrate:down\n"),
+        None => (String::new(), ""),
+    };
+    let has_no_transaction = layout.needs_commits(steps);
+    if has_no_transaction {
+        head = layout.switch_transaction_off(&head, migration.path.file_name()?.to_str()?).ok()?;
+    }
+    for file in layout.changes.listed() {
+        let (line, name) = (file.new.as_ref()?.lines().last()?, file.path.rsplit('/').next()?);
+        head += &comment(&format!("Put `{line}` in {name} beside this file."));
+    }
+    Some(head + &Script { tool, dialect, has_no_transaction, settings: &[], steps }.render() + tail)
+}
+
 /// A tool names a migration by its file or by its folder.
 fn name_of(migration: &Migration, own: &str, path: &str) -> String {
     let part = own.split('/').position(|part| part == migration.name);
@@ -97,11 +119,14 @@ impl Layout {
         self.dialect.0 == Flavour::Postgres
     }
 
+    fn needs_commits(&self, steps: &[Step]) -> bool {
+        self.is_postgres() && !matches!(steps, [only] if only.is_transaction)
+    }
+
     /// Groups the steps into files, so that a file that was interrupted can always be run again from its top.
     fn cut<'a>(&self, migration: &Migration, steps: &'a [Step]) -> Result<Vec<&'a [Step]>> {
         let (tool, name) = (self.tool, &migration.name);
-        let needs_commits = self.is_postgres() && !matches!(steps, [only] if only.is_transaction);
-        if migration.wrapping == Wrapping::Shared && needs_commits {
+        if migration.wrapping == Wrapping::Shared && self.needs_commits(steps) {
             return Err(refusal!(
                 "{tool} runs all pending migrations in one transaction, and the fix for {name} must commit as it goes; \
                  make that change in a deploy step of its own"
@@ -120,9 +145,7 @@ impl Layout {
         let files: Vec<_> = steps.chunk_by(goes_on).collect();
         let goes_on_after_one = stays_one_file && steps.iter().rev().skip(1).any(|step| !step.is_repeatable);
         let is_harmful_twice = |statement: &&Statement| {
-            let parsed = Parsed::new(self.dialect, &statement.sql);
-            let is_idempotent = matches!(parsed.verb, Verb::Update | Verb::Delete) && parsed.is_idempotent();
-            parsed.begins_with_any(&["insert", "update", "merge", "with", "replace", "do", "call"]) && !is_idempotent
+            statement.operations().any(|it| runs_code(it) || (it.writes_rows() && !is_idempotent(it)))
         };
         let mut work = migration.statements.iter().filter(|it| it.effect != Effect::Ends);
         if let Some(statement) =
@@ -157,9 +180,10 @@ impl Layout {
         let first = name_of(migration, &self.changes.folder.relative(&migration.path)?, &paths[0]);
         let has_down_file = down_path(tool, &paths[0]).is_some_and(|down| self.changes.has(&down));
         let down_file = down_path(tool, &paths[0]).and_then(|path| Some((self.changes.text(&path)?, path)));
-        let authors_down = self.dialect.tokens(down_file.as_ref().map_or(&source.down, |(text, _)| text));
+        let authors_down = self.dialect.parse_code(down_file.as_ref().map_or(&source.down, |(text, _)| text)).inner;
         // No other statement may share a query with `CONCURRENTLY`.
-        let needs_all_steps = moves_rows && !authors_down.is_empty() && !authors_down.contains(&["concurrently"]);
+        let needs_all_steps =
+            moves_rows && !authors_down.is_empty() && !authors_down.iter().any(Operation::is_concurrent);
         let downs = Downs { first: &first, count, needs_all_steps };
         if let Some((text, path)) = &down_file {
             self.changes.write(path, downs.of_first_step(text), false)?;
@@ -169,8 +193,7 @@ impl Layout {
             migration.wrapping == Wrapping::None && matches!(tool, Tool::Goose | Tool::Diesel | Tool::Flyway);
         let mut settings: Vec<Part> = Vec::new();
         for (at, (steps, path)) in files.iter().zip(paths).enumerate() {
-            let is_one_transaction = matches!(steps, [only] if only.is_transaction);
-            let has_no_transaction = (self.is_postgres() && !is_one_transaction) || (had_no_transaction && at == 0);
+            let has_no_transaction = self.needs_commits(steps) || (had_no_transaction && at == 0);
             let nothing = downs.of_step(at);
             let opening = match at {
                 0 => match source.comments.first().filter(|own| !own.is_empty()) {

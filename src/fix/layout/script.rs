@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use crate::fix::rewrite::{Part, Step, terminated};
+use crate::fix::tools::as_one_statement;
 use crate::migrations::Tool;
 use crate::model::Flavour;
 use crate::sql::Dialect;
-use crate::verdict::advice::as_one_statement;
 
 pub struct Script<'a> {
     pub tool: Tool,

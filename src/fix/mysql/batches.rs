@@ -5,7 +5,8 @@
 
 use super::procedure::{LOCK_ERRORS, block, nested, noted, stop_if, when, wrapped};
 use super::script::Script;
-use super::table::{Column, Key};
+use super::table::Key;
+use crate::engine::Column;
 use crate::sql::mysql::quote;
 use crate::support::text::listed;
 
@@ -38,7 +39,8 @@ impl Batches<'_> {
     /// Spelled out, since a comparison of rows does not use the index for a range. `last` is for the last column.
     fn compared(&self, prefix: &str, last: &str, variable: &str) -> String {
         let key = self.columns();
-        let term = |at: usize, operator: &str| format!("{prefix}{} {operator} _{variable}_{}", key[at].sql, at + 1);
+        let term =
+            |at: usize, operator: &str| format!("{prefix}{} {operator} _{variable}_{}", key[at].details.sql, at + 1);
         let case = |at: usize| {
             let own = term(at, if at + 1 == key.len() { last } else { &last[..1] });
             (0..at).map(|earlier| term(earlier, "=")).chain([own]).collect::<Vec<_>>().join(" AND ")
@@ -63,8 +65,9 @@ impl Batches<'_> {
 
     /// With `more` columns. Its one row comes when the script has made all that its batches need.
     pub fn create_progress(&self, more: &[&str]) -> String {
-        let bound =
-            |(at, column): (usize, &&Column)| format!("next_{0} {1} NULL, end_{0} {1} NULL", at + 1, column.type_sql);
+        let bound = |(at, column): (usize, &&Column)| {
+            format!("next_{0} {1} NULL, end_{0} {1} NULL", at + 1, column.details.type_sql)
+        };
         let own = ["id TINYINT PRIMARY KEY", "stage VARCHAR(10) NOT NULL"].iter().chain(more).map(|it| it.to_string());
         let columns = wrapped(own.chain(self.columns().iter().enumerate().map(bound)), ", ");
         format!("CREATE TABLE IF NOT EXISTS {} (\n    {columns}\n) ENGINE = InnoDB", self.script.helper("progress"))
@@ -74,11 +77,11 @@ impl Batches<'_> {
     /// Rows beyond the last key that it finds at its first start are written after it.
     pub fn run(&self, access: Access, statements: Vec<String>) -> String {
         let (table, progress) = (self.script.table.sql(), self.script.helper("progress"));
-        let key = listed(self.columns().iter().map(|column| &column.sql));
-        let descending = listed(self.columns().iter().map(|column| format!("{} DESC", column.sql)));
+        let key = listed(self.columns().iter().map(|column| &column.details.sql));
+        let descending = listed(self.columns().iter().map(|column| format!("{} DESC", column.details.sql)));
         let [first, last, next, end] = ["_first", "_last", "_next", "_end"].map(|name| listed(self.numbered(name)));
         let declare = |(at, column): (usize, &&Column)| {
-            format!("DECLARE _first_{0}, _last_{0}, _next_{0}, _end_{0} {1}", at + 1, column.type_sql)
+            format!("DECLARE _first_{0}, _last_{0}, _next_{0}, _end_{0} {1}", at + 1, column.details.type_sql)
         };
         let (size, most) = (self.size, self.script.settings.attempts() * 20);
         let find = |into: &str, from: String, skip: &str| {
@@ -149,7 +152,7 @@ impl Batches<'_> {
             Access::Read => "FOR SHARE",
         };
         let select = format!("SELECT COUNT(*) INTO _count FROM {} {}", self.script.table.sql(), self.index_hint());
-        let is_first = |(at, column): (usize, &&Column)| format!("{} = _first_{}", column.sql, at + 1);
+        let is_first = |(at, column): (usize, &&Column)| format!("{} = _first_{}", column.details.sql, at + 1);
         let first = wrapped(self.columns().iter().enumerate().map(is_first), " AND ");
         let rest = format!("{select}\nWHERE {} {lock}", self.range(""));
         [

@@ -1,6 +1,6 @@
 //! A column's value on its way from the table to the shadow.
 
-use super::table::Column;
+use crate::engine::Column;
 
 const INTEGERS: &[&str] = &["tinyint", "smallint", "mediumint", "int", "bigint"];
 
@@ -10,37 +10,32 @@ pub struct Conversion<'a> {
     pub new: &'a Column,
 }
 
-impl Column {
-    /// Its type's first word.
-    fn kind(&self) -> &str {
-        self.type_sql.split(['(', ' ']).next().unwrap_or_default()
-    }
+/// Its type's first word.
+fn kind(column: &Column) -> &str {
+    column.details.type_sql.split(['(', ' ']).next().unwrap_or_default()
+}
 
-    /// The length or precision, with its brackets.
-    fn size(&self) -> &str {
-        let rest = self.type_sql.get(self.kind().len()..).unwrap_or_default();
-        rest.split_inclusive(')').next().filter(|size| size.starts_with('(')).unwrap_or_default()
-    }
+/// The length or precision, with its brackets.
+fn size(column: &Column) -> &str {
+    let rest = column.type_name.get(kind(column).len()..).unwrap_or_default();
+    rest.split_inclusive(')').next().filter(|size| size.starts_with('(')).unwrap_or_default()
+}
 
-    /// Whether `own`, which names it, has the value that an expression would give it.
-    pub fn holds(&self, own: &str, expression: &str) -> String {
-        Conversion { old: &Self { type_sql: String::new(), ..self.clone() }, new: self }.is_same(own, expression)
-    }
-
-    fn is_text(&self) -> bool {
-        !self.collation.is_empty()
-    }
+/// Whether `own`, which names the column, has the value that an expression would give it.
+pub fn holds(column: &Column, own: &str, expression: &str) -> String {
+    Conversion { old: &Column { collation: column.collation.clone(), ..Column::default() }, new: column }
+        .is_same(own, expression)
 }
 
 impl Conversion<'_> {
     pub fn depends_on_the_time_zone(self) -> bool {
-        (self.old.kind() == "timestamp") != (self.new.kind() == "timestamp")
+        (kind(self.old) == "timestamp") != (kind(self.new) == "timestamp")
     }
 
     /// What a trigger writes. It runs in the application's session, whose time zone it must not change, since an error
     /// would leave that changed. `CONVERT_TZ` makes NULL of a zero date.
     pub fn in_time_zone(self, value: &str, zone: &str) -> String {
-        match self.old.kind() {
+        match kind(self.old) {
             _ if !self.depends_on_the_time_zone() => value.to_owned(),
             "timestamp" => format!("COALESCE(CONVERT_TZ({value}, @@time_zone, {zone}), {value})"),
             _ => format!("COALESCE(CONVERT_TZ({value}, {zone}, @@time_zone), {value})"),
@@ -50,16 +45,20 @@ impl Conversion<'_> {
     /// The old value as the new column holds it, and as its index can look it up.
     pub fn cast(self, value: &str) -> String {
         let Self { old, new } = self;
-        let (size, is_integer) = (new.size(), INTEGERS.contains(&new.kind()));
-        match new.kind() {
-            _ if old.type_sql == new.type_sql => value.to_owned(),
-            _ if new.is_text() && old.collation == new.collation => value.to_owned(),
-            _ if new.is_text() => format!("CONVERT({value} USING {}) COLLATE {}", new.character_set, new.collation),
-            _ if is_integer && INTEGERS.contains(&old.kind()) => value.to_owned(),
-            _ if is_integer && matches!(old.kind(), "float" | "double") => format!("ROUND({value})"),
+        let (size, is_integer) = (size(new), INTEGERS.contains(&kind(new)));
+        match kind(new) {
+            _ if old.details.type_sql == new.details.type_sql => value.to_owned(),
+            _ if new.collation.is_some() && old.collation == new.collation => value.to_owned(),
+            _ if new.collation.is_some() => format!(
+                "CONVERT({value} USING {}) COLLATE {}",
+                new.details.character_set,
+                new.collation.as_deref().unwrap_or_default()
+            ),
+            _ if is_integer && INTEGERS.contains(&kind(old)) => value.to_owned(),
+            _ if is_integer && matches!(kind(old), "float" | "double") => format!("ROUND({value})"),
             _ if is_integer => format!("CAST({value} AS DECIMAL(30))"),
             "decimal" | "binary" | "date" | "time" | "datetime" | "json" => {
-                format!("CAST({value} AS {}{size})", new.kind().to_uppercase())
+                format!("CAST({value} AS {}{size})", kind(new).to_uppercase())
             }
             "timestamp" => format!("CAST({value} AS DATETIME{size})"),
             "float" if size.is_empty() => format!("CAST({value} AS FLOAT)"),
@@ -72,15 +71,15 @@ impl Conversion<'_> {
     pub fn is_same(self, copy: &str, source: &str) -> String {
         let Self { old, new } = self;
         let bytes = |text: &str| format!("CAST(CONVERT({text} USING utf8mb4) AS BINARY)");
-        let is_changed = old.type_sql != new.type_sql;
-        match new.kind() {
+        let is_changed = old.details.type_sql != new.details.type_sql;
+        match kind(new) {
             "timestamp" if !is_changed => format!("UNIX_TIMESTAMP({copy}) <=> UNIX_TIMESTAMP({source})"),
-            "enum" | "set" if is_changed && !old.is_text() => format!("{copy} + 0 <=> {source}"),
+            "enum" | "set" if is_changed && old.collation.is_none() => format!("{copy} + 0 <=> {source}"),
             "enum" | "set" if is_changed => format!("{copy} <=> {}", self.cast(source)),
-            _ if !new.is_text() => format!("{copy} <=> {}", self.cast(source)),
+            _ if new.collation.is_none() => format!("{copy} <=> {}", self.cast(source)),
             _ if !is_changed => format!("CAST({copy} AS BINARY) <=> CAST({source} AS BINARY)"),
             kind => {
-                let source = if old.is_text() { source.to_owned() } else { self.cast(source) };
+                let source = if old.collation.is_some() { source.to_owned() } else { self.cast(source) };
                 let source = if kind == "char" { format!("RTRIM({source})") } else { source };
                 format!("{} <=> {}", bytes(copy), bytes(&source))
             }

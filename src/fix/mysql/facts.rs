@@ -2,15 +2,18 @@
 
 use anyhow::Result;
 
-use super::change::Change;
+use super::change::{Change, needs_no_lock};
 use super::fingerprint::Fingerprint;
-use super::table::{Table, read, stored_code, texts};
+use super::table::Table;
 use crate::engine::Client;
-use crate::fix::parsed::Parsed;
+use crate::fix::operations::{Rename, target};
 use crate::model::TableName;
 use crate::rehearsal::Work;
+use crate::sql::Statement;
 use crate::sql::mysql::quote;
+use crate::sql::operation::Name;
 
+#[derive(Default)]
 pub struct Facts {
     pub before: Table,
     pub after: Table,
@@ -27,23 +30,19 @@ pub struct Facts {
 
 impl Facts {
     /// None where the statement's table is not there.
-    pub async fn before(session: &mut dyn Client, statement: &Parsed<'_>) -> Result<Option<Self>> {
-        let names: Vec<_> = statement.table_tokens().iter().filter_map(|token| token.name()).collect();
-        let current = texts(session, "SELECT DATABASE()").await?.concat().concat();
+    pub async fn before(session: &mut dyn Client, table: &Name, statement: &Statement) -> Result<Option<Self>> {
+        let current = session.texts("SELECT DATABASE()").await?.concat().concat();
         let has_current_database = !current.is_empty();
-        let (name, prefix) = match names[..] {
-            [schema, table] => (TableName { schema: schema.into(), table: table.into() }, quote(schema) + "."),
-            [table] => (TableName { schema: current, table: table.into() }, String::new()),
-            _ => return Ok(None),
-        };
-        let Some(before) = read(session, name, prefix).await? else { return Ok(None) };
-        let change = Change::try_out(session, statement, &before).await?;
-        let fingerprint = Fingerprint::take(session, statement, &before).await?;
-        let stored_code = match statement.rename() {
+        let prefix = table.schema.as_ref().map(|schema| quote(schema) + ".").unwrap_or_default();
+        let name = TableName { schema: table.schema.clone().unwrap_or(current), table: table.name.clone() };
+        let Some(before) = Table::read(session, name, prefix).await? else { return Ok(None) };
+        let change = Change::try_out(session, statement.operation(), &before).await?;
+        let fingerprint = Fingerprint::take(session, statement.operation(), &before).await?;
+        let stored_code = match Rename::of(statement.operation()) {
             Some(_) => stored_code(session, &before.name).await?,
             None => Vec::new(),
         };
-        let isolation = texts(session, "SHOW SESSION VARIABLES LIKE 'innodb_snapshot_isolation'").await?.concat();
+        let isolation = session.texts("SHOW SESSION VARIABLES LIKE 'innodb_snapshot_isolation'").await?.concat();
         Ok(Some(Self {
             after: before.clone(),
             before,
@@ -56,9 +55,16 @@ impl Facts {
         }))
     }
 
+    /// For a statement that was not watched. None unless it asks for a lock or a copy that its change does not need.
+    pub fn predict(statement: &Statement) -> Option<Self> {
+        let operation = target(statement).map(|_| statement.operation())?;
+        let change = Change::of(operation).filter(|it| it.asks_to_block && needs_no_lock(operation))?;
+        Some(Self { change: Some(Change::without_a_lock(change)), ..Self::default() })
+    }
+
     pub async fn after(&mut self, session: &mut dyn Client, work: Work) -> Result<()> {
         self.work = work;
-        if let Some(after) = read(session, self.before.name.clone(), self.before.prefix.clone()).await? {
+        if let Some(after) = Table::read(session, self.before.name.clone(), self.before.prefix.clone()).await? {
             self.after = after;
         }
         Ok(())
@@ -68,4 +74,15 @@ impl Facts {
     pub fn work_on_all_rows(&self) -> Work {
         Work { rows: self.before.rows.max(1000), ..self.work }
     }
+}
+
+/// The schema has neither the events nor, for one table, the triggers of the others.
+async fn stored_code(session: &mut dyn Client, table: &TableName) -> Result<Vec<(String, String)>> {
+    let query = "SELECT LOWER(routine_type), routine_name, routine_definition FROM information_schema.routines
+                 WHERE routine_schema NOT IN ('sys', 'mysql');
+                 SELECT 'trigger', trigger_name, action_statement FROM information_schema.triggers;
+                 SELECT 'event', event_name, event_definition FROM information_schema.events";
+    let rows = session.texts(query).await?.into_iter().filter_map(|row| <[String; 3]>::try_from(row).ok());
+    let own = rows.filter(|[.., body]| body.to_lowercase().contains(&table.table.to_lowercase()));
+    Ok(own.map(|[kind, name, body]| (format!("the {kind} {name}"), body)).collect())
 }

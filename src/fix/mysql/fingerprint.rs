@@ -2,10 +2,11 @@
 
 use anyhow::Result;
 
-use super::table::{Table, texts};
+use super::table::Table;
 use crate::engine::Client;
-use crate::fix::parsed::{Parsed, Rename, Verb};
+use crate::fix::operations::Rename;
 use crate::sql::mysql::literal;
+use crate::sql::operation::Operation;
 use crate::support::text::listed;
 
 /// The plain client strips a trigger's comments, so they do not count. The group is quoted text, which stays.
@@ -27,19 +28,17 @@ pub struct Fingerprint {
 
 impl Fingerprint {
     /// None on a server that is too old for the query.
-    pub async fn take(session: &mut dyn Client, statement: &Parsed<'_>, table: &Table) -> Result<Option<Self>> {
-        let renamed = match statement.rename() {
-            Some(Rename::Column { old, new }) => [old, new].into_iter().filter_map(|it| it.name()).collect(),
-            _ => Vec::new(),
-        };
+    pub async fn take(session: &mut dyn Client, operation: &Operation, table: &Table) -> Result<Option<Self>> {
+        let columns = Rename::of(operation).and_then(|it| Some([it.column?, it.to]));
+        let renamed: Vec<_> = columns.into_iter().flatten().map(|it| it.name.as_str()).collect();
         let copied = renamed.first().map(|old| literal(old));
-        let stays = matches!(statement.verb, Verb::Update | Verb::Delete) || !renamed.is_empty();
+        let stays = operation.writes_rows() || !renamed.is_empty();
         let in_place = table.key_shared_with(table).ok().filter(|_| stays).map(|key| {
             let columns = key.columns.iter().map(|column| column.name.as_str()).chain(renamed);
             (columns.map(literal).collect(), literal(key.index))
         });
         let mut fingerprint = Self { in_place, copied, value: String::new() };
-        let version = texts(session, "SELECT VERSION()").await?.concat().concat();
+        let version = session.texts("SELECT VERSION()").await?.concat().concat();
         let Ok(rows) = session.rows(&fingerprint.query(table, version.contains("MariaDB"), "TRUE", "")).await? else {
             return Ok(None);
         };

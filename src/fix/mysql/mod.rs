@@ -24,19 +24,20 @@ pub use facts::Facts;
 pub use online::retried;
 pub use percona::OnlineSchemaChange;
 
-use super::parsed::Verb;
+use super::operations::Rename;
 use super::request::Request;
 use super::rewrite::Rewritten;
 use super::suspects::Charge;
+use crate::sql::operation::Operation;
 
 pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
-    let statement = &request.statement;
-    let rewrite = match (statement.verb, statement.rename()) {
+    let operation = request.statement.operation();
+    let rewrite = match (operation, Rename::of(operation)) {
         (_, Some(rename)) if request.is(Charge::Breaks) => Some(rename::expand(request, facts, &rename)?),
-        (Verb::Update | Verb::Delete, _) if request.is_slow_with(facts.work.rows) => {
+        (Operation::Update(_) | Operation::Delete(_), _) if request.is_slow_with(facts.work.rows) => {
             Some(row_change::rewrite(request, facts)?)
         }
-        (Verb::AlterTable | Verb::CreateIndex, None) => match &facts.change {
+        (Operation::AlterTable(_) | Operation::CreateIndex(_), None) => match &facts.change {
             Some(change) if change.online.is_some() => online::rewrite(request, facts, change),
             Some(change) if request.is_slow_with(facts.before.rows) => {
                 Some(shadow_table::rewrite(request, facts, change)?)

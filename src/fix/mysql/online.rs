@@ -13,7 +13,7 @@ use crate::fix::suspects::Charge;
 pub fn rewrite(request: &Request, facts: &Facts, change: &Change) -> Option<Rewrite> {
     let blocks = change.asks_to_block && request.is_slow_with(facts.before.rows);
     let option = change.online.filter(|_| blocks || request.is(Charge::Queued) || request.is(Charge::Slow))?;
-    let sql = format!("ALTER TABLE {} {}, {option}", request.statement.table(), change.actions);
+    let sql = format!("ALTER TABLE {} {}, {option}", request.statement.operation().table()?.text, change.actions);
     let summary = format!("runs with {option}, and waits for its lock in short attempts");
     Some(Rewrite { summary, ..retried(request.settings, &sql) })
 }

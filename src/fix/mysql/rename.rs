@@ -2,28 +2,27 @@
 //! later release takes that away again and makes the author's own change.
 
 use super::batches::{Access, Batches};
+use super::conversion::holds;
 use super::facts::Facts;
 use super::procedure::{DIALECT, block, noted, stop_if, when};
 use super::script::{STAGE, Script};
-use super::table::{Column, ColumnDefault, Table};
-use crate::fix::parsed::Rename;
+use super::table::Table;
+use crate::engine::Column;
+use crate::fix::operations::Rename;
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Expansion, Part, Rewrite, Step, derived_sql};
-use crate::fix::whole_rows::{Code, dependence};
 use crate::sql::mysql::literal;
-use crate::sql::tokens::Token;
+use crate::sql::operation::{Expression, Name};
+use crate::sql::whole_rows::{Code, dependence};
 use crate::support::text::listed;
 
 pub fn expand(request: &Request, facts: &Facts, rename: &Rename) -> Result<Rewrite, String> {
-    let (column, new) = match rename {
-        Rename::Table { new } => (None, new),
-        Rename::Column { old, new } => (old.name(), new),
-    };
+    let (column, new) = (rename.column.map(|old| old.name.as_str()), rename.to);
     let (rewrite, contract) = match column {
-        None => view(facts, new.text),
+        None => view(facts, &new.text),
         Some(old) => copy_of_column(request, facts, old, new)?,
     };
-    let (table, new_name) = (facts.before.name.clone(), new.name().unwrap_or_default().to_owned());
+    let (table, new_name) = (facts.before.name.clone(), new.name.clone());
     let expansion = Expansion { table, column: column.map(str::to_owned), new_name, contract };
     Ok(Rewrite { expansion: Some(expansion), ..rewrite })
 }
@@ -47,7 +46,7 @@ fn view(facts: &Facts, new: &str) -> (Rewrite, Vec<String>) {
 
 /// Only a write by a statement fires a trigger.
 fn can_be_kept_in_step<'a>(table: &'a Table, old: &str) -> Result<&'a Column, String> {
-    let column = table.column(old).filter(|it| !it.is_generated && !it.is_counter && !it.follows_the_clock);
+    let column = table.column(old).filter(|it| !it.is_generated && !it.is_counter() && !it.is_set_on_update);
     let column = column.ok_or("a trigger cannot keep a generated, AUTO_INCREMENT or ON UPDATE column in step")?;
     let mut keys = table.foreign_keys.iter().filter(|key| key.sets_its_columns());
     if let Some(key) = keys.find(|key| key.columns.contains(&column.name)) {
@@ -69,11 +68,11 @@ fn check_positional_code(request: &Request, facts: &Facts) -> Result<(), String>
     }
 }
 
-fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &Token) -> Result<(Rewrite, Vec<String>), String> {
+fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &Name) -> Result<(Rewrite, Vec<String>), String> {
     let (script, table) = (Script::new(request, facts)?, &facts.before);
     let column = can_be_kept_in_step(table, old)?;
     check_positional_code(request, facts)?;
-    let (name, old, new_name, new) = (table.sql(), &column.sql, new.name().unwrap_or_default(), new.text);
+    let (name, old, new_name, new) = (table.sql(), &column.details.sql, &new.name, &new.text);
     let [on_insert, on_update] = ["insert", "update"].map(|event| script.helper(event));
     let trigger = |own: &str, event: &str, is_set: &str| {
         let body =
@@ -81,14 +80,12 @@ fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &Token) -> R
         format!("CREATE TRIGGER IF NOT EXISTS {own} BEFORE {event} ON {name} FOR EACH ROW\n{}", block(&body))
     };
     // An insert that leaves the copy at its default has written the old name, or neither.
-    let (default, is_given) = match &column.default {
-        ColumnDefault::Constant(value) if !column.is_required => {
-            (format!(" DEFAULT {value}"), format!("NOT ({})", column.holds(&format!("NEW.{new}"), value)))
+    let (default, is_given) = match table.default_of(column).filter(|_| column.is_nullable) {
+        Some(Expression { text, words, .. }) if words.is_empty() && !text.starts_with('(') => {
+            (format!(" DEFAULT {text}"), format!("NOT ({})", holds(column, &format!("NEW.{new}"), text)))
         }
-        ColumnDefault::Expression if !column.is_required => {
-            return Err("a trigger could not tell a NULL that is written to the copy from its default".into());
-        }
-        _ => (String::new(), format!("NEW.{new} IS NOT NULL")),
+        Some(_) => return Err("a trigger could not tell a NULL that is written to the copy from its default".into()),
+        None => (String::new(), format!("NEW.{new} IS NOT NULL")),
     };
     let is_changed =
         format!("NOT (NEW.{new} <=> OLD.{new} AND CAST(NEW.{new} AS BINARY) <=> CAST(OLD.{new} AS BINARY))");
@@ -102,8 +99,8 @@ AND table_name = {} AND column_name = {})",
         literal(&table.name.table),
         literal(new_name)
     );
-    let add =
-        script.retried(&format!("ALTER TABLE {name} ADD COLUMN {new} {} NULL{default}, LOCK=NONE", column.type_sql));
+    let add = script
+        .retried(&format!("ALTER TABLE {name} ADD COLUMN {new} {} NULL{default}, LOCK=NONE", column.details.type_sql));
     let prepare = [
         script.guard(),
         script.check_rights(&["CREATE", "DROP", "ALTER", "SELECT", "INSERT", "UPDATE", "TRIGGER"], None),
@@ -118,7 +115,7 @@ AND table_name = {} AND column_name = {})",
     ];
     start.extend(triggers.iter().filter(|_| script.is_mariadb()).map(|sql| script.retried(sql)));
     start.extend(["COMMIT".to_owned(), "SET @gate_is_started = TRUE".to_owned()]);
-    let clocks = table.columns.iter().filter(|it| it.follows_the_clock).map(|it| format!(", {0} = {0}", it.sql));
+    let clocks = table.columns.iter().filter(|it| it.is_set_on_update).map(|it| format!(", {0} = {0}", it.details.sql));
     let fill = format!("UPDATE {name} SET {new} = {old}{}\nWHERE {}", clocks.collect::<String>(), batches.range(""));
     let fill = vec![
         STAGE.to_owned(),
@@ -165,6 +162,6 @@ AND table_name = {} AND column_name = {})",
         ..Rewrite::default()
     };
     let mut contract = vec![format!("LOCK TABLES {name} WRITE")];
-    contract.extend(drop("").into_iter().chain([request.statement.whole().to_owned(), "UNLOCK TABLES".to_owned()]));
+    contract.extend(drop("").into_iter().chain([request.statement.text().to_owned(), "UNLOCK TABLES".to_owned()]));
     Ok((rewrite, contract))
 }

@@ -1,26 +1,30 @@
 //! A large `UPDATE` or `DELETE`, in batches.
 
 use super::batches::{Access, Batches};
+use super::conversion::holds;
 use super::facts::Facts;
 use super::procedure::{attempts, block, noted, when};
-use super::script::{STAGE, Script, assigns_a_variable};
+use super::script::{STAGE, Script};
 use super::table::Table;
 use crate::fix::keys::{is_surrogate, why_not_over_a_natural_key};
-use crate::fix::parsed::{Assignment, Parsed, RowChange, outer, split_at_commas};
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Placement, Rewrite};
+use crate::fix::row_change::{RowChange, is_idempotent};
+use crate::sql::Statement;
+use crate::sql::mysql::user_variables::carries_a_value;
+use crate::sql::operation::{Assignment, Operation};
 use crate::support::text::listed;
 
 pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {
-    let (script, statement, table) = (Script::new(request, facts)?, &request.statement, &facts.before);
+    let (script, statement, table) = (Script::new(request, facts)?, request.statement, &facts.before);
     let mut key = table.key_shared_with(table)?;
-    let change = statement.row_change(&key.columns.iter().map(|it| it.name.as_str()).collect::<Vec<_>>())?;
-    let is_natural = !key.columns.first().is_some_and(|first| is_surrogate(&first.name, first.is_counter));
-    if assigns_a_variable(statement.whole()) {
+    let change = RowChange::of(statement, &key.columns.iter().map(|it| it.name.as_str()).collect::<Vec<_>>())?;
+    let is_natural = !key.columns.first().is_some_and(|first| is_surrogate(&first.name, first.is_counter()));
+    if carries_a_value(statement.text()) {
         return Err("it carries a value from row to row, which would be lost after an interruption".into());
-    } else if sets_another_table(statement, table, change.alias) {
-        return Err("it sets a column of another table, whose rows several batches could meet".into());
-    } else if is_natural && !statement.is_idempotent() {
+    } else if changes_another_table(statement, table) {
+        return Err("it changes another table too, whose rows several batches could meet".into());
+    } else if is_natural && !is_idempotent(statement.operation()) {
         return Err(why_not_over_a_natural_key(&table.name.table, &listed(key.columns.iter().map(|it| &it.name))));
     } else if !is_natural {
         key.columns.truncate(1);
@@ -62,26 +66,27 @@ pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {
     })
 }
 
-fn sets_another_table(statement: &Parsed, table: &Table, alias: &str) -> bool {
-    let rest = statement.rest();
-    let list = outer(rest, &["set"]).and_then(|set| rest.get(set + 1..outer(rest, &["where"]).unwrap_or(rest.len())));
-    split_at_commas(list.unwrap_or_default()).into_iter().any(|assignment| {
-        match assignment.split(|token| token.is("=")).next().unwrap_or_default() {
-            [.., owner, _, _] => owner.text.trim_matches('`') != alias.trim_matches('`'),
-            [column] => column.name().is_none_or(|name| table.column(name).is_none()),
-            _ => true,
-        }
-    })
+/// The parser gives a column with no qualifier to each of the joined tables.
+fn changes_another_table(statement: &Statement, table: &Table) -> bool {
+    let is_foreign = |it: &Assignment| table.column(&it.column.name).is_none();
+    let is_qualified = |it: &Assignment| it.column.schema.is_some();
+    let changes_rows = |other: &Operation| match other {
+        Operation::Update(update) => update.assignments.iter().any(|it| is_qualified(it) || is_foreign(it)),
+        other => other.writes_rows(),
+    };
+    statement.parsed.inner.iter().any(changes_rows)
 }
 
 /// Under `READ COMMITTED` the server keeps no lock on a row that does not match. A value is worked out only for a row
 /// that meets the statement's own condition, since for another that may fail.
 fn sweep(script: &Script, change: &RowChange) -> String {
-    let differs = |Assignment { column, value }: &Assignment| {
-        let column = script.table.column(column)?;
-        let differs =
-            format!("NOT ({})", column.holds(&format!("{}.{}", change.alias, column.sql), &format!("({value})")));
-        Some(change.condition.map_or(differs.clone(), |condition| format!("IF({condition}, {differs}, FALSE)")))
+    let differs = |Assignment { column, value, .. }: &Assignment| {
+        let (column, value) = (script.table.column(&column.name)?, &value.text);
+        let differs = format!(
+            "NOT ({})",
+            holds(column, &format!("{}.{}", change.alias, column.details.sql), &format!("({value})"))
+        );
+        Some(change.rows.condition.as_ref().map_or(differs.clone(), |it| format!("IF({}, {differs}, FALSE)", it.text)))
     };
     let statements = [
         "COMMIT; SET TRANSACTION ISOLATION LEVEL READ COMMITTED".to_owned(),

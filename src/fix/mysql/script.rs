@@ -12,28 +12,14 @@ use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Step, derived_name, derived_sql};
 use crate::fix::settings::Settings;
 use crate::model::Flavour;
-use crate::sql::Words;
+use crate::sql::Identifiers;
 use crate::sql::mysql::literal;
 
 /// A procedure's variable hides a column of the same name.
-const VARIABLES: &[&str] = &[
-    "_attempt",
-    "_copied",
-    "_count",
-    "_end_",
-    "_failures",
-    "_first_",
-    "_last_",
-    "_rejected",
-    "_next",
-    "_next_",
-    "_row",
-    "_rows",
-    "_same",
-    "_size",
-    "_skip",
-    "_stage",
-];
+const VARIABLES: &str = "_attempt _copied _count _failures _next _rejected _row _rows _same _size _skip _stage";
+/// There is one of each for every column of the key, with its number.
+const KEY_VARIABLES: &str = "_end _first _last _next";
+const MOST_KEY_COLUMNS: usize = 32;
 
 const LONGEST_STEM: usize = 33;
 
@@ -51,14 +37,14 @@ pub struct Script<'a> {
 impl<'a> Script<'a> {
     pub fn new(request: &'a Request, facts: &'a Facts) -> Result<Self, String> {
         let (settings, table) = (request.settings, &facts.before);
-        let own = table.columns.iter().chain(&facts.after.columns).map(|column| column.name.as_str());
-        let is_variable = |name: &&str| {
-            let name = name.to_lowercase();
-            VARIABLES.iter().any(|it| name == *it || (it.ends_with('_') && name.starts_with(it)))
-        };
-        if let Some(name) = own.chain(request.statement.tokens.iter().filter_map(|it| it.name())).find(is_variable) {
+        let (named, columns) = (Identifiers::of([request.statement]), table.columns.iter().chain(&facts.after.columns));
+        let is_taken =
+            |name: &String| named.contains(name) || columns.clone().any(|it| it.name.eq_ignore_ascii_case(name));
+        let numbered = |stem| (1..=MOST_KEY_COLUMNS).map(move |at| format!("{stem}_{at}"));
+        let mut variables = VARIABLES.split(' ').map(str::to_owned).chain(KEY_VARIABLES.split(' ').flat_map(numbered));
+        if let Some(name) = variables.find(is_taken) {
             return Err(format!("the script's variable {name} would hide the column of that name"));
-        } else if !table.is_innodb || !facts.after.is_innodb {
+        } else if !table.is_innodb() || !facts.after.is_innodb() {
             return Err(format!("{} is not InnoDB, so a batch could not commit as one", table.name.table));
         }
         let mut session = Session::with_timeouts(settings);
@@ -236,9 +222,4 @@ impl<'a> Script<'a> {
         let progress = format!("DROP TABLE IF EXISTS {}", self.helper("progress"));
         [progress].into_iter().chain(procedures.iter().map(Procedure::dropped)).collect()
     }
-}
-
-/// Whether some SQL keeps a value from one row to the next, which a second run would not have.
-pub fn assigns_a_variable(sql: &str) -> bool {
-    DIALECT.tokens(sql).contains(&[":", "="]) || Words::in_text(sql).have("last_insert_id")
 }

@@ -5,10 +5,10 @@ use super::facts::Facts;
 use super::procedure::{noted, stop_if, when, wrapped};
 use super::script::Script;
 use super::shadow_foreign_keys::{keep_index, unchecked};
-use super::table::ForeignKey;
+use super::table::DefinedKey;
 use crate::sql::mysql::{literal, quote};
 
-pub fn all(facts: &Facts) -> impl Iterator<Item = &ForeignKey> {
+pub fn all(facts: &Facts) -> impl Iterator<Item = &DefinedKey> {
     facts.after.foreign_keys.iter().filter(|key| facts.before.foreign_keys.iter().all(|old| old.name != key.name))
 }
 
@@ -44,8 +44,8 @@ pub fn take_back(script: &Script) -> Option<String> {
 }
 
 pub fn add(script: &Script) -> Option<String> {
-    let add = |key: &ForeignKey| {
-        let is_own_parent = key.points_at(&script.table.name.schema, &script.table.name);
+    let add = |key: &DefinedKey| {
+        let is_own_parent = key.parent == script.table.name;
         let definition =
             if is_own_parent { key.pointed_at(&quote(&script.helper_name("shadow"))) } else { key.definition.clone() };
         let changes = keep_index(key).into_iter().chain([format!("ADD CONSTRAINT {} {definition}", quote(&key.name))]);
@@ -56,7 +56,7 @@ pub fn add(script: &Script) -> Option<String> {
 
 /// For the rows from before that. It needs `_count`.
 pub fn check_rows(script: &Script) -> Vec<String> {
-    let check = |key: &ForeignKey| {
+    let check = |key: &DefinedKey| {
         let pairs = key.columns.iter().zip(&key.parent_columns);
         let query = format!(
             "SELECT COUNT(*) INTO _count FROM {} AS child

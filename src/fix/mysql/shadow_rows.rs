@@ -5,6 +5,7 @@ use super::conversion::Conversion;
 use super::procedure::{LOCK_ERRORS, block, hanging, nested, noted, stop, when, wrapped};
 use super::script::Script;
 use super::shadow_new_keys;
+use super::table::event_of;
 use crate::sql::mysql::quote;
 
 pub const EVENTS: [&str; 3] = ["delete", "update", "insert"];
@@ -34,18 +35,19 @@ impl Rows<'_> {
 
     /// `row` is an alias, or a trigger's `OLD` or `NEW`.
     fn value(&self, row: &str, column: Conversion) -> String {
-        let value = format!("{row}.{}", column.old.sql);
+        let value = format!("{row}.{}", column.old.details.sql);
         if matches!(row, "OLD" | "NEW") { column.in_time_zone(&value, &self.time_zone()) } else { value }
     }
 
     /// After an update that changes nothing, MariaDB's `NEW` has the time of day in an `ON UPDATE` column, though the
     /// row keeps its own.
     fn updated_value(&self, column: Conversion) -> String {
-        if !(column.old.follows_the_clock && self.script.is_mariadb()) {
+        if !(column.old.is_set_on_update && self.script.is_mariadb()) {
             return self.value("NEW", column);
         }
-        let row = wrapped(self.key.iter().map(|it| format!("own.{0} = NEW.{0}", it.old.sql)), " AND ");
-        let stored = format!("(SELECT own.{} FROM {} AS own WHERE {row})", column.old.sql, self.script.table.sql());
+        let row = wrapped(self.key.iter().map(|it| format!("own.{0} = NEW.{0}", it.old.details.sql)), " AND ");
+        let stored =
+            format!("(SELECT own.{} FROM {} AS own WHERE {row})", column.old.details.sql, self.script.table.sql());
         column.in_time_zone(&stored, &self.time_zone())
     }
 
@@ -54,12 +56,16 @@ impl Rows<'_> {
     }
 
     fn insert_into(&self) -> String {
-        format!("INTO {} ({})", self.script.helper("shadow"), wrapped(self.columns.iter().map(|it| &it.old.sql), ", "))
+        format!(
+            "INTO {} ({})",
+            self.script.helper("shadow"),
+            wrapped(self.columns.iter().map(|it| &it.old.details.sql), ", ")
+        )
     }
 
     fn same_row(&self, shadow: &str, row: &str) -> String {
         wrapped(
-            self.key.iter().map(|it| format!("{shadow}{} = {}", it.old.sql, it.cast(&self.value(row, *it)))),
+            self.key.iter().map(|it| format!("{shadow}{} = {}", it.old.details.sql, it.cast(&self.value(row, *it)))),
             " AND ",
         )
     }
@@ -91,7 +97,7 @@ impl Rows<'_> {
     /// and the swap takes its lock before it reads the notes, so one of the two sees the other. A value that is only
     /// rounded calls the handler too, and has a row count.
     fn rejection_handler(&self, row: &str) -> String {
-        let key = wrapped(self.key.iter().map(|it| format!("CAST({row}.{} AS BINARY)", it.old.sql)), ", ");
+        let key = wrapped(self.key.iter().map(|it| format!("CAST({row}.{} AS BINARY)", it.old.details.sql)), ", ");
         let note = [
             format!("INSERT INTO {} (row_key) VALUES (CONCAT_WS(' ', {key}))", self.script.helper("rejected")),
             format!("IF IS_USED_LOCK({}) THEN RESIGNAL; END IF", self.script.lock_name("swap")),
@@ -109,7 +115,7 @@ impl Rows<'_> {
         let is_key = |column: &Conversion| self.key.iter().any(|it| it.old.name == column.old.name);
         let under_old_key =
             self.columns.iter().map(|it| if is_key(it) { self.value("OLD", *it) } else { self.updated_value(*it) });
-        let assignments = self.columns.iter().map(|it| format!("{} = {}", it.old.sql, self.updated_value(*it)));
+        let assignments = self.columns.iter().map(|it| format!("{} = {}", it.old.details.sql, self.updated_value(*it)));
         let put_there = self.unchecked_insert(Vec::new(), true);
         let unless_there = |values: String| {
             block(&[
@@ -126,7 +132,7 @@ impl Rows<'_> {
         let create = |(event, body): (&str, Vec<String>)| {
             let (name, when) = (script.helper(event), format!("AFTER {}", event.to_uppercase()));
             // The table's own trigger may insert a child, whose parent must be in the shadow by then.
-            let first = script.table.triggers.iter().find(|own| own.event == when);
+            let first = script.table.triggers.iter().find(|own| event_of(own) == when);
             let order = first.map(|own| format!(" PRECEDES {}", quote(&own.name))).unwrap_or_default();
             let handler = self.rejection_handler(if event == "delete" { "OLD" } else { "NEW" });
             let (table, body) =
@@ -150,10 +156,10 @@ WHERE {} AND copied.{} IS NULL",
             batches.index_hint(),
             self.same_row("copied.", "source"),
             batches.range("source."),
-            self.key.first().map_or("", |it| &it.old.sql)
+            self.key.first().map_or("", |it| &it.old.details.sql)
         );
         let insert = self.unchecked_insert(vec!["innodb_lock_wait_timeout = 0"], false);
-        if !script.is_mariadb() || !script.facts.after.columns.iter().any(|column| column.is_counter) {
+        if !script.is_mariadb() || !script.facts.after.columns.iter().any(|column| column.is_counter()) {
             return format!("{insert}\n{missing}");
         }
         // ROW_COUNT() makes a MIXED binary log take the row. As a statement it would have only six digits of a FLOAT.
@@ -183,7 +189,8 @@ WHERE {} AND copied.{} IS NULL",
     /// `more` runs in the same snapshot.
     pub fn compare(&self, more: Vec<String>) -> Vec<String> {
         let (script, shadow, rejected) = (self.script, self.script.helper("shadow"), self.script.helper("rejected"));
-        let is_same = |it: &Conversion| it.is_same(&format!("copied.{}", it.old.sql), &self.value("source", *it));
+        let is_same =
+            |it: &Conversion| it.is_same(&format!("copied.{}", it.old.details.sql), &self.value("source", *it));
         let mut statements = vec![
             noted("Compares each value, in one snapshot and with no lock.", "COMMIT"),
             "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ".to_owned(),

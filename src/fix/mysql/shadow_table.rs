@@ -15,11 +15,11 @@ use super::shadow_foreign_keys as foreign_keys;
 use super::shadow_new_keys as new_keys;
 use super::shadow_rows::{EVENTS, Rows};
 use super::shadow_triggers::OwnTriggers;
-use super::table::{Column, ColumnDefault};
-use crate::fix::parsed::skip;
+use crate::engine::Column;
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Rewrite, Step, comment};
 use crate::sql::mysql::literal;
+use crate::sql::operation::Alteration;
 
 const TRIGGERS: &str = "From here on every write reaches both tables. One that does not fit the shadow succeeds, and \
                         stops the swap. A row that is not copied yet is inserted first, so that no gap is locked.";
@@ -66,7 +66,7 @@ pub fn rewrite(request: &Request, facts: &Facts, change: &Change) -> Result<Rewr
         summary: format!("changes a shadow of {}, fills it in batches, and swaps it in", table.name.table),
         prepare,
         moves_rows_of: Some(table.name.clone()),
-        moves_keys_of: table.children.iter().map(|child| child.name.clone()).collect(),
+        moves_keys_of: table.children.iter().map(|(child, _)| child.clone()).collect(),
         notes,
         abandon: [shadow.abandon(), script.abandoned(&procedures)].concat(),
         ..Rewrite::default()
@@ -75,24 +75,25 @@ pub fn rewrite(request: &Request, facts: &Facts, change: &Change) -> Result<Rewr
 
 /// Values are copied from a column to the one of the same name.
 fn check(request: &Request, facts: &Facts) -> Result<(), String> {
-    for action in request.statement.actions() {
-        let Some((verb, rest)) = action.split_first() else { continue };
-        let mut names = skip(skip(rest, &["column"]), &["if", "exists"]).iter().map(|it| it.name().unwrap_or_default());
-        let (old, new) = (names.next().unwrap_or_default(), names.next().unwrap_or_default());
-        if verb.is("change") && !old.eq_ignore_ascii_case(new) {
-            return Err("it renames a column too; do that in a statement of its own".into());
-        } else if verb.is("drop") && new.is_empty() && facts.after.column(old).is_some() {
-            return Err(format!("it drops {old} and adds it again; do that in a statement of its own"));
+    for change in request.statement.operation().table_changes() {
+        match change {
+            Alteration::RedefineColumn { column, definition } if !column.is(&definition.name.name) => {
+                return Err("it renames a column too; do that in a statement of its own".into());
+            }
+            Alteration::DropColumn { column, .. } if facts.after.column(&column.name).is_some() => {
+                return Err(format!("it drops {} and adds it again; do that in a statement of its own", column.name));
+            }
+            _ => {}
         }
     }
     let lacks_a_value = |it: &&Column| {
-        it.is_required && matches!(it.default, ColumnDefault::Null) && !it.is_counter && !it.is_generated
+        it.details.is_required && facts.after.default_of(it).is_none() && !it.is_counter() && !it.is_generated
     };
     // An ENUM takes its first member.
     let added = facts.after.columns.iter().filter(|it| facts.before.column(&it.name).is_none());
-    if let Some(Column { name, .. }) = added.filter(lacks_a_value).find(|it| !it.type_sql.starts_with("enum")) {
+    if let Some(Column { name, .. }) = added.filter(lacks_a_value).find(|it| !it.details.type_sql.starts_with("enum")) {
         return Err(format!("a copied row would have no value for the new NOT NULL column {name}; give it a DEFAULT"));
-    } else if facts.before.is_versioned {
+    } else if facts.before.details.is_versioned {
         return Err(format!("{} is system-versioned, and a copy would have none of its history", facts.before.name));
     }
     foreign_keys::check(facts)
@@ -265,7 +266,7 @@ impl Shadow<'_> {
             "COMMIT".to_owned(),
         ]);
         swap.extend(foreign_keys::point_at_shadow(script));
-        if script.facts.after.columns.iter().any(|column| column.is_counter) {
+        if script.facts.after.columns.iter().any(|column| column.is_counter()) {
             swap.extend([
                 format!(
                     "SELECT COALESCE(MAX(auto_increment), 1) INTO _next FROM information_schema.tables

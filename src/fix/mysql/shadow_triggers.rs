@@ -10,10 +10,11 @@ use std::slice::from_ref;
 use super::change::Change;
 use super::procedure::{DIALECT, Procedure, attempts, block, noted, stop_if, when};
 use super::script::Script;
-use super::table::Trigger;
+use super::table::event_of;
+use crate::engine::Attachment;
 use crate::fix::rewrite::{Part, derived_name, derived_sql};
 use crate::model::LARGE_TABLE;
-use crate::sql::Words;
+use crate::sql::Identifiers;
 use crate::sql::mysql::{literal, quote};
 
 /// The view that the stand-ins read, the one that takes its name at the swap, and its own name from then on.
@@ -21,15 +22,27 @@ const VIEWS: [&str; 3] = ["live", "live_next", "live_past"];
 
 const STAND_INS: &str = "A stand-in for each of the table's triggers, which does nothing until the swap.";
 
+/// As SQL. None where it is the clone's own account, which it also gets from a snapshot that names no definer.
+fn definer(trigger: &Attachment) -> Option<String> {
+    let definer = trigger.details.definer.as_ref()?;
+    Some(match definer.rsplit_once('@') {
+        Some((user, host)) if !host.is_empty() => format!("{}@{}", quote(user), quote(host)),
+        _ => quote(definer.trim_end_matches('@')),
+    })
+}
+
 pub struct OwnTriggers<'a> {
     script: &'a Script<'a>,
-    all: &'a [Trigger],
+    all: &'a [Attachment],
 }
 
 impl<'a> OwnTriggers<'a> {
     pub fn of(script: &'a Script<'a>) -> Result<Self, String> {
         let all = &script.table.triggers;
-        match all.iter().find(|it| it.definer.is_some() && Words::in_text(&it.body).have("current_user")) {
+        match all
+            .iter()
+            .find(|it| it.details.definer.is_some() && Identifiers::in_code(DIALECT, &it.code).contains("current_user"))
+        {
             Some(it) => Err(format!("a stand-in for the trigger {} would have another CURRENT_USER", it.name)),
             None => Ok(Self { script, all }),
         }
@@ -44,7 +57,7 @@ impl<'a> OwnTriggers<'a> {
     }
 
     pub fn notes(&self) -> Vec<String> {
-        let note = |Trigger { name, definer, .. }: &Trigger| match definer {
+        let note = |trigger @ Attachment { name, .. }: &Attachment| match definer(trigger) {
             _ if self.script.is_mariadb() => format!("{name} is created again with the definer that it has"),
             Some(definer) => format!("{name} is created again as {definer}, which takes the right to set a definer"),
             None => format!("{name} is created again, with the deploy's account as its definer"),
@@ -52,11 +65,11 @@ impl<'a> OwnTriggers<'a> {
         self.all.iter().map(note).collect()
     }
 
-    fn stand_in_name(&self, trigger: &Trigger) -> String {
+    fn stand_in_name(&self, trigger: &Attachment) -> String {
         derived_name(&trigger.name, &format!("_gate_{}", self.script.tag))
     }
 
-    fn stand_in(&self, trigger: &Trigger) -> String {
+    fn stand_in(&self, trigger: &Attachment) -> String {
         derived_sql(DIALECT, &trigger.name, &format!("_gate_{}", self.script.tag))
     }
 
@@ -71,19 +84,19 @@ impl<'a> OwnTriggers<'a> {
     }
 
     /// It is 2 while both are on the table.
-    fn count_with_stand_in(&self, trigger: &Trigger) -> String {
+    fn count_with_stand_in(&self, trigger: &Attachment) -> String {
         self.count(&format!("trigger_name IN ({}, {})", literal(&trigger.name), literal(&self.stand_in_name(trigger))))
     }
 
     /// A condition.
     pub fn sets_a_definer(&self) -> Option<String> {
-        let may = self.all.iter().any(|it| it.definer.is_some() || self.script.is_mariadb());
+        let may = self.all.iter().any(|it| it.details.definer.is_some() || self.script.is_mariadb());
         may.then(|| format!("{} > 0", self.count("definer <> CAST(CURRENT_USER() AS BINARY)")))
     }
 
     /// Columns of the progress table, with their values: each trigger's definer as SQL. A role has no host.
     pub fn noted_definers(&self) -> Vec<(String, String)> {
-        let definer = |(at, trigger): (usize, &Trigger)| {
+        let definer = |(at, trigger): (usize, &Attachment)| {
             let value = format!(
                 "(SELECT CONCAT(QUOTE(REGEXP_REPLACE(definer, '@[^@]*$', '')),
     IF(definer LIKE '%@_%', CONCAT('@', QUOTE(SUBSTRING_INDEX(definer, '@', -1))), ''))
@@ -98,10 +111,9 @@ impl<'a> OwnTriggers<'a> {
 
     /// On MySQL the file names each definer, and that account may not be on this server.
     fn has_another_definer(&self) -> Option<String> {
-        let differs = |trigger: &Trigger| {
-            let tokens = DIALECT.tokens(trigger.definer.as_ref()?);
-            let account: String = tokens.iter().map(|token| token.name().unwrap_or(token.text)).collect();
-            Some(format!("trigger_name = {} AND definer <> {}", literal(&trigger.name), literal(&account)))
+        let differs = |trigger: &Attachment| {
+            let account = trigger.details.definer.as_ref()?;
+            Some(format!("trigger_name = {} AND definer <> {}", literal(&trigger.name), literal(account)))
         };
         let cases: Vec<_> = self.all.iter().filter(|_| self.are_created_outside()).filter_map(differs).collect();
         (!cases.is_empty()).then(|| format!("{} > 0", self.count(&format!("({})", cases.join("\nOR ")))))
@@ -124,31 +136,32 @@ impl<'a> OwnTriggers<'a> {
             .map(|condition| noted(words, when(&condition, &[alter, self.script.set_stage("swapped")])))
     }
 
-    fn create_stand_in(&self, trigger: &Trigger) -> String {
+    fn create_stand_in(&self, trigger: &Attachment) -> String {
         let script = self.script;
-        let body = when(&format!("{} < 2", self.count_with_stand_in(trigger)), from_ref(&trigger.body));
+        let body = when(&format!("{} < 2", self.count_with_stand_in(trigger)), from_ref(&trigger.code));
         format!(
             "CREATE TRIGGER IF NOT EXISTS {}{} {} ON {} FOR EACH ROW\n{}",
             script.table.prefix,
             self.stand_in(trigger),
-            trigger.event,
+            event_of(trigger),
             script.helper("shadow"),
             block(&[when(&format!("(SELECT is_live FROM {})", script.helper("live")), &[body])])
         )
     }
 
     /// From `TRIGGER` on. MariaDB would keep an `IF NOT EXISTS` in the trigger's text.
-    fn definition(&self, trigger: &Trigger) -> String {
-        let (table, Trigger { event, body, .. }) = (self.script.table, trigger);
+    fn definition(&self, trigger: &Attachment) -> String {
+        let (table, event, body) = (self.script.table, event_of(trigger), &trigger.code);
         let unless = if self.script.is_mariadb() { "" } else { "IF NOT EXISTS " };
         let name = format!("{unless}{}{}", table.prefix, quote(&trigger.name));
         format!("TRIGGER {name} {event} ON {} FOR EACH ROW FOLLOWS {}\n{body}", table.sql(), self.stand_in(trigger))
     }
 
     /// On MariaDB. `statement` is an expression.
-    fn call_create(&self, trigger: &Trigger, statement: &str) -> String {
+    fn call_create(&self, trigger: &Attachment, statement: &str) -> String {
         let [mode, client, collation] =
-            [&trigger.sql_mode, &trigger.character_set, &trigger.collation].map(|it| literal(it));
+            [&trigger.details.sql_mode, &trigger.details.character_set, &trigger.details.collation]
+                .map(|it| literal(it));
         format!("CALL {}({mode},\n    {client}, {collation}, {statement})", self.script.routine("trigger"))
     }
 
@@ -166,7 +179,7 @@ impl<'a> OwnTriggers<'a> {
     }
 
     /// On MySQL. A trigger keeps the settings that it is created with. The file is UTF-8, whatever its client sent.
-    fn with_their_settings(&self, words: &str, create: impl Fn(&Trigger) -> String) -> Vec<Part> {
+    fn with_their_settings(&self, words: &str, create: impl Fn(&Attachment) -> String) -> Vec<Part> {
         if !self.are_created_outside() {
             return Vec::new();
         }
@@ -177,12 +190,12 @@ impl<'a> OwnTriggers<'a> {
         let mut parts = vec![Part::new(words, save)];
         for trigger in self.all {
             let sql = create(trigger);
-            let is_kept = sql.is_ascii() || trigger.character_set.starts_with("utf8");
-            let client = if is_kept { literal(&trigger.character_set) } else { "@gate_client".into() };
+            let is_kept = sql.is_ascii() || trigger.details.character_set.starts_with("utf8");
+            let client = if is_kept { literal(&trigger.details.character_set) } else { "@gate_client".into() };
             let set = format!(
                 "SET SESSION sql_mode = {},\n    character_set_client = {client}, collation_connection = {}",
-                literal(&trigger.sql_mode),
-                literal(&trigger.collation)
+                literal(&trigger.details.sql_mode),
+                literal(&trigger.details.collation)
             );
             parts.extend([Part::new("", set), Part::new("", sql)]);
         }
@@ -200,7 +213,7 @@ impl<'a> OwnTriggers<'a> {
         if self.all.is_empty() { String::new() } else { format!(",\n{live} TO {past},\n{next} TO {live}") }
     }
 
-    fn drop_stand_in(&self, trigger: &Trigger) -> String {
+    fn drop_stand_in(&self, trigger: &Attachment) -> String {
         format!("DROP TRIGGER IF EXISTS {}{}", self.script.table.prefix, self.stand_in(trigger))
     }
 
@@ -224,8 +237,8 @@ impl<'a> OwnTriggers<'a> {
     /// On MySQL, after the swap. No procedure may hold `LOCK TABLES`, so it has one attempt; if that fails, the
     /// stand-ins go on working. Before the swap all this does nothing.
     pub fn replacing_parts(&self, call_tidy: String) -> Vec<Part> {
-        let create = |trigger: &Trigger| {
-            let definer = trigger.definer.as_ref().map(|definer| format!("DEFINER = {definer} ")).unwrap_or_default();
+        let create = |trigger: &Attachment| {
+            let definer = definer(trigger).map(|definer| format!("DEFINER = {definer} ")).unwrap_or_default();
             format!("CREATE {definer}{}", self.definition(trigger))
         };
         let mut parts = self.with_their_settings("", create);
@@ -244,7 +257,7 @@ impl<'a> OwnTriggers<'a> {
         if self.are_created_outside() {
             return vec![when(&format!("{} = 0", self.count(&script.is_ours())), &last)];
         }
-        let replace = |(at, trigger): (usize, &Trigger)| {
+        let replace = |(at, trigger): (usize, &Attachment)| {
             let definer = format!("(SELECT definer_{} FROM {})", at + 1, script.helper("progress"));
             let create = format!(
                 "CONCAT('CREATE DEFINER = ', @gate_definer,\n    {})",

@@ -3,7 +3,8 @@
 use super::batch_loop::{Batch, KeyRanges, page_range, page_ranges};
 use super::facts::Facts;
 use super::preconditions::{lines, stop_if_not_ready};
-use super::table::Trigger;
+use super::table::OnTable;
+use crate::engine::{Attachment, AttachmentKind};
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Step};
 use crate::support::text::listed;
@@ -36,18 +37,20 @@ pub fn backfill(
     is_not_ready: &str,
 ) -> Result<Backfill, String> {
     let (table, size) = (&facts.before, request.settings.batch_size(facts.work_on_all_rows()));
-    if let Some(rule) = &table.rule {
-        return Err(format!("the rule {rule} would rewrite the updates that fill {}", table.sql));
+    if let Some(rule) = table.attached(AttachmentKind::Rule).find(|it| it.events == "update") {
+        return Err(format!("the rule {} would rewrite the updates that fill {}", rule.name, table.sql()));
     } else if let Some(why) = facts.why_rows_are_hidden() {
         return Err(why);
     }
     let (mut around, mut settings, mut checks) = ([Vec::new(), Vec::new()], Vec::new(), Vec::new());
     let mut words = format!("Fills the old rows, and commits after each {size}.");
-    let triggers: Vec<_> = table.triggers.iter().filter(|it| it.fires_on_any_update).collect();
-    let firing: Vec<_> = triggers.iter().copied().filter(|it| it.mode != "REPLICA ").collect();
-    if !firing.is_empty() && facts.is_superuser && triggers.iter().all(|it| it.mode.is_empty()) {
+    let mode = |trigger: &Attachment| trigger.details.mode.as_ref().map(|mode| format!("{mode} ")).unwrap_or_default();
+    let mut triggers = table.triggers();
+    triggers.retain(|it| it.events.contains("update") && it.details.columns.is_empty() && mode(it) != "DISABLED ");
+    let firing: Vec<_> = triggers.iter().filter(|it| mode(it) != "REPLICA ").collect();
+    if !firing.is_empty() && facts.is_superuser && triggers.iter().all(|it| it.details.mode.is_none()) {
         settings.push(REPLICA_ROLE);
-        words += &format!(" The replica role keeps {} from firing.", listed(firing.iter().map(|it| &it.sql)));
+        words += &format!(" The replica role keeps {} from firing.", listed(firing.iter().map(|it| &it.details.sql)));
         checks.push(format!(
             "BEGIN
     IF EXISTS (SELECT FROM {}) THEN
@@ -56,22 +59,22 @@ pub fn backfill(
 EXCEPTION WHEN insufficient_privilege THEN
     RAISE '% may not set session_replication_role; run migration-gate fix again, with --role', current_user;
 END",
-            table.sql
+            table.sql()
         ));
     } else if !firing.is_empty() {
-        let switch = |verb: fn(&Trigger) -> String| {
-            let alter = |same: &[&Trigger]| {
-                let each = same.iter().map(|trigger| format!("{}TRIGGER {}", verb(trigger), trigger.sql));
+        let switch = |verb: &dyn Fn(&Attachment) -> String| {
+            let alter = |same: &[&OnTable<&Attachment>]| {
+                let each = same.iter().map(|trigger| format!("{}TRIGGER {}", verb(trigger), trigger.details.sql));
                 Part::new("", format!("ALTER TABLE {} {}", same[0].table, listed(each)))
             };
             firing.chunk_by(|a, b| a.table == b.table).map(alter).collect()
         };
-        around = [switch(|_| "DISABLE ".into()), switch(|trigger| format!("ENABLE {}", trigger.mode))];
+        around = [switch(&|_| "DISABLE ".into()), switch(&|trigger| format!("ENABLE {}", mode(trigger)))];
         words +=
             " Each batch turns the triggers off and on again before it commits, so no other session finds them off.";
     }
     let batch = |range: &str| {
-        let update = Part::new("", format!("UPDATE {} SET {assignments}\nWHERE {range} AND {missing}", table.sql));
+        let update = Part::new("", format!("UPDATE {} SET {assignments}\nWHERE {range} AND {missing}", table.sql()));
         Batch {
             settings: settings.clone(),
             statements: [&around[0][..], &[update], &around[1]].concat(),

@@ -3,7 +3,8 @@
 use super::advisory_lock::{AdvisoryLock, PAUSE, pause_literal};
 use super::quoting::{literal, quoted_block};
 use super::retry::{row_attempts, shrinking_attempts, table_attempts};
-use super::table::{Column, Table};
+use super::table::Table;
+use crate::engine::Column;
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Step};
 use crate::fix::settings::Settings;
@@ -99,7 +100,7 @@ pub struct KeyRanges<'a> {
 impl KeyRanges<'_> {
     /// The key's columns, each after a prefix.
     pub fn list(&self, prefix: &str) -> String {
-        listed(self.key.iter().map(|column| format!("{prefix}{}", column.sql)))
+        listed(self.key.iter().map(|column| format!("{prefix}{}", column.details.sql)))
     }
 
     fn row(&self, prefix: &str) -> String {
@@ -107,7 +108,7 @@ impl KeyRanges<'_> {
     }
 
     fn descending(&self) -> String {
-        listed(self.key.iter().map(|column| format!("{} DESC", column.sql)))
+        listed(self.key.iter().map(|column| format!("{} DESC", column.details.sql)))
     }
 
     /// The rows of the batch at hand.
@@ -117,7 +118,7 @@ impl KeyRanges<'_> {
 
     /// With `progress`, each batch notes there where the next begins, in its own transaction.
     pub fn batch_loop(&self, progress: Option<&str>) -> BatchLoop {
-        let (table, key, row, descending) = (&self.table.sql, self.list(""), self.row(""), self.descending());
+        let (table, key, row, descending) = (self.table.sql(), self.list(""), self.row(""), self.descending());
         let (from, last, end, size) = (self.row("_first."), self.row("_last."), self.row("_end."), self.size);
         let next = format!("FROM {table} WHERE {row} > {last} AND {row} <= {end} ORDER BY {key} LIMIT 1");
         let (start, take, advance) = match progress {
@@ -142,7 +143,7 @@ FROM (SELECT {key} FROM {table} WHERE {row} BETWEEN {from} AND {end} ORDER BY {k
 ORDER BY {descending} LIMIT 1"
         );
         BatchLoop {
-            table: table.clone(),
+            table: table.to_owned(),
             variables: format!("    _size int := {size}; _first record; _last record; _end record;\n"),
             start,
             find: format!("        {take}\n"),
@@ -155,16 +156,17 @@ ORDER BY {descending} LIMIT 1"
 /// Batches for a table with no key, cut by the pages of its file. An update moves a row to another page, so a batch may
 /// meet a row twice, and all may miss it.
 pub fn page_ranges(settings: Settings, table: &Table, rows: u64) -> Result<BatchLoop, String> {
-    let has_no_key = format!("{} has no primary key, nor a unique key without NULLs, to cut batches by", table.sql);
+    let has_no_key = format!("{} has no primary key, nor a unique key without NULLs, to cut batches by", table.sql());
     if settings.server.version.is_some_and(|version| version.major < 14) {
         return Err(format!("{has_no_key}, and before PostgreSQL 14 a range of pages takes a scan of the table"));
-    } else if table.has_relatives && !table.is_partitioned {
+    } else if table.has_relatives() && !table.details.is_partitioned {
         return Err(has_no_key);
     }
     // A batch takes the same pages of each partition.
-    let pages = (rows * table.pages / table.rows.max(1) / table.partitions.len().max(1) as u64).max(1);
-    let name = literal(&table.sql);
-    let bytes = match table.is_partitioned {
+    let pages: u64 = table.tree().map(|it| it.details.pages).sum();
+    let pages = (rows * pages / table.rows.max(1) / table.leaf_partitions().count().max(1) as u64).max(1);
+    let name = literal(table.sql());
+    let bytes = match table.details.is_partitioned {
         true => format!("(SELECT max(pg_relation_size(relid)) FROM pg_partition_tree({name}))"),
         false => format!("pg_relation_size({name})"),
     };
@@ -179,7 +181,7 @@ pub fn page_ranges(settings: Settings, table: &Table, rows: u64) -> Result<Batch
         _page := _page + {pages};
         _to := format('(%s,0)', _page);\n"
     );
-    Ok(BatchLoop { table: table.sql.clone(), variables, find, ..BatchLoop::default() })
+    Ok(BatchLoop { table: table.sql().to_owned(), variables, find, ..BatchLoop::default() })
 }
 
 /// The rows of such a batch.

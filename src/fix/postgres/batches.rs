@@ -6,28 +6,36 @@ use super::facts::Facts;
 use super::guard::Topic;
 use super::preconditions::{lines, may_create_beside, stop_unless_all};
 use super::quoting::{DIALECT, literal, quoted_block};
-use super::table::{Constraint, ConstraintKind, Key};
+use super::table::{Key, OnTable};
+use crate::engine::{Constraint, ConstraintKind};
 use crate::fix::keys::why_not_over_a_natural_key;
-use crate::fix::parsed::{Assignment, RowChange, Verb};
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_name, derived_sql};
-use crate::sql::Words;
+use crate::fix::row_change::{RowChange, is_idempotent};
+use crate::sql::Identifiers;
+use crate::sql::operation::{Assignment, Operation};
 
 pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {
     let (table, size) = (&facts.before, request.settings.batch_size(facts.work));
     if let Some(why) = facts.why_rows_are_hidden() {
         return Err(why);
     }
-    let (is_delete, words) = (request.statement.verb == Verb::Delete, Words::in_text(request.statement.whole()));
-    let is_in_the_way = |it: &&Constraint| match it.kind {
-        ConstraintKind::ForeignKey if !it.is_to_itself => false,
+    let is_delete = matches!(request.statement.operation(), Operation::Delete(_));
+    let named = Identifiers::of([request.statement]);
+    let is_to_itself = |own: &OnTable<Constraint>| {
+        own.table == table.sql()
+            && table.foreign_keys.iter().any(|key| key.name == own.name && key.parent == table.name)
+    };
+    let is_in_the_way = |it: &&OnTable<Constraint>| match it.kind {
+        ConstraintKind::ForeignKey if !is_to_itself(it) => false,
         ConstraintKind::ForeignKey if is_delete => !it.definition.contains("ON DELETE CASCADE"),
-        _ => !is_delete && !it.timing.is_empty() && it.columns.iter().any(|column| words.have(column)),
+        _ => !is_delete && !it.timing.is_empty() && it.columns.iter().any(|column| named.contains(column)),
     };
     if let Some(constraint) = table.constraints.iter().find(is_in_the_way) {
         return Err(format!(
             "{} holds between rows of {}, and one statement may keep it where a batch does not",
-            constraint.sql, table.sql
+            constraint.sql,
+            table.sql()
         ));
     }
     let own = match table.key() {
@@ -35,13 +43,13 @@ pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {
         None => by_pages(request, facts, size)?,
     };
     Ok(Rewrite {
-        summary: format!("changes {} in batches of {size} rows", table.sql),
+        summary: format!("changes {} in batches of {size} rows", table.sql()),
         placement: Placement::InPlace,
-        moves_rows_of: Some(table.table_name()),
+        moves_rows_of: Some(table.name.clone()),
         notes: vec![format!(
             "while the batches run, queries on {} see some rows changed and others not yet, and so they stay if it is \
              abandoned",
-            table.sql
+            table.sql()
         )],
         ..own
     })
@@ -60,9 +68,14 @@ fn sweep(facts: &Facts, change: &RowChange) -> Batch {
     batch(vec![Part::new("", change.sweep(|assignment| differs(facts, change, assignment)))])
 }
 
-fn differs(facts: &Facts, change: &RowChange, Assignment { column, value }: &Assignment) -> Option<String> {
-    let column = facts.before.column(column)?;
-    Some(format!("{}.{}::text IS DISTINCT FROM ({value})::{}::text", change.alias, column.sql, column.bare_type()))
+fn differs(facts: &Facts, change: &RowChange, Assignment { column, value, .. }: &Assignment) -> Option<String> {
+    let (column, value) = (facts.before.column(&column.name)?, &value.text);
+    Some(format!(
+        "{}.{}::text IS DISTINCT FROM ({value})::{}::text",
+        change.alias,
+        column.details.sql,
+        column.type_name.as_str()
+    ))
 }
 
 fn guard(request: &Request, facts: &Facts, topics: &[Topic], columns: Vec<&str>) -> String {
@@ -72,9 +85,9 @@ fn guard(request: &Request, facts: &Facts, topics: &[Topic], columns: Vec<&str>)
 
 fn by_pages(request: &Request, facts: &Facts, size: u64) -> Result<Rewrite, String> {
     let mut batch_loop = page_ranges(request.settings, &facts.before, size)?;
-    let change = request.statement.row_change(&[])?;
-    if !request.statement.is_idempotent() {
-        return Err(format!("{} has no key, and batches by pages might change a row twice", facts.before.sql));
+    let change = RowChange::of(request.statement, &[])?;
+    if !is_idempotent(request.statement.operation()) {
+        return Err(format!("{} has no key, and batches by pages might change a row twice", facts.before.sql()));
     }
     batch_loop.start = guard(request, facts, &[Topic::Triggers, Topic::RulesBetweenRows], Vec::new());
     let range = page_range(&format!("{}.", change.alias));
@@ -84,12 +97,12 @@ fn by_pages(request: &Request, facts: &Facts, size: u64) -> Result<Rewrite, Stri
 }
 
 fn by_key(request: &Request, facts: &Facts, key: Key, size: u64) -> Result<Rewrite, String> {
-    let (table, is_idempotent) = (&facts.before, request.statement.is_idempotent());
+    let (table, is_idempotent) = (&facts.before, is_idempotent(request.statement.operation()));
     let names: Vec<_> = key.columns.iter().map(|it| it.name.as_str()).collect();
-    let change = request.statement.row_change(&names)?;
+    let change = RowChange::of(request.statement, &names)?;
     let ranges = KeyRanges { table, key: key.columns.clone(), size };
     if key.is_natural && !is_idempotent {
-        return Err(why_not_over_a_natural_key(&table.sql, &ranges.list("")));
+        return Err(why_not_over_a_natural_key(table.sql(), &ranges.list("")));
     } else if let Some(publication) = facts.publishes_new_tables.as_ref().filter(|_| !is_idempotent) {
         return Err(format!(
             "it is not idempotent, so its batches need a logged table for their progress; the publication \
@@ -97,8 +110,8 @@ fn by_key(request: &Request, facts: &Facts, key: Key, size: u64) -> Result<Rewri
         ));
     }
     let suffix = format!("progress_{}", request.tag);
-    let progress = table.prefix.clone() + &derived_sql(DIALECT, &table.name, &suffix);
-    let (name, list, text) = (&table.sql, ranges.list(""), literal(&progress));
+    let progress = table.details.prefix.clone() + &derived_sql(DIALECT, &table.name.table, &suffix);
+    let (name, list, text) = (table.sql(), ranges.list(""), literal(&progress));
     // No publication carries an unlogged table. A crash empties it, and the batches then begin again.
     let (kind, checks) = match is_idempotent {
         true => ("UNLOGGED TABLE", String::new()),
@@ -110,7 +123,7 @@ fn by_key(request: &Request, facts: &Facts, key: Key, size: u64) -> Result<Rewri
         ELSIF {HAS_WAITED} THEN
             RAISE 'Another run was at work, and may have changed every row; run this again only if it has not';
         END IF;\n",
-                literal(&derived_name(&table.name, &suffix))
+                literal(&derived_name(&table.name.table, &suffix))
             ),
         ),
     };
@@ -128,7 +141,7 @@ fn by_key(request: &Request, facts: &Facts, key: Key, size: u64) -> Result<Rewri
     );
     batch_loop.start.insert_str(0, &start);
     let mut statements = vec![Part::new("", change.within(&ranges.range(&format!("{}.", change.alias))))];
-    if change.joins {
+    if change.rows.is_joined {
         // The server checks a row that was updated meanwhile against the partner that its old version had.
         let words =
             "Locks the rows first, since a join skips one whose joined column another session changes meanwhile.";

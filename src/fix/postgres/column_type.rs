@@ -7,15 +7,17 @@ use super::constraint::{NotNullCheck, of_column, validation};
 use super::conversion::Conversion;
 use super::facts::Facts;
 use super::guard::{Guard, Topic};
-use super::index::{self, Build, definition_with};
+use super::index::{self, Build};
 use super::preconditions::{lines, may_create_beside};
 use super::quoting::{DIALECT, literal, quoted_block};
 use super::retry::{in_one_transaction, locking};
 use super::sync_trigger::{Body, SyncTrigger, refuse_a_further_column};
-use super::table::{ConstraintKind, Index, Sequence, Table};
+use super::table::{Table, TableIndex};
+use crate::engine::{Column, ConstraintKind, Sequence};
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Rewrite, Step, derived_name, derived_sql, parts};
-use crate::sql::Words;
+use crate::sql::Identifiers;
+use crate::sql::postgres::index_definition::definition_with;
 use crate::support::text::listed;
 
 const TOPICS: &[Topic] = &[
@@ -37,13 +39,14 @@ struct Helpers {
 }
 
 impl Helpers {
-    fn new(table: &Table, retyped: &[Conversion], tag: &str) -> Result<Self, String> {
+    fn new(Facts { before: table, after, .. }: &Facts, retyped: &[Conversion], tag: &str) -> Result<Self, String> {
         let stem = retyped.iter().map(|it| it.new.name.as_str()).collect::<Vec<_>>().join("_");
         let named = |suffix| {
-            table.prefix.clone() + &derived_sql(DIALECT, &format!("{}_{stem}", table.name), &format!("{suffix}_{tag}"))
+            table.details.prefix.clone()
+                + &derived_sql(DIALECT, &format!("{}_{stem}", table.name.table), &format!("{suffix}_{tag}"))
         };
         let rejected = named("rejected");
-        let code: Vec<_> = retyped.iter().map(|it| copy(table, it, &rejected)).collect::<Result<_, _>>()?;
+        let code: Vec<_> = retyped.iter().map(|it| copy(after, it, &rejected)).collect::<Result<_, _>>()?;
         let pins_settings = !retyped.iter().all(Conversion::is_the_same_in_any_session);
         Ok(Self {
             trigger: SyncTrigger::last(table, &stem, tag, Body { code: &code.join("\n"), pins_settings }),
@@ -62,21 +65,21 @@ impl Helpers {
 fn copy(table: &Table, conversion: &Conversion, rejected: &str) -> Result<String, String> {
     let (Conversion { old, new, .. }, shadow) = (conversion, conversion.shadow());
     if conversion.is_lossless() {
-        return Ok(format!("    NEW.{shadow} := NEW.{};", old.sql));
+        return Ok(format!("    NEW.{shadow} := NEW.{};", old.details.sql));
     }
-    let (mut stand_in, mut if_null) = ("NULL", String::new());
+    let (mut stand_in, mut if_null) = ("NULL".to_owned(), String::new());
     if conversion.stays_required() {
-        stand_in = new.any_value.as_deref().ok_or_else(|| {
+        stand_in = any_value(table, new).ok_or_else(|| {
             format!(
                 "a write that {} does not take would leave the shadow of {} NULL, and so fail",
-                new.type_sql, old.sql
+                new.details.type_sql, old.details.sql
             )
         })?;
         if_null = format!("        IF NEW.{shadow} IS NULL THEN RAISE not_null_violation; END IF;\n");
     }
     let value = match conversion.using {
-        Some(using) => format!("(SELECT {using} FROM (SELECT NEW.*) AS {})", table.bare_sql),
-        None => format!("NEW.{}", old.sql),
+        Some(using) => format!("(SELECT {using} FROM (SELECT NEW.*) AS {})", table.details.bare_sql),
+        None => format!("NEW.{}", old.details.sql),
     };
     Ok(format!(
         "    BEGIN
@@ -88,26 +91,44 @@ fn copy(table: &Table, conversion: &Conversion, rejected: &str) -> Result<String
     ))
 }
 
-fn refuse_what_no_shadow_can_be(request: &Request, retyped: &[Conversion]) -> Result<(), String> {
+/// SQL for some value of the column's type, where one is known.
+fn any_value(table: &Table, column: &Column) -> Option<String> {
+    let own = table.schema.types.get(&column.details.type_id)?;
+    Some(literal(match (own.name.as_str(), own.category) {
+        ("uuid", _) => return Some("md5(random()::text)::uuid".into()),
+        (_, 'E') => own.labels.iter().min()?,
+        ("bytea", _) | (_, 'S') => "",
+        ("json" | "jsonb", _) | (_, 'N' | 'B' | 'T') => "0",
+        (_, 'D') => "2000-01-01 00:00",
+        (_, 'I') => "::",
+        (_, 'A') => "{}",
+        _ => return None,
+    }))
+}
+
+fn refuse_what_no_shadow_can_be(request: &Request, after: &Table, retyped: &[Conversion]) -> Result<(), String> {
     for conversion @ Conversion { old, new, .. } in retyped {
         let calls_it = |sequence: &Sequence| {
             let names = [&*sequence.name, "pg_get_serial_sequence"];
-            request.workload.iter().find(|query| Words::in_text(&query.sql).have_any(&names))
+            request
+                .workload
+                .iter()
+                .find(|query| names.iter().any(|name| Identifiers::in_code(DIALECT, &query.sql).contains(name)))
         };
-        if let Some(query) = old.identity.as_ref().and(old.sequence.as_ref()).and_then(calls_it) {
+        if let Some(query) = old.details.identity.as_ref().and(old.details.sequence.as_ref()).and_then(calls_it) {
             return Err(format!(
                 "the swap replaces the sequence of {}, and the query `{}` would fail then",
-                old.sql, query.name
+                old.details.sql, query.name
             ));
-        } else if new.is_of_a_domain {
+        } else if after.has_a_domain_in(new) {
             return Err(format!(
                 "the default and the rules of the domain {} would hold for a shadow at once",
-                new.type_sql
+                new.details.type_sql
             ));
-        } else if old.bare_type() == new.bare_type() && !conversion.is_a_cast() {
+        } else if old.type_name.as_str() == new.type_name.as_str() && !conversion.is_a_cast() {
             return Err(format!(
                 "{} keeps its type, so a second run could not tell that it is converted already; write it as an UPDATE",
-                old.sql
+                old.details.sql
             ));
         }
     }
@@ -121,12 +142,12 @@ pub fn rewrite(
     has_own_drops: bool,
 ) -> Result<Rewrite, String> {
     let (settings, table) = (request.settings, &facts.before);
-    let (name, names) = (&table.sql, listed(retyped.iter().map(|it| &it.new.sql)));
-    refuse_what_no_shadow_can_be(request, retyped)?;
+    let (name, names) = (table.sql(), listed(retyped.iter().map(|it| &it.new.details.sql)));
+    refuse_what_no_shadow_can_be(request, &facts.after, retyped)?;
     refuse_a_further_column(request, facts)?;
     let dependents = Dependents::of(request, facts, retyped)?;
     let guard = Guard { has_own_drops, ..facts.guard(TOPICS, retyped.iter().map(|it| &*it.old.name).collect()) };
-    let helpers = Helpers::new(table, retyped, &guard.tag(request.statement.whole()))?;
+    let helpers = Helpers::new(facts, retyped, &guard.tag(request.statement.text()))?;
 
     let shadows: Vec<_> = retyped.iter().map(Conversion::shadow).collect();
     let not_null = |it: &Conversion| NotNullCheck::new(table, &derived_name(&it.new.name, "shadow"), &it.shadow());
@@ -140,7 +161,7 @@ pub fn rewrite(
         backfill(request, facts, &assignments, &differs, MovedRows::MeetATrigger, &helpers.trigger.is_off())?;
     filling.checks.extend(owns_the_children(table, &dependents));
 
-    let add = |it: &Conversion| format!("ALTER TABLE {name} ADD COLUMN {} {}", it.shadow(), it.new.type_sql);
+    let add = |it: &Conversion| format!("ALTER TABLE {name} ADD COLUMN {} {}", it.shadow(), it.new.details.type_sql);
     let mut once: Vec<_> = retyped.iter().map(add).chain(required.iter().map(|check| check.add.clone())).collect();
     once.extend(helpers.rejected.iter().map(|rejected| format!("CREATE UNLOGGED TABLE {rejected} ()")));
     let expand = [helpers.trigger.on_first_run(&once)].into_iter().chain(helpers.trigger.create.clone());
@@ -155,15 +176,18 @@ pub fn rewrite(
     expand.parts.splice(..0, parts(words, [create_guard, format!("SELECT {}", helpers.guard)]));
 
     let renamed: Vec<_> = retyped.iter().zip(&shadows).map(|(it, shadow)| (&*it.new.name, &**shadow)).collect();
-    let build = |index| Build::of(index, definition_with(index, &renamed)).under_another_name(index, "shadow");
-    let (stored, partitioned): (Vec<&Index>, Vec<&Index>) = dependents.indexes.iter().partition(|it| it.has_storage);
+    let build = |index| {
+        Build::of(index, definition_with(&index.details.definition, &renamed)).under_another_name(index, "shadow")
+    };
+    let (stored, partitioned): (Vec<&TableIndex>, Vec<&TableIndex>) =
+        dependents.indexes.iter().partition(|it| it.has_storage);
     let builds: Vec<_> = stored.iter().map(|index| build(index)).collect();
     let mut prepare = vec![expand, filling.step];
     prepare.extend(index::steps(settings, &builds));
     prepare.extend(required.iter().map(|check| check.validate.clone()));
     prepare.push(index::analyze(name));
 
-    let keys = if table.is_partitioned { &facts.after } else { table };
+    let keys = if table.details.is_partitioned { &facts.after } else { table };
     let incoming = dependents.rules.iter().filter(|it| it.kind == ConstraintKind::ForeignKey);
     let mut swap = vec![format!("LOCK {name}")];
     swap.extend(helpers.rejected.iter().map(|rejected| {
@@ -198,10 +222,14 @@ END IF"
         finish,
         rights: [vec![may_create_beside(table)], filling.checks].concat(),
         is_done: retyped.first().map(|it| {
-            of_column(table, it.new, &format!("format_type(atttypid, atttypmod) = {}", literal(it.new.bare_type())))
+            of_column(
+                table,
+                it.new,
+                &format!("format_type(atttypid, atttypmod) = {}", literal(it.new.type_name.as_str())),
+            )
         }),
-        locks: Some(name.clone()),
-        moves_rows_of: Some(table.table_name()),
+        locks: Some(name.to_owned()),
+        moves_rows_of: Some(table.name.clone()),
         notes: [notes(table, retyped), dependents.notes].concat(),
         abandon: in_one_transaction(settings, helpers.drop().into_iter().chain(drop_shadows)),
         ..Rewrite::default()
@@ -210,7 +238,7 @@ END IF"
 
 /// The original rebuilds other tables' foreign keys with no right on those tables.
 fn owns_the_children(table: &Table, dependents: &Dependents) -> Option<String> {
-    let children: Vec<_> = dependents.rules.iter().map(|it| &it.table).filter(|it| **it != table.sql).collect();
+    let children: Vec<_> = dependents.rules.iter().map(|it| &it.table).filter(|it| **it != table.sql()).collect();
     (!children.is_empty()).then(|| {
         format!(
             "IF EXISTS (SELECT FROM pg_class WHERE oid = ANY (ARRAY[{}]::regclass[]) AND NOT pg_has_role(relowner, 'USAGE')) THEN
@@ -223,7 +251,7 @@ END IF",
 
 /// In the swap's own transaction, so that no swap comes without it. Its lock keeps the schema as the guard has found it.
 fn comparison(table: &Table, helpers: &Helpers, builds: &[Build], differs: &str) -> Part {
-    let (name, mut checks) = (&table.sql, vec![format!("PERFORM {}", helpers.guard)]);
+    let (name, mut checks) = (table.sql(), vec![format!("PERFORM {}", helpers.guard)]);
     checks.extend(index::are_valid(builds));
     if let Some(rejected) = &helpers.rejected {
         checks.push(
@@ -250,18 +278,24 @@ END IF",
 }
 
 fn notes(table: &Table, retyped: &[Conversion]) -> Vec<String> {
-    let (name, names) = (&table.sql, listed(retyped.iter().map(|it| &it.new.sql)));
+    let (name, names) = (table.sql(), listed(retyped.iter().map(|it| &it.new.details.sql)));
     let mut notes = vec![format!(
         "the order of the columns changes: this moves {names} to the end of {name}, which matters to SELECT * and to an \
          INSERT that names no columns"
     )];
-    for sequence in retyped.iter().filter(|it| it.old.identity.is_some()).filter_map(|it| it.old.sequence.as_ref()) {
+    for sequence in
+        retyped.iter().filter(|it| it.old.details.identity.is_some()).filter_map(|it| it.old.details.sequence.as_ref())
+    {
         notes.push(format!(
             "the swap replaces {}; a query that calls nextval on it by name fails in that instant",
             sequence.sql
         ));
     }
-    for sequence in retyped.iter().filter(|it| it.new.type_sql == "bigint").filter_map(|it| it.new.sequence.as_ref()) {
+    for sequence in retyped
+        .iter()
+        .filter(|it| it.new.details.type_sql == "bigint")
+        .filter_map(|it| it.new.details.sequence.as_ref())
+    {
         notes.extend((sequence.type_sql != "bigint").then(|| {
             let (sql, kind) = (&sequence.sql, &sequence.type_sql);
             format!(

@@ -2,14 +2,16 @@
 
 use std::slice::from_ref;
 
-use super::index::{self, Build, REPLACEMENT, definition_with};
+use super::index::{self, Build, REPLACEMENT};
 use super::new_index::NewIndex;
 use super::quoting::{DIALECT, literal, quoted_block};
 use super::retry::locking;
-use super::table::{Column, Constraint, ConstraintKind, Index, Table};
+use super::table::{OnTable, Table, TableIndex};
+use crate::engine::{Column, Constraint, ConstraintKind};
 use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_name, derived_sql, indented};
 use crate::fix::settings::Settings;
-use crate::sql::tokens::Token;
+use crate::sql::operation::{self, Name};
+use crate::sql::postgres::index_definition::definition_with;
 
 /// PL/pgSQL that does nothing when it is run again.
 fn unless_there(table: &str, name: &str, sql: &str) -> String {
@@ -24,14 +26,14 @@ END IF",
     )
 }
 
-fn is_validated(Constraint { table, name, .. }: &Constraint) -> Option<String> {
+fn is_validated(OnTable { table, object: Constraint { name, .. } }: &OnTable<Constraint>) -> Option<String> {
     let (table, name) = (literal(table), literal(name));
     Some(format!("(SELECT convalidated FROM pg_constraint WHERE conrelid = to_regclass({table}) AND conname = {name})"))
 }
 
 /// A condition on the column's row in `pg_attribute`.
 pub fn of_column(table: &Table, column: &Column, condition: &str) -> String {
-    let (table, name) = (literal(&table.sql), literal(&column.name));
+    let (table, name) = (literal(table.sql()), literal(&column.name));
     format!("(SELECT {condition} FROM pg_attribute\n WHERE attrelid = to_regclass({table}) AND attname = {name})")
 }
 
@@ -43,11 +45,11 @@ pub fn validation(table: &str, name: &str) -> Step {
 }
 
 /// The author's own `VALIDATE CONSTRAINT`, in a transaction that still holds the lock of an earlier statement.
-pub fn after_a_commit(table: &Table, name: &Token) -> Rewrite {
+pub fn after_a_commit(table: &Table, name: &Name) -> Rewrite {
     Rewrite {
         summary: format!("validates {} in a transaction of its own", name.text),
-        prepare: vec![validation(&table.sql, name.text)],
-        placement: Placement::AheadOrAfter(Vec::from_iter(name.name().map(str::to_owned))),
+        prepare: vec![validation(table.sql(), &name.text)],
+        placement: Placement::AheadOrAfter(vec![name.name.clone()]),
         ..Rewrite::default()
     }
 }
@@ -66,17 +68,22 @@ END",
     Part::new("Looks for a row that breaks the rule before anything changes.", format!("DO {}", quoted_block(&code)))
 }
 
+/// `written` is the check as its author has it.
+pub fn check(constraint: &OnTable<Constraint>, written: &operation::Constraint) -> Rewrite {
+    let violation_check = match &written.kind {
+        operation::ConstraintKind::Check(condition) => {
+            Some(no_row_breaks(&constraint.table, &format!("({})", condition.text), &constraint.sql))
+        }
+        _ => None,
+    };
+    Rewrite { violation_check, ..not_valid(constraint, &written.definition) }
+}
+
 /// A check or a foreign key.
-pub fn not_valid(constraint: &Constraint, definition: &str) -> Rewrite {
-    let Constraint { table, sql: name, .. } = constraint;
+pub fn not_valid(constraint: &OnTable<Constraint>, definition: &str) -> Rewrite {
+    let OnTable { table, object: Constraint { sql: name, .. } } = constraint;
     let add = format!("ALTER TABLE {table} ADD CONSTRAINT {name}\n    {definition} NOT VALID");
-    let (tokens, is_check) = (DIALECT.tokens(definition), constraint.kind == ConstraintKind::Check);
-    let brackets = tokens.iter().position(|it| it.is("(")).zip(tokens.iter().rposition(|it| it.is(")")));
-    let condition = brackets.map(|(open, close)| {
-        &definition[tokens[open].span_in(definition).start..tokens[close].span_in(definition).end]
-    });
     Rewrite {
-        violation_check: condition.filter(|_| is_check).map(|condition| no_row_breaks(table, condition, name)),
         abandon: vec![format!("ALTER TABLE {table} DROP CONSTRAINT IF EXISTS {name}")],
         summary: format!("adds {name} NOT VALID, and validates it afterwards"),
         swap: vec![Part::new(
@@ -98,15 +105,15 @@ pub fn refuse_deferrable(Constraint { sql, timing, .. }: &Constraint) -> Result<
 }
 
 /// The index takes the constraint's name.
-pub fn using_index(constraint: &Constraint, index: &str) -> String {
-    let Constraint { table, sql: name, timing, .. } = constraint;
+pub fn using_index(constraint: &OnTable<Constraint>, index: &str) -> String {
+    let OnTable { table, object: Constraint { sql: name, timing, .. } } = constraint;
     let kind = if constraint.kind == ConstraintKind::PrimaryKey { "PRIMARY KEY" } else { "UNIQUE" };
     format!("ALTER TABLE {table} ADD CONSTRAINT {name} {kind} USING INDEX {index}{timing}")
 }
 
 /// A primary key or a unique constraint. One that replaces its namesake is built beside it.
-pub fn key(settings: Settings, constraint: &Constraint, index: &Index, is_name_taken: bool) -> Rewrite {
-    let mut build = Build::of(index, definition_with(index, &[]));
+pub fn key(settings: Settings, constraint: &OnTable<Constraint>, index: &TableIndex, is_name_taken: bool) -> Rewrite {
+    let mut build = Build::of(index, definition_with(&index.details.definition, &[]));
     if is_name_taken {
         build = build.under_another_name(index, REPLACEMENT);
     }
@@ -119,7 +126,7 @@ pub fn key(settings: Settings, constraint: &Constraint, index: &Index, is_name_t
         runs_once: is_name_taken,
         is_done: is_validated(constraint),
         swap: vec![Part::new("The index is there, so the constraint needs no scan.", add)],
-        placement: Placement::AheadOrAfter(index.columns.clone()),
+        placement: Placement::AheadOrAfter(index.details.columns.clone()),
         locks: Some(constraint.table.clone()),
         ..Rewrite::default()
     }
@@ -127,8 +134,8 @@ pub fn key(settings: Settings, constraint: &Constraint, index: &Index, is_name_t
 
 /// A key or a foreign key of a partitioned table, which takes neither `USING INDEX` nor `NOT VALID`. It comes after the
 /// rewrites that give each partition its own, and adopts those.
-pub fn on_partitioned(constraint: &Constraint) -> Rewrite {
-    let Constraint { table, sql: name, definition, .. } = constraint;
+pub fn on_partitioned(constraint: &OnTable<Constraint>) -> Rewrite {
+    let OnTable { table, object: Constraint { sql: name, definition, .. } } = constraint;
     let add = format!("ALTER TABLE {table} ADD CONSTRAINT {name} {definition}");
     Rewrite {
         is_done: is_validated(constraint),
@@ -154,7 +161,7 @@ pub struct NotNullCheck {
 impl NotNullCheck {
     /// `stem` is the column's name, and `column` the same as SQL.
     pub fn new(table: &Table, stem: &str, column: &str) -> Self {
-        let (stem, table) = (format!("{}_{stem}", table.name), &table.sql);
+        let (stem, table) = (format!("{}_{stem}", table.name.table), table.sql());
         let name = derived_sql(DIALECT, &stem, "is_set");
         let add = format!("ALTER TABLE {table} ADD CONSTRAINT {name} CHECK ({column} IS NOT NULL) NOT VALID");
         Self {
@@ -171,25 +178,25 @@ impl NotNullCheck {
 
 pub fn not_null(settings: Settings, table: &Table, column: &Column) -> Rewrite {
     let NotNullCheck { name, add, validate, set_and_drop: [set, drop] } =
-        NotNullCheck::new(table, &column.name, &column.sql);
-    let words = format!("A check stands in for NOT NULL on {} until it is validated.", column.sql);
-    let mut add = locking(settings, &table.sql, vec![Part::new(&words, unless_there(&table.sql, &name, &add))]);
+        NotNullCheck::new(table, &column.name, &column.details.sql);
+    let words = format!("A check stands in for NOT NULL on {} until it is validated.", column.details.sql);
+    let mut add = locking(settings, table.sql(), vec![Part::new(&words, unless_there(table.sql(), &name, &add))]);
     add.parts.insert(
         0,
         no_row_breaks(
-            &table.sql,
-            &format!("({} IS DISTINCT FROM NULL)", column.sql),
-            &format!("NOT NULL on {}", column.sql),
+            table.sql(),
+            &format!("({} IS DISTINCT FROM NULL)", column.details.sql),
+            &format!("NOT NULL on {}", column.details.sql),
         ),
     );
     Rewrite {
         abandon: vec![drop.clone()],
         is_done: Some(of_column(table, column, "attnotnull")),
-        summary: format!("validates a check on {}, which spares SET NOT NULL its scan", column.sql),
+        summary: format!("validates a check on {}, which spares SET NOT NULL its scan", column.details.sql),
         prepare: vec![add, validate],
         swap: vec![Part::new("The valid check spares this its scan.", set), Part::new("", drop)],
         placement: Placement::AheadOrAfter(vec![column.name.clone()]),
-        locks: Some(table.sql.clone()),
+        locks: Some(table.sql().to_owned()),
         ..Rewrite::default()
     }
 }

@@ -1,9 +1,8 @@
 //! What a new type does to a column's values: whether each fits, and whether two may become one.
 
 use super::quoting::DIALECT;
-use super::table::Column;
+use crate::engine::Column;
 use crate::fix::rewrite::derived_sql;
-use crate::sql::tokens::starts_with;
 
 #[derive(Clone, Copy)]
 pub struct Conversion<'a> {
@@ -19,48 +18,49 @@ impl Conversion<'_> {
 
     /// Of a row of the table.
     pub fn value(&self) -> &str {
-        self.using.unwrap_or(&self.old.sql)
+        self.using.unwrap_or(&self.old.details.sql)
     }
 
     /// The condition that a row's shadow is not what the original would store. Not every type has an `=`.
     pub fn differs(&self) -> String {
-        let value = self.using.map_or(self.old.sql.clone(), |using| format!("({using})"));
-        format!("{}::text IS DISTINCT FROM {value}::{}::text", self.shadow(), self.new.bare_type())
+        let value = self.using.map_or(self.old.details.sql.clone(), |using| format!("({using})"));
+        format!("{}::text IS DISTINCT FROM {value}::{}::text", self.shadow(), self.new.type_name.as_str())
     }
 
     /// It has no `USING`, or one that only casts the column to the new type.
     pub fn is_a_cast(&self) -> bool {
         let Some(using) = self.using else { return true };
-        let (tokens, new) = (DIALECT.tokens(using), self.new.bare_type());
-        let target = tokens.get(3..).filter(|_| starts_with(&tokens[1..], &[":", ":"])).unwrap_or_default();
-        let spelled: String = target.iter().map(|it| it.text.to_lowercase()).collect();
+        let Some((column, target)) = using.split_once("::") else { return false };
+        let column = if column.starts_with('"') { column.trim().to_owned() } else { column.trim().to_lowercase() };
+        let spelled: String = target.to_lowercase().split_whitespace().collect();
         let spelled = match spelled.replace("decimal", "numeric").as_str() {
             "int" | "int4" => "integer".to_owned(),
             "int8" => "bigint".to_owned(),
             "timestamptz" => "timestampwithtimezone".to_owned(),
             other => other.to_owned(),
         };
-        tokens.first().and_then(|it| it.name()) == Some(&self.old.name) && spelled == new.replace(' ', "")
+        (column == self.old.details.sql || column == DIALECT.name(&self.old.name))
+            && spelled == self.new.type_name.as_str().replace(' ', "")
     }
 
     /// Every old value has a new one, and no two have the same.
     pub fn is_lossless(&self) -> bool {
-        self.is_a_cast() && widens(self.old.bare_type(), self.new.bare_type())
+        self.is_a_cast() && widens(self.old.type_name.as_str(), self.new.type_name.as_str())
     }
 
     /// No session's time zone, date style or search path changes the result.
     pub fn is_the_same_in_any_session(&self) -> bool {
-        self.is_lossless() && digits(self.old.bare_type()).is_some()
+        self.is_lossless() && digits(self.old.type_name.as_str()).is_some()
     }
 
     /// A unique index on the shadow refuses only what one on the old column does. Two spellings of one UUID are taken
     /// not to occur.
     pub fn keeps_values_apart(&self) -> bool {
-        self.is_lossless() || (self.is_a_cast() && self.new.bare_type() == "uuid")
+        self.is_lossless() || (self.is_a_cast() && self.new.type_name.as_str() == "uuid")
     }
 
     pub fn stays_required(&self) -> bool {
-        self.old.is_required && self.new.is_required
+        self.old.details.is_required && self.new.details.is_required
     }
 }
 

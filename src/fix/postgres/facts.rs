@@ -6,12 +6,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Result;
 
 use super::guard::{self, Fact, Guard, Readings, Topic};
-use super::table::{Table, named, read, value};
+use super::table::Table;
 use crate::engine::Client;
-use crate::fix::parsed::Parsed;
 use crate::rehearsal::Work;
-use crate::sql::Row;
+use crate::sql::operation::Name;
 
+#[derive(Default)]
 pub struct Facts {
     pub before: Table,
     pub after: Table,
@@ -27,10 +27,10 @@ pub struct Facts {
 
 impl Facts {
     /// None where the statement's table is not there. `at_begin` has the facts on tables as its transaction began.
-    pub async fn before(session: &mut dyn Client, statement: &Parsed<'_>, at_begin: &AtBegin) -> Result<Option<Self>> {
-        let Some(before) = named(session, statement.table()).await? else { return Ok(None) };
+    pub async fn before(session: &mut dyn Client, table: &Name, at_begin: &AtBegin) -> Result<Option<Self>> {
+        let Some(before) = Table::named(session, &table.text).await? else { return Ok(None) };
         let now = guard::read(session, &before).await?;
-        let at_begin = at_begin.0.get(&before.oid).unwrap_or(&now).clone();
+        let at_begin = at_begin.0.get(&before.id).unwrap_or(&now).clone();
         let readings = Readings { at_begin, after: now.clone(), before: now };
         let is_superuser =
             value(session, "SELECT 1 FROM pg_roles WHERE rolsuper AND rolname = current_user").await?.is_some();
@@ -39,14 +39,14 @@ impl Facts {
             publications += &format!(
                 " OR p.oid IN (SELECT pnpubid FROM pg_publication_namespace JOIN pg_class c ON relnamespace = pnnspid
                                WHERE c.oid = {})",
-                before.oid
+                before.id.as_deref().unwrap_or("0")
             );
         }
         let publishes_new_tables = value(session, &publications).await?;
         let query = "SELECT name, current_setting(name) FROM pg_settings
                      WHERE name IN ('lock_timeout', 'statement_timeout') AND setting <> '0' ORDER BY name";
-        let setting = |row: Row| Some((row.first()?.text()?.to_owned(), row.get(1)?.text()?.to_owned()));
-        let timeouts = session.rows(query).await??.into_iter().filter_map(setting).collect();
+        let rows = session.texts(query).await?.into_iter().filter_map(|row| <[String; 2]>::try_from(row).ok());
+        let timeouts = rows.map(Into::into).collect();
         Ok(Some(Self {
             after: before.clone(),
             before,
@@ -60,7 +60,7 @@ impl Facts {
 
     pub async fn after(&mut self, session: &mut dyn Client, work: Work) -> Result<()> {
         self.work = work;
-        if let Some(after) = read(session, &self.before.oid.to_string()).await? {
+        if let Some(after) = Table::read(session, self.before.id.as_deref().unwrap_or("0")).await? {
             self.readings.after = guard::read(session, &after).await?;
             self.after = after;
         }
@@ -72,11 +72,11 @@ impl Facts {
     }
 
     pub fn why_rows_are_hidden(&self) -> Option<String> {
-        self.before.hides_rows.then(|| {
+        self.before.details.hides_rows.then(|| {
             format!(
                 "row security hides rows of {} from the deploy's role, so batches would miss them; deploy as a role with \
                  BYPASSRLS, and name it with --role",
-                self.before.sql
+                self.before.sql()
             )
         })
     }
@@ -89,16 +89,20 @@ impl Facts {
 
 /// The facts on the tables that a transaction names, by their oids, as it began.
 #[derive(Default)]
-pub struct AtBegin(BTreeMap<u32, BTreeSet<Fact>>);
+pub struct AtBegin(BTreeMap<Option<String>, BTreeSet<Fact>>);
 
 impl AtBegin {
     pub async fn read(session: &mut dyn Client, tables: BTreeSet<&str>) -> Result<Self> {
         let mut facts = BTreeMap::new();
         for name in tables {
-            if let Some(table) = named(session, name).await? {
-                facts.insert(table.oid, guard::read(session, &table).await?);
+            if let Some(table) = Table::named(session, name).await? {
+                facts.insert(table.id.clone(), guard::read(session, &table).await?);
             }
         }
         Ok(Self(facts))
     }
+}
+
+async fn value(session: &mut dyn Client, query: &str) -> Result<Option<String>> {
+    Ok(session.texts(query).await?.concat().into_iter().find(|text| !text.is_empty()))
 }

@@ -136,7 +136,7 @@ fn with_tables(table: &Table, columns: Option<&str>) -> String {
     format!(
         "WITH RECURSIVE _tables (relid) AS (
     SELECT {}::regclass::oid UNION SELECT inhrelid FROM pg_inherits JOIN _tables ON inhparent = relid){}",
-        literal(&table.sql),
+        literal(table.sql()),
         columns.unwrap_or_default()
     )
 }
@@ -145,7 +145,7 @@ fn with_tables(table: &Table, columns: Option<&str>) -> String {
 pub async fn read(session: &mut dyn Client, table: &Table) -> Result<BTreeSet<Fact>> {
     let select = |(at, topic): (usize, &Topic)| {
         let column = if topic.is_of_a_column() { "attname::text" } else { "NULL" };
-        topic.queries(&table.name).into_iter().map(move |query| format!("\nSELECT '{at}', {column}, {query}"))
+        topic.queries(&table.name.table).into_iter().map(move |query| format!("\nSELECT '{at}', {column}, {query}"))
     };
     let selects: Vec<_> = Topic::ALL.iter().enumerate().flat_map(select).collect();
     let query = with_tables(table, Some("attnum > 0 AND NOT attisdropped")) + &selects.join(" UNION");
@@ -209,7 +209,7 @@ impl Guard<'_> {
             _ => format!("ARRAY[{}]", facts.iter().map(|it| literal(it)).collect::<Vec<_>>().join(",\n        ")),
         };
         let columns = format!("attname IN ({})", listed(self.columns.iter().map(|name| literal(name))));
-        let selects: Vec<_> = self.topics.iter().flat_map(|topic| topic.queries(&self.table.name)).collect();
+        let selects: Vec<_> = self.topics.iter().flat_map(|topic| topic.queries(&self.table.name.table)).collect();
         let with = with_tables(self.table, Some(&*columns).filter(|_| !self.columns.is_empty()));
         let found = indented(DIALECT, &format!("{with}\nSELECT {}", selects.join("\nUNION SELECT ")), 8);
         let checks = lines(checks);
@@ -230,7 +230,7 @@ BEGIN
 {checks}END",
             array(&required),
             array(&optional),
-            table = literal(&self.table.sql)
+            table = literal(self.table.sql())
         )
     }
 }

@@ -6,12 +6,13 @@ use super::new_index::NewIndex;
 use super::preconditions::unless_done;
 use super::quoting::{DIALECT, literal, quoted_block};
 use super::retry::lock_timeout;
-use super::table::{ConstraintKind, Index};
+use super::table::TableIndex;
 use super::upserts;
-use crate::fix::parsed::{Parsed, Verb, outer};
+use crate::engine::ConstraintKind;
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_sql};
 use crate::fix::settings::Settings;
+use crate::sql::operation::{CreateIndex, Maintenance, MaintenanceCommand, ObjectKind};
 use crate::support::text::listed;
 
 pub const REPLACEMENT: &str = "replacement";
@@ -31,22 +32,22 @@ pub struct Build<'a> {
 }
 
 impl<'a> Build<'a> {
-    pub fn of(index: &'a Index, definition: String) -> Self {
-        let name = (index.bare_sql.clone(), index.sql.clone());
+    pub fn of(index: &'a TableIndex, definition: String) -> Self {
+        let name = (index.details.bare_sql.clone(), index.details.sql.clone());
         Self {
             name,
             table: &index.table,
             is_unique: index.is_unique,
             definition,
-            fingerprint: Some(&index.fingerprint),
+            fingerprint: index.fingerprint.as_deref(),
             may_be_there: false,
         }
     }
 
     /// For an index whose own name is still taken.
-    pub fn under_another_name(self, index: &Index, suffix: &str) -> Self {
+    pub fn under_another_name(self, index: &TableIndex, suffix: &str) -> Self {
         let name = derived_sql(DIALECT, &index.name, suffix);
-        let schema = index.sql.strip_suffix(&index.bare_sql).unwrap_or_default();
+        let schema = index.details.sql.strip_suffix(&index.details.bare_sql).unwrap_or_default();
         let fingerprint = self.fingerprint.filter(|_| suffix == REPLACEMENT);
         Self { name: (name.clone(), format!("{schema}{name}")), fingerprint, ..self }
     }
@@ -64,18 +65,24 @@ fn names(builds: &[Build]) -> String {
 /// `IF NOT EXISTS` alone would take any index of that name for a finished build: an invalid one that an interrupted
 /// build has left, or one that someone made by hand.
 pub fn steps(settings: Settings, builds: &[Build]) -> Vec<Step> {
+    let has_no_clean_up = settings.is_sent_whole || settings.is_brief;
     let create = |Build { name: (bare, qualified), table, is_unique, definition, may_be_there, .. }: &Build| {
         let create = format!("CREATE {}INDEX CONCURRENTLY", if *is_unique { "UNIQUE " } else { "" });
         let words = "Builds the index while reads and writes go on.";
-        if settings.is_sent_whole {
-            let words =
-                format!("{words} If this is interrupted, run DROP INDEX CONCURRENTLY {qualified} and migrate again.");
-            let unless_there = if *may_be_there { " IF NOT EXISTS" } else { "" };
-            return Step::alone(&words, format!("{create}{unless_there} {bare} ON {table} {definition}"));
+        if has_no_clean_up {
+            let (name, drop) = match bare.as_str() {
+                "" => (String::new(), "drop the invalid index".to_owned()),
+                _ if *may_be_there => {
+                    (format!(" IF NOT EXISTS {bare}"), format!("run DROP INDEX CONCURRENTLY {qualified}"))
+                }
+                _ => (format!(" {bare}"), format!("run DROP INDEX CONCURRENTLY {qualified}")),
+            };
+            let words = format!("{words} If this is interrupted, {drop} and migrate again.");
+            return Step::alone(&words, format!("{create}{name} ON {table} {definition}"));
         }
         Step::alone(words, format!("{create} IF NOT EXISTS {bare} ON {table} {definition}"))
     };
-    let Some(first) = builds.first().filter(|_| !settings.is_sent_whole) else {
+    let Some(first) = builds.first().filter(|_| !has_no_clean_up) else {
         return builds.iter().map(create).collect();
     };
     let is_another = first.fingerprint.map(|proven| {
@@ -131,32 +138,16 @@ pub fn analyze(table: &str) -> Step {
     Step::transaction("The planner needs statistics from the first query on.", format!("ANALYZE {table}"))
 }
 
-/// The catalog's definition from its `USING` on, with other names for some columns.
-pub fn definition_with(index: &Index, renamed: &[(&str, &str)]) -> String {
-    let parsed = Parsed::new(DIALECT, &index.definition);
-    let tokens = &parsed.tokens[outer(&parsed.tokens, &["using"]).unwrap_or(0)..];
-    let mut definition = String::new();
-    for (at, token) in tokens.iter().enumerate() {
-        let is_no_column = at < 2
-            || tokens[at - 1].is_any(&[":", ".", "collate"])
-            || tokens.get(at + 1).is_some_and(|next| next.is_any(&["(", "."]) && !next.follows_space);
-        let new = renamed.iter().find(|(old, _)| !is_no_column && token.name() == Some(old));
-        definition += if token.follows_space && at > 0 { " " } else { "" };
-        definition += new.map_or(token.text, |(_, new)| new);
-    }
-    definition
-}
-
 /// None where the statement made no index.
-pub fn create(request: &Request, facts: &Facts) -> Option<Rewrite> {
-    let (statement, table) = (&request.statement, &facts.after);
-    let is_new = |index: &&Index| facts.before.indexes.iter().all(|old| old.oid != index.oid);
+pub fn create(request: &Request, facts: &Facts, create: &CreateIndex) -> Option<Rewrite> {
+    let table = &facts.after;
+    let is_new = |index: &&TableIndex| facts.before.indexes.iter().all(|old| old.details.id != index.details.id);
     let new: Vec<_> = table.indexes.iter().filter(is_new).collect();
-    let (own, definition) = (*new.iter().find(|index| index.table == table.sql)?, statement.text(statement.rest()));
+    let (own, definition) = (*new.iter().find(|index| index.table == table.sql())?, &create.definition);
     let mut rewrite = Rewrite {
-        summary: format!("builds {} concurrently", own.sql),
-        placement: Placement::AheadOrAfter(own.columns.clone()),
-        locks: Some(table.sql.clone()),
+        summary: format!("builds {} concurrently", own.details.sql),
+        placement: Placement::AheadOrAfter(own.details.columns.clone()),
+        locks: Some(table.sql().to_owned()),
         ..Rewrite::default()
     };
     let (is_name_taken, mut builds) = (request.has_freed(&own.name), Vec::new());
@@ -164,38 +155,39 @@ pub fn create(request: &Request, facts: &Facts) -> Option<Rewrite> {
         let mut build = Build::of(index, definition.to_owned());
         if is_name_taken {
             build = build.under_another_name(index, REPLACEMENT);
-            let rename = format!("ALTER INDEX {} RENAME TO {}", build.name.1, index.bare_sql);
+            let rename = format!("ALTER INDEX {} RENAME TO {}", build.name.1, index.details.bare_sql);
             rewrite.swap.push(Part::new("The index that was built beforehand takes the name.", rename));
             rewrite.runs_once = true;
-        } else if statement.tokens.contains(&["if", "not", "exists"]) {
+        } else if create.if_not_exists {
             (build.fingerprint, build.may_be_there) = (None, true);
         }
         builds.push(build);
     }
     rewrite.prepare = steps(request.settings, &builds);
-    if request.settings.is_sent_whole && !table.is_partitioned && builds.iter().any(|build| build.may_be_there) {
-        let check = unless_done(&[is_valid(&own.sql)]).sql;
+    let checks_validity = request.settings.is_sent_whole && !request.settings.is_brief;
+    if checks_validity && !table.details.is_partitioned && builds.iter().any(|build| build.may_be_there) {
+        let check = unless_done(&[is_valid(&own.details.sql)]).sql;
         rewrite.prepare.push(Step::transaction("IF NOT EXISTS also takes an invalid index for a finished one.", check));
     }
-    rewrite.is_done = Some(is_valid(&own.sql));
+    rewrite.is_done = Some(is_valid(&own.details.sql));
     rewrite.new_index = Some(NewIndex { index: own.clone(), is_valid: are_valid(&builds) });
-    if !table.is_partitioned {
+    if !table.details.is_partitioned {
         rewrite.abandon = builds.iter().map(Build::abandon).collect();
     }
-    if table.is_partitioned {
+    if table.details.is_partitioned {
         if rewrite.prepare.is_empty() {
             return None;
         }
-        rewrite.summary = format!("builds {} concurrently on each partition, and then attaches them", own.sql);
+        rewrite.summary = format!("builds {} concurrently on each partition, and then attaches them", own.details.sql);
         let unique = if own.is_unique { "UNIQUE " } else { "" };
         let is_new_and_large = format!(
             "IF EXISTS (SELECT FROM pg_partition_tree({}) WHERE pg_relation_size(relid) > 1e6 AND relid NOT IN (
     SELECT indrelid FROM pg_index WHERE indisvalid AND {} = '{}')) THEN
     RAISE 'A partition with rows lacks the index; run migration-gate fix again, on a new snapshot';
 END IF",
-            literal(&table.sql),
+            literal(table.sql()),
             index_fingerprint(),
-            own.fingerprint
+            own.fingerprint.as_ref()?
         );
         rewrite.swap.push(Part::new(
             "A partition that is newer than this script would be indexed under the lock.",
@@ -203,33 +195,33 @@ END IF",
         ));
         rewrite.swap.push(Part::new(
             "Each partition has its index by now, so this only attaches them.",
-            format!("CREATE {unique}INDEX IF NOT EXISTS {} ON {} {definition}", own.bare_sql, table.sql),
+            format!("CREATE {unique}INDEX IF NOT EXISTS {} ON {} {definition}", own.details.bare_sql, table.sql()),
         ));
     }
     Some(rewrite)
 }
 
 /// `REINDEX` and `REFRESH MATERIALIZED VIEW`.
-pub fn rebuild(request: &Request, facts: &Facts) -> Result<Option<Rewrite>, String> {
-    let statement = &request.statement;
-    let Some(at) = outer(&statement.tokens, &["index", "table", "view"]) else { return Ok(None) };
-    if statement.verb == Verb::Refresh && !facts.before.indexes.iter().any(|index| index.is_unique) {
-        return Err(format!("REFRESH ... CONCURRENTLY needs a unique index on {}", facts.before.sql));
+pub fn rebuild(request: &Request, facts: &Facts, maintenance: &Maintenance) -> Result<Option<Rewrite>, String> {
+    let (head, is_refresh) = (&maintenance.head, maintenance.command == MaintenanceCommand::Refresh);
+    let Some((name, tail)) = maintenance.names.first().zip(request.statement.text().strip_prefix(head)) else {
+        return Ok(None);
+    };
+    if is_refresh && !facts.before.indexes.iter().any(|index| index.is_unique) {
+        return Err(format!("REFRESH ... CONCURRENTLY needs a unique index on {}", facts.before.sql()));
     }
-    let is_rebuilt = |index: u32| {
-        let name = statement.table_tokens().last().and_then(|it| it.name());
-        statement.has(&["table"]) || facts.before.indexes.iter().any(|it| it.oid == index && Some(&*it.name) == name)
+    let is_rebuilt = |index: &str| {
+        maintenance.kind == ObjectKind::Table
+            || facts.before.indexes.iter().any(|it| it.details.id == index && it.name == name.name)
     };
     let mut exclusions = facts.before.constraints.iter().filter(|it| it.kind == ConstraintKind::Exclusion);
-    if let Some(exclusion) = exclusions.find(|it| is_rebuilt(it.index)) {
+    if let Some(exclusion) = exclusions.find(|it| is_rebuilt(&it.index)) {
         return Err(format!("REINDEX CONCURRENTLY leaves out the exclusion constraint {}", exclusion.sql));
     }
-    let unique =
-        facts.before.indexes.iter().filter(|it| statement.verb == Verb::Reindex && it.is_unique && is_rebuilt(it.oid));
+    let unique = facts.before.indexes.iter().filter(|it| !is_refresh && it.is_unique && is_rebuilt(&it.details.id));
     let notes = unique.map(|index| upserts::beside(request, &facts.before, index)).collect::<Result<_, _>>()?;
-    let (head, tail) = statement.tokens.split_at(at + 1);
-    let mut sql = format!("{} CONCURRENTLY {}", statement.text(head), statement.text(tail));
-    if statement.verb == Verb::Refresh {
+    let mut sql = format!("{head} CONCURRENTLY {}", tail.trim_start());
+    if is_refresh {
         let code = format!(
             "BEGIN
     IF (SELECT relispopulated FROM pg_class WHERE oid = {}::regclass) THEN
@@ -238,19 +230,19 @@ pub fn rebuild(request: &Request, facts: &Facts) -> Result<Option<Rewrite>, Stri
         {};
     END IF;
 END",
-            literal(statement.table()),
-            statement.whole()
+            literal(&name.text),
+            request.statement.text()
         );
         sql = format!("DO {}", quoted_block(&code));
     }
-    let words = match statement.verb {
-        Verb::Refresh => {
+    let words = match maintenance.command {
+        MaintenanceCommand::Refresh => {
             "Reads go on meanwhile. A view that was never filled has no readers, and takes no CONCURRENTLY."
         }
         _ => "Reads and writes go on meanwhile. If this is interrupted, drop the invalid index that ends in _ccnew.",
     };
     Ok(Some(Rewrite {
-        summary: format!("rebuilds {} concurrently", statement.table()),
+        summary: format!("rebuilds {} concurrently", name.text),
         prepare: vec![Step::alone(words, sql)],
         notes,
         placement: Placement::InPlace,

@@ -39,6 +39,6 @@ pub fn may_create_beside(table: &Table) -> String {
         "IF NOT (SELECT has_schema_privilege(relnamespace, 'CREATE') FROM pg_class WHERE oid = to_regclass({})) THEN
     RAISE 'This needs CREATE on the schema for its helpers, and % lacks that', current_user;
 END IF",
-        literal(&table.sql)
+        literal(table.sql())
     )
 }

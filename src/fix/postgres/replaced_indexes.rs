@@ -6,32 +6,32 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use super::drops::dropped_column;
 use super::facts::Facts;
 use super::index::analyze;
 use super::new_index::NewIndex;
 use super::quoting::DIALECT;
-use super::table::{Index, named};
-use crate::engine::Client;
+use super::table::{Table, TableIndex};
+use crate::engine::{Client, IndexKey};
 use crate::fix::draft::Item;
-use crate::fix::parsed::{Parsed, Verb, skip, split_at_commas};
+use crate::fix::operations::{dropped_column, runs_code};
 use crate::fix::rewrite::{Part, Piece, Rewrite, comment, commented_out};
 use crate::rehearsal::StatementId;
+use crate::sql::Statement;
+use crate::sql::operation::{Alteration, DropObjects, ObjectKind, Operation};
 
 /// The indexes that each statement of the release drops.
 #[derive(Default)]
-pub struct DroppedIndexes(BTreeMap<StatementId, Vec<Index>>);
+pub struct DroppedIndexes(BTreeMap<StatementId, Vec<TableIndex>>);
 
 impl DroppedIndexes {
     /// Takes any statement, before it runs.
-    pub async fn read(&mut self, session: &mut dyn Client, place: StatementId, statement: &Parsed<'_>) -> Result<()> {
-        if !statement.tokens.starts_with(&["drop", "index"]) {
+    pub async fn read(&mut self, session: &mut dyn Client, place: StatementId, statement: &Statement) -> Result<()> {
+        let Operation::Drop(DropObjects { kind: ObjectKind::Index, names, .. }) = statement.operation() else {
             return Ok(());
-        }
-        for name in split_at_commas(skip(skip(&statement.tokens[2..], &["concurrently"]), &["if", "exists"])) {
-            let name = name.split(|it| it.is_any(&["cascade", "restrict"])).next().unwrap_or_default();
-            let indexes = named(session, statement.text(name)).await?.into_iter().flat_map(|table| table.indexes);
-            let own = indexes.filter(|index| name.last().and_then(|it| it.name()) == Some(&index.name));
+        };
+        for name in names {
+            let indexes = Table::named(session, &name.text).await?.into_iter().flat_map(|table| table.indexes);
+            let own = indexes.filter(|index| index.name == name.name);
             self.0.entry(place).or_default().extend(own);
         }
         Ok(())
@@ -39,15 +39,16 @@ impl DroppedIndexes {
 
     /// Takes a statement that has run. A new type makes an index anew, as it was.
     pub fn compare(&mut self, place: StatementId, Facts { before, after, .. }: &Facts) {
-        let is_same = |old: &Index, new: &Index| {
-            old.oid == new.oid
-                || (old.name == new.name && (old.definition == new.definition || before.files != after.files))
+        let is_same = |old: &TableIndex, new: &TableIndex| {
+            old.details.id == new.details.id
+                || (old.name == new.name
+                    && (old.details.definition == new.details.definition || after.was_rewritten_since(before)))
         };
-        let is_gone = |old: &&Index| !after.indexes.iter().any(|new| is_same(old, new));
+        let is_gone = |old: &&TableIndex| !after.indexes.iter().any(|new| is_same(old, new));
         self.0.entry(place).or_default().extend(before.indexes.iter().filter(is_gone).cloned());
     }
 
-    pub fn before(&self, place: StatementId) -> Vec<&Index> {
+    pub fn before(&self, place: StatementId) -> Vec<&TableIndex> {
         self.0.range(..place).flat_map(|(_, indexes)| indexes).collect()
     }
 
@@ -58,23 +59,26 @@ impl DroppedIndexes {
             let Some((at, piece)) = replacement(items, from, old).filter(|_| place.file <= file) else { continue };
             let why_not = format!(
                 "{} is dropped before its replacement could be built; drop it in a statement of its own, after this one",
-                old.sql
+                old.details.sql
             );
             if place.file < file {
                 let statement = items[at].statement;
                 return Err(format!("{} (`{}`) cannot be rewritten: {why_not}", statement.line, statement.summary()));
             }
             // Rows may be changed in a way that the old key would refuse, or lose a column of it.
-            let is_in_the_way = items[from..at].iter().any(|it| {
-                let parsed = Parsed::new(DIALECT, &it.statement.sql);
-                let mut columns = parsed.actions().into_iter().filter_map(dropped_column);
-                let drops_a_column = columns.any(|name| old.columns.iter().any(|own| own == name));
-                (old.is_unique && parsed.begins_with_any(&["update", "insert", "with", "merge", "do", "call"]))
-                    || (parsed.verb == Verb::AlterTable && drops_a_column)
+            let is_in_the_way = items[from..at].iter().flat_map(|it| it.statement.operations()).any(|it| {
+                let may_repeat_a_key = runs_code(it) || (it.writes_rows() && !matches!(it, Operation::Delete(_)));
+                (old.is_unique && may_repeat_a_key)
+                    || it
+                        .table_changes()
+                        .filter_map(dropped_column)
+                        .any(|column| old.details.columns.contains(&column.name))
             });
             let Some(rewrite) = rewrite_at(&mut items[at], piece) else { continue };
             let Some(NewIndex { index, is_valid }) = rewrite.new_index.clone() else { continue };
-            rewrite.prepare.extend(index.has_expressions.then(|| analyze(&index.table)));
+            rewrite.prepare.extend(
+                index.keys.iter().any(|key| matches!(key, IndexKey::Expression(_))).then(|| analyze(&index.table)),
+            );
             // It is no longer safe once the old one is gone.
             rewrite.abandon.retain(|_| index.name == old.name);
             let check = is_valid.map(|check| Part::new("Nothing is dropped until its replacement is there.", check));
@@ -101,7 +105,7 @@ fn rewrite_at<'a>(item: &'a mut Item, piece: usize) -> Option<&'a mut Rewrite> {
 
 /// The item and the piece that the old index has to wait for: one that needs its name or its place as the primary key,
 /// or else the last that replaces it.
-fn replacement(items: &[Item], from: usize, old: &Index) -> Option<(usize, usize)> {
+fn replacement(items: &[Item], from: usize, old: &TableIndex) -> Option<(usize, usize)> {
     let mut found = None;
     for (at, item) in items.iter().enumerate().skip(from) {
         for (number, piece) in item.pieces.iter().flatten().enumerate() {
@@ -117,25 +121,31 @@ fn replacement(items: &[Item], from: usize, old: &Index) -> Option<(usize, usize
 }
 
 /// Takes the statement that drops only this index out of its item. None where it drops more.
-fn take_drop(item: &mut Item, old: &Index) -> Option<Part> {
-    let drops_only_it = |sql: &str| {
-        let parsed = Parsed::new(DIALECT, sql);
-        let is_one_drop = match parsed.verb {
-            Verb::AlterTable => parsed.actions().len() == 1 && parsed.tokens.contains(&["drop", "constraint"]),
-            _ => parsed.tokens.starts_with(&["drop", "index"]) && !parsed.has(&[","]),
-        };
-        is_one_drop && parsed.tokens.iter().any(|it| it.name() == Some(&old.name))
+fn take_drop(item: &mut Item, old: &TableIndex) -> Option<Part> {
+    let drops_only_it = |operation: &Operation| match (operation, &Vec::from_iter(operation.table_changes())[..]) {
+        (Operation::Drop(drop), _) => {
+            drop.kind == ObjectKind::Index && matches!(&drop.names[..], [only] if only.name == old.name)
+        }
+        (_, changes) => matches!(changes, [Alteration::DropConstraint { name, .. }] if name.name == old.name),
     };
     let Some(pieces) = &mut item.pieces else {
-        let sql = Some(&item.statement.sql).filter(|sql| drops_only_it(sql))?;
-        item.comment += &(comment("Moved below, to where its replacement is built:") + &commented_out(sql) + "\n");
+        let statement = Some(item.statement).filter(|it| drops_only_it(it.operation()))?;
+        item.comment +=
+            &(comment("Moved below, to where its replacement is built:") + &commented_out(&statement.sql) + "\n");
         item.pieces = Some(Vec::new());
-        let parsed = Parsed::new(DIALECT, sql);
-        let rest = skip(&parsed.tokens[2..], &["concurrently"]);
-        return Some(Part::new("", format!("{} {}", parsed.text(&parsed.tokens[..2]), parsed.text(rest))));
+        let sql = match statement.operation() {
+            // That takes no `CASCADE`, and cannot be in the swap's transaction.
+            Operation::Drop(DropObjects { is_concurrent: true, if_exists, names, .. }) => {
+                format!("DROP INDEX {}{}", if *if_exists { "IF EXISTS " } else { "" }, names.first()?.text)
+            }
+            _ => statement.text().to_owned(),
+        };
+        return Some(Part::new("", sql));
     };
     // It leaves an empty rewrite, so that the other pieces keep their numbers.
-    let piece = pieces.iter_mut().find(|it| matches!(it, Piece::Kept { sql, .. } if drops_only_it(sql)))?;
+    let piece = pieces
+        .iter_mut()
+        .find(|it| matches!(it, Piece::Kept { sql, .. } if drops_only_it(&DIALECT.parse(sql).operation)))?;
     match std::mem::replace(piece, Rewrite::default().into()) {
         Piece::Kept { sql, .. } => Some(Part::new("", sql)),
         Piece::Rewritten(_) => None,

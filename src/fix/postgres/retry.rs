@@ -4,9 +4,11 @@
 use std::time::Duration;
 
 use super::quoting::{DIALECT, quoted_block};
-use crate::fix::parsed::Parsed;
+use crate::fix::operations::is_set;
 use crate::fix::rewrite::{Part, Step, indented, terminated};
 use crate::fix::settings::Settings;
+use crate::sql::operation::{ConstraintKind, MaintenanceCommand, ObjectKind, Operation};
+use crate::sql::{Identifiers, Parsed};
 use crate::support::text::listed;
 
 /// Well below the default `deadlock_timeout` of 1 s. Where a script and a transaction of the application wait for each
@@ -31,13 +33,13 @@ pub fn guarded(
     OpenTransaction { mut checks, mut parts, runs_once, locks, .. }: OpenTransaction,
 ) -> Step {
     let step = |parts| Step { parts, is_transaction: true, is_repeatable: !runs_once, pause: None };
-    let is = |part: &Part, holds: fn(&Parsed) -> bool| holds(&Parsed::new(DIALECT, &part.sql));
+    let is = |part: &Part, holds: fn(&Parsed) -> bool| holds(&DIALECT.parse(&part.sql));
     if locks.is_empty() && checks.is_empty() && !parts.iter().any(|part| is(part, takes_a_strong_lock)) {
         return step(parts);
     }
-    let settings_first = parts.iter().take_while(|part| is(part, |it| it.begins_with_any(&["set"]))).count();
+    let settings_first = parts.iter().take_while(|part| is(part, |it| is_set(&it.operation))).count();
     let mut body = parts.split_off(settings_first);
-    if locks.is_empty() && !body.iter().all(|part| is(part, fits_in_a_block)) {
+    if locks.is_empty() && !body.iter().all(fits_in_a_block) {
         parts.extend(checks);
         parts.push(Part::new("", lock_timeout(settings)));
         parts.extend(body);
@@ -49,7 +51,8 @@ pub fn guarded(
         check.comment.insert_str(0, first.comment.drain(..opening).as_str());
     }
     parts.extend(checks);
-    for part in body.iter_mut().filter(|part| is(part, |it| it.begins_with_any(&["select"]))) {
+    for part in body.iter_mut().filter(|part| part.sql.get(..6).is_some_and(|verb| verb.eq_ignore_ascii_case("select")))
+    {
         part.sql.replace_range(.."select".len(), "PERFORM");
     }
     let comment = body.first_mut().map(|first| std::mem::take(&mut first.comment)).unwrap_or_default();
@@ -129,15 +132,21 @@ fn attempts(timeout: Duration, most: u64, between: &str, body: &[Part], spaces: 
 }
 
 fn takes_a_strong_lock(statement: &Parsed) -> bool {
-    let creates_on_a_table = statement.has(&["trigger", "index", "policy", "rule", "partition"])
-        || statement.tokens.contains(&["replace", "view"])
-        || statement.tokens.contains(&["references"]);
-    statement.begins_with_any(&["alter", "drop", "truncate", "lock", "refresh", "reindex", "cluster"])
-        || (statement.begins_with_any(&["create"]) && creates_on_a_table)
+    use MaintenanceCommand::{Cluster, Refresh, Reindex};
+    use Operation::{Alter, AlterTable, CreateIndex, Drop, LockTables, Truncate};
+    match &statement.operation {
+        Operation::Create(create) => create.table.is_some() || (create.kind == ObjectKind::View && create.replaces),
+        Operation::CreateTable(create) => {
+            let mut constraints = create.columns.iter().flat_map(|it| it.constraints()).chain(&create.constraints);
+            create.partition_of.is_some() || constraints.any(|it| matches!(it.kind, ConstraintKind::ForeignKey { .. }))
+        }
+        Operation::Maintain(maintenance) => matches!(maintenance.command, Cluster | Refresh | Reindex),
+        other => matches!(other, AlterTable(_) | Alter(_) | CreateIndex(_) | Drop(_) | Truncate { .. } | LockTables(_)),
+    }
 }
 
-/// PL/pgSQL takes no statement whose rows go nowhere.
-fn fits_in_a_block(statement: &Parsed) -> bool {
-    !statement.begins_with_any(&["select", "with", "values", "table", "show", "explain", "copy"])
-        && !statement.has(&["returning", "atomic"])
+/// PL/pgSQL takes no statement whose rows go nowhere, and ends one at the first semicolon of a `BEGIN ATOMIC`.
+fn fits_in_a_block(part: &Part) -> bool {
+    !matches!(DIALECT.parse(&part.sql).operation, Operation::Select | Operation::LockRows(_) | Operation::Unknown)
+        && !["returning", "begin atomic"].iter().any(|words| Identifiers::in_code(DIALECT, &part.sql).contains(words))
 }

@@ -4,10 +4,12 @@ use super::facts::Facts;
 use super::guard::MARK;
 use super::preconditions::lines;
 use super::quoting::{DIALECT, literal, quoted_block};
+use super::routines;
 use super::table::Table;
+use crate::engine::AttachmentKind;
 use crate::fix::request::Request;
 use crate::fix::rewrite::derived_sql;
-use crate::fix::whole_rows::{Code, dependence};
+use crate::sql::whole_rows::dependence;
 
 /// A trigger runs in the application's session, which may have other settings and rights than the deploy's.
 const CONVERSION_SETTINGS: &str = "
@@ -31,14 +33,14 @@ pub struct Body<'a> {
 impl SyncTrigger {
     /// Triggers fire in the order of their names. One that copies a value must come after all that may change it.
     pub fn last(table: &Table, stem: &str, tag: &str, body: Body) -> Self {
-        let is_last = |prefix: &&str| table.triggers.iter().all(|trigger| trigger.name.as_str() < *prefix);
+        let is_last = |prefix: &&str| table.triggers().iter().all(|trigger| trigger.name.as_str() < *prefix);
         Self::new(table, ["zz", "zzzz", "~"].into_iter().find(is_last).unwrap_or("\u{10ffff}"), stem, tag, body)
     }
 
     pub fn new(table: &Table, prefix: &str, stem: &str, tag: &str, body: Body) -> Self {
-        let stem = format!("{prefix}_{}_{stem}", table.name);
-        let (trigger, name) = (derived_sql(DIALECT, &stem, &format!("sync_{tag}")), &table.sql);
-        let function = format!("{}{trigger}()", table.prefix);
+        let stem = format!("{prefix}_{}_{stem}", table.name.table);
+        let (trigger, name) = (derived_sql(DIALECT, &stem, &format!("sync_{tag}")), table.sql());
+        let function = format!("{}{trigger}()", table.details.prefix);
         let code = format!("BEGIN -- Made by {MARK} fix.\n{}\n    RETURN NEW;\nEND", body.code);
         let has_long_string = DIALECT.tokens(&code).iter().any(|token| token.text.contains('\n'));
         let code = quoted_block(&code).replace('\n', if has_long_string { "\n" } else { "\n        " });
@@ -89,25 +91,22 @@ FOR EACH ROW EXECUTE FUNCTION {function}"
 /// Why the table cannot have a further column for a time.
 pub fn refuse_a_further_column(request: &Request, facts: &Facts) -> Result<(), String> {
     let table = &facts.before;
-    if let Some(publication) = &table.publication {
+    let attachments = table.tree().flat_map(|it| &it.attachments);
+    if let Some(publication) = attachments.filter(|it| it.kind == AttachmentKind::Publication).map(|it| &it.name).min()
+    {
         return Err(format!(
             "the publication {publication} would carry a shadow column of {}, and subscribers that lack it would stop",
-            table.sql
+            table.sql()
         ));
     }
-    let in_routine = table.routines.iter().find_map(|routine| {
-        let kind = match () {
-            () if routine.is_own_trigger => Code::OwnTrigger,
-            () if routine.returns_its_rows => Code::ReturnsItsRows,
-            () => Code::Routine,
-        };
-        Some(format!("the function {} {}", routine.sql, dependence(DIALECT, &routine.source, &table.name, kind)?))
+    let in_routine = routines::using(table).into_iter().find_map(|(function, code, kind)| {
+        Some(format!("the function {function} {}", dependence(DIALECT, code, &table.name.table, kind)?))
     });
-    match in_routine.or_else(|| request.positional_query(&table.name)) {
+    match in_routine.or_else(|| request.positional_query(&table.name.table)) {
         Some(user) => Err(format!(
             "a shadow column changes the number and the order of the columns of {}, and {user}; name the columns \
              there first",
-            table.sql
+            table.sql()
         )),
         None => Ok(()),
     }

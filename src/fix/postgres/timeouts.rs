@@ -7,18 +7,20 @@ use super::quoting::literal;
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Placement, Rewrite, Step, parts};
 use crate::fix::suspects::Charge;
+use crate::sql::operation::{Operation, Scope};
 use crate::support::text::listed;
 
 pub fn lift(request: &Request, facts: &Facts, rewrite: &mut Rewrite) {
     // A `SET LOCAL` has ended with its transaction by then, and production may have a timeout that it was to lift.
-    let timeouts: Vec<_> = match request.earlier.have("set local") {
-        true => ["lock_timeout", "statement_timeout"]
-            .into_iter()
-            .filter(|name| request.earlier.have(name))
-            .map(|name| (name, "DEFAULT".to_owned()))
-            .collect(),
-        false => facts.timeouts.iter().map(|(name, value)| (name.as_str(), literal(value))).collect(),
+    let own_value = |name: &'static str| {
+        let is_local =
+            |it: &Operation| matches!(it, Operation::Set(set) if set.name == name && set.scope == Scope::Local);
+        match request.earlier_operations().any(is_local) {
+            true => Some((name, "DEFAULT".to_owned())),
+            false => facts.timeouts.iter().find(|(own, _)| own == name).map(|(_, value)| (name, literal(value))),
+        }
     };
+    let timeouts: Vec<_> = ["lock_timeout", "statement_timeout"].into_iter().filter_map(own_value).collect();
     if timeouts.is_empty() {
         return;
     }
@@ -41,7 +43,7 @@ pub fn lift(request: &Request, facts: &Facts, rewrite: &mut Rewrite) {
 pub fn of_own_build(request: &Request, facts: &Facts) -> Option<Rewrite> {
     (request.is(Charge::Queued) && !facts.timeouts.is_empty()).then(|| Rewrite {
         summary: "runs with no timeout, since no query waits behind it".into(),
-        prepare: vec![Step::alone("", request.statement.whole())],
+        prepare: vec![Step::alone("", request.statement.text())],
         runs_once: true,
         placement: Placement::InPlace,
         ..Rewrite::default()

@@ -5,6 +5,7 @@ pub(super) mod parser;
 pub mod script;
 pub mod show_create;
 pub mod splitter;
+pub mod user_variables;
 
 pub use script::{statements, tokens};
 

@@ -23,3 +23,11 @@ mod tests {
         assert_eq!(super::lines(&lines.join("\n")).collect::<Vec<_>>(), lines);
     }
 }
+
+/// From a whole `CREATE TRIGGER`.
+pub fn trigger_body(statement: &str) -> Option<String> {
+    let tokens = super::tokens(statement);
+    let row = tokens.windows(2).position(|pair| pair[0].is("each") && pair[1].is("row"))? + 1;
+    let last = if tokens.get(row + 1)?.is_any(&["follows", "precedes"]) { row + 2 } else { row };
+    Some(statement[tokens.get(last)?.span_in(statement).end..].trim().trim_end_matches(';').to_owned())
+}

@@ -63,7 +63,7 @@ pub struct CreateIndex {
     pub kind: ConstraintKind,
     pub parts: Vec<Expression>,
     pub condition: Option<Expression>,
-    /// What follows the table's name, without MySQL's `options`.
+    /// What follows the table's name, without MySQL's `options` and with a `USING` that stands before it.
     pub definition: String,
     /// MySQL's `ALGORITHM` and `LOCK`.
     pub options: Vec<Clause<Alteration>>,
@@ -193,6 +193,7 @@ pub enum Alteration {
     /// Any other change of partitions.
     ChangePartitions,
 
+    AddEnumValue,
     /// Of a role, a database, a routine or the system.
     Set(Setting),
     Login(LoginChange),

@@ -166,6 +166,8 @@ pub struct Expression {
     pub text: String,
     /// Its names and keywords, in order and in lower case.
     pub words: Vec<String>,
+    /// Those of its words that stand before a dot and a name.
+    pub qualifiers: Vec<String>,
     /// The functions that it calls, in lower case and without their schemas.
     pub calls: Vec<String>,
     /// The column that it is, at most cast to another type, in lower case.
@@ -177,9 +179,19 @@ impl Expression {
         Self {
             text: text.to_owned(),
             words: tokens.iter().filter_map(Token::name).map(str::to_lowercase).collect(),
+            qualifiers: (tokens.windows(3).filter(|it| it[1].is(".") && it[2].name().is_some()))
+                .filter_map(|it| Some(it[0].name()?.to_lowercase()))
+                .collect(),
             calls: called_functions(tokens).collect(),
             column: column.map(|name| name.to_lowercase()),
         }
+    }
+
+    /// Somewhere the word qualifies no name, so a table's would stand for its whole row or for the table itself.
+    pub fn has_unqualifying_word(&self, word: &str) -> bool {
+        let (word, count) =
+            (word.to_lowercase(), |all: &[String], word: &str| all.iter().filter(|it| *it == word).count());
+        count(&self.words, &word) > count(&self.qualifiers, &word)
     }
 
     pub fn has_word(&self, word: &str) -> bool {

@@ -1,5 +1,6 @@
 //! PostgreSQL's SQL as text.
 
+pub mod index_definition;
 pub(super) mod parser;
 pub mod roles;
 pub mod script;

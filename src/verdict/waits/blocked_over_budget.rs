@@ -60,12 +60,8 @@ fn caused_by(evidence: &Evidence, place: StatementId) -> Option<Finding> {
     let killed = evidence.was_killed() && !rules.is_exempt(&block.table);
     let message = format!("{} waited {}", block.access.on(&block.table), against(block.waited, "", budget, killed));
     let harm = harm(block);
-    let mut finding = evidence.advised_in_own_words(
-        finding(FindingId::BlockedOverBudget, Severity::Error, message, ""),
-        place,
-        block,
-        harm,
-    );
+    let mut finding =
+        evidence.advised_in_own_words(finding(FindingId::BlockedOverBudget, Severity::Error, message, ""), place, harm);
     finding.objects = distinct(blocks().map(|block| &block.table));
     let size = if blame.object == block.table.table && block.rows > 0 {
         format!(" ({})", rows(block.rows))

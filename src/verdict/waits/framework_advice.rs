@@ -1,14 +1,14 @@
 //! Advice in the words of Django, Rails and Alembic, whose users do not write the SQL that a finding shows.
 
-use crate::model::{Finding, FindingId, Flavour};
-use crate::rehearsal::{BlockedQuery, Framework, StatementId};
-use crate::sql::Dialect;
-use crate::sql::tokens::Tokens;
+use crate::model::{Family, Finding, FindingId};
+use crate::rehearsal::{Framework, StatementId};
+use crate::sql::Statement;
+use crate::sql::operation::{Alteration, ColumnChange, ColumnOption};
 use crate::verdict::Evidence;
-use crate::verdict::advice::Harm;
+use crate::verdict::advice::{Harm, SlowWork};
 
 /// What there is advice for.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Topic {
     Index,
     UniqueConstraint,
@@ -23,64 +23,56 @@ enum Topic {
 }
 
 impl Evidence<'_> {
-    pub(super) fn advised_in_own_words(
-        &self,
-        finding: Finding,
-        place: StatementId,
-        block: &BlockedQuery,
-        harm: Harm,
-    ) -> Finding {
-        let mut found = self.advised(finding, place, block, harm);
-        if let (Some(framework), Some(statement), Some(clone)) =
-            (self.seen.command.framework, self.statement(place), self.clone)
-            && let Some(topic) = topic_of_wait(clone.server.flavour, &statement.sql, harm)
-        {
-            found.fix = advice(framework, topic);
+    pub(super) fn advised_in_own_words(&self, finding: Finding, place: StatementId, harm: Harm) -> Finding {
+        let topic = self.statement(place).and_then(|statement| topic_of_wait(statement, harm));
+        match self.seen.command.framework.zip(topic) {
+            Some((framework, topic)) => Finding { fix: advice(framework, topic), ..finding },
+            None => self.advised(finding, place, harm),
         }
-        found
     }
 }
 
 /// Puts the framework's way before the advice that a `breaking` finding has, which also says how to accept it.
 pub fn add_to_breaks(evidence: &Evidence, findings: &mut [Finding]) {
-    let Some((framework, clone)) = evidence.seen.command.framework.zip(evidence.clone) else { return };
+    let Some(framework) = evidence.seen.command.framework else { return };
     for finding in findings.iter_mut().filter(|finding| finding.is(FindingId::Breaking)) {
-        let tokens = finding.locations.first().map(|location| Dialect(clone.server.flavour).tokens(&location.sql));
-        if let Some(topic) = tokens.and_then(|tokens| topic_of_break(&tokens)) {
+        let is_blamed = |it: &&Statement| finding.locations.first().is_some_and(|at| at.sql == it.excerpt);
+        let changes =
+            evidence.seen.command_statements.iter().filter(is_blamed).flat_map(|it| it.operation().table_changes());
+        if let Some(topic) = changes.filter_map(topic_of_break).min() {
             finding.fix = format!("{}. In general: {}", advice(framework, topic), finding.fix);
         }
     }
 }
 
-fn topic_of_wait(flavour: Flavour, sql: &str, harm: Harm) -> Option<Topic> {
-    let tokens = Dialect(flavour).tokens(sql);
-    let has = |word: &str| tokens.contains(&[word]);
-    let adds = |word: &str| tokens.starts_with(&["alter", "table"]) && has("add") && has(word) && !has("column");
-    match harm {
-        Harm::HeldRows => Some(Topic::Backfill),
+fn topic_of_wait(statement: &Statement, harm: Harm) -> Option<Topic> {
+    let adds_a_column = statement.operation().table_changes().any(|it| matches!(it, Alteration::AddColumn { .. }));
+    match (harm, statement.dialect.family()) {
+        (Harm::HeldRows, _) => Some(Topic::Backfill),
         // MySQL commits each schema change, and has none of these forms.
-        _ if flavour != Flavour::Postgres => None,
-        Harm::Queue => None,
-        Harm::KeptLock => Some(Topic::KeptLock),
-        Harm::SlowStatement if tokens.starts_with(&["create"]) && has("index") => Some(Topic::Index),
-        Harm::SlowStatement if adds("unique") => Some(Topic::UniqueConstraint),
-        Harm::SlowStatement if adds("foreign") => Some(Topic::ForeignKey),
-        Harm::SlowStatement if adds("check") => Some(Topic::Check),
-        Harm::SlowStatement => (tokens.contains(&["set", "not", "null"]) && !has("type")).then_some(Topic::NotNull),
+        (Harm::Queue, _) | (_, Family::Mysql) => None,
+        (Harm::KeptLock, Family::Postgres) => Some(Topic::KeptLock),
+        (Harm::SlowStatement, Family::Postgres) => match SlowWork::of(statement).filter(|_| !adds_a_column)? {
+            SlowWork::Index | SlowWork::UniqueIndex => Some(Topic::Index),
+            SlowWork::UniqueKey => Some(Topic::UniqueConstraint),
+            SlowWork::ForeignKey => Some(Topic::ForeignKey),
+            SlowWork::Check => Some(Topic::Check),
+            SlowWork::NotNull => Some(Topic::NotNull),
+            _ => None,
+        },
     }
 }
 
-fn topic_of_break(tokens: &Tokens) -> Option<Topic> {
-    let requires_a_value =
-        tokens.contains(&["not", "null"]) && (tokens.contains(&["add"]) || tokens.contains(&["set"]));
-    if tokens.contains(&["drop", "column"]) {
-        Some(Topic::Removal)
-    } else if tokens.contains(&["rename", "column"]) {
-        Some(Topic::Rename)
-    } else {
-        let is_about_a_column = tokens.starts_with(&["alter", "table"]) && !tokens.contains(&["constraint"]);
-        (is_about_a_column && (requires_a_value || tokens.contains(&["drop", "default"])))
-            .then_some(Topic::RequiredColumn)
+fn topic_of_break(change: &Alteration) -> Option<Topic> {
+    match change {
+        Alteration::DropColumn { .. } => Some(Topic::Removal),
+        Alteration::RenameColumn { .. } => Some(Topic::Rename),
+        Alteration::RedefineColumn { column, definition } if !column.is(&definition.name.name) => Some(Topic::Rename),
+        Alteration::AddColumn { column, .. } => column.has(&ColumnOption::NotNull).then_some(Topic::RequiredColumn),
+        Alteration::AlterColumn { change: ColumnChange::SetNotNull | ColumnChange::DropDefault, .. } => {
+            Some(Topic::RequiredColumn)
+        }
+        _ => None,
     }
 }
 

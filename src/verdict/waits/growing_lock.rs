@@ -53,7 +53,6 @@ fn table_rewrite(evidence: &Evidence) -> Option<Finding> {
     let mut found = evidence.advised_in_own_words(
         finding(FindingId::TableRewrite, Severity::Warning, message, ""),
         longest.during,
-        longest,
         Harm::SlowStatement,
     );
     found.locations.extend(evidence.location(longest.during, "rewrites the table"));
@@ -74,7 +73,6 @@ fn long_lock(evidence: &Evidence, told: &[String]) -> Option<Finding> {
     let mut found = evidence.advised_in_own_words(
         finding(FindingId::LongLock, Severity::Warning, message, ""),
         block.blame.place,
-        block,
         super::blocked_over_budget::harm(block),
     );
     found.locations.extend(evidence.location(block.blame.place, super::blocked_over_budget::label(block, "")));

@@ -5,8 +5,8 @@
 use std::time::Duration;
 
 use super::growing_lock::size;
-use crate::model::{Access, Finding, FindingId, Flavour, LARGE_TABLE, Severity, TableName, Witness};
-use crate::rehearsal::{Blame, BlockedQuery, StatementId};
+use crate::model::{Finding, FindingId, Flavour, LARGE_TABLE, Severity, TableName};
+use crate::rehearsal::{BlockedQuery, StatementId};
 use crate::sql::tokens::{Token, Tokens, starts_with};
 use crate::sql::{Dialect, Statement};
 use crate::support::duration::{measured, millis};
@@ -47,27 +47,10 @@ pub fn find(evidence: &Evidence, told: &[String]) -> Option<Finding> {
         size(evidence, first.table),
         waited.unwrap_or_default()
     );
-    let block = first.wait.cloned().unwrap_or_else(|| BlockedQuery {
-        table: first.table.clone(),
-        rows: 0,
-        access: Access::Write,
-        waited: Duration::ZERO,
-        blame: Blame {
-            place: first.locked_by,
-            lock: "table lock".into(),
-            object: first.table.table.clone(),
-            on_rows: false,
-            queued: false,
-        },
-        during: first.place,
-        witness: Witness::LockView,
-        query: None,
-    });
     let harm = if first.locked_by == first.place { Harm::SlowStatement } else { Harm::KeptLock };
     let mut found = evidence.advised_in_own_words(
         finding(FindingId::LongLock, Severity::Warning, message, ""),
         first.locked_by,
-        &block,
         harm,
     );
     for scan in scans.iter().take(MOST_LOCATIONS) {

@@ -72,7 +72,10 @@ pub async fn read(session: &mut dyn Client, extent: Extent<'_>) -> Result<Schema
     schema.relations.values_mut().for_each(|relation| relation.complete(Family::Mysql));
     let heaps = schema.relations.values().flat_map(|relation| &relation.heaps);
     schema.storage = heaps.map(|heap| (heap.name.clone(), heap.clone())).collect();
-    add_accounts(session, &mut schema).await?;
+    // A session under `LOCK TABLES` may not read the grant tables.
+    if !extent.details || extent.only.is_none() {
+        add_accounts(session, &mut schema).await?;
+    }
     Ok(schema)
 }
 

@@ -121,6 +121,7 @@ struct RoutineRow {
     is_callable: bool,
     /// Its code is the whole `CREATE FUNCTION`.
     has_heading: bool,
+    other_code: Option<String>,
 }
 
 pub async fn read(session: &mut dyn Client, extent: Extent<'_>) -> Result<Schema> {
@@ -254,11 +255,16 @@ impl<'a> Reader<'a> {
     }
 
     async fn read_routines(&mut self, schema: &mut Schema) -> Result<()> {
-        for (_, RoutineRow { routine, is_callable, has_heading }) in self.objects(include_str!("routines.sql")).await? {
+        for (_, RoutineRow { routine, is_callable, has_heading, other_code }) in
+            self.objects(include_str!("routines.sql")).await?
+        {
             if let Some(code) = &routine.code {
                 let start = ["\nBEGIN ATOMIC", "\nRETURN "].iter().find_map(|it| code.find(it)).filter(|_| has_heading);
                 let bodies = schema.routine_bodies.entry(routine.name.table.to_lowercase()).or_default();
                 bodies.extend([&code[start.unwrap_or(0)..], "\n;"]);
+            }
+            if let Some(code) = other_code {
+                schema.other_routine_bodies.entry(routine.name.table.to_lowercase()).or_default().extend([&code, "\n"]);
             }
             schema.routines.extend(is_callable.then_some(routine));
         }

@@ -48,6 +48,7 @@ SELECT c.relispartition AS owner, c.oid AS id, json_build_object('schema', n.nsp
         'partition_bound', pg_get_expr(c.relpartbound, c.oid),
         'partition_condition', pg_get_partition_constraintdef(c.oid),
         'hides_rows', row_security_active(c.oid),
+        'rows', greatest(c.reltuples, 0)::int8,
         'pages', coalesce(pg_relation_size(c.oid), 0) / current_setting('block_size')::int,
         'constraints', ARRAY(
             SELECT json_build_object(

@@ -17,6 +17,7 @@ SELECT p.oid AS owner, json_build_object('schema', n.nspname, 'table', p.proname
     CASE WHEN NOT coalesce(p.proargmodes && '{o,b,t}', false) THEN pg_get_function_result(p.oid) END AS result_type,
     CASE WHEN p.prokind <> 'a' AND l.lanname IN ('sql', 'plpgsql')
          THEN coalesce(nullif(p.prosrc, ''), pg_get_functiondef(p.oid)) END AS code,
+    CASE WHEN :details AND l.lanname NOT IN ('sql', 'plpgsql', 'c', 'internal') THEN p.prosrc END AS other_code,
     p.prosrc = '' AS has_heading,
     ARRAY(SELECT rolname FROM application_role r WHERE has_function_privilege(r.oid, p.oid, 'EXECUTE') ORDER BY 1) AS roles
 FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace JOIN pg_language l ON l.oid = p.prolang

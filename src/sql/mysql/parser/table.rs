@@ -80,7 +80,8 @@ fn index_kind(words: Cursor) -> ConstraintKind {
 /// `sql` begins with the index's name.
 pub(super) fn create_index(modifiers: Cursor, mut sql: Cursor, if_not_exists: bool) -> Option<CreateIndex> {
     let name = sql.name();
-    let table = sql.skip_past(&["on"]).then(|| sql.name())??;
+    let method = sql.until(&["on"]);
+    let table = sql.eat(&["on"]).then(|| sql.name())??;
     let definition = sql.until(&["algorithm", "lock"]);
     let mut options = Vec::new();
     while sql.is_at_any(&["algorithm", "lock"]) {
@@ -93,7 +94,7 @@ pub(super) fn create_index(modifiers: Cursor, mut sql: Cursor, if_not_exists: bo
         kind: index_kind(modifiers),
         parts: { definition }.brackets()?.list().map(|mut part| expression(part.until(&["asc", "desc"]))).collect(),
         condition: None,
-        definition: definition.text().to_owned(),
+        definition: format!("{} {}", method.text(), definition.text()).trim_start().to_owned(),
         options,
         is_concurrent: false,
         if_not_exists,

@@ -105,6 +105,7 @@ pub(super) fn alteration(node: &SyntaxNode) -> Option<Alteration> {
         K::VALIDATE_CONSTRAINT => Alteration::ValidateConstraint(constraint_name()?),
         K::ALTER_CONSTRAINT => Alteration::AlterConstraint(constraint_name()?),
         _ if node.has(K::RENAME_KW) && node.children().count() == 1 => Alteration::Rename(last_name()?),
+        K::ADD_VALUE => Alteration::AddEnumValue,
         K::SET_SCHEMA => Alteration::SetSchema(last_name()?),
         K::OWNER_TO => Alteration::SetOwner(node.first_name(&[K::ROLE_NAME_REF]).unwrap_or_default()),
         K::SET_TABLESPACE => Alteration::SetTablespace,

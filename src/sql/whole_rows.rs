@@ -1,8 +1,8 @@
 //! Code that takes a table's row whole, and so depends on the order or the number of its columns. A shadow column adds
 //! one, and its swap moves one to the end. The server tracks no such dependency, so the text has to tell.
 
-use crate::sql::Dialect;
-use crate::sql::tokens::{Token, starts_with, unquote};
+use super::Dialect;
+use super::tokens::{Token, starts_with, unquote, without_prefix};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Code {
@@ -127,7 +127,7 @@ fn is_whole_value(before: &[Token], after: &[Token]) -> bool {
 /// `INTO` one variable, or a `FOR` loop over one, whose fields are then read by name.
 fn fills_one_record(statement: &[Token]) -> bool {
     let is_one = |at: usize| {
-        let target = crate::sql::tokens::without_prefix(&statement[at + 1..], &["strict"]);
+        let target = without_prefix(&statement[at + 1..], &["strict"]);
         statement[at].is("into") && !target.get(1).is_some_and(|next| next.is(","))
     };
     (0..statement.len()).any(is_one) || statement.windows(3).any(|it| it[0].is("for") && it[2].is("in"))
