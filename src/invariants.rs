@@ -1,4 +1,4 @@
-//! What must hold of the splitters and the dump filters for any bytes at all. The property tests and the fuzzer in
+//! What must hold of the splitters, the parsers and the dump filters for any bytes at all. The property tests and the fuzzer in
 //! `fuzz/` both come here.
 
 use std::io::BufReader;
@@ -12,7 +12,7 @@ use crate::model::{Flavour, Server, TableName};
 pub use crate::rehearsal::proxy::invariants::of_wire;
 use crate::snapshot::Header;
 use crate::snapshot::dump_steps::{mysql, postgres};
-use crate::sql::{Cell, Dialect, Reader, ScriptError, Statement, Template, split};
+use crate::sql::{Cell, Dialect, Operation, Reader, ScriptError, Statement, StoredCode, Template, split};
 
 /// Each statement is found on the line that it names, and in the script's order.
 pub fn of_migration(bytes: &[u8]) {
@@ -37,12 +37,26 @@ pub fn of_migration(bytes: &[u8]) {
                 of_draft(Dialect(flavour), &statements[..statements.len().min(2)]);
             }
         }
+        of_operations(Dialect(flavour), &script);
         let named =
             |it: &crate::sql::Placeholder| it.column.iter().fold(format!(":{}", it.name), |name, it| name + "." + it);
         assert_eq!(
             Template::new(Dialect(flavour), &script).filled(Dialect(flavour), |it| Cell::Number(named(it))),
             script
         );
+    }
+}
+
+/// Any text parses, as one statement or as code, and the heads that are kept of it are its own.
+fn of_operations(dialect: Dialect, text: &str) {
+    let mut stored = StoredCode::new(dialect, &|_| None);
+    for parsed in [dialect.parse(text), dialect.parse_code(text)] {
+        let own = &text[parsed.span.clone()];
+        if let Operation::AlterTable(alter) = &parsed.operation {
+            // A workload's parameters are parsed as NULL.
+            assert!(text.contains(&alter.head) || own.contains(':'), "{parsed:?}");
+        }
+        stored.run(&parsed);
     }
 }
 
@@ -132,7 +146,8 @@ mod tests {
         })
     }
 
-    const STARTS: &[&str] = &["", "", "ALTER TABLE t ", "ALTER TABLE t ADD ", "UPDATE t SET ", "CREATE INDEX "];
+    const STARTS: &[&str] =
+        &["", "", "ALTER TABLE t ", "ALTER TABLE t ADD ", "UPDATE t SET ", "CREATE INDEX ", "INSERT INTO t "];
     const POSTGRES: &[(&str, bool)] = &[
         ("create subscription s connection 'host=db' publication p", false),
         ("alter subscription s enable", false),

@@ -100,7 +100,7 @@ impl DatabaseClone {
     pub async fn stub_tablespaces(&self, statements: &[&Statement], events: &Events) -> Result<()> {
         let setup = server_setup::of(self.server.flavour);
         let (mut used, mut created) = (Vec::new(), Vec::new());
-        for statement in statements.iter().filter(|statement| !statement.starts_with("INSERT")) {
+        for statement in statements.iter().filter(|statement| !statement.operation().writes_rows()) {
             let tokens = setup.tokens(&statement.sql);
             created.extend(tablespaces::created_by(&tokens));
             used.extend(tablespaces::used_by(&tokens).into_iter().filter(|name| !created.contains(name)));

@@ -4,7 +4,7 @@ use super::operation::Name;
 use super::tokens::{Token, starts_with, unquote};
 
 #[derive(Clone, Copy)]
-pub(super) struct Cursor<'t, 'a> {
+pub struct Cursor<'t, 'a> {
     sql: &'a str,
     pub rest: &'t [Token<'a>],
 }
@@ -121,6 +121,18 @@ impl<'t, 'a> Cursor<'t, 'a> {
             self.take(2);
         }
         Some(Name { schema, name, text: self.since(start).text().to_owned() })
+    }
+
+    /// Where each value begins in the first row of an `INSERT ... VALUES`, as a count of tokens.
+    pub fn first_row(mut self) -> Vec<usize> {
+        let start = self;
+        let mut found = Vec::new();
+        let mut has_more = self.skip_past(&["values"]) && self.eat(&["("]);
+        while has_more {
+            found.push(self.since(start).rest.len());
+            has_more = self.skip_past(&[","]);
+        }
+        found
     }
 
     /// The name that each part between commas begins with.

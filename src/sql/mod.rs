@@ -21,6 +21,7 @@ pub mod whole_rows;
 mod words;
 
 pub use cell::{Cell, Row};
+pub use cursor::Cursor;
 pub use dialect::Dialect;
 pub use identifiers::Identifiers;
 pub use operation::Operation;

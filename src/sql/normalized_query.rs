@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::Dialect;
-use super::statement::table_at;
 use super::tokens::{Token, Tokens};
+use super::{Cursor, Dialect, Operation};
 
 pub struct Drafted {
     /// `select orders`.
@@ -37,16 +36,19 @@ pub fn drafted(dialect: Dialect, text: &str) -> Option<Drafted> {
         parameters: BTreeMap::new(),
         guesses: 0,
     };
-    let mut done = 0;
+    let columns =
+        if let Operation::Insert(insert) = dialect.parse(&text).operation { insert.columns } else { Vec::new() };
+    let (first_row, mut done) = (Cursor::new(&text, &tokens).first_row(), 0);
     for (at, span) in placeholders(&text, &tokens) {
-        let inserted = inserted_column(&tokens, at);
-        let column = inserted.map(|column| (first, column)).or_else(|| compared_column(&tokens, at, &tables));
-        let value = match column.filter(|(table, column)| is_word(&table.name) && column.name().is_some_and(is_word)) {
+        let inserted = first_row.iter().position(|start| *start == at).and_then(|place| columns.get(place));
+        let column =
+            inserted.map(|column| (first, column.name.as_str())).or_else(|| compared_column(&tokens, at, &tables));
+        let value = match column.filter(|(table, column)| is_word(&table.name) && is_word(column)) {
             // A copy of a real row would meet that row in a unique key.
-            Some((_, column)) if inserted.is_some() && column.name() == Some("id") => ":unique".into(),
+            Some((_, column)) if inserted.is_some() && column == "id" => ":unique".into(),
             Some((table, column)) => {
                 drafted.parameters.insert(table.name.clone(), format!("SELECT * FROM {}", table.written));
-                format!(":{}.{}", table.name, column.name().unwrap_or_default())
+                format!(":{}.{column}", table.name)
             }
             None if tokens[..at].last().is_some_and(|word| word.is_any(&["limit", "offset", "select", "+", "-"])) => {
                 "1".into()
@@ -91,14 +93,11 @@ fn tables(text: &str, tokens: &Tokens) -> Vec<Named> {
     let starts = (0..tokens.len())
         .filter(|at| tokens[*at].is_any(&["from", "join", "into"]) || (*at == 0 && tokens[0].is("update")));
     let named = starts.filter_map(|at| {
-        let (name, end) = table_at(tokens, at + 1)?;
-        let start = if tokens[end - 2].is(".") { end.checked_sub(3)? } else { end - 1 };
-        let alias = tokens[end..].iter().find(|token| !token.is("as")).and_then(Token::name).map(str::to_owned);
-        Some(Named {
-            name,
-            written: text[tokens[start].span_in(text).start..tokens[end - 1].span_in(text).end].to_owned(),
-            alias,
-        })
+        let mut rest = Cursor::new(text, &tokens[at + 1..]);
+        rest.eat_any(&["only", "ignore", "low_priority"]);
+        let table = rest.name()?;
+        rest.eat(&["as"]);
+        Some(Named { name: table.name, written: table.text, alias: rest.name().map(|alias| alias.name) })
     });
     named.collect()
 }
@@ -112,21 +111,8 @@ fn placeholders(text: &str, tokens: &Tokens) -> Vec<(usize, Range<usize>)> {
     found.map(|(at, token)| (at, token.span_in(text))).collect()
 }
 
-/// The column of `INSERT INTO t (a, b) VALUES (?, ?)` that a value goes to.
-fn inserted_column<'t, 'a>(tokens: &'t [Token<'a>], at: usize) -> Option<&'t Token<'a>> {
-    let values = tokens[..at].iter().position(|token| token.is("values"))?;
-    let row = Tokens::at_depth(tokens.get(values + 2..)?);
-    let place = row.iter().position(|(offset, _)| values + 2 + offset == at)?;
-    let commas = row[..place].iter().filter(|(_, token)| token.is(",")).count();
-    tokens[..values].iter().skip_while(|token| !token.is("(")).filter(|token| token.name().is_some()).nth(commas)
-}
-
 /// The column of `[t.]column = ?`, `column IN (?, ?)` or `column BETWEEN ? AND ?`.
-fn compared_column<'t, 'a, 'n>(
-    tokens: &'t [Token<'a>],
-    at: usize,
-    tables: &'n [Named],
-) -> Option<(&'n Named, &'t Token<'a>)> {
+fn compared_column<'t, 'n>(tokens: &'t [Token], at: usize, tables: &'n [Named]) -> Option<(&'n Named, &'t str)> {
     const COMPARES: &[&str] = &["=", "<", ">", "<=", ">=", "<>", "!=", "!", "in", "like", "ilike", "between", "not"];
     let leads_up = |token: &&Token| token.is_any(&["(", ",", "and", "?"]) || token.text.starts_with('$');
     let operator = at - tokens[..at].iter().rev().take_while(leads_up).count();
@@ -138,7 +124,7 @@ fn compared_column<'t, 'a, 'n>(
             .find(|table| [Some(table.name.as_str()), table.alias.as_deref()].contains(&qualifier.name()))?,
         _ => tables.first()?,
     };
-    Some((table, &tokens[column]))
+    Some((table, tokens[column].name()?))
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::lines::RawStatement;
-use super::operation::Operation;
+use super::operation::{Name, Operation};
 use super::row_filter::RowFilter;
 use super::tokens::{Kind, Token, Tokens};
 use super::{Dialect, Parsed, StoredCode};
@@ -154,13 +154,25 @@ impl Statement {
 
     /// Whether it may write more rows than the number in the server's answer, as code and a `WITH` may.
     pub fn may_hide_writes(&self) -> bool {
-        let is_query = self.starts_with("SELECT") || self.starts_with("DO");
-        let may_call = is_query && self.effect.may_change_schema() && self.sql.contains('(');
-        let only_sleeps = ["SELECT PG_SLEEP", "SELECT SLEEP", "DO SLEEP"].contains(&self.keywords.as_str());
+        let is_query = matches!(self.operation(), Operation::Select | Operation::LockRows(_));
+        let may_call = is_query && self.effect != Effect::KeepsSchema && self.calls().next().is_some();
         self.runs_code()
             || self.starts_with("WITH")
-            || self.keywords.starts_with("BEGIN NOT")
-            || (may_call && !only_sleeps)
+            || *self.operation() == Operation::Unknown
+            || (may_call && !self.only_sleeps())
+    }
+
+    /// The functions that it calls, built-in ones too.
+    pub fn calls(&self) -> impl Iterator<Item = &Name> {
+        self.operations().filter_map(|it| if let Operation::CallFunction(name) = it { Some(name) } else { None })
+    }
+
+    pub fn only_sleeps(&self) -> bool {
+        let sleeps =
+            |it: &Operation| matches!(it, Operation::CallFunction(name) if name.is("pg_sleep") || name.is("sleep"));
+        *self.operation() == Operation::Select
+            && self.mentions.is_empty()
+            && matches!(&self.parsed.inner[..], [only] if sleeps(only))
     }
 
     /// The first line, cut to fit in a line of output.

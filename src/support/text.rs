@@ -158,6 +158,12 @@ pub fn words(text: &str) -> impl Iterator<Item = Range<usize>> {
     })
 }
 
+/// Whether the word stands alone somewhere in the text, whatever its case.
+pub fn has_word(text: &str, word: &str) -> bool {
+    let (text, word) = (text.to_lowercase(), word.to_lowercase());
+    text.match_indices(&word).any(|(at, _)| stands_alone(&text, at..at + word.len()))
+}
+
 /// Whether a part of the text neither begins nor ends within a word.
 pub fn stands_alone(text: &str, part: Range<usize>) -> bool {
     let splits_word = |at: usize| text[..at].ends_with(is_in_word) && text[at..].starts_with(is_in_word);

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::Evidence;
 use crate::rehearsal::StatementId;
-use crate::sql::Words;
+use crate::sql::Identifiers;
 
 impl Evidence<'_> {
     /// The last of the files' statements that names most of a table and of the `parts` in it.
@@ -42,11 +42,12 @@ impl Evidence<'_> {
         let places = (0..=range.end().file).flat_map(in_file).filter(|place| place <= range.end());
         let scored = places.filter_map(|place| {
             let statement = self.statement(place)?;
-            let (words, changes_schema) = (Words::of([statement]), statement.effect.may_change_schema());
-            let (table, part, is_in_range) = (words.have_any(tables), words.have_any(parts), range.contains(&place));
+            let (named, changes_schema) = (Identifiers::of([statement]), statement.effect.may_change_schema());
+            let has_any = |names: &[&str]| names.iter().any(|name| named.contains(name));
+            let (table, part, is_in_range) = (has_any(tables), has_any(parts), range.contains(&place));
             let is_likely = changes_schema && (table || part);
-            let fit = (is_likely, table && part, is_likely && words.have_any(verbs), is_in_range);
-            let score = (fit, table, statement.runs_code(), changes_schema, words.have_any(verbs));
+            let fit = (is_likely, table && part, is_likely && has_any(verbs), is_in_range);
+            let score = (fit, table, statement.runs_code(), changes_schema, has_any(verbs));
             // Of a command's statements, one that does not fit may be any of the tool's own.
             (is_likely || (is_in_range && self.plan.command.is_none())).then_some((score, place))
         });

@@ -31,7 +31,7 @@ use crate::model::{
 use crate::rehearsal::{self, Observations, Rules, StatementId};
 use crate::sandbox::DatabaseClone;
 use crate::snapshot::Snapshot;
-use crate::sql::Statement;
+use crate::sql::{Operation, Statement};
 use crate::support::duration::{configured, measured, millis};
 use crate::support::text::abridged;
 
@@ -227,10 +227,12 @@ fn listed(items: impl IntoIterator<Item = impl ToString>) -> String {
 
 /// False for a statement whose effect ends with its session, or that has none.
 fn leaves_something(statement: &Statement) -> bool {
-    const SESSION_ONLY: &[&str] =
-        &["SET", "RESET", "USE", "SHOW", "BEGIN", "START", "COMMIT", "END", "LOCK", "UNLOCK", "PREPARE", "DEALLOCATE"];
-    let only_sleeps = ["SELECT PG_SLEEP", "SELECT SLEEP", "DO SLEEP"].contains(&statement.keywords.as_str());
-    !only_sleeps && !SESSION_ONLY.iter().any(|word| statement.starts_with(word))
+    match statement.operation() {
+        Operation::Set(_) | Operation::Begin | Operation::Commit | Operation::Prepare { .. } => false,
+        Operation::LockTables(_) | Operation::UnlockTables => false,
+        Operation::Select => !statement.parsed.inner.is_empty() && !statement.only_sleeps(),
+        _ => !statement.starts_with("DEALLOCATE"),
+    }
 }
 
 impl Evidence<'_> {

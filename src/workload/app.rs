@@ -191,7 +191,7 @@ fn prepared(workload: &Workload, query: &Query, dialect: Dialect) -> Result<Prep
         return Err(format!("there is no parameter `:{name}`; {guess}give it a query under `parameters:`"));
     }
     let only_reads = |statement: &Statement| {
-        (statement.starts_with("SELECT") || statement.starts_with("WITH"))
+        *statement.operation() == sql::Operation::Select
             && statement.filters.is_empty()
             && statement.inserts_into.is_empty()
     };

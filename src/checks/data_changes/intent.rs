@@ -8,8 +8,8 @@ use crate::checks::transition::{ColumnPair, TablePair};
 use crate::engine::{Column, TypeFamily};
 use crate::model::Family;
 use crate::rehearsal::StatementId;
-use crate::sql::Operation;
-use crate::sql::{Dialect, Words};
+use crate::sql::{Dialect, Operation};
+use crate::support::text::has_word;
 
 /// Functions that take something away from a value.
 const CUTTING: &[&str] =
@@ -230,7 +230,7 @@ fn keeps_values(pair: &TablePair, column: &ColumnPair, value: &Value) -> bool {
 
 /// Whether an update of the row may set this column too, through `ON UPDATE` or a trigger.
 pub fn is_set_by_server(pair: &TablePair, column: &ColumnPair) -> bool {
-    let is_named_in = |code: &str| Words::in_text(code).have(&column.before.name);
+    let is_named_in = |code: &str| has_word(code, &column.before.name);
     // PostgreSQL's `moddatetime` is written in C, and takes the column as an argument.
     let triggers = pair.before.triggers().chain(pair.after.triggers()).filter(|it| it.events.contains("update"));
     column.before.is_set_on_update

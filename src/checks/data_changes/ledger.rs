@@ -86,7 +86,7 @@ impl Change {
 impl Sent<'_> {
     /// Whether the number in its answer is of all the rows that it changed.
     fn is_plain_write(&self) -> bool {
-        ["UPDATE", "DELETE", "INSERT", "REPLACE", "MERGE", "LOAD"].iter().any(|verb| self.statement.starts_with(verb))
+        self.statement.operation().writes_rows() && !self.statement.starts_with("WITH")
     }
 
     /// The rows that it changed in the table, if it changed any table's.

@@ -33,8 +33,9 @@ use super::transition::{TablePair, Transition};
 use super::{Check, CheckResults, Context, Migrated, Outcome};
 use crate::engine::{CheckSession, Client, Engine, Relation, Schema};
 use crate::model::{TableChange, TableName, Unchecked};
-use crate::sql::{Dialect, Statement, Words};
+use crate::sql::{Dialect, Statement};
 use crate::support::text::counted;
+use crate::support::text::has_word;
 
 #[derive(Default)]
 pub struct DataChanges {
@@ -189,8 +190,9 @@ fn suspect_keys<'a>(
     // A command may switch the checks off in its connection's options.
     let command = context.plan().command.iter();
     let texts = command.flat_map(|command| command.environment.values().chain([&command.shell])).map(String::as_str);
-    let texts: Vec<_> = texts.chain(context.plan().session.iter().map(|statement| statement.sql.as_str())).collect();
-    let is_in_options = Words::in_text(&texts.join(" ")).have_any(&["foreign_key_checks", "session_replication_role"]);
+    let mut texts = texts.chain(context.plan().session.iter().map(|statement| statement.sql.as_str()));
+    let is_in_options =
+        texts.any(|text| has_word(text, "foreign_key_checks") || has_word(text, "session_replication_role"));
     if transition.requests.checks_off.is_none() && !is_in_options {
         return Vec::new();
     }

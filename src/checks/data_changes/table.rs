@@ -17,7 +17,8 @@ use crate::checks::rows::{
 use crate::checks::transition::{ColumnPair, TablePair};
 use crate::engine::{Client, Column};
 use crate::model::{Family, Pattern, TableChange, any_matches};
-use crate::sql::Dialect;
+use crate::sql::operation::ObjectKind;
+use crate::sql::{Dialect, Operation};
 
 pub struct TableComparer<'a> {
     pub ledger: &'a Ledger<'a>,
@@ -134,7 +135,8 @@ impl TableComparer<'_> {
 
     fn possible_updates(&self, intent: &Intent, deletes: Allowance) -> u64 {
         // A renamed enum value reads differently in rows that nothing wrote.
-        let alters_type = self.ledger.statements().any(|(_, sent)| sent.statement.keywords.starts_with("ALTER TYPE"));
+        let alters_type =
+            self.ledger.requests.last(|it| matches!(it, Operation::Alter(it) if it.kind == ObjectKind::Type)).is_some();
         if alters_type || intent.writes().any(|write| write.origin != Origin::Statement) {
             return u64::MAX;
         }

@@ -30,9 +30,9 @@ use super::{
     CatalogReader, CheckSession, Client, Endpoint, Engine, HistoryReader, LongTransactionSession, MigrationSession,
     Monitor, Prober, UsageReader,
 };
-use crate::sql::Statement;
 use crate::sql::postgres::roles::Roles;
 use crate::sql::postgres::script::{tokens, with_code};
+use crate::sql::{Operation, Statement};
 
 pub struct Postgres {
     endpoint: Endpoint,
@@ -134,7 +134,9 @@ impl Engine for Postgres {
         let mut roles = Roles::default();
         let needed: Vec<_> = statements
             .iter()
-            .filter(|statement| statement.effect.may_change_schema() || statement.starts_with("SET"))
+            .filter(|statement| {
+                statement.effect.may_change_schema() || matches!(statement.operation(), Operation::Set(_))
+            })
             .flat_map(|statement| roles.needed_by(&with_code(tokens(&statement.sql))))
             .collect();
         if needed.is_empty() {

@@ -20,7 +20,7 @@ use crate::rehearsal::proxy::wire::{Answer, Request, ServerText};
 use crate::rehearsal::proxy::{ConnectionId, Observer};
 use crate::rehearsal::runner::{PauseAllowance, RunnerMessage, Signals};
 use crate::rehearsal::{CommitPoint, Rehearsal, StatementId};
-use crate::sql::{Dialect, Effect, Statement};
+use crate::sql::{Dialect, Effect, Operation, Statement};
 
 pub struct Follower<'a> {
     rehearsal: &'a Rehearsal,
@@ -100,9 +100,9 @@ fn writes(statement: &Statement) -> bool {
         Effect::Begins | Effect::Ends => false,
         Effect::KeepsSchema => {
             // On MySQL, a subquery in `SET` locks the rows that it reads.
-            let locks_rows = statement.starts_with("SET") && !statement.mentions.is_empty();
-            let changes_rows = ["UPDATE", "DELETE", "MERGE", "LOAD"].iter().any(|verb| statement.starts_with(verb));
-            locks_rows || changes_rows || !statement.filters.is_empty() || !statement.inserts_into.is_empty()
+            let locks_rows = matches!(statement.operation(), Operation::Set(_)) && !statement.mentions.is_empty();
+            let may_change_rows = statement.operation().writes_rows() || *statement.operation() == Operation::Unknown;
+            locks_rows || may_change_rows || !statement.filters.is_empty() || !statement.inserts_into.is_empty()
         }
         Effect::StandsAlone | Effect::HoldsRows | Effect::Other => true,
     };
@@ -265,8 +265,8 @@ impl<'a> Follower<'a> {
             *has_uninspected_locks |= writes;
             unchecked.has_writes |= writes;
             unchecked.changes_schema |=
-                writes && statement.effect.may_change_schema() && !statement.starts_with("SELECT");
-            let commits = statement.effect == Effect::Ends && !statement.starts_with("ROLLBACK");
+                writes && statement.effect.may_change_schema() && *statement.operation() != Operation::Select;
+            let commits = statement.effect == Effect::Ends && *statement.operation() == Operation::Commit;
             if let Some(recorded) = recorded.filter(|_| has_run) {
                 log.end_migration(recorded);
                 (connection.awaits_commit, unchecked.ends_migration, has_recorded) = (true, true, true);
@@ -277,9 +277,9 @@ impl<'a> Follower<'a> {
                 connection.awaits_commit = false;
             }
             if self.rehearsal.flavour != Flavour::Postgres && has_run {
-                let unlocks = statement.starts_with("UNLOCK") || statement.effect == Effect::Begins;
-                connection.has_locked_tables =
-                    (connection.has_locked_tables && !unlocks) || (writes && statement.starts_with("LOCK"));
+                let unlocks = matches!(statement.operation(), Operation::UnlockTables | Operation::Begin);
+                connection.has_locked_tables = (connection.has_locked_tables && !unlocks)
+                    || (writes && matches!(statement.operation(), Operation::LockTables(_)));
             }
         }
         // After an error MySQL does not say, and leaves the transaction as it was.

@@ -6,9 +6,8 @@ use anyhow::Result;
 
 use crate::engine::Engine;
 use crate::migrations::is_history_table;
-use crate::sql::statement::table_at;
-use crate::sql::tokens::{Token, Tokens, unquote};
-use crate::sql::{Dialect, Statement};
+use crate::sql::tokens::{Token, unquote};
+use crate::sql::{Cursor, Dialect, Operation, Statement};
 
 pub const LONGEST_NAME: usize = 300;
 pub const DJANGO: &str = "django_migrations";
@@ -61,7 +60,9 @@ pub fn table_of(statement: &Statement) -> Option<&'static str> {
 
 /// Whether it is a tool's own bookkeeping. sqitch keeps its history locked on one connection while another migrates.
 pub fn is_bookkeeping(statement: &Statement) -> bool {
-    let is_the_tools = |name: &String| is_history_table(name) || (name == "changes" && statement.starts_with("LOCK"));
+    let is_the_tools = |name: &String| {
+        is_history_table(name) || (name == "changes" && matches!(statement.operation(), Operation::LockTables(_)))
+    };
     table_of(statement).is_some() || statement.mentions.first().is_some_and(is_the_tools)
 }
 
@@ -82,15 +83,18 @@ pub fn recorded_migration(dialect: Dialect, statement: &Statement, parameters: &
         let equals = (1..tokens.len()).filter(|at| tokens[*at].is("="));
         equals.filter_map(|at| Some((tokens[at - 1].name()?.to_lowercase(), value_at(at + 1)?)))
     };
-    let values: HashMap<_, _> = match tokens.first()? {
-        verb if verb.is("insert") => inserted(&tokens)?.filter_map(|(name, at)| Some((name, value_at(at)?))).collect(),
+    let values: HashMap<_, _> = match statement.operation() {
+        Operation::Insert(insert) => {
+            let given = insert.columns.iter().zip(Cursor::new(&statement.sql, &tokens).first_row());
+            given.filter_map(|(column, at)| Some((column.name.to_lowercase(), value_at(at)?))).collect()
+        }
         // Alembic keeps only the newest revision, and deletes one where two branches merge.
-        verb if verb.is("update") && is_alembic => compared().take(1).collect(),
+        Operation::Update(_) if is_alembic => compared().take(1).collect(),
         // Liquibase runs a `runOnChange` or `runAlways` change set again. Its other updates are of checksums and tags.
-        verb if verb.is("update") && table == LIQUIBASE && compared().any(|(column, _)| column == "exectype") => {
+        Operation::Update(_) if table == LIQUIBASE && compared().any(|(column, _)| column == "exectype") => {
             compared().collect()
         }
-        verb if verb.is("delete") && !is_alembic => compared().collect(),
+        Operation::Delete(_) if !is_alembic => compared().collect(),
         _ => return None,
     };
     // golang-migrate marks a version as dirty before it runs, and Flyway on MySQL records one that has failed.
@@ -108,20 +112,6 @@ pub fn recorded_migration(dialect: Dialect, statement: &Statement, parameters: &
 fn joined(values: &HashMap<String, String>, columns: &[&str], separator: &str) -> Option<String> {
     let parts: Option<Vec<_>> = columns.iter().map(|column| values.get(*column).map(String::as_str)).collect();
     parts.map(|parts| parts.join(separator)).filter(|name| !name.is_empty() && name.len() <= LONGEST_NAME)
-}
-
-/// The columns of an `INSERT`, in lower case, each with where its value in the first row begins.
-fn inserted(tokens: &Tokens) -> Option<impl Iterator<Item = (String, usize)>> {
-    let (_, after_table) = table_at(tokens, tokens.iter().position(|token| token.is("into"))? + 1)?;
-    let items = |open: usize| {
-        let inside =
-            Tokens::at_depth(tokens.get(open + 1..).filter(|_| tokens.get(open).is_some_and(|it| it.is("(")))?);
-        let commas = inside.into_iter().filter(|(_, token)| token.is(",")).map(|(offset, _)| open + offset + 2);
-        Some([open + 1].into_iter().chain(commas).collect::<Vec<_>>())
-    };
-    let values = after_table + tokens[after_table..].iter().position(|token| token.is("values"))?;
-    let names = items(after_table)?.into_iter().map(|at| Some(tokens.get(at)?.name()?.to_lowercase()));
-    Some(names.collect::<Option<Vec<_>>>()?.into_iter().zip(items(values + 1)?))
 }
 
 /// The literal or the parameter that stands at `at`.

@@ -11,7 +11,7 @@ use super::history::Recorded;
 use crate::engine::{RowCount, SessionId, StatementCounts, Warnings};
 use crate::rehearsal::StatementId;
 use crate::rehearsal::observations::SampledBecause;
-use crate::sql::Statement;
+use crate::sql::{Operation, Statement};
 
 /// Past this, statements on rows that have the same verb and table count as one. Past twice this, so do all others.
 const MOST_BYTES: usize = 5 << 20;
@@ -108,7 +108,9 @@ impl CommandLog {
             self.repeatable.insert(statement.excerpt.clone(), next);
         }
         let kept = shortened(statement, if is_definition { LONGEST_DEFINITION } else { LONGEST_QUERY });
-        self.bytes += BYTES_OF_A_STATEMENT + 2 * (kept.sql.len() + kept.excerpt.len());
+        // Its operations keep its whole text, but for the rows of an `INSERT`.
+        let parsed = if matches!(statement.operation(), Operation::Insert(_)) { 0 } else { statement.sql.len() };
+        self.bytes += BYTES_OF_A_STATEMENT + 2 * (kept.sql.len().max(parsed) + kept.excerpt.len());
         self.statements.push(kept);
         place(next)
     }

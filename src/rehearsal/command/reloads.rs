@@ -4,7 +4,7 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::rehearsal::StatementId;
-use crate::sql::Statement;
+use crate::sql::{Operation, Statement};
 
 #[derive(Default)]
 pub struct Reloads {
@@ -16,9 +16,8 @@ pub struct Reloads {
 
 impl Reloads {
     pub fn record(&mut self, place: StatementId, statement: &Statement) {
-        if statement.starts_with("DELETE") || (statement.starts_with("WITH") && !statement.filters.is_empty()) {
-            self.last_deletes.extend(statement.mentions.iter().map(|table| (table.to_lowercase(), place)));
-        }
+        let deletes = statement.operations().filter(|operation| matches!(operation, Operation::Delete(_)));
+        self.last_deletes.extend(deletes.filter_map(Operation::table).map(|table| (table.name.to_lowercase(), place)));
     }
 
     /// Whether it is the first insert into a table after a `DELETE` on it.

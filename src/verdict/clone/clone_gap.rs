@@ -5,7 +5,7 @@ use crate::model::{Finding, FindingId, Provider, Severity};
 use crate::sandbox::DatabaseClone;
 use crate::snapshot::extensions::{self, Undefined};
 use crate::snapshot::image_advice::{EXTERNAL_CLONE, image_advice};
-use crate::sql::Words;
+use crate::sql::{Dialect, Identifiers};
 use crate::verdict::{Evidence, finding};
 
 /// The finding that takes the place of `migration-failed`, whose message is `failure`.
@@ -57,12 +57,12 @@ fn gap(evidence: &Evidence, clone: &DatabaseClone, rejection: &Rejection, sql: &
         return Some(("a dump holds no tablespaces".into(), fix));
     }
     // The error for a column does not name its table.
-    let words = Words::in_text(sql);
+    let named = Identifiers::in_code(Dialect(clone.server.flavour), sql);
     let names_stub = |schema: &&str| {
         undefined.kind == "column"
             && gaps.stubs.iter().any(|stub| {
                 stub.strip_prefix("table ")
-                    .is_some_and(|table| table.starts_with(&format!("{schema}.")) && words.have(table))
+                    .is_some_and(|table| table.starts_with(&format!("{schema}.")) && named.contains(table))
             })
     };
     let schema = undefined.schema.filter(|schema| gaps.lacks_schema(schema));

@@ -4,7 +4,8 @@
 use crate::migrations::Wrapping;
 use crate::model::{Finding, FindingId, Severity};
 use crate::rehearsal::StatementId;
-use crate::sql::Statement;
+use crate::sql::operation::MaintenanceCommand;
+use crate::sql::{Operation, Statement};
 use crate::verdict::{Evidence, finding};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
@@ -33,10 +34,9 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
 
 /// `DROP INDEX CONCURRENTLY` waits only for the transactions that use the table.
 fn builds_concurrently(statement: &Statement) -> bool {
-    let words: Vec<_> = statement.keywords.split(' ').filter(|word| *word != "UNIQUE").collect();
-    match words[..] {
-        ["CREATE", "INDEX", "CONCURRENTLY", ..] => true,
-        ["REINDEX", ..] => words.contains(&"CONCURRENTLY"),
+    match statement.operation() {
+        Operation::CreateIndex(index) => index.is_concurrent,
+        Operation::Maintain(it) => it.command == MaintenanceCommand::Reindex && it.is_concurrent,
         _ => false,
     }
 }

@@ -6,7 +6,10 @@ use crate::engine::ErrorKind;
 use crate::model::{Finding, FindingId, Severity, Status};
 use crate::rehearsal::{FailureReason, StatementId};
 use crate::snapshot::twin::Twin;
-use crate::sql::{Statement, Words};
+use crate::sql::operation::{
+    Alteration, ColumnChange, ColumnDefinition, ColumnOption, CreateTable, Insert, OnConflict,
+};
+use crate::sql::{Identifiers, Operation, Statement};
 use crate::verdict::Evidence;
 
 const NOTE: &str = "this ran on a twin, whose generated values could explain it";
@@ -83,26 +86,43 @@ fn failed_for_values(evidence: &Evidence, twin: &Twin, is_rollback: bool) -> boo
     let earlier_files = evidence.plan.migrations[..file].iter().flat_map(|migration| &migration.statements);
     let own = (0..=place.statement).filter_map(|statement| evidence.statement(StatementId { statement, ..place }));
     let sent: Vec<&Statement> = earlier_files.chain(own).collect();
-    let (words, runs_code) = (Words::of(sent.iter().copied()), sent.iter().any(|statement| statement.runs_code()));
+    let (named, runs_code) =
+        (Identifiers::of(sent.iter().copied()), sent.iter().any(|statement| statement.runs_code()));
     let names = twin.generated_tables().flat_map(|it| it.partitions.iter().map(|it| &it.name).chain([&it.name]));
-    let reads_generated_rows = runs_code || is_rollback || names.into_iter().any(|name| words.have(&name.table));
+    let reads_generated_rows = runs_code || is_rollback || names.into_iter().any(|name| named.contains(&name.table));
     // The twin has each column's real share of NULLs, and a new column has only NULLs on any rows.
-    let writes = ["INSERT", "UPDATE", "DELETE", "MERGE", "WITH", "REPLACE", "SELECT"];
     let computes = |it: &&Statement| {
         let is_bookkeeping = it.mentions.iter().all(|name| twin.kept.keys().any(|table| table.table == *name));
-        (writes.iter().any(|verb| it.starts_with(verb)) && !is_bookkeeping)
-            || Words::in_text(&it.sql).have_any(&["using", "generated"])
+        let writes = matches!(it.operation(), Operation::Select | Operation::Unknown) || it.operation().writes_rows();
+        (writes && !is_bookkeeping) || it.operation().table_changes().any(computes_values)
     };
     reads_generated_rows && (!is_for_null || runs_code || is_rollback || sent.iter().any(computes))
 }
 
+fn is_generated(column: &ColumnDefinition) -> bool {
+    column.options.iter().any(|option| matches!(option.kind, ColumnOption::Generated { .. }))
+}
+
+fn computes_values(change: &Alteration) -> bool {
+    match change {
+        Alteration::AlterColumn { change: ColumnChange::SetType { using, .. }, .. } => using.is_some(),
+        Alteration::AddColumn { column, .. } | Alteration::RedefineColumn { definition: column, .. } => {
+            is_generated(column)
+        }
+        _ => false,
+    }
+}
+
 /// MariaDB says of a NULL in a column that becomes `NOT NULL` that its data is truncated.
 fn truncates_nulls(statement: &Statement, message: &str, twin: &Twin) -> bool {
-    let words = Words::of([statement]);
-    let mut columns = twin.generated_tables().filter(|it| words.have(&it.name.table)).flat_map(|it| &it.columns);
+    let operation = statement.operation();
+    let is_required = |change: &Alteration| matches!(change, Alteration::RedefineColumn { definition, .. } if definition.has(&ColumnOption::NotNull));
+    let tables = twin.generated_tables().filter(|it| operation.table().is_some_and(|table| table.is(&it.name.table)));
     message.starts_with("error 1265:")
-        && words.have("not null")
-        && columns.any(|column| column.nulls > 0.0 && message.contains(&format!("'{}'", column.name)))
+        && operation.table_changes().any(is_required)
+        && tables
+            .flat_map(|it| &it.columns)
+            .any(|column| column.nulls > 0.0 && message.contains(&format!("'{}'", column.name)))
 }
 
 fn breaks_for_values(evidence: &Evidence, finding: &Finding) -> bool {
@@ -147,20 +167,38 @@ fn loses_for_values(evidence: &Evidence, twin: &Twin, finding: &Finding) -> bool
 }
 
 impl Evidence<'_> {
-    fn sent_words(&self) -> Words {
-        Words::of(self.plan.migrations.iter().flat_map(|it| &it.statements).chain(&self.seen.command_statements))
+    fn sent(&self) -> impl Iterator<Item = &Statement> {
+        self.plan.migrations.iter().flat_map(|it| &it.statements).chain(&self.seen.command_statements)
+    }
+
+    /// A call, or SQL that cannot be read, may be anything.
+    fn may_run(&self, is_it: impl Fn(&Operation) -> bool) -> bool {
+        let is_hidden =
+            |it: &Operation| matches!(it, Operation::Unknown | Operation::CallProcedure(_) | Operation::Execute(_));
+        let is_stored = |it: &Operation| matches!(it, Operation::Create(stored) if stored.body.iter().any(&is_it));
+        self.sent().flat_map(Statement::operations).any(|it| is_it(it) || is_hidden(it) || is_stored(it))
     }
 
     fn copies_no_rows(&self) -> bool {
-        !self.sent_words().have("select")
+        !self.may_run(|it| {
+            matches!(
+                it,
+                Operation::Insert(Insert { query: Some(_), .. })
+                    | Operation::CreateTable(CreateTable { query: Some(_), .. })
+            )
+        })
     }
 
     fn fills_no_column(&self) -> bool {
-        !self.sent_words().have_any(&["update", "generated", "as", "call"])
+        !self.may_run(|it| {
+            matches!(it, Operation::Update(_) | Operation::Insert(Insert { on_conflict: OnConflict::Update(_), .. }))
+                || it.table_changes().any(computes_values)
+        })
     }
 
     /// Whether what a statement brings over may depend on the values.
     fn filters_rows(&self) -> bool {
-        self.sent_words().have_any(&["where", "case", "join"])
+        let words = Identifiers::of(self.sent());
+        ["where", "case", "join"].iter().any(|word| words.contains(word))
     }
 }

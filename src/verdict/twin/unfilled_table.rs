@@ -1,14 +1,14 @@
 //! The migration touches a table that the twin could not fill as production has it, or whose size is a guess.
 
 use crate::model::{Finding, FindingId, Severity};
-use crate::sql::Words;
+use crate::sql::Identifiers;
 use crate::verdict::{Evidence, finding, listed};
 
-/// Of the locks that were seen, only those that stop queries are known here, so the statements' words count too.
+/// Of the locks that were seen, only those that stop queries are known here, so the names in the statements count too.
 fn touched<'a>(evidence: &'a Evidence) -> impl Fn(&str) -> bool + 'a {
     let seen = evidence.seen;
     let statements = evidence.plan.migrations.iter().flat_map(|it| &it.statements).chain(&seen.command_statements);
-    let words = Words::of(statements);
+    let named = Identifiers::of(statements);
     move |table| {
         let own = evidence.twin().and_then(|twin| twin.tables.iter().find(|it| it.name.to_string() == table));
         let partitions = own.into_iter().flat_map(|it| &it.partitions).map(|it| it.name.to_string());
@@ -16,7 +16,8 @@ fn touched<'a>(evidence: &'a Evidence) -> impl Fn(&str) -> bool + 'a {
             // A write also waits for the tables that its foreign keys or triggers reach, which does not touch its own.
             let blocked = seen.blocks.iter().filter(|it| it.blame.object == it.table.table).map(|it| &it.table);
             let mut locked = seen.empty.iter().chain(seen.strong_locks.values()).chain(blocked);
-            locked.any(|it| it.to_string() == name) || words.have(name.split_once('.').map_or(&name, |(_, bare)| bare))
+            locked.any(|it| it.to_string() == name)
+                || named.contains(name.split_once('.').map_or(&name, |(_, bare)| bare))
         })
     }
 }

@@ -1,7 +1,6 @@
 //! An `UPDATE` or a `DELETE` found none of the generated rows. In production it may find many, and hold them.
 
 use crate::model::{Finding, FindingId, Severity, Status};
-use crate::sql::Words;
 use crate::verdict::{Evidence, finding};
 
 const MOST_PLACES: usize = 5;
@@ -13,9 +12,11 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         evidence.seen.costs.statements.iter().filter(|(at, usage)| usage.rows_changed == 0 && has_ended(at.file));
     let (mut objects, mut locations) = (Vec::new(), Vec::new());
     for (place, statement) in idle.filter_map(|(place, _)| Some((*place, evidence.statement(*place)?))) {
-        let table = twin.generated_tables().find(|table| statement.mentions.first() == Some(&table.name.table));
-        let is_write = statement.starts_with("UPDATE") || statement.starts_with("DELETE");
-        if let Some(table) = table.filter(|_| is_write && Words::of([statement]).have("where")) {
+        let operation = statement.operation();
+        let rows = operation.rows().filter(|rows| operation.writes_rows() && rows.condition.is_some());
+        if let Some(table) =
+            rows.and_then(|rows| twin.generated_tables().find(|table| rows.table.is(&table.name.table)))
+        {
             objects.push(table.name.to_string());
             locations.extend(evidence.location(place, "matches no generated row"));
         }

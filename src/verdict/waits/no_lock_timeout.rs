@@ -3,7 +3,7 @@
 use crate::migrations::Wrapping;
 use crate::model::{Finding, FindingId, Severity, TableName};
 use crate::rehearsal::StatementId;
-use crate::sql::{Dialect, Statement, Words};
+use crate::sql::{Dialect, Operation, Statement};
 use crate::verdict::advice::asks_for_strong_lock;
 use crate::verdict::{Evidence, distinct, finding, listed};
 
@@ -44,7 +44,12 @@ fn warning(evidence: &Evidence) -> Option<Finding> {
 fn locks_without_timeout<'a>(evidence: &Evidence<'a>) -> Vec<(StatementId, &'a TableName)> {
     let Evidence { plan, results, seen, .. } = *evidence;
     let sets_one = |statement: &Statement| {
-        Words::of([statement]).have_any(&["lock_timeout", "lock_wait_timeout", "statement_timeout"])
+        const TIMEOUTS: &[&str] = &["lock_timeout", "lock_wait_timeout", "statement_timeout"];
+        let is_one =
+            |it: &Operation| matches!(it, Operation::Set(setting) if TIMEOUTS.contains(&setting.name.as_str()));
+        statement
+            .operations()
+            .any(|it| is_one(it) || matches!(it, Operation::Create(routine) if routine.body.iter().any(is_one)))
     };
     let (mut is_set, mut bare) = (false, Vec::new());
     for (file, migration) in plan.migrations.iter().enumerate() {
@@ -75,6 +80,5 @@ fn locks_without_timeout<'a>(evidence: &Evidence<'a>) -> Vec<(StatementId, &'a T
 }
 
 fn stops_writes(statement: &Statement) -> bool {
-    let creates = ["CREATE INDEX", "CREATE UNIQUE INDEX"];
-    creates.iter().any(|words| statement.keywords.starts_with(words)) && !statement.keywords.contains("CONCURRENTLY")
+    matches!(statement.operation(), Operation::CreateIndex(index) if !index.is_concurrent)
 }

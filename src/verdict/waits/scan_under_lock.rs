@@ -5,10 +5,10 @@
 use std::time::Duration;
 
 use super::growing_lock::size;
-use crate::model::{Finding, FindingId, Flavour, LARGE_TABLE, Severity, TableName};
+use crate::model::{Family, Finding, FindingId, Flavour, LARGE_TABLE, Severity, TableName};
 use crate::rehearsal::{BlockedQuery, StatementId};
-use crate::sql::tokens::{Token, Tokens, starts_with};
-use crate::sql::{Dialect, Statement};
+use crate::sql::operation::{Alteration, ColumnChange, Constraint, ConstraintKind, MaintenanceCommand};
+use crate::sql::{Operation, Statement};
 use crate::support::duration::{measured, millis};
 use crate::verdict::advice::Harm;
 use crate::verdict::{Evidence, distinct, finding};
@@ -76,24 +76,24 @@ fn scans<'a>(evidence: &'a Evidence, flavour: Flavour) -> Vec<Scan<'a>> {
         // `REINDEX INDEX` names no table.
         let is_about = |table: &TableName| {
             statement.mentions.first() == Some(&table.table)
-                || statement.starts_with("REINDEX") && wait_on(table).is_some()
+                || is_reindex(statement.operation()) && wait_on(table).is_some()
                 || seen.ran_under_lock.get(&place).is_some_and(|(locked, _)| locked == table)
         };
         for table in large.iter().copied().filter(|table| is_about(table)) {
-            let tokens = Dialect(flavour).tokens(&statement.sql);
-            let is_own = statement.mentions.first() == Some(&table.table) && !names_another_schema(&tokens, table);
+            let operation = statement.operation();
+            let is_own = operation.table().is_some_and(|name| name.name == table.table && name.matches(table));
             let kept_lock = seen.ran_under_lock.get(&place).filter(|(locked, _)| locked == table);
             let wait = wait_on(table);
-            let certain = match flavour {
+            let certain = match flavour.family() {
                 _ if !is_own => None,
-                Flavour::Postgres => work_on_postgres(&tokens, kept_lock.is_some(), rewritten.contains(table)),
-                Flavour::Mysql | Flavour::Mariadb => work_on_mysql(&tokens),
+                Family::Postgres => work_on_postgres(operation, kept_lock.is_some(), rewritten.contains(table)),
+                Family::Mysql => work_on_mysql(operation),
             };
-            let unproven = is_own && sets_not_null_without_proof(evidence, &tokens, table, flavour);
+            let unproven = is_own && sets_not_null_without_proof(evidence, operation, table);
             let noticed = wait.filter(|block| block.waited >= NOTICEABLE_WAIT);
             let work = certain.or(unproven.then_some(Work::Scan)).or_else(|| work_that_waited(statement, noticed?));
             let Some(work) = work else { continue };
-            let takes_own_lock = statement.effect.may_change_schema() && !tokens.contains(&["validate", "constraint"]);
+            let takes_own_lock = statement.effect.may_change_schema() && !operation.table_changes().any(is_validation);
             let earlier = kept_lock.map(|(_, blame)| blame.place).or(wait.map(|block| block.blame.place));
             let locked_by = earlier.filter(|_| !takes_own_lock).unwrap_or(place);
             scans.push(Scan { place, table, work, locked_by, wait });
@@ -102,84 +102,91 @@ fn scans<'a>(evidence: &'a Evidence, flavour: Flavour) -> Vec<Scan<'a>> {
     scans
 }
 
-fn names_another_schema(tokens: &Tokens, table: &TableName) -> bool {
-    let qualified = tokens.windows(3).find(|three| three[1].is(".") && three[2].name() == Some(&table.table));
-    qualified.is_some_and(|three| three[0].name() != Some(&table.schema))
+fn is_reindex(operation: &Operation) -> bool {
+    matches!(operation, Operation::Maintain(it) if it.command == MaintenanceCommand::Reindex)
 }
 
-/// The clauses of an `ALTER TABLE`, without what is in brackets.
-fn clauses<'a>(tokens: &Tokens<'a>) -> Vec<Tokens<'a>> {
-    let outer: Vec<Token> = Tokens::at_depth(tokens).into_iter().map(|(_, token)| token.clone()).collect();
-    let clauses = outer.split(|token| token.is(",")).map(|clause| Tokens(clause.to_vec()));
-    clauses.filter(|_| tokens.starts_with(&["alter", "table"])).collect()
+fn is_validation(change: &Alteration) -> bool {
+    matches!(change, Alteration::ValidateConstraint(_))
 }
 
-fn work_on_postgres(tokens: &Tokens, is_under_lock: bool, is_rewritten: bool) -> Option<Work> {
-    let has = |word: &str| tokens.contains(&[word]);
-    if tokens.starts_with(&["create", "index"]) || tokens.starts_with(&["create", "unique", "index"]) {
-        return (!has("concurrently") && !has("only")).then_some(Work::IndexBuild);
+/// Those of a new column too.
+fn new_constraints(change: &Alteration) -> Vec<&Constraint> {
+    match change {
+        Alteration::AddConstraint(constraint) => vec![constraint],
+        Alteration::AddColumn { column, .. } => column.constraints().collect(),
+        _ => Vec::new(),
     }
-    if tokens.starts_with(&["reindex"]) {
-        return (!has("concurrently")).then_some(Work::IndexBuild);
-    }
-    if tokens.starts_with(&["update"]) || tokens.starts_with(&["delete"]) {
-        return (is_under_lock && !has("where")).then_some(Work::Scan);
-    }
-    let clauses = clauses(tokens);
-    clauses.iter().find_map(|clause| {
-        let has = |word: &str| clause.contains(&[word]);
-        let adds = |word: &str| has("add") && has(word);
-        let is_validated = !clause.contains(&["not", "valid"]) && !clause.contains(&["not", "enforced"]);
+}
+
+fn work_on_postgres(operation: &Operation, is_under_lock: bool, is_rewritten: bool) -> Option<Work> {
+    let of_change = |change: &Alteration| {
         // A new column's own `REFERENCES` is checked only if the column has a default.
-        let checks_rows = adds("check") || adds("foreign") || (adds("references") && has("default"));
-        if (adds("unique") || adds("primary") || adds("exclude")) && !uses_an_index(clause) {
-            Some(Work::IndexBuild)
-        } else {
-            let validates = clause.contains(&["validate", "constraint"]) && (is_under_lock || clauses.len() > 1);
-            ((checks_rows && is_validated) || validates || (is_rewritten && has("type"))).then_some(Work::Scan)
+        let is_empty = matches!(change, Alteration::AddColumn { column, .. } if column.default_value().is_none());
+        let of_constraint = |constraint: &Constraint| match constraint.kind {
+            ConstraintKind::Check(_) => (!constraint.is_not_valid).then_some(Work::Scan),
+            ConstraintKind::ForeignKey { .. } => (!constraint.is_not_valid && !is_empty).then_some(Work::Scan),
+            ConstraintKind::NotNull => None,
+            _ => constraint.using_index.is_none().then_some(Work::IndexBuild),
+        };
+        let scans = match change {
+            Alteration::ValidateConstraint(_) => is_under_lock || operation.table_changes().count() > 1,
+            Alteration::AlterColumn { change: ColumnChange::SetType { .. }, .. } => is_rewritten,
+            _ => false,
+        };
+        new_constraints(change).into_iter().find_map(of_constraint).or(scans.then_some(Work::Scan))
+    };
+    match operation {
+        Operation::CreateIndex(index) => (!index.is_concurrent && !index.is_only).then_some(Work::IndexBuild),
+        _ if is_reindex(operation) => (!operation.is_concurrent()).then_some(Work::IndexBuild),
+        Operation::Update(_) | Operation::Delete(_) => {
+            (is_under_lock && operation.rows()?.condition.is_none()).then_some(Work::Scan)
         }
-    })
-}
-
-fn uses_an_index(clause: &Tokens) -> bool {
-    clause.contains(&["using", "index"]) && !clause.contains(&["index", "tablespace"])
+        _ => operation.table_changes().find_map(of_change),
+    }
 }
 
 /// PostgreSQL skips the scan of `SET NOT NULL` where a valid check says as much. The checks of the snapshot are known
 /// here by name only, so any that is named after the column, or that the migrations add, is taken for such a one.
-fn sets_not_null_without_proof(evidence: &Evidence, tokens: &Tokens, table: &TableName, flavour: Flavour) -> bool {
+fn sets_not_null_without_proof(evidence: &Evidence, operation: &Operation, table: &TableName) -> bool {
     let relation = evidence.results.before.relations.get(table);
     let is_proven = |column: &str| {
-        let is_stated = |statement: &Statement| {
-            let tokens = Dialect(flavour).tokens(&statement.sql);
-            let says_it = |at: usize| starts_with(&tokens[at + 1..], &["is", "not", "null"]);
-            (0..tokens.len()).any(|at| tokens[at].name() == Some(column) && says_it(at))
-        };
+        let says_it = |words: &[String]| words == [&column.to_lowercase(), "is", "not", "null"];
+        let is_stated =
+            |it: &Constraint| matches!(&it.kind, ConstraintKind::Check(rule) if rule.words.windows(4).any(says_it));
         let in_snapshot = relation.is_some_and(|relation| {
             relation.column(column).is_some_and(|it| !it.is_nullable)
                 || relation.constraints.iter().any(|name| name.contains(column) && !name.ends_with("key"))
         });
-        in_snapshot || evidence.statements_sent().any(|(_, it)| it.starts_with("ALTER") && is_stated(it))
+        let changes = evidence.statements_sent().flat_map(|(_, it)| it.operations()).flat_map(Operation::table_changes);
+        in_snapshot || changes.flat_map(new_constraints).any(is_stated)
     };
-    let columns = tokens.windows(4).filter(|four| starts_with(&four[1..], &["set", "not", "null"]));
-    flavour == Flavour::Postgres && columns.filter_map(|four| four[0].name()).any(|column| !is_proven(column))
+    operation.table_changes().any(|it| {
+        matches!(it, Alteration::AlterColumn { column, change: ColumnChange::SetNotNull } if !is_proven(&column.name))
+    })
+}
+
+fn new_indexes(operation: &Operation) -> impl Iterator<Item = &ConstraintKind> {
+    let own = if let Operation::CreateIndex(index) = operation { Some(&index.kind) } else { None };
+    let added = operation.table_changes().flat_map(new_constraints).map(|constraint| &constraint.kind);
+    own.into_iter()
+        .chain(added.filter(|kind| !matches!(kind, ConstraintKind::Check(_) | ConstraintKind::ForeignKey { .. })))
 }
 
 /// InnoDB builds these kinds of index only while writes wait.
-fn work_on_mysql(tokens: &Tokens) -> Option<Work> {
-    let builds = |kind: &&str| tokens.contains(&["add", kind]) || tokens.starts_with(&["create", kind]);
-    ["fulltext", "spatial"].iter().any(builds).then_some(Work::IndexBuild)
+fn work_on_mysql(operation: &Operation) -> Option<Work> {
+    new_indexes(operation)
+        .any(|kind| matches!(kind, ConstraintKind::Fulltext | ConstraintKind::Spatial))
+        .then_some(Work::IndexBuild)
 }
 
 fn work_that_waited(statement: &Statement, wait: &BlockedQuery) -> Option<Work> {
-    let begins = |verbs: &[&str]| verbs.iter().any(|verb| statement.starts_with(verb));
     // MySQL takes this lock to copy a table, or to build an index with `LOCK = SHARED`.
-    let copies = wait.blame.lock == "SHARED_NO_WRITE";
-    let is_about_an_index = statement.keywords.split(' ').any(|word| ["INDEX", "KEY", "REINDEX"].contains(&word));
-    if begins(&["REINDEX"]) || (copies && is_about_an_index && !statement.keywords.contains("FOREIGN")) {
-        Some(Work::IndexBuild)
-    } else {
-        let reads_rows = begins(&["UPDATE", "DELETE", "INSERT", "SELECT", "WITH", "MERGE", "COPY"]);
-        (copies || reads_rows || statement.keywords.contains("ATTACH PARTITION")).then_some(Work::Scan)
+    let (operation, copies) = (statement.operation(), wait.blame.lock == "SHARED_NO_WRITE");
+    if is_reindex(operation) || (copies && new_indexes(operation).next().is_some()) {
+        return Some(Work::IndexBuild);
     }
+    let reads_rows = operation.writes_rows() || matches!(operation, Operation::Select | Operation::LockRows(_));
+    let attaches = operation.table_changes().any(|it| matches!(it, Alteration::AttachPartition(_)));
+    (copies || reads_rows || attaches).then_some(Work::Scan)
 }

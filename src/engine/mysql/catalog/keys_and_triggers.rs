@@ -8,7 +8,7 @@ use super::MysqlCatalogReader;
 use crate::engine::mysql::connection::SYSTEM_SCHEMAS;
 use crate::engine::{NaturalKey, ObjectId, Table};
 use crate::model::TableName;
-use crate::sql::Words;
+use crate::sql::{Dialect, Identifiers};
 
 /// InnoDB's own list, which opens no table. It spells names as their files are spelled: `schema/t@0020name`.
 const FOREIGN_KEYS: &str = r"
@@ -103,8 +103,8 @@ impl MysqlCatalogReader {
         }
         let routines = self.rows(&routines).await?.concat();
         for [schema, table, body] in triggers.into_iter().filter_map(|row| <[String; 3]>::try_from(row).ok()) {
-            let words = Words::in_text(&body);
-            if words.have("get_lock") || routines.iter().any(|routine| words.have(routine)) {
+            let named = Identifiers::in_code(Dialect(crate::model::Flavour::Mysql), &body);
+            if named.contains("get_lock") || routines.iter().any(|routine| named.contains(routine)) {
                 self.taking_named_locks.insert(TableName { schema, table });
             }
         }
