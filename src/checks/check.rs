@@ -20,7 +20,7 @@ use crate::rehearsal::StatementId;
 use crate::rehearsal::{Checkpoint, CommitPoint, Observations, Rehearsal};
 use crate::sandbox;
 use crate::snapshot::Snapshot;
-use crate::sql::Statement;
+use crate::sql::{Dialect, Statement};
 use crate::workload::{App, Load};
 
 /// Each step does nothing unless the check has a use for it. An `Err` leaves the run without a verdict, and a query of
@@ -131,7 +131,12 @@ impl<'a> Migrated<'a> {
     }
 
     pub(super) fn transition<'b>(&'b self, context: &'b Context) -> Transition<'b> {
-        Transition { before: &context.before, after: &self.schema, requests: &self.requests }
+        Transition {
+            before: &context.before,
+            after: &self.schema,
+            requests: &self.requests,
+            dialect: Dialect(context.rehearsal.flavour),
+        }
     }
 
     pub(super) fn end(&self) -> Progress {

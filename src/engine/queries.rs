@@ -232,13 +232,6 @@ impl<'a> Queries<'a> {
     fn as_text(self, column: &Column) -> String {
         self.dialect.name(&column.name) + self.dialect.either("::text", "")
     }
-
-    /// One row: the number of rows, and for each column a number that differs when its values do, in whatever order.
-    pub fn digest(self, columns: &[usize]) -> String {
-        let hash = self.dialect.either("pg_catalog.hashtext", "CRC32");
-        let sum = |at: &usize| format!(", SUM(coalesce({hash}({}), 7))", self.as_text(&self.relation.columns[*at]));
-        format!("SELECT COUNT(*){} FROM {}", columns.iter().map(sum).collect::<String>(), self.table())
-    }
 }
 
 /// A call with its first `arguments`, each as `argument` writes it.

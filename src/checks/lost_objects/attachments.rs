@@ -1,32 +1,32 @@
 //! Triggers, rules, constraints, policies, publications and foreign keys that a table no longer has.
 
+use super::statements::Statements;
 use super::{Gone, Lost, LostKind};
-use crate::checks::requests::{Action, Requests};
-use crate::checks::transition::{TablePair, Transition};
+use crate::checks::transition::TablePair;
 use crate::engine::{Attachment, AttachmentKind, ForeignKey};
-use crate::rehearsal::StatementId;
-use crate::sql::Words;
+use crate::sql::Identifiers;
+use crate::sql::operation::{Alteration, Name, ObjectKind, Operation};
 
-pub fn lost(transition: Transition, pair: &TablePair) -> Vec<Lost> {
-    let requests = transition.requests;
-    let lost = |old: &Attachment| {
-        let how = match successors(pair, old).as_slice() {
-            [] if is_asked_for(requests, pair, old) || went_with_its_column(pair, old) => return None,
-            [] if pair.is_swapped() => Gone::WithTable,
-            [] if has_recreated_function(transition, pair, old) => Gone::WithRecreatedFunction,
-            [] => Gone::WithOther,
-            kept if old.is_enabled && kept.iter().all(|it| !it.is_enabled) => Gone::Disabled,
-            _ => return None,
-        };
-        let place = match how {
-            Gone::Disabled => requests.saying(&["disable", &pair.after.name.table]),
-            _ if pair.before.is_view() => requests.saying(&["view", &pair.after.name.table]),
-            _ => statement_to_blame(requests, pair, &old.definition),
-        };
-        let (table, name) = (pair.before.name.clone(), old.name.clone());
-        Some(Lost { table, name, kind: LostKind::Attachment(old.kind, how), place })
+pub fn lost(sql: Statements, old: &Attachment) -> Option<Lost> {
+    let pair = sql.pair;
+    let how = match successors(pair, old).as_slice() {
+        [] if is_asked_for(sql, old) || went_with_its_column(sql, old) => return None,
+        [] if pair.is_swapped() => Gone::WithTable,
+        [] if has_recreated_function(sql, old) => Gone::WithRecreatedFunction,
+        [] => Gone::WithOther,
+        kept if old.is_enabled && kept.iter().all(|it| !it.is_enabled) => Gone::Disabled,
+        _ => return None,
     };
-    pair.before.attachments.iter().filter_map(lost).collect()
+    let place = match how {
+        Gone::Disabled => sql.last_alteration(|it| {
+            matches!(it, Alteration::SetTriggerEnabled { name, is_enabled: false }
+                if name.as_ref().is_none_or(|name| sql.may_be(name, &old.name)))
+        }),
+        _ if pair.before.is_view() => sql.last_on_table(|it| matches!(it, Operation::Create(_) | Operation::Alter(_))),
+        _ => sql.implicit_drop(&old.definition),
+    };
+    let (table, name) = (pair.before.name.clone(), old.name.clone());
+    Some(Lost { table, name, kind: LostKind::Attachment(old.kind, how), place })
 }
 
 /// The one of its name, or else those that together do the same.
@@ -41,85 +41,76 @@ fn successors<'a>(pair: &TablePair<'a>, old: &Attachment) -> Vec<&'a Attachment>
     if is_covered { alike } else { Vec::new() }
 }
 
-/// Dynamic SQL may put the name together.
-fn says_to_drop(requests: &Requests, what: &str, name: &str) -> bool {
-    requests.saying(&[what, name]).is_some() || (requests.has_dynamic_sql && requests.saying(&[what]).is_some())
-}
-
-fn is_asked_for(requests: &Requests, pair: &TablePair, old: &Attachment) -> bool {
-    let says = |phrase: &str| requests.saying(&[phrase, &pair.before.name.table]).is_some();
-    let drops = |what: &str| says_to_drop(requests, what, &old.name);
-    // PostgreSQL lets several tables use one name for these, and its statements say which table is meant.
-    let drops_own = |what: &str| match pair.before.id {
-        Some(_) => pair.history.names.iter().any(|on| says_to_drop(requests, what, &format!("{} {on}", old.name))),
-        None => drops(what),
+fn is_asked_for(sql: Statements, old: &Attachment) -> bool {
+    let drop = |kind| sql.last_drop(kind, &old.name);
+    let alter = |kind, is_it: &dyn Fn(&Alteration) -> bool| {
+        sql.last(|it| {
+            matches!(it, Operation::Alter(alter) if alter.kind == kind
+                && sql.may_be(&alter.name, &old.name)
+                && alter.table.as_ref().is_none_or(|table| sql.is_the_table(table))
+                && alter.actions.iter().any(|action| is_it(&action.kind)))
+        })
     };
-    match old.kind {
-        AttachmentKind::Trigger => drops_own("drop trigger"),
-        AttachmentKind::Rule => drops_own("drop rule") || drops_own("alter rule"),
-        AttachmentKind::Policy => drops_own("drop policy"),
-        AttachmentKind::Constraint => drops("drop constraint") || drops("drop check"),
-        AttachmentKind::Publication => drops("drop publication") || drops("publication rename"),
-        AttachmentKind::RowSecurity => says("disable row level security"),
-        AttachmentKind::ReplicaIdentity => says("replica identity") && !pair.is_replaced,
-        AttachmentKind::InvokerRights => says("security_invoker") || says("sql security definer"),
-        AttachmentKind::ViewOption => says(&old.name.replace(' ', "_")),
-    }
+    let set_option = |option: &str| {
+        let has_it = |options: &[(String, String)]| options.iter().any(|(name, _)| name.eq_ignore_ascii_case(option));
+        sql.last_alteration(|it| matches!(it, Alteration::SetOptions(options) if has_it(options)))
+            .or_else(|| sql.last_on_table(|it| matches!(it, Operation::Create(view) if has_it(&view.options))))
+    };
+    let is_rename = |it: &Alteration| matches!(it, Alteration::Rename(_));
+    let leaves_it_out = |it: &Alteration| {
+        let is_it = |name: &Name| sql.is_the_table(name) || name.is(&sql.pair.before.name.schema);
+        is_rename(it) || matches!(it, Alteration::DropFromPublication(names) if names.iter().any(is_it))
+    };
+    let statement = match old.kind {
+        AttachmentKind::Trigger => drop(ObjectKind::Trigger),
+        AttachmentKind::Rule => drop(ObjectKind::Rule).or_else(|| alter(ObjectKind::Rule, &is_rename)),
+        AttachmentKind::Policy => drop(ObjectKind::Policy),
+        AttachmentKind::Constraint => sql.last_constraint_drop(&old.name),
+        AttachmentKind::Publication => {
+            drop(ObjectKind::Publication).or_else(|| alter(ObjectKind::Publication, &leaves_it_out))
+        }
+        AttachmentKind::RowSecurity => sql.last_alteration(|it| *it == Alteration::SetRowSecurity(false)),
+        AttachmentKind::ReplicaIdentity if sql.pair.is_replaced => None,
+        AttachmentKind::ReplicaIdentity => sql.last_alteration(|it| *it == Alteration::SetReplicaIdentity),
+        AttachmentKind::InvokerRights => set_option("security_invoker"),
+        AttachmentKind::ViewOption => set_option(&old.name.replace(' ', "_")),
+    };
+    statement.is_some()
 }
 
 /// A check on a column that is dropped goes with it, and MariaDB names a column's check after the column.
-fn went_with_its_column(pair: &TablePair, old: &Attachment) -> bool {
-    let words = Words::in_text(&old.definition);
+fn went_with_its_column(Statements { transition, pair }: Statements, old: &Attachment) -> bool {
+    let used = Identifiers::in_code(transition.dialect, &old.definition);
     let is_gone = |name: &str| pair.column(name).is_none_or(|column| column.after.name != name);
     old.kind == AttachmentKind::Constraint
-        && pair.before.columns.iter().any(|it| words.have(&it.name) && is_gone(&it.name))
+        && pair.before.columns.iter().any(|it| used.contains(&it.name) && is_gone(&it.name))
 }
 
-fn has_recreated_function(transition: Transition, pair: &TablePair, old: &Attachment) -> bool {
-    old.kind == AttachmentKind::Trigger
-        && transition.after.routine_bodies.contains_key(&old.definition.to_lowercase())
-        && transition.requests.saying(&["drop function cascade", &old.definition]).is_some()
-        && pair.after.triggers().all(|new| new.definition != old.definition)
-}
-
-/// The swap, or else the likeliest statement to have taken it along.
-pub fn statement_to_blame(requests: &Requests, pair: &TablePair, depends_on: &str) -> Option<StatementId> {
-    if pair.is_replaced {
-        let recreated = || requests.saying(&["drop", &pair.before.name.table]);
-        return pair.swap().map(|request| request.place).or_else(recreated);
-    }
-    let words = Words::in_text(depends_on);
-    let on_column = pair.history.last(|action| match action {
-        Action::DropColumn(column) | Action::Redefine { column, .. } => words.have(column),
-        _ => false,
-    });
-    let any_drop = || pair.history.last(|action| matches!(action, Action::DropColumn(_))).map(|it| it.place);
-    (on_column.map(|request| request.place))
-        .or_else(|| requests.saying(&["drop cascade", depends_on]))
-        .or_else(|| requests.saying(&["drop cascade"]))
-        .or_else(any_drop)
-}
-
-pub fn lost_foreign_keys(transition: Transition, pair: &TablePair, pairs: &[TablePair]) -> Vec<Lost> {
-    let requests = transition.requests;
-    let lost = |old: &ForeignKey| {
-        let parent = pairs.iter().find(|parent| parent.before.name == old.parent)?;
-        let (columns, _) = pair.new_names(&old.columns).zip(parent.new_names(&old.parent_columns))?;
-        let is_it =
-            |new: &ForeignKey| new.parent == parent.after.name && columns.iter().all(|it| new.columns.contains(it));
-        let is_asked_for =
-            ["drop constraint", "drop foreign key"].iter().any(|it| says_to_drop(requests, it, &old.name));
-        if pair.after.foreign_keys.iter().any(is_it) || is_asked_for {
-            return None;
-        }
-        let how = if pair.is_swapped() || parent.is_swapped() { Gone::WithTable } else { Gone::WithOther };
-        let has_new_column = old.parent_columns.iter().filter_map(|it| parent.column(it)).any(|it| it.is_recreated);
-        let place = match !pair.is_replaced && (parent.is_replaced || has_new_column) {
-            true => statement_to_blame(requests, parent, &old.parent_columns.join(" ")),
-            false => statement_to_blame(requests, pair, &old.columns.join(" ")),
-        };
-        let kind = LostKind::ForeignKey { columns, parent: old.parent.clone(), how };
-        Some(Lost { table: pair.before.name.clone(), name: old.name.clone(), kind, place })
+fn has_recreated_function(sql: Statements, old: &Attachment) -> bool {
+    let drops_it = |it: &Operation| {
+        matches!(it, Operation::Drop(drop) if drop.kind == ObjectKind::Function
+            && drop.cascades
+            && drop.names.iter().any(|name| name.is(&old.definition)))
     };
-    pair.before.foreign_keys.iter().filter_map(lost).collect()
+    old.kind == AttachmentKind::Trigger
+        && sql.transition.after.routine_bodies.contains_key(&old.definition.to_lowercase())
+        && sql.last(drops_it).is_some()
+        && sql.pair.after.triggers().all(|new| new.definition != old.definition)
+}
+
+pub fn lost_foreign_key(sql: Statements, old: &ForeignKey, pairs: &[TablePair]) -> Option<Lost> {
+    let (pair, parent) = (sql.pair, pairs.iter().find(|parent| parent.before.name == old.parent)?);
+    let (columns, _) = pair.new_names(&old.columns).zip(parent.new_names(&old.parent_columns))?;
+    let is_it = |new: &ForeignKey| new.parent == parent.after.name && columns.iter().all(|it| new.columns.contains(it));
+    if pair.after.foreign_keys.iter().any(is_it) || sql.last_constraint_drop(&old.name).is_some() {
+        return None;
+    }
+    let how = if pair.is_swapped() || parent.is_swapped() { Gone::WithTable } else { Gone::WithOther };
+    let has_new_column = old.parent_columns.iter().filter_map(|it| parent.column(it)).any(|it| it.is_recreated);
+    let place = match !pair.is_replaced && (parent.is_replaced || has_new_column) {
+        true => Statements { pair: parent, ..sql }.implicit_drop(&old.parent_columns.join(" ")),
+        false => sql.implicit_drop(&old.columns.join(" ")),
+    };
+    let kind = LostKind::ForeignKey { columns, parent: old.parent.clone(), how };
+    Some(Lost { table: pair.before.name.clone(), name: old.name.clone(), kind, place })
 }

@@ -1,13 +1,13 @@
 //! Joins that the server rejects because the migration gave one of their two columns another collation.
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 
 use super::columns::changed_collation;
 use super::{Lost, LostKind};
 use crate::checks::Context;
 use crate::checks::transition::{ColumnPair, TablePair};
 use crate::engine::{Client, Column, IndexKey, Relation};
-use crate::model::Flavour;
+use crate::model::Family;
 
 /// Two columns that had one collation and now have two, and that look made for a join.
 pub struct CollationMismatch<'a> {
@@ -20,8 +20,9 @@ pub struct CollationMismatch<'a> {
 pub fn find<'a>(context: &Context, pairs: &'a [TablePair<'a>]) -> Vec<CollationMismatch<'a>> {
     let tables = || pairs.iter().filter(|pair| pair.before.is_table());
     let columns = || tables().flat_map(|pair| pair.columns.iter().map(move |column| (pair, column)));
-    let has_changed =
-        |column: &ColumnPair| context.rehearsal.flavour != Flavour::Postgres && changed_collation(column).is_some();
+    let has_changed = |column: &ColumnPair| {
+        context.rehearsal.flavour.family() == Family::Mysql && changed_collation(column).is_some()
+    };
     let mut joins = Vec::new();
     for (pair, column) in columns().filter(|(_, column)| has_changed(column)) {
         let is_partner = |(other_pair, other): &(&TablePair, &ColumnPair)| {
@@ -59,7 +60,12 @@ impl CollationMismatch<'_> {
             dialect.name(&column.after.name),
             dialect.name(&other.name)
         );
-        let is_rejected = session.run(&query).await?.is_err_and(|it| it.full_message.contains("collation"));
+        let is_rejected = match session.run(&query).await? {
+            Err(rejection) if rejection.full_message.contains("collation") => true,
+            outcome => {
+                outcome.map(|_| false).with_context(|| format!("cannot join {} to {}", pair.after.name, table.name))?
+            }
+        };
         Ok(changed_collation(column).filter(|_| is_rejected).map(|(from, to)| Lost {
             table: pair.before.name.clone(),
             name: column.before.name.clone(),

@@ -1,51 +1,46 @@
 //! For each index that is gone, asks the planner whether lookups on its first key have another.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::Value;
 
-use super::attachments::statement_to_blame;
+use super::statements::Statements;
 use super::{Lost, LostKind};
-use crate::checks::requests::Requests;
-use crate::checks::transition::TablePair;
 use crate::engine::{CheckSession, Client, Index, IndexKey, RelationKind};
-use crate::model::Flavour;
+use crate::model::Family;
+use crate::sql::operation::{Alteration, ObjectKind};
 use crate::sql::{Cell, Row};
 
+/// An undefined column, function, type or table, an ambiguous function, a wrong type or cast, a value that is no label.
+const NO_LONGER_FITS: &[&str] = &["42703", "42883", "42704", "42P01", "3F000", "42725", "42804", "42846", "22P02"];
+
 pub struct MissingIndex<'a> {
-    pair: &'a TablePair<'a>,
+    sql: Statements<'a>,
     index: &'a Index,
     /// Under its new name.
     first_key: IndexKey,
 }
 
-/// Not one that went with its first column, and no full-text index, whose `MATCH` is among the old version's queries.
-pub fn missing<'a>(pair: &'a TablePair<'a>) -> Vec<MissingIndex<'a>> {
-    let renamed = |key: &IndexKey| match key {
-        IndexKey::Column(name) => Some(IndexKey::Column(pair.column(name)?.after.name.clone())),
-        expression => Some(expression.clone()),
-    };
-    let missing = |index: &'a Index| {
+impl<'a> MissingIndex<'a> {
+    /// Not one that went with its first column, and no full-text index, whose `MATCH` is among the old version's queries.
+    pub fn of(sql: Statements<'a>, index: &'a Index) -> Option<Self> {
+        let renamed = |key: &IndexKey| match key {
+            IndexKey::Column(name) => Some(IndexKey::Column(sql.pair.column(name)?.after.name.clone())),
+            expression => Some(expression.clone()),
+        };
         let keys: Option<Vec<_>> = index.keys.iter().map(renamed).collect();
         let is_it = |new: &Index| {
             (Some(&new.keys), &new.method, &new.predicate) == (keys.as_ref(), &index.method, &index.predicate)
                 && (new.is_unique || !index.is_unique)
         };
         let first_key = renamed(index.keys.first()?)?;
-        let is_missing = index.method != "fulltext" && !pair.after.indexes.iter().any(is_it);
-        is_missing.then_some(MissingIndex { pair, index, first_key })
-    };
-    pair.before.indexes.iter().filter_map(missing).collect()
-}
+        let is_missing = index.is_usable && index.method != "fulltext" && !sql.pair.after.indexes.iter().any(is_it);
+        is_missing.then_some(Self { sql, index, first_key })
+    }
 
-impl MissingIndex<'_> {
-    pub async fn judge(self, session: &mut dyn CheckSession, requests: &Requests) -> Result<Option<Lost>> {
-        let (Self { pair, index, .. }, dialect) = (&self, session.dialect());
+    pub async fn judge(self, session: &mut dyn CheckSession) -> Result<Option<Lost>> {
+        let (Self { sql, index, .. }, pair, dialect) = (&self, self.sql.pair, session.dialect());
         let (IndexKey::Column(shown) | IndexKey::Expression(shown)) = &self.first_key;
-        let can_refresh = |index: &Index| {
-            index.is_unique
-                && index.predicate.is_none()
-                && index.keys.iter().all(|key| matches!(key, IndexKey::Column(_)))
-        };
+        let can_refresh = |index: &Index| index.is_unique && index.is_plain();
         let kind = match &self.first_key {
             _ if pair.after.kind == RelationKind::MaterializedView
                 && can_refresh(index)
@@ -61,18 +56,22 @@ impl MissingIndex<'_> {
                 (!is_replaced).then(|| LostKind::SpecialIndex { method: index.method.clone(), key: shown.clone() })
             }
             key => {
-                let sql = if let IndexKey::Column(name) = key { dialect.name(name) } else { format!("({shown})") };
-                let scans = match dialect.0 {
-                    Flavour::Postgres => self.scans_on_postgres(session, &sql).await?,
-                    Flavour::Mysql | Flavour::Mariadb => self.scans_on_mysql(session, &sql).await?,
+                let key = if let IndexKey::Column(name) = key { dialect.name(name) } else { format!("({shown})") };
+                let scans = match dialect.family() {
+                    Family::Postgres => self.scans_on_postgres(session, &key).await,
+                    Family::Mysql => self.scans_on_mysql(session, &key).await,
                 };
+                let scans = scans.with_context(|| format!("cannot tell what replaces the index {}", index.name))?;
                 scans.then(|| LostKind::Index { key: shown.clone() })
             }
         };
         let keys: Vec<_> =
             index.keys.iter().map(|(IndexKey::Column(it) | IndexKey::Expression(it))| it.as_str()).collect();
-        let named = ["drop", "invisible", "ignored"].iter().find_map(|verb| requests.saying(&[verb, &index.name]));
-        let place = named.or_else(|| statement_to_blame(requests, pair, &keys.join(" ")));
+        let hides_it = |it: &Alteration| matches!(it, Alteration::SetIndexVisible { index: name, is_visible: false } if name.is(&index.name));
+        let place = (sql.last_drop(ObjectKind::Index, &index.name))
+            .or_else(|| sql.last_constraint_drop(&index.name))
+            .or_else(|| sql.last_alteration(hides_it))
+            .or_else(|| sql.implicit_drop(&keys.join(" ")));
         Ok(kind.map(|kind| Lost { table: pair.before.name.clone(), name: index.name.clone(), kind, place }))
     }
 
@@ -80,15 +79,18 @@ impl MissingIndex<'_> {
     /// whole of an index that has the key further back, which is a scan too.
     async fn scans_on_postgres(&self, session: &mut dyn CheckSession, key: &str) -> Result<bool> {
         let (dialect, predicate) = (session.dialect(), self.index.predicate.as_deref().unwrap_or("true"));
-        let table = dialect.table(&self.pair.after.name);
+        let table = dialect.table(&self.sql.pair.after.name);
         let explain = format!(
             r"
             SET LOCAL enable_seqscan = off;
             EXPLAIN (FORMAT JSON)
             SELECT * FROM {table} WHERE {key} = (SELECT {key} FROM {table} WHERE false) AND ({predicate})"
         );
-        // Its expression or its predicate names a column that is gone, and so are the queries that used it.
-        let Ok(rows) = session.try_rolled_back(&explain).await? else { return Ok(false) };
+        let rows = match session.try_rolled_back(&explain).await? {
+            // Its expression or its predicate no longer fits the columns, and nor do the queries that used it.
+            Err(rejection) if NO_LONGER_FITS.contains(&rejection.sqlstate.as_str()) => return Ok(false),
+            outcome => outcome?,
+        };
         let plan: Value = serde_json::from_str(first_cell(&rows).and_then(Cell::text).unwrap_or("null"))?;
         let mut used = Vec::new();
         if !looks_up(&plan[0]["Plan"], &mut used) {
@@ -96,7 +98,7 @@ impl MissingIndex<'_> {
         }
         // On a small table the planner has no reason to prefer the index that begins with the key.
         let is_first = |index: &Index| index.keys.first() == Some(&self.first_key) && index.predicate.is_none();
-        if self.pair.after.indexes.iter().any(is_first) {
+        if self.sql.pair.after.indexes.iter().any(is_first) {
             return Ok(false);
         }
         let (IndexKey::Column(own) | IndexKey::Expression(own)) = &self.first_key;
@@ -108,7 +110,7 @@ impl MissingIndex<'_> {
                 name = dialect.text(name),
                 own = dialect.text(own)
             );
-            if session.rows(&query).await?.is_ok_and(|rows| rows.is_empty()) {
+            if session.rows(&query).await??.is_empty() {
                 return Ok(true);
             }
         }
@@ -117,10 +119,15 @@ impl MissingIndex<'_> {
 
     /// `possible_keys` does not depend on the table's size, but it takes a value of the column's type.
     async fn scans_on_mysql(&self, session: &mut dyn Client, key: &str) -> Result<bool> {
+        let is_first = |index: &Index| index.keys.first() == Some(&self.first_key) && index.method != "fulltext";
+        // MySQL's skip scan would list an index that has the key further back.
+        if !self.sql.pair.after.indexes.iter().any(is_first) {
+            return Ok(true);
+        }
         let (dialect, mut keys) = (session.dialect(), None);
-        let table = dialect.table(&self.pair.after.name);
+        let table = dialect.table(&self.sql.pair.after.name);
         let sample = format!("SELECT {key} FROM {table} WHERE {key} IS NOT NULL LIMIT 1");
-        let rows = session.rows(&sample).await?.unwrap_or_default();
+        let rows = session.rows(&sample).await??;
         if let Some(value) = first_cell(&rows) {
             let mut take = |names: &[String], row: Row| {
                 let cell = |name: &str| row.get(names.iter().position(|own| own == name)?)?.text();
@@ -129,11 +136,9 @@ impl MissingIndex<'_> {
             };
             let explain =
                 format!("EXPLAIN FORMAT=TRADITIONAL SELECT * FROM {table} WHERE {key} = {}", dialect.value(value));
-            session.each_row(&explain, &mut take).await?.ok();
+            session.each_row(&explain, &mut take).await??;
         }
-        let is_first = |index: &Index| index.keys.first() == Some(&self.first_key) && index.method != "fulltext";
-        // MySQL's skip scan lists an index that has the key further back.
-        Ok(keys == Some(false) || !self.pair.after.indexes.iter().any(is_first))
+        Ok(keys == Some(false))
     }
 }
 

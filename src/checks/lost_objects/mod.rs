@@ -1,21 +1,24 @@
-//! Compares the catalog before and after the migration for what went on the side, with no statement that names it.
+//! Triggers, keys, indexes and properties that were dropped implicitly, with no statement that names them.
 
 mod attachments;
 mod collation_mismatch;
 mod columns;
 mod indexes;
+mod statements;
 #[cfg(test)]
 mod tests;
 
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::requests::Requests;
+use self::indexes::MissingIndex;
+use self::statements::Statements;
 use super::transition::{TablePair, Transition};
 use super::{Check, CheckResults, Context, Migrated};
-use crate::engine::AttachmentKind;
+use crate::engine::{AttachmentKind, Item, diff_relations};
 use crate::model::{TableName, any_matches};
 use crate::rehearsal::StatementId;
+use crate::sql::operation::{Alteration, Operation};
 
 #[derive(Default)]
 pub struct LostObjects {
@@ -96,22 +99,35 @@ impl Lost {
     }
 }
 
-/// The losses that need no query to confirm them.
-fn lost_in_catalog(transition: Transition, pairs: &[TablePair]) -> Vec<Lost> {
-    let mut found = Vec::new();
+/// The losses that need no query to confirm them, and the indexes whose loss does.
+fn lost_in_catalog<'a>(transition: Transition<'a>, pairs: &'a [TablePair<'a>]) -> (Vec<Lost>, Vec<MissingIndex<'a>>) {
+    let (mut found, mut indexes) = (Vec::new(), Vec::new());
     for pair in pairs {
-        found.extend(attachments::lost(transition, pair));
-        found.extend(attachments::lost_foreign_keys(transition, pair, pairs));
-        found.extend(columns::lost(transition, pair));
-        found.extend(lost_crash_safety(transition.requests, pair));
+        let sql = Statements { transition, pair };
+        for change in diff_relations(pair.before, pair.after) {
+            match change.before {
+                Some(Item::Attachment(old)) => found.extend(attachments::lost(sql, old)),
+                Some(Item::ForeignKey(old)) => found.extend(attachments::lost_foreign_key(sql, old, pairs)),
+                Some(Item::Index(old)) => indexes.extend(MissingIndex::of(sql, old)),
+                Some(Item::Relation(_)) => found.extend(lost_crash_safety(sql)),
+                // A column is followed through its renames, which the pair has.
+                Some(Item::Column(_) | Item::Routine(_)) | None => {}
+            }
+        }
+        found.extend(pair.columns.iter().filter(|_| pair.before.is_table()).flat_map(|it| columns::lost(sql, it)));
     }
-    found
+    (found, indexes)
 }
 
-fn lost_crash_safety(requests: &Requests, pair: &TablePair) -> Option<Lost> {
-    let storage = pair.after.unsafe_storage.clone().filter(|_| pair.before.unsafe_storage.is_none())?;
-    let place = requests.saying(&[&storage, &pair.before.name.table]).or_else(|| requests.saying(&[&storage]));
-    Some(Lost { table: pair.before.name.clone(), name: String::new(), kind: LostKind::CrashSafety { storage }, place })
+fn lost_crash_safety(sql: Statements) -> Option<Lost> {
+    let storage = sql.pair.after.unsafe_storage.clone().filter(|_| sql.pair.before.unsafe_storage.is_none())?;
+    let altered = sql.last_alteration(|it| match it {
+        Alteration::SetOptions(options) => options.iter().any(|(name, _)| name == "engine"),
+        _ => *it == Alteration::SetLogged(false),
+    });
+    let place = altered.or_else(|| sql.last_on_table(|it| matches!(it, Operation::CreateTable(_))));
+    let table = sql.pair.before.name.clone();
+    Some(Lost { table, name: String::new(), kind: LostKind::CrashSafety { storage }, place })
 }
 
 #[async_trait]
@@ -129,13 +145,12 @@ impl Check for LostObjects {
             let table = &pair.before.name;
             pair.columns.retain(|column| !is_retired(&format!("{table}.{}", column.before.name)));
         }
-        let mut found = lost_in_catalog(transition, &pairs);
-        let indexes: Vec<_> = pairs.iter().flat_map(indexes::missing).collect();
+        let (mut found, indexes) = lost_in_catalog(transition, &pairs);
         let joins = collation_mismatch::find(context, &pairs);
         if !indexes.is_empty() || !joins.is_empty() {
             let mut session = context.engine().check_session().await?;
             for index in indexes {
-                found.extend(index.judge(session.as_mut(), transition.requests).await?);
+                found.extend(index.judge(session.as_mut()).await?);
             }
             for join in joins {
                 found.extend(join.judge(session.as_mut()).await?);

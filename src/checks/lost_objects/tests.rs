@@ -14,7 +14,7 @@ fn loses(flavour: Flavour, before: &str, cases: &[(&str, &str, &str)]) {
     };
     let lost = |sql, after| {
         let change = Change::new(flavour, before, sql, after);
-        listed(lost_in_catalog(change.transition(), &change.transition().pairs()).into_iter().map(shown))
+        listed(lost_in_catalog(change.transition(), &change.transition().pairs()).0.into_iter().map(shown))
     };
     agree(&Vec::from_iter(cases.iter().map(|&(sql, after, expected)| (sql, lost(sql, after), expected))));
 }
@@ -58,6 +58,68 @@ fn dropping_another_tables_trigger_or_policy_of_the_same_name_excuses_nothing() 
                 "t#2: a",
                 "",
             ),
+        ],
+    );
+}
+
+#[test]
+fn dropping_a_constraint_excuses_only_that_one_on_that_table() {
+    let lost = "t.positive WithTable @3; t.t_p WithTable @3";
+    for flavour in BOTH {
+        let drops = |table| format!("{SWAP}; ALTER TABLE {table} DROP CONSTRAINT positive, DROP CONSTRAINT t_p");
+        let others = format!("{SWAP}; ALTER TABLE t DROP CONSTRAINT other, ADD positive int, ADD t_p int");
+        let cases =
+            [(drops("u"), lost), (drops("other.t"), lost), (others, lost), (drops("app.t"), ""), (drops("copy"), "")];
+        let cases = cases.each_ref().map(|(sql, expected)| (sql.as_str(), "p#9: id; t#2: a", *expected));
+        loses(flavour, "p#9: id; t#1: a, check positive a > 0, key t_p a p refuse", &cases);
+    }
+}
+
+#[test]
+fn a_name_that_is_put_together_excuses_a_drop_on_its_own_table_and_no_swap() {
+    let drops = |table| format!("DO $$ BEGIN EXECUTE format('ALTER TABLE {table} DROP CONSTRAINT %I', name); END $$");
+    loses(
+        Postgres,
+        "t#1: a, check positive a > 0",
+        &[
+            (&drops("t"), "t#1: a", ""),
+            (&drops("%I"), "t#1: a", ""),
+            (&drops("u"), "t#1: a", "t.positive WithOther"),
+            (&format!("{SWAP}; {}", drops("%I")), "t#2: a", "t.positive WithTable @3"),
+        ],
+    );
+}
+
+#[test]
+fn a_publication_or_a_views_option_is_lost_unless_a_statement_takes_it_from_that_table() {
+    loses(
+        Postgres,
+        "t#1: a, publication feed",
+        &[
+            ("ALTER PUBLICATION feed DROP TABLE u, t", "t#1: a", ""),
+            ("ALTER PUBLICATION feed DROP TABLES IN SCHEMA app", "t#1: a", ""),
+            ("DROP PUBLICATION feed", "t#1: a", ""),
+            ("ALTER PUBLICATION feed RENAME TO other", "t#1: a, publication other", ""),
+            (&format!("{SWAP}; ALTER PUBLICATION feed DROP TABLE u"), "t#2: a", "t.feed WithTable @3"),
+        ],
+    );
+    let (before, after) = ("v#1: a, view t, invoker", "v#1: a, view t");
+    loses(
+        Postgres,
+        before,
+        &[
+            ("CREATE OR REPLACE VIEW v AS SELECT a AS security_invoker FROM t", after, "v WithOther @1"),
+            ("CREATE OR REPLACE VIEW v WITH (security_invoker = off) AS SELECT a FROM t", after, ""),
+            ("ALTER VIEW v RESET (security_invoker)", after, ""),
+        ],
+    );
+    loses(
+        Mysql,
+        before,
+        &[
+            ("ALTER VIEW v AS SELECT a FROM t", after, "v WithOther @1"),
+            ("ALTER SQL SECURITY DEFINER VIEW v AS SELECT a FROM t", after, ""),
+            ("CREATE OR REPLACE SQL SECURITY DEFINER VIEW v AS SELECT a FROM t", after, ""),
         ],
     );
 }

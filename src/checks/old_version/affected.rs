@@ -74,7 +74,7 @@ impl Affected {
 
     /// By the text, by the catalog's differences, and by the tables that were written.
     pub fn at_the_end(statements: &[&Statement], transition: Transition, dialect: Dialect) -> Self {
-        let Transition { before, after: now, requests } = transition;
+        let Transition { before, after: now, requests, .. } = transition;
         // An event trigger may take rights away at any change of the schema.
         let may_revoke = before.routine_bodies.values().any(|body| Words::in_text(body).have("revoke"));
         if !stay_on_tables(statements, before) || may_revoke || before.routine_bodies != now.routine_bodies {

@@ -5,7 +5,7 @@
 //! - `NAME[#NUMBER] [TYPE] [required] [default] [on-update] [collate=NAME] [next=ID]`; `id` is the primary key
 //! - `key NAME COLUMN PARENT refuse|cascade|reset`, for a foreign key and what a delete or an update does
 //! - `trigger NAME EVENT CODE` or `disabled NAME EVENT CODE`, `check NAME CONDITION`, `policy NAME`
-//! - `view SOURCE`, `unlogged`, and `written` where the server's statistics show a write
+//! - `publication NAME`, `view SOURCE`, `invoker`, `unlogged`, and `written` where the server's statistics show a write
 
 use super::Transition;
 use crate::checks::requests::Requests;
@@ -40,7 +40,7 @@ impl Change {
     }
 
     pub fn transition(&self) -> Transition<'_> {
-        Transition { before: &self.before, after: &self.after, requests: &self.requests }
+        Transition { before: &self.before, after: &self.after, requests: &self.requests, dialect: self.dialect }
     }
 }
 
@@ -107,6 +107,8 @@ fn add_part(table: &mut Relation, part: &str) {
         ["view", source] => {
             (table.kind, table.sources, table.code) = (RelationKind::View, vec![name(source)], source.into())
         }
+        ["invoker"] => table.attachments.push(attachment(AttachmentKind::InvokerRights, "invoker", "", &[])),
+        ["publication", own] => table.attachments.push(attachment(AttachmentKind::Publication, own, "", &[])),
         ["policy", own] => table.attachments.push(attachment(AttachmentKind::Policy, own, "", &[])),
         ["check", own, ref code @ ..] => table.attachments.push(attachment(AttachmentKind::Constraint, own, "", code)),
         ["trigger" | "disabled", own, event, ref code @ ..] => {

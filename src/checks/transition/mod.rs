@@ -6,6 +6,7 @@ pub mod fixture;
 use crate::checks::requests::{Action, History, Request, Requests};
 use crate::engine::{Column, Relation, RelationKind, Schema};
 use crate::model::TableName;
+use crate::sql::Dialect;
 
 /// The schema on both sides of the migration, and what its SQL asks for.
 #[derive(Clone, Copy)]
@@ -13,6 +14,7 @@ pub struct Transition<'a> {
     pub before: &'a Schema,
     pub after: &'a Schema,
     pub requests: &'a Requests,
+    pub dialect: Dialect,
 }
 
 /// A table before the migration, and the one that has its place afterwards.

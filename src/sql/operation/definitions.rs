@@ -23,6 +23,7 @@ pub enum ObjectKind {
     Database,
     Extension,
     Tablespace,
+    Publication,
     /// Also a user or an account.
     Role,
     /// `DROP OWNED BY` and `REASSIGN OWNED BY`, whose names are roles.
@@ -80,6 +81,8 @@ pub struct Create {
     /// That of a trigger, a rule or a policy.
     pub table: Option<Name>,
     pub replaces: bool,
+    /// A view's, as in `Alteration::SetOptions`. MySQL's `SQL SECURITY` is `security_invoker`.
+    pub options: Vec<(String, String)>,
     /// What a routine, a trigger, a rule or an event does once it runs.
     pub body: Vec<Operation>,
 }
@@ -194,6 +197,8 @@ pub enum Alteration {
     ChangePartitions,
 
     AddEnumValue,
+    /// Tables, or the schemas whose tables it had.
+    DropFromPublication(Vec<Name>),
     /// Of a role, a database, a routine or the system.
     Set(Setting),
     Login(LoginChange),

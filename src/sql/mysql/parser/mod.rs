@@ -8,7 +8,8 @@ mod table;
 use crate::sql::Effect;
 use crate::sql::cursor::Cursor;
 use crate::sql::operation::{
-    Alter, Create, DropObjects, Maintenance, MaintenanceCommand, ObjectKind, Operation, Scope, Setting,
+    Alter, Alteration, Clause, Create, DropObjects, Maintenance, MaintenanceCommand, ObjectKind, Operation, Scope,
+    Setting,
 };
 use crate::sql::parse::Parser;
 
@@ -175,6 +176,8 @@ fn definition(parser: &mut Parser, whole: Cursor) -> Option<Operation> {
     let Some(&(_, kind)) = KINDS.iter().find(|(known, _)| *known == word) else { return Some(Operation::Other) };
     let is_conditional = sql.eat(&["if", "exists"]) || sql.eat(&["if", "not", "exists"]);
     let replaces = modifiers.has(&["replace"]);
+    let security = ("security_invoker".to_owned(), modifiers.has(&["invoker"]).to_string());
+    let options = Vec::from_iter(modifiers.has(&["security"]).then_some(security));
     Some(match (whole.rest.first()?.text.to_lowercase().as_str(), kind) {
         (_, ObjectKind::Role) => return accounts::definition(parser, modifiers, sql),
         ("create", ObjectKind::Table) => Operation::CreateTable(table::create(parser, modifiers, sql)?),
@@ -186,12 +189,17 @@ fn definition(parser: &mut Parser, whole: Cursor) -> Option<Operation> {
                 ObjectKind::View => rows::subqueries_and_calls(parser, sql),
                 _ => parser.code(body(kind, sql).text()),
             });
-            Operation::Create(Create { kind, name, table, replaces, body })
+            Operation::Create(Create { kind, name, table, replaces, options, body })
         }
         ("alter", _) => {
             let name = sql.name()?;
             let head = sql.since(whole).text().to_owned();
-            let actions = if kind == ObjectKind::View { Vec::new() } else { table::alterations(parser, sql)? };
+            let actions = match kind {
+                ObjectKind::View => {
+                    vec![Clause { kind: Alteration::SetOptions(options), text: modifiers.text().into() }]
+                }
+                _ => table::alterations(parser, sql)?,
+            };
             let alter =
                 Alter { kind, name, table: None, head, actions, ignores_duplicates: modifiers.has(&["ignore"]) };
             if kind == ObjectKind::Table { Operation::AlterTable(alter) } else { Operation::Alter(alter) }

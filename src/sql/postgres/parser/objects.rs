@@ -3,7 +3,7 @@
 use squawk_syntax::ast::{self, AstNode};
 use squawk_syntax::{SyntaxKind as K, SyntaxNode};
 
-use super::table::alteration;
+use super::table::{alteration, options};
 use super::tree::{Node, operand, value};
 use crate::sql::logins::{LoginChange, LoginLoss};
 use crate::sql::operation::{Alter, Alteration, Create, DropObjects, Grant, Name, ObjectKind, Operation};
@@ -30,6 +30,7 @@ const KINDS: &[(K, ObjectKind, &[K])] = &[
     (K::DATABASE_KW, ObjectKind::Database, &[K::DATABASE, K::DATABASE_REF]),
     (K::EXTENSION_KW, ObjectKind::Extension, &[K::EXTENSION, K::EXTENSION_REF]),
     (K::TABLESPACE_KW, ObjectKind::Tablespace, &[K::TABLESPACE, K::TABLESPACE_REF]),
+    (K::PUBLICATION_KW, ObjectKind::Publication, &[K::PUBLICATION, K::PUBLICATION_REF]),
     (K::ROLE_KW, ObjectKind::Role, ROLES),
     (K::USER_KW, ObjectKind::Role, ROLES),
     (K::GROUP_KW, ObjectKind::Role, ROLES),
@@ -52,7 +53,8 @@ pub(super) fn statement(parser: &mut Parser, node: &SyntaxNode) -> Option<Operat
             super::rows::calls(parser, node);
         }
         let body = parser.deferred(|parser| stored_code(parser, node));
-        Operation::Create(Create { kind, name: name(), table, replaces: node.has(K::OR_REPLACE), body })
+        let options = node.child(K::WITH_PARAMS).map(|list| options(&list)).unwrap_or_default();
+        Operation::Create(Create { kind, name: name(), table, replaces: node.has(K::OR_REPLACE), options, body })
     } else if node.has(K::DROP_KW) {
         Operation::Drop(DropObjects {
             kind,

@@ -115,13 +115,8 @@ pub(super) fn alteration(node: &SyntaxNode) -> Option<Alteration> {
         K::ENABLE_RLS | K::DISABLE_RLS => Alteration::SetRowSecurity(node.kind() == K::ENABLE_RLS),
         K::FORCE_RLS | K::NO_FORCE_RLS => Alteration::ForceRowSecurity(node.kind() == K::FORCE_RLS),
         K::REPLICA_IDENTITY => Alteration::SetReplicaIdentity,
-        K::SET_OPTIONS | K::RESET_OPTIONS => {
-            let option = |it: SyntaxNode| {
-                let new_value = it.child(K::ATTRIBUTE_VALUE).map(|it| value(&it.first_child().unwrap_or(it)));
-                Some((it.first_child()?.source().to_lowercase(), new_value.unwrap_or_default()))
-            };
-            Alteration::SetOptions(node.all(&[K::ATTRIBUTE_OPTION]).filter_map(option).collect())
-        }
+        K::SET_OPTIONS | K::RESET_OPTIONS => Alteration::SetOptions(options(node)),
+        K::DROP_PUBLICATION_OBJECTS => Alteration::DropFromPublication(node.names(&[K::TABLE_NAME_REF, K::SCHEMA_REF])),
         kind if ast::SequenceOption::can_cast(kind) => {
             let new_value = node.last_child().map(|it| it.source()).unwrap_or_default();
             Alteration::SetOptions(vec![(node.first_token()?.text().to_lowercase(), new_value)])
@@ -137,6 +132,14 @@ pub(super) fn alteration(node: &SyntaxNode) -> Option<Alteration> {
         }
         _ => return None,
     })
+}
+
+pub(super) fn options(list: &SyntaxNode) -> Vec<(String, String)> {
+    let option = |it: SyntaxNode| {
+        let new_value = it.child(K::ATTRIBUTE_VALUE).map(|it| value(&it.first_child().unwrap_or(it)));
+        Some((it.first_child()?.source().to_lowercase(), new_value.unwrap_or_default()))
+    };
+    list.all(&[K::ATTRIBUTE_OPTION]).filter_map(option).collect()
 }
 
 fn column_change(node: &SyntaxNode) -> Option<ColumnChange> {
