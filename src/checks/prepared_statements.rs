@@ -1,11 +1,13 @@
 //! Statements that are prepared before the migration, on connections that stay open through it, as a pool's do.
 
-use anyhow::Result;
+use std::collections::BTreeMap;
+
+use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 
-use super::{Check, CheckResults, Context, Migrated, old_version, schema_changes};
+use super::{Check, CheckResults, Context, Migrated, Outcome, Outcomes, old_version, schema_changes};
 use crate::engine::queries::Queries;
-use crate::engine::{Client, Rejection, RelationKind};
+use crate::engine::{Client, QueryFault, Rejection, RelationKind};
 use crate::model::{Release, TableName};
 use crate::sql::Dialect;
 
@@ -15,7 +17,9 @@ const STALE: &str = "0A000";
 #[derive(Default)]
 pub struct PreparedStatements {
     sessions: Vec<(Box<dyn Client>, Vec<PreparedStatement>)>,
-    stale: StaleStatements,
+    /// The tables on which a derived statement could not be prepared.
+    unprepared: BTreeMap<TableName, Rejection>,
+    stale: Outcomes<(String, Rejection)>,
 }
 
 /// The statements that fail after the migration, each by its object.
@@ -29,6 +33,16 @@ struct PreparedStatement {
     test: String,
 }
 
+/// What the server holds against a statement. A timeout or a lack of memory says nothing of it.
+fn unless_transient(outcome: Result<u64, Rejection>) -> Result<Option<Rejection>> {
+    match outcome {
+        Err(rejection) if rejection.fault == QueryFault::Transient => {
+            Err(rejection).context("cannot try a prepared statement")
+        }
+        outcome => Ok(outcome.err()),
+    }
+}
+
 impl PreparedStatements {
     async fn add(
         &mut self,
@@ -37,10 +51,12 @@ impl PreparedStatements {
     ) -> Result<()> {
         let mut prepared = Vec::new();
         for (number, (object, table, sql)) in statements.into_iter().enumerate() {
-            if let Some((prepare, test)) = client.dialect().prepare(number, &sql)
-                && client.run(&prepare).await?.is_ok()
-            {
-                prepared.push(PreparedStatement { object, table, test });
+            let Some((prepare, test)) = client.dialect().prepare(number, &sql) else { continue };
+            match (unless_transient(client.run(&prepare).await?)?, table) {
+                (None, table) => prepared.push(PreparedStatement { object, table, test }),
+                (Some(rejection), Some(table)) => drop(self.unprepared.insert(table, rejection)),
+                // The application cannot prepare it either.
+                (Some(_), None) => {}
             }
         }
         self.sessions.push((client, prepared));
@@ -77,14 +93,17 @@ impl Check for PreparedStatements {
     async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
         let changes = schema_changes::between(&context.before, &migrated.schema, &[], &context.settings.retired);
         let changed: Vec<_> = changes.retyped.iter().map(|column| &column.table).chain(&changes.reshaped).collect();
+        for (table, rejection) in self.unprepared.iter().filter(|(table, _)| changed.contains(table)) {
+            self.stale.add(table, Outcome::NotChecked(format!("no statement on it could be prepared: {rejection}")));
+        }
         for (mut client, mut prepared) in std::mem::take(&mut self.sessions) {
             prepared.retain(|it| it.table.as_ref().is_none_or(|table| changed.contains(&table)));
             for PreparedStatement { object, test, .. } in prepared {
-                if let Err(rejection) = client.run(&test).await?
+                if let Some(rejection) = unless_transient(client.run(&test).await?)?
                     && rejection.sqlstate == STALE
-                    && self.stale.0.iter().all(|(known, _)| *known != object)
+                    && self.stale.found.iter().all(|(known, _)| *known != object)
                 {
-                    self.stale.0.push((object, rejection));
+                    self.stale.found.push((object, rejection));
                 }
             }
         }
@@ -92,6 +111,6 @@ impl Check for PreparedStatements {
     }
 
     fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
-        results.stale_statements = self.stale;
+        results.stale_statements = StaleStatements(results.take(self.stale));
     }
 }

@@ -34,7 +34,7 @@ impl Statements<'_> {
 
     /// On whatever object.
     pub fn last(self, is_it: impl Fn(&Operation) -> bool) -> Option<StatementId> {
-        self.transition.requests.operations().filter(|(_, it)| is_it(it)).map(|(place, _)| place).last()
+        self.transition.requests.last(is_it)
     }
 
     pub fn last_on_table(self, is_it: impl Fn(&Operation) -> bool) -> Option<StatementId> {

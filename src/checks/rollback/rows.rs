@@ -32,7 +32,7 @@ struct LastingWrites<'a> {
 }
 
 fn requests<'a>(dialect: Dialect, statements: impl Iterator<Item = &'a Statement>, schema: &Schema) -> Requests {
-    Requests::read(dialect, statements.map(|it| (StatementId::default(), it.sql.as_str())), schema)
+    Requests::read(dialect, statements.map(|it| (StatementId::default(), &*it.parsed)), schema)
 }
 
 /// Whether they drop, replace or convert the table or one of the columns that it had.
@@ -41,7 +41,11 @@ fn may_rebuild(requests: &Requests, table: &Relation) -> bool {
         Action::DropColumn(column) | Action::RenameColumn(column, _) | Action::Redefine { column, .. } => {
             table.column(column).is_some()
         }
-        Action::Drop | Action::Rename(_) | Action::ConvertCharset | Action::AlterIgnoringDuplicates => true,
+        Action::Drop
+        | Action::Rename(_)
+        | Action::RemovePartition
+        | Action::ConvertCharset
+        | Action::AlterIgnoringDuplicates => true,
         _ => false,
     })
 }
