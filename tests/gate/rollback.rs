@@ -81,6 +81,51 @@ fn a_column_that_comes_back_without_its_values_is_a_warning() {
 }
 
 #[test]
+fn on_postgres_grants_and_validity_must_come_back_and_comments_need_not() {
+    let snapshot =
+        "CREATE ROLE reader; CREATE TABLE t (id serial PRIMARY KEY, a int CONSTRAINT positive CHECK (a > 0));
+        INSERT INTO t (a) VALUES (1); GRANT SELECT (a) ON t TO reader; COMMENT ON CONSTRAINT positive ON t IS 'why';
+        CREATE FUNCTION f() RETURNS int RETURN 1; REVOKE ALL ON FUNCTION f FROM public;";
+    let up = "ALTER TABLE t DROP CONSTRAINT positive; GRANT UPDATE (a) ON t TO reader; SELECT nextval('t_id_seq');
+        GRANT ALL ON FUNCTION f TO public; ALTER TABLE t FORCE ROW LEVEL SECURITY;";
+    let run = |down: &str| {
+        let down = format!("ALTER TABLE t ADD CONSTRAINT positive CHECK (a > 0) NOT VALID; {down}");
+        let project = Project::on(POSTGRES).snapshot(snapshot).migration("1.sql", up);
+        project.migration("1.down.sql", down).run(&["--rollback"])
+    };
+    run("").exits(1).names("rollback-incomplete", &["public.f()", "public.t", "public.t.a", "public.t.positive"]);
+    let undone = "ALTER TABLE t VALIDATE CONSTRAINT positive; REVOKE UPDATE (a) ON t FROM reader;
+        REVOKE ALL ON FUNCTION f FROM public; ALTER TABLE t NO FORCE ROW LEVEL SECURITY;";
+    assert_eq!(run(undone).exits(0).report["rollback"]["status"], "restored");
+}
+
+#[test]
+fn on_mysql_a_collation_must_come_back_however_it_is_spelled() {
+    let snapshot = "CREATE TABLE t (id int PRIMARY KEY, a varchar(9) COLLATE utf8mb4_general_ci COMMENT 'why',
+            b varchar(9) COLLATE utf8mb4_bin, c int, KEY by_c (c DESC)) COLLATE utf8mb4_general_ci;
+        INSERT INTO t VALUES (1, 'a', 'b', 1);";
+    let up = "ALTER TABLE t MODIFY a varchar(20), MODIFY b varchar(20) COLLATE utf8mb4_bin";
+    let down = "ALTER TABLE t MODIFY a varchar(9), MODIFY b varchar(9), DROP KEY by_c; CREATE INDEX by_c ON t (c)";
+    for server in and_in_matrix([MARIADB], MYSQL_9) {
+        let project = Project::on(server).snapshot(snapshot).migration("1.sql", up).migration("1.down.sql", down);
+        project.run(&["--rollback"]).exits(1).names("rollback-incomplete", &["t.b", "t.by_c"]);
+    }
+}
+
+#[test]
+fn writes_that_stay_hide_no_other_loss_and_are_said_where_they_might() {
+    let snapshot = "CREATE TABLE t (id serial PRIMARY KEY, a int, b int); INSERT INTO t (a, b) VALUES (1, 1), (2, 2);
+        CREATE TABLE child (id int REFERENCES t ON DELETE CASCADE); INSERT INTO child VALUES (2);";
+    let workload = "queries: [{ name: count, commit: true, sql: 'UPDATE t SET b = b + 1 WHERE id = 1' }]";
+    let up = "UPDATE t SET a = 0 WHERE id = 1; DELETE FROM t WHERE id = 2; SELECT pg_sleep(0.3)";
+    let project = Project::on(POSTGRES).snapshot(snapshot).file("app.yaml", workload).migration("1.sql", up);
+    let project = project.migration("1.down.sql", "INSERT INTO t VALUES (2, 2, 2)");
+    let run = project.run(&["--rollback", "--workload", "app.yaml"]);
+    run.names("rollback-data", &["public.child", "public.t.a"]).says("public.child lacks 1 row that it had");
+    run.names("not-checked", &["public.t"]).says("whether the rollback brings them all back");
+}
+
+#[test]
 fn a_down_is_held_to_the_budget_and_may_fail() {
     let slow = with_down(POSTGRES, ADD, &format!("{DROP}\nSELECT pg_sleep(20);"));
     slow.exits(1).finds(&["blocked-over-budget"]).says("in the rollback: ").says("1.down.sql:1:1");

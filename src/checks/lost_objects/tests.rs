@@ -64,7 +64,7 @@ fn dropping_another_tables_trigger_or_policy_of_the_same_name_excuses_nothing() 
 
 #[test]
 fn dropping_a_constraint_excuses_only_that_one_on_that_table() {
-    let lost = "t.positive WithTable @3; t.t_p WithTable @3";
+    let lost = "t.t_p WithTable @3; t.positive WithTable @3";
     for flavour in BOTH {
         let drops = |table| format!("{SWAP}; ALTER TABLE {table} DROP CONSTRAINT positive, DROP CONSTRAINT t_p");
         let others = format!("{SWAP}; ALTER TABLE t DROP CONSTRAINT other, ADD positive int, ADD t_p int");
@@ -132,11 +132,11 @@ fn a_check_or_a_foreign_key_is_lost_unless_it_is_dropped_by_name_or_with_its_col
             flavour,
             "p#9: id; t#1: a, check positive a > 0, key t_p a p refuse",
             &[
-                (SWAP, "p#9: id; t#2: a", "t.positive WithTable @3; t.t_p WithTable @3"),
+                (SWAP, "p#9: id; t#2: a", "t.t_p WithTable @3; t.positive WithTable @3"),
                 (SWAP, "p#9: id; t#2: a, check other a > 0, key another a p refuse", ""),
                 ("ALTER TABLE t DROP CONSTRAINT positive, DROP CONSTRAINT t_p", "p#9: id; t#1: a", ""),
                 ("ALTER TABLE t DROP a, ADD b int", "p#9: id; t#1: b#2", ""),
-                ("ALTER TABLE t DROP a, ADD a int", "p#9: id; t#1: a#2", "t.positive WithOther @1; t.t_p WithOther @1"),
+                ("ALTER TABLE t DROP a, ADD a int", "p#9: id; t#1: a#2", "t.t_p WithOther @1; t.positive WithOther @1"),
                 // The key follows its parent to the new name.
                 (aside, "old#9: id; p#8: id; t#1: a, check positive a > 0, key t_p a old refuse", "t.t_p WithTable @2"),
                 ("ALTER TABLE p RENAME TO q", "q#9: id; t#1: a, check positive a > 0, key t_p a q refuse", ""),

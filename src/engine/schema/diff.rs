@@ -164,3 +164,34 @@ impl fmt::Display for Change<'_> {
         write!(f, "{} {how}", self.object)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::TableName;
+
+    fn schema(id: &str, columns: &[(&str, &str)], aspects: &[(Aspect, &str)]) -> Schema {
+        let name = TableName { schema: "app".into(), table: "t".into() };
+        let column = |(name, type_name): &(&str, &str)| Column {
+            name: (*name).into(),
+            id: Some(id.into()),
+            type_name: (*type_name).into(),
+            ..Column::default()
+        };
+        let columns = columns.iter().map(column).collect();
+        let table = Relation { id: Some(id.into()), name: name.clone(), columns, ..Relation::default() };
+        let definition = aspects.iter().map(|(aspect, text)| (*aspect, (*text).to_owned())).collect();
+        let definitions = [(Object::of(&name, ObjectKind::Column, "a"), definition)].into();
+        Schema { relations: [(name, table)].into(), definitions, ..Schema::default() }
+    }
+
+    #[test]
+    fn each_aspect_differs_once_and_ids_and_the_order_of_columns_do_not() {
+        let before = schema("1", &[("a", "int"), ("b", "int")], &[(Aspect::Definition, "int")]);
+        let changes = |after: &Schema| diff(&before, after).iter().map(Change::to_string).collect::<Vec<_>>();
+        assert_eq!(changes(&schema("2", &[("b", "int"), ("a", "int")], &[(Aspect::Definition, "int")])), [""; 0]);
+        let after = schema("1", &[("a", "text"), ("c", "int")], &[(Aspect::Definition, "text"), (Aspect::Grants, "x")]);
+        let expected = ["a differs", "a differs in its grants", "b is missing", "c is left over"];
+        assert_eq!(changes(&after), expected.map(|how| format!("column app.t.{how}")));
+    }
+}
