@@ -1,6 +1,6 @@
 //! The settings that the migration's sessions start with.
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 
 use super::{Check, CheckResults, Context};
@@ -17,7 +17,7 @@ impl Check for SessionSettings {
     async fn before(&mut self, context: &Context) -> Result<()> {
         let (flavour, mut migrator) = (context.rehearsal.flavour, context.engine().migration_session().await?);
         for statement in sql::split(flavour, Dialect(flavour).if_lock_timeout(), Reader::Server)? {
-            self.has_lock_timeout = migrator.execute(&statement).await?.is_ok_and(|rows| rows > 0);
+            self.has_lock_timeout = migrator.execute(&statement).await?.context("cannot read the lock timeout")? > 0;
         }
         migrator.close().await;
         Ok(())

@@ -5,8 +5,7 @@ use std::collections::HashSet;
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 
-use super::Counter;
-use super::{Rejection, Routine, Schema, SessionId};
+use super::{Counter, RefusingSetting, Rejection, Role, Routine, Schema, SessionId};
 use crate::model::TableName;
 use crate::sql::{Dialect, Row};
 
@@ -53,8 +52,16 @@ pub trait CheckSession: Client {
     /// advisory locks in the session.
     async fn try_call(&mut self, role: Option<&str>, call: &str) -> Result<Result<(), Rejection>>;
 
-    /// None where no counter fills the column, or it cannot be read.
-    async fn counter(&mut self, table: &TableName, column: &str) -> Result<Option<Counter>>;
+    /// None on an external clone whose user may not read them.
+    async fn logins(&mut self) -> Result<Option<Vec<Role>>>;
+    async fn refusing_settings(&mut self) -> Result<Vec<RefusingSetting>>;
+
+    /// None where no counter fills the column.
+    async fn counter(&mut self, table: &TableName, column: &str) -> Result<Result<Option<Counter>, Rejection>>;
+
+    /// A query for how many rows the open transaction has written, where a trigger or a rule can skip a row with no
+    /// error. It gives no row if the server does not count.
+    fn rows_written(&self) -> Option<&'static str>;
 
     /// For each sequence and `AUTO_INCREMENT`, a statement that sets it to where it stands now.
     async fn counter_resets(&mut self) -> Result<Vec<String>>;

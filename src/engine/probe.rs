@@ -89,6 +89,8 @@ pub enum TargetKind {
         values: Vec<(String, String)>,
         new_id: NewId,
     },
+    /// This insert of a row with the id that a PostgreSQL sequence gives next.
+    NextId(String),
     Triggers,
 }
 

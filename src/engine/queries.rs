@@ -1,11 +1,14 @@
 //! The queries that an application would send to a table, in either dialect.
 
 use super::{Column, Index, Mode, Relation, Routine, TypeClass, UniqueKey};
+use crate::model::Family;
 use crate::sql::{Cell, Dialect};
 use crate::support::text::listed;
 
 /// A row with a larger value than this is no model for an insert.
 const LARGEST_VALUE: usize = 1 << 16;
+
+const ALIAS: &str = " AS migration_gate_row";
 
 /// Columns by their positions, each with a value.
 pub type Values = Vec<(usize, Cell)>;
@@ -47,6 +50,18 @@ impl<'a> Queries<'a> {
     fn table(self) -> String {
         let name = &self.relation.name;
         if self.omits_schema { self.dialect.name(&name.table) } else { self.dialect.table(name) }
+    }
+
+    /// On PostgreSQL the name of a column that is gone finds the whole row, if that is the table's name too. Nor would
+    /// `t.count` do, which then calls `count(t)`.
+    fn source(self) -> String {
+        let name = &self.relation.name.table;
+        self.table() + if self.relation.position(name).is_some() { ALIAS } else { "" }
+    }
+
+    /// Gives a row if a column is at most this value in one.
+    pub fn any_row_up_to(self, column: usize, value: &Cell) -> String {
+        format!("SELECT 1 FROM {} WHERE {} <= {} LIMIT 1", self.source(), self.name(column), self.value(value))
     }
 
     pub fn any_row(self) -> String {
@@ -116,12 +131,12 @@ impl<'a> Queries<'a> {
 
     pub fn select(self, columns: &[usize]) -> String {
         let list = if columns.is_empty() { "1".into() } else { self.names(columns.iter().copied()) };
-        format!("SELECT {list} FROM {} LIMIT 0", self.table())
+        format!("SELECT {list} FROM {} LIMIT 0", self.source())
     }
 
     pub fn find(self, columns: &[usize], row: &Values) -> String {
         let names = self.names(columns.iter().copied());
-        format!("SELECT {names} FROM {} WHERE {} LIMIT 1", self.table(), self.condition(row))
+        format!("SELECT {names} FROM {} WHERE {} LIMIT 1", self.source(), self.condition(row))
     }
 
     pub fn insert(self, values: &Values) -> String {
@@ -176,11 +191,27 @@ impl<'a> Queries<'a> {
 
     /// The same, for some row of which a condition holds.
     pub fn touch_any(self, columns: &[usize], condition: &str) -> String {
-        let first = format!("WHERE {condition} LIMIT 1");
-        let row = self
-            .dialect
-            .either(format!("WHERE (tableoid, ctid) = (SELECT tableoid, ctid FROM {} {first})", self.table()), first);
-        format!("UPDATE {} SET {} {row}", self.table(), self.no_change(columns.iter().copied()))
+        self.update_any(&self.no_change(columns.iter().copied()), condition)
+    }
+
+    /// Moves the dates of such a row together, until the earliest of those that tell when it was `written` is now.
+    pub fn redate_any(self, dates: &[usize], written: &[usize], days_ahead: usize, condition: &str) -> Option<String> {
+        let age = format!("now() - least({}) + interval '{days_ahead} days'", self.names(written.iter().copied()));
+        let moves = listed(dates.iter().map(|at| format!("{0} = {0} + ({age})", self.name(*at))));
+        match self.dialect.family() {
+            Family::Postgres => (!dates.is_empty()).then(|| self.update_any(&moves, condition)),
+            // Its rows keep all checks, and a trigger is tried on a row that has a key.
+            Family::Mysql => None,
+        }
+    }
+
+    fn update_any(self, assignments: &str, condition: &str) -> String {
+        let (table, first) = (self.table(), format!("WHERE {condition} LIMIT 1"));
+        let row = match self.dialect.family() {
+            Family::Postgres => format!("WHERE (tableoid, ctid) = (SELECT tableoid, ctid FROM {table} {first})"),
+            Family::Mysql => first,
+        };
+        format!("UPDATE {table} SET {assignments} {row}")
     }
 
     pub fn update(self, values: &Values, row: &Values) -> String {
@@ -213,7 +244,10 @@ impl<'a> Queries<'a> {
             Pick::Most(column) => extreme(column, "DESC"),
             Pick::NoneOf(column, cells) => {
                 let known = listed(cells.iter().map(|cell| self.value(cell)));
-                format!("AND {} NOT IN ({known}) {newest_first} LIMIT 1", name(column))
+                // Some types, such as `json`, have no equality.
+                let is_opaque = matches!(column.class, TypeClass::Document | TypeClass::Other);
+                let own = if is_opaque { self.as_text(column) } else { name(column) };
+                format!("AND {own} NOT IN ({known}) {newest_first} LIMIT 1")
             }
         };
         let may_be_large = |column: &&Column| match column.class {
@@ -240,7 +274,10 @@ pub fn call_with(dialect: Dialect, routine: &Routine, arguments: usize, argument
     match &routine.results[..] {
         _ if routine.is_procedure => format!("CALL {call}"),
         [] => format!("SELECT {call}"),
-        results => format!("SELECT {} FROM {call}", listed(results.iter().map(|name| dialect.name(name)))),
+        results => {
+            let alias = if results.contains(&routine.name.table) { ALIAS } else { "" };
+            format!("SELECT {} FROM {call}{alias}", listed(results.iter().map(|name| dialect.name(name))))
+        }
     }
 }
 

@@ -28,6 +28,8 @@ pub enum ErrorKind {
     Data,
     /// The clone's disk, memory or connections gave out, which says nothing of the migration.
     Resources,
+    /// The session lacks a privilege.
+    Denied,
     Other,
 }
 
@@ -59,6 +61,14 @@ impl QueryFault {
 impl Rejection {
     pub fn text(&self, show_values: bool) -> &str {
         if show_values { &self.full_message } else { &self.message }
+    }
+}
+
+/// For what the gate's user need not be allowed to do on an external clone. Any other rejection is an error.
+pub fn unless_denied<T>(outcome: Result<T, Rejection>) -> Result<Option<T>, Rejection> {
+    match outcome {
+        Err(rejection) if rejection.cause == ErrorKind::Denied => Ok(None),
+        outcome => outcome.map(Some),
     }
 }
 

@@ -48,6 +48,8 @@ pub trait UsageReader: Send {
     async fn disk_use(&mut self) -> Result<Option<DiskUse>>;
     /// Whether `disk_use` is safe beside a running statement, and shows all that this has written.
     fn sees_work_in_progress(&self) -> bool;
+    /// Whether `disk_use` has the sort files too.
+    fn sees_temporary_files(&self) -> bool;
     /// Only for while the migration holds no lock.
     async fn object_sizes(&mut self) -> Result<Option<ObjectSizes>>;
     /// A place in the log that a replica reaches once it has replayed all that is committed now.

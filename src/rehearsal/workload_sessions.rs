@@ -1,17 +1,21 @@
 //! Sessions that send an application's own queries. They tell the watchdog what they wait for, and it tells them where
 //! the migration is.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Instant;
 
+use anyhow::Result;
+
 use super::{Phase, StatementId};
-use crate::engine::SessionId;
+use crate::engine::{Engine, ObjectId, SessionId};
 use crate::model::Access;
 
 #[derive(Default)]
 pub struct WorkloadSessions {
     sessions: Mutex<Vec<Arc<WorkloadSession>>>,
     moment: Mutex<(Phase, StatementId)>,
+    pub(super) empty_before: OnceLock<HashSet<ObjectId>>,
 }
 
 pub struct WorkloadSession {
@@ -36,6 +40,15 @@ pub struct Request {
 }
 
 impl WorkloadSessions {
+    /// For before a load that commits, whose rows would hide that a table has none in the snapshot.
+    pub async fn note_empty_tables(&self, engine: &dyn Engine) -> Result<()> {
+        let mut reader = engine.catalog_reader().await?;
+        let tables = reader.tables().await?;
+        let empty = reader.empty(&tables).await?;
+        self.empty_before.get_or_init(|| empty.into_iter().collect());
+        Ok(())
+    }
+
     pub fn register(&self, session: SessionId) -> Arc<WorkloadSession> {
         let workload_session = Arc::new(WorkloadSession { session, state: Mutex::new((None, Instant::now())) });
         self.sessions.lock().unwrap_or_else(PoisonError::into_inner).push(workload_session.clone());

@@ -75,7 +75,10 @@ impl QueryStats {
 impl Load {
     /// All connections are open when this returns, so that the watchdog knows them from the migration's.
     pub async fn start(engine: &dyn Engine, apps: impl IntoIterator<Item = Arc<App>>) -> Result<Self> {
-        let mut load = Self::default();
+        let (mut load, apps) = (Self::default(), Vec::from_iter(apps));
+        if apps.iter().flat_map(|app| &app.queries).any(|it| it.query.commits) {
+            load.workload_sessions.note_empty_tables(engine).await?;
+        }
         for app in apps {
             for _ in 0..app.workload.connections {
                 let client = engine.client().await?;

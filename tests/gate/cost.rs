@@ -109,6 +109,15 @@ fn a_command_has_its_cost_too() {
 }
 
 #[test]
+fn a_command_that_goes_past_the_proxy_is_held_to_the_budget() {
+    let gate = "budget: { log: 5MB }\nmigrations: { env: { MIGRATION_GATE_PROXY: 'off' } }";
+    let project = project(POSTGRES).file("change.sql", UPDATE).file("gate.yaml", gate);
+    let run = project.run(&["gate.yaml", "--budget", "5m", "--command", "psql --file change.sql"]);
+    run.exits(1).finding("log-over-budget");
+    assert_megabytes(&run.report["migrations"][0]["cost"]["log_bytes"], 5.0..70.0);
+}
+
+#[test]
 fn much_extra_disk_is_a_warning_unless_a_budget_allows_it() {
     let copies = "CREATE UNLOGGED TABLE archive AS SELECT events.* FROM events, generate_series(1, 5)";
     let project = || project(POSTGRES).migration("1.sql", copies);

@@ -190,7 +190,7 @@ fn a_reload_after_more_batches_than_are_watched_is_listed_as_not_checked() {
     let is_listed = |then: &str| {
         let sql = format!("-- migration-gate: no-transaction\n{batches}{then}");
         let run = Project::on(POSTGRES).snapshot(snapshot).migration("1.sql", sql).run(&[]);
-        run.exits(0).report["checked"]["unchecked"].to_string().contains("first 100 batches")
+        run.exits(0).findings(&[]).contains(&"not-checked".into()) && run.output.contains("first 100 batches")
     };
     assert!(is_listed("INSERT INTO rates VALUES (1);"));
     assert!(is_listed("INSERT INTO rates VALUES (1); ANALYZE rates;"));

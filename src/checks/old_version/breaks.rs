@@ -1,5 +1,6 @@
 //! How the running version's queries fail, or may.
 
+use super::gaps::Gaps;
 use crate::engine::Rejection;
 use crate::model::TableName;
 
@@ -15,8 +16,7 @@ pub struct Broken {
 #[derive(Debug, Default)]
 pub struct TryResult {
     pub breaks: Vec<Break>,
-    /// What could not be tried, and why.
-    pub gaps: Vec<String>,
+    pub gaps: Gaps,
 }
 
 impl TryResult {
@@ -80,6 +80,8 @@ pub enum BreakKind {
     /// A routine is found, and fails as it runs.
     RoutineFails,
     Required,
+    /// A write gives a required column a value, and a trigger makes NULL of it.
+    NulledByTrigger,
     Rejected,
     /// A write succeeds, and changes nothing.
     Discarded,

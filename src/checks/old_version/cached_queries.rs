@@ -45,7 +45,7 @@ impl CachedQueries {
         let program = std::env::current_exe().and_then(fs::metadata).and_then(|it| Ok((it.len(), it.modified()?)));
         let Some((entry, program)) = entry.zip(program.ok()) else { return Self::default() };
         let names: Vec<_> = scope.schema.relations.keys().collect();
-        let all = format!("{program:?} {day} {:?} {:?} {names:?}", scope.retired, scope.roles);
+        let all = format!("{program:?} {day} {:?} {:?} {:?} {names:?}", scope.retired, scope.roles, scope.named_roles);
         let (key, file) = (blake3::hash(all.as_bytes()).to_string(), entry.join(format!("queries-{kind}.json")));
         let stored = File::open(&file).ok().and_then(|file| serde_json::from_reader(BufReader::new(file)).ok());
         let stored: Self = stored.filter(|it: &Self| it.key == key).unwrap_or_default();

@@ -6,10 +6,14 @@ use serde::{Deserialize, Serialize};
 use super::breaks::{Break, BreakKind, TryResult};
 use super::checked_table::CheckedTable;
 use super::focus::uses_any;
+use super::gaps::{Gaps, Matters};
 use super::role_queries::is_for_rights;
 use super::{CheckPass, Scope};
-use crate::engine::{CheckSession, Mode, Parameter, QueryFault, Routine, Schema, queries};
+use crate::engine::{CheckSession, ErrorKind, Mode, Parameter, QueryFault, Routine, Schema, queries};
+use crate::model::Family;
 use crate::sql::{Cell, Dialect};
+
+const AMBIGUOUS: &str = "42725";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct CheckedRoutine {
@@ -19,19 +23,20 @@ pub struct CheckedRoutine {
     /// Real calls, each with its role, or none for the gate's own user.
     calls: Vec<(Option<String>, String)>,
     arguments: Vec<Cell>,
-    pub gaps: Vec<String>,
+    pub gaps: Gaps,
 }
 
 impl CheckedRoutine {
     pub async fn new(session: &mut dyn CheckSession, routine: &Routine) -> Result<Self> {
-        let (all, mut argument_counts, mut gaps) = (routine.parameters.len(), Vec::new(), Vec::new());
+        let (all, mut argument_counts, mut gaps) = (routine.parameters.len(), Vec::new(), Gaps::default());
         for count in [all].into_iter().chain((routine.optional > 0).then(|| all.saturating_sub(routine.optional))) {
             match session.resolve_call(routine, count).await? {
                 Ok(()) => argument_counts.push(count),
-                Err(rejection) if count == all => {
-                    gaps.push(format!("a call is not resolved before the migration either: {rejection}"))
+                // With fewer arguments it may be another routine's call as well.
+                Err(rejection) if count < all && rejection.sqlstate == AMBIGUOUS => {}
+                Err(rejection) => {
+                    gaps.refused(Matters::IfNarrowed, "a call is not resolved before the migration either", &rejection)
                 }
-                Err(_) => {}
             }
         }
         Ok(Self { routine: routine.clone(), argument_counts, calls: Vec::new(), arguments: Vec::new(), gaps })
@@ -52,17 +57,21 @@ impl CheckedRoutine {
             .collect();
         self.arguments = self.routine.parameters.iter().map(|parameter| argument(parameter, &used)).collect();
         let call = self.call(session.dialect());
-        let roles = scope.roles_among(&self.routine.roles, &mut self.gaps);
+        let is_named = scope.focus.names(&self.routine.name.table);
+        let (roles, _) = scope.roles_among(&self.routine.roles, is_named, &mut self.gaps);
         let callers: Vec<_> = [None].into_iter().chain(roles.into_iter().map(Some)).collect();
         for role in callers {
             match session.try_call(role, &call).await? {
                 Err(rejection) if !rejection.fault.lies_in_values() && role.is_none() => {
-                    self.gaps.push(format!(
-                        "it was found and not run, since a call fails before the migration too: {rejection}"
-                    ));
+                    let what = "it was found and not run, since a call fails before the migration too";
+                    self.gaps.refused(Matters::IfNarrowed, what, &rejection);
                     break;
                 }
-                Err(rejection) if !rejection.fault.lies_in_values() => {}
+                Err(rejection) if rejection.cause == ErrorKind::Denied => {}
+                Err(rejection) if !rejection.fault.lies_in_values() => {
+                    let what = format!("a call as role {} fails before the migration too", role.unwrap_or_default());
+                    self.gaps.refused(Matters::IfRightsChange, &what, &rejection);
+                }
                 _ => self.calls.push((role.map(str::to_owned), call.clone())),
             }
         }
@@ -74,12 +83,17 @@ impl CheckedRoutine {
             let (Parameter { mode, type_name, .. }, value) =
                 (&self.routine.parameters[at], dialect.value(&self.arguments[at]));
             let variadic = if *mode == Mode::Variadic { "VARIADIC " } else { "" };
-            dialect.either(
-                format!("{variadic}{value}::{type_name}"),
-                if *mode == Mode::Out { "@out".into() } else { value },
-            )
+            match dialect.family() {
+                Family::Postgres => format!("{variadic}{value}::{type_name}"),
+                Family::Mysql if *mode == Mode::Out => "@out".into(),
+                Family::Mysql => value,
+            }
         });
         if self.routine.is_procedure { call } else { call + " LIMIT 100" }
+    }
+
+    pub fn is_resolved(&self) -> bool {
+        self.argument_counts.contains(&self.routine.parameters.len())
     }
 
     pub fn queries(&self) -> usize {
@@ -106,7 +120,7 @@ impl CheckedRoutine {
             match session.resolve_call(&self.routine, *count).await? {
                 Ok(()) => continue,
                 Err(rejection) if rejection.fault == QueryFault::Transient => {
-                    result.gaps.push(format!("a call was not resolved in time: {rejection}"))
+                    result.gaps.refused(Matters::Always, "a call was not resolved in time", &rejection)
                 }
                 Err(rejection) => result.breaks.push(rejected(BreakKind::SignatureGone, *count, rejection)),
             }
@@ -117,7 +131,7 @@ impl CheckedRoutine {
             // Only our own cast spells a type's name, and only the wrapper's transaction forbids a commit.
             let is_ours = ["42704", "2D000", "25001", "XAE07"].contains(&rejection.sqlstate.as_str());
             if rejection.fault == QueryFault::Transient || is_ours {
-                result.gaps.push(format!("a call did not finish after the migration: {rejection}"));
+                result.gaps.refused(Matters::Always, "a call did not finish after the migration", &rejection);
             } else if is_for_rights(&rejection) || rejection.fault == QueryFault::Required {
                 let found = rejected(BreakKind::RoutineFails, self.arguments.len(), rejection);
                 result.breaks.push(if let Some(role) = role { found.for_role(role) } else { found });
@@ -126,7 +140,9 @@ impl CheckedRoutine {
                 break;
             }
         }
-        result.breaks.extend(self.renamed_parameters(now).filter(|_| pass.is_last && dialect.either(true, false)));
+        result
+            .breaks
+            .extend(self.renamed_parameters(now).filter(|_| pass.is_last && dialect.family() == Family::Postgres));
         Ok(result)
     }
 

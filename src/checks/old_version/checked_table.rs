@@ -4,16 +4,19 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::breaks::{Break, BreakKind, TryResult};
+use super::controls::{self, Control};
 use super::derived_query::{DerivedQuery, TableState};
 use super::discarded_writes::WriteEffects;
 use super::failure_cause::{FailedQuery, Schemas, left_out};
+use super::gaps::{Gaps, Matters};
 use super::role_queries::RoleQueries;
 use super::sample_rows::{self, SampleRows};
-use super::{CheckPass, Scope, parents_and_children, swapped_columns};
+use super::{CheckPass, Scope, new_children, parents_and_children, swapped_columns};
 use crate::engine::{CheckSession, DefaultKind, QueryFault, Rejection, Relation, RelationKind, invent};
 use crate::sql::{Dialect, Row};
 
-const MOST_VALUES_TRIED: usize = 50;
+/// PostgreSQL takes no upsert on a deferrable key, nor on a table with rules.
+const NO_UPSERT: [&str; 2] = ["55000", "0A000"];
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct CheckedTable {
@@ -27,10 +30,9 @@ pub struct CheckedTable {
     queries: Vec<DerivedQuery>,
     write_effects: WriteEffects,
     as_roles: Vec<RoleQueries>,
-    /// What could not be tried, and why.
-    pub gaps: Vec<String>,
-    /// A query ran out of time, which it may not on another day.
-    pub has_timed_out: bool,
+    /// Those beyond the cap, of which only the catalog tells.
+    untried_roles: Vec<String>,
+    pub gaps: Gaps,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,8 +48,9 @@ impl CheckedTable {
         let is_retired = |name: &str| scope.is_retired(&format!("{}.{name}", relation.name));
         let (is_a_table, is_in_focus) = (relation.kind == RelationKind::Table, scope.focus.is_on(relation));
         let estimate = scope.schema.storage.get(&relation.name).map_or(0, |storage| storage.rows);
+        let mut gaps = Gaps::default();
         let mut samples = if is_a_table {
-            sample_rows::choose(session, relation, estimate, scope.focus).await?
+            sample_rows::choose(session, relation, estimate, scope.focus, &mut gaps).await?
         } else {
             SampleRows::default()
         };
@@ -69,8 +72,8 @@ impl CheckedTable {
             queries: Vec::new(),
             write_effects: WriteEffects::default(),
             as_roles: Vec::new(),
-            gaps: Vec::new(),
-            has_timed_out: false,
+            untried_roles: Vec::new(),
+            gaps: Gaps::default(),
         };
         let mut candidates = table.candidates(is_in_focus);
         if is_a_table && source != RowSource::NonTransactional {
@@ -81,21 +84,25 @@ impl CheckedTable {
         let indexes = relation.full_text_indexes.iter().enumerate().filter(|(_, index)| !is_retired(&index.name));
         candidates.extend(indexes.map(|(at, _)| DerivedQuery::FullTextSearch(at)));
         if is_in_focus && table.has_real_rows() {
-            candidates.extend(parents_and_children::deletes(session, &table, scope).await?);
+            candidates.extend(parents_and_children::deletes(session, &table, scope, &mut gaps).await?);
         }
-        table.keep_those_that_work(session, candidates).await?;
+        table.keep_those_that_work(session, candidates, &mut gaps).await?;
         if is_in_focus && table.has_real_rows() {
             let state = table.state(session.dialect(), relation, false);
-            table.write_effects = WriteEffects::read(session, &state, &table.queries).await?;
+            table.write_effects = WriteEffects::read(session, &state, &table.queries, &mut gaps).await?;
         }
         if is_in_focus || scope.focus.may_change_rights() {
-            for role in scope.roles_among(&relation.roles, &mut table.gaps) {
+            let (roles, untried) =
+                scope.roles_among(&relation.roles, scope.focus.names(&relation.name.table), &mut gaps);
+            table.untried_roles = untried;
+            for role in roles {
                 let state = table.state(session.dialect(), relation, true);
-                let own = RoleQueries::derive(session, role, &state, &table.queries, table.has_real_rows()).await?;
+                let own = RoleQueries::derive(session, role, &state, &table.queries, table.has_real_rows(), &mut gaps)
+                    .await?;
                 table.as_roles.extend(own);
             }
         }
-        Ok(table)
+        Ok(Self { gaps, ..table })
     }
 
     pub fn queries(&self) -> usize {
@@ -169,9 +176,10 @@ impl CheckedTable {
         &mut self,
         session: &mut dyn CheckSession,
         candidates: Vec<DerivedQuery>,
+        gaps: &mut Gaps,
     ) -> Result<()> {
         use DerivedQuery as Query;
-        let (mut kept, mut refused, mut gaps) = (Vec::new(), Vec::<(&str, Rejection)>::new(), Vec::new());
+        let (mut kept, mut refused) = (Vec::new(), Vec::<(&str, Rejection)>::new());
         let none_retired = vec![false; self.is_retired.len()];
         let state = TableState { is_retired: &none_retired, ..self.state(session.dialect(), &self.relation, false) };
         for query in candidates {
@@ -188,15 +196,23 @@ impl CheckedTable {
                 {
                     kept.push(query)
                 }
-                Err(rejection) => refused.push((query.action(), rejection)),
+                Err(rejection) if matches!(query, Query::Upsert(_)) && NO_UPSERT.contains(&&*rejection.sqlstate) => {}
+                // Many views take no write.
+                Err(_) if self.relation.kind == RelationKind::View && query != Query::Select => {}
+                Err(rejection) => {
+                    gaps.unless_for_values(Matters::IfNarrowed, &fails_before(query.action()), &rejection);
+                    refused.push((query.action(), rejection));
+                }
             }
         }
         for blank in [Query::Select, Query::InsertNothing, Query::UpdateNothing, Query::DeleteNothing] {
             let action = blank.action();
             let Some((_, rejection)) = refused.iter().find(|(own, _)| *own == action) else { continue };
-            let is_read_only = self.relation.kind == RelationKind::View && blank != Query::Select;
-            if !is_read_only && kept.iter().all(|query| query.action() != action) {
-                gaps.push(format!("{action} it fail before the migration too: {rejection}"));
+            if kept.iter().all(|query| query.action() != action) {
+                // A table may well be append-only, but a table with rows takes inserts.
+                let matters =
+                    if blank == Query::InsertNothing && self.had_rows { Matters::IfNarrowed } else { Matters::Never };
+                gaps.refused(matters, &fails_before(action), rejection);
                 if let Some(script) = state.script(&blank, session)
                     && session.try_rolled_back(&script.sql).await?.is_ok()
                 {
@@ -204,19 +220,18 @@ impl CheckedTable {
                 }
             }
         }
-        gaps.extend(match (self.relation.kind, self.source) {
-            (RelationKind::Remote, _) => Some("a query on it would reach another server".into()),
+        match (self.relation.kind, self.source) {
+            (RelationKind::Remote, _) => gaps.add(Matters::IfNarrowed, "a query on it would reach another server"),
+            // The finding `empty-table` says so.
             (RelationKind::Table, RowSource::MadeUp) => {
-                Some("it has no row to model writes on, so its constraints were not tried".into())
+                gaps.add(Matters::Never, "it has no row to model writes on, so its constraints were not tried")
             }
             (RelationKind::Table, RowSource::NonTransactional) => {
-                Some("a write to it cannot be rolled back, so its constraints were not tried".into())
+                gaps.add(Matters::IfNarrowed, "a write to it cannot be rolled back, so its constraints were not tried")
             }
-            _ => self.samples.is_cut_short.then(|| "the search for its extreme values ran out of time".into()),
-        });
-        self.has_timed_out =
-            self.samples.is_cut_short || refused.iter().any(|(_, it)| it.fault == QueryFault::Transient);
-        (self.queries, self.gaps) = (kept, gaps);
+            _ => {}
+        }
+        self.queries = kept;
         Ok(())
     }
 
@@ -235,9 +250,9 @@ impl CheckedTable {
             (TryResult::default(), &self.relation.name, schemas.now.successor_of(&self.relation));
         let state = self.state(session.dialect(), now.unwrap_or(&self.relation), pass.is_last);
         if state.now.kind == RelationKind::Remote {
-            result
-                .gaps
-                .extend((!self.queries.is_empty()).then(|| "a query on it would now reach another server".into()));
+            if !self.queries.is_empty() {
+                result.gaps.add(Matters::Always, "a query on it would now reach another server");
+            }
             return Ok(result);
         }
         let can_reinsert = self.queries.iter().any(|query| matches!(query, DerivedQuery::Reinsert(_)));
@@ -261,6 +276,10 @@ impl CheckedTable {
                 }
                 (Err(rejection), _) => rejection,
             };
+            let control = match now.filter(|_| self.has_real_rows()) {
+                Some(_) => controls::run(session, &state, query, &rejection).await?,
+                None => Control::Inconclusive,
+            };
             let failed = FailedQuery {
                 query,
                 rejection: &rejection,
@@ -269,9 +288,11 @@ impl CheckedTable {
                 has_real_rows: self.has_real_rows(),
                 can_reinsert,
                 copy_is_taken,
+                control,
             };
             if rejection.fault == QueryFault::Transient {
-                result.gaps.push(format!("{} it did not finish after the migration: {rejection}", query.action()));
+                let what = format!("{} it did not finish after the migration", query.action());
+                result.gaps.refused(Matters::Always, &what, &rejection);
                 slow.push(query.action());
             } else if now.is_none() {
                 let kind =
@@ -282,7 +303,7 @@ impl CheckedTable {
                     pass.show_values,
                 ));
                 return Ok(result);
-            } else if failed.is_the_migrations_doing(session).await? {
+            } else if failed.is_the_migrations_doing(session, &mut result.gaps).await? {
                 let (kind, names) = failed.kind_and_names();
                 let found = Break::new(kind, query.action(), name, &names, "").rejected(
                     script.shown,
@@ -299,15 +320,21 @@ impl CheckedTable {
             }
         }
         if result.breaks.iter().all(|it| it.kind.is_only_a_risk()) {
+            let TryResult { breaks, gaps } = &mut result;
             if state.now.kind == RelationKind::Table {
-                result.breaks.extend(self.write_effects.try_again(session, &state).await?);
+                breaks.extend(self.write_effects.try_again(session, &state, gaps).await?);
             }
             if pass.is_last && self.has_real_rows() {
-                result.breaks.extend(swapped_columns::of(session, &state).await?);
+                breaks.extend(swapped_columns::of(session, &state, gaps).await?);
+                breaks.extend(new_children::blocked_deletes(session, &state, schemas, pass, gaps).await?);
             }
             for role in &self.as_roles {
-                result.breaks.extend(role.try_again(session, &state, pass).await?);
+                breaks.extend(role.try_again(session, &state, pass, gaps).await?);
             }
+            let without_rights = self.untried_roles.iter().filter(|role| !state.now.roles.contains(role));
+            breaks.extend(without_rights.map(|role| {
+                Break::new(BreakKind::Denied, "queries on", name, &[], "it has no privilege left").for_role(role)
+            }));
         }
         Ok(result)
     }
@@ -334,11 +361,15 @@ impl CheckedTable {
         }
         for (at, old) in self.relation.columns.iter().enumerate().filter(|(at, _)| !self.is_retired[*at]) {
             let now = state.now.column(&old.name).map_or(&old.labels, |column| &column.labels);
-            let unlisted = old.labels.iter().filter(|label| !now.contains(label)).take(MOST_VALUES_TRIED);
+            let unlisted = old.labels.iter().filter(|label| !now.contains(label));
             queries.extend(unlisted.map(|label| DerivedQuery::InsertValue(at, label.clone())));
         }
         queries
     }
+}
+
+fn fails_before(action: &str) -> String {
+    format!("{action} it fail before the migration too")
 }
 
 fn has_inserted(upsert: &[Row]) -> bool {

@@ -6,6 +6,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::breaks::{Break, BreakKind};
+use super::gaps::{Gaps, Matters};
 use crate::engine::{CheckSession, Column, Counter, Relation, TypeClass};
 
 /// So few ids, or as many as the table has rows, may be used up at any time.
@@ -42,17 +43,20 @@ impl Headroom {
 pub struct Counters(HashMap<String, Headroom>);
 
 impl Counters {
-    pub async fn read(session: &mut dyn CheckSession, relation: &Relation) -> Result<Self> {
+    pub async fn read(session: &mut dyn CheckSession, relation: &Relation, gaps: &mut Gaps) -> Result<Self> {
         let (mut all, dialect) = (HashMap::new(), session.dialect());
         for column in
             relation.columns.iter().filter(|it| it.is_counter() && matches!(it.class, TypeClass::Integer { .. }))
         {
-            let Some(counter) = session.counter(&relation.name, &column.name).await? else { continue };
+            let what = format!("the next ids of {} were not compared with its keys", column.name);
+            let counter = session.counter(&relation.name, &column.name).await?;
+            let Some(counter) = gaps.answer(Matters::Always, &what, counter).flatten() else { continue };
             let (name, table, next) = (dialect.name(&column.name), dialect.table(&relation.name), counter.next);
             let (nearest, ahead) = if counter.step > 0 { ("MIN", ">=") } else { ("MAX", "<=") };
             let found =
                 session.rows(&format!("SELECT {nearest}({name}) FROM {table} WHERE {name} {ahead} {next}")).await?;
-            let key = found.unwrap_or_default().concat().first().and_then(|cell| cell.text()?.parse::<i128>().ok());
+            let Some(found) = gaps.answer(Matters::Always, &what, found) else { continue };
+            let key = found.concat().first().and_then(|cell| cell.text()?.parse::<i128>().ok());
             let until_key_in_use = key.map(|key| (key - next).abs());
             all.insert(
                 column.name.clone(),

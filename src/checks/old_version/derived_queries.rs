@@ -11,11 +11,12 @@ use super::checked_routine::CheckedRoutine;
 use super::checked_table::CheckedTable;
 use super::failure_cause::Schemas;
 use super::focus::Focus;
+use super::gaps::{Gap, Gaps, Matters};
 use super::side_effects::unsafe_to_run;
 use super::{CheckPass, Scope, parents_and_children};
 use crate::checks::failure_history::{FailureHistory, FailureWindow, Progress};
 use crate::engine::{CheckSession, Engine, ForeignKey, Schema};
-use crate::model::{TableName, Unchecked};
+use crate::model::TableName;
 
 pub struct DerivedQueries {
     /// In the order of their names.
@@ -27,7 +28,14 @@ pub struct DerivedQueries {
     histories: Vec<FailureHistory<Broken>>,
     /// From the last pass: what fails, though nothing shows that the running version does it.
     pub risks: Vec<(TableName, Break)>,
-    pub unchecked: Vec<Unchecked>,
+    pub gaps: Vec<ObjectGap>,
+}
+
+pub struct ObjectGap {
+    pub name: TableName,
+    /// Of a routine, with its parameters.
+    pub object: String,
+    pub gap: Gap,
 }
 
 impl DerivedQueries {
@@ -46,21 +54,23 @@ impl DerivedQueries {
                 Some(table) => table.clone(),
                 None => CheckedTable::new(session, relation, scope).await?,
             };
-            if has_cache && is_cacheable && !table.has_timed_out {
+            if has_cache && is_cacheable && table.gaps.are_repeatable() {
                 cached.tables.entry(name).or_insert_with(|| table.clone());
             }
             tables.push(table);
         }
+        let mut all_gaps = Vec::new();
         for table in &tables {
-            let name = table.relation.name.to_string();
+            let (name, mut gaps) = (table.relation.name.to_string(), Gaps::default());
             let keys = match cached.foreign_keys.get(&name) {
                 Some(keys) => keys.clone(),
-                None => parents_and_children::working_keys(session, table, &tables, scope).await?,
+                None => parents_and_children::working_keys(session, table, &tables, scope, &mut gaps).await?,
             };
-            if has_cache && focus.is_everywhere() {
+            if has_cache && focus.is_everywhere() && gaps.0.is_empty() {
                 cached.foreign_keys.insert(name, keys.clone());
             }
             foreign_keys.push(keys);
+            all_gaps.push(Gaps([table.gaps.0.clone(), gaps.0].concat()));
         }
         // Calls have a session of their own, so that an advisory lock or a setting that one leaves goes with it.
         let (not_to_run, mut for_calls) = (unsafe_to_run(scope.schema, &scope.non_transactional), None);
@@ -74,9 +84,12 @@ impl DerivedQueries {
             }
             let mut checked = CheckedRoutine::new(session, routine).await?;
             let rights_may_change = scope.focus.may_change_rights() && !routine.roles.is_empty();
-            if (scope.focus.is_on_routine(routine) || rights_may_change) && checked.gaps.is_empty() {
+            if (scope.focus.is_on_routine(routine) || rights_may_change) && checked.is_resolved() {
                 if not_to_run.contains(&routine.name.table) {
-                    checked.gaps.push("it was found and not run, since a rollback may not undo what it does".into());
+                    checked.gaps.add(
+                        Matters::IfNarrowed,
+                        "it was found and not run, since a rollback may not undo what it does",
+                    );
                 } else {
                     let session = match &mut for_calls {
                         Some(session) => session,
@@ -85,21 +98,35 @@ impl DerivedQueries {
                     checked.add_calls(session.as_mut(), &tables, scope).await?;
                 }
             }
-            // A gap may be a call that ran out of time.
-            if is_cacheable && checked.gaps.is_empty() {
+            if is_cacheable && checked.gaps.are_repeatable() {
                 cached.routines.insert(routine.signature(), checked.clone());
             }
             routines.push(checked);
         }
-        let gaps = tables.iter().map(|it| (it.relation.name.to_string(), &it.gaps));
-        let gaps = gaps.chain(routines.iter().map(|it| (it.routine.signature(), &it.gaps)));
-        let unchecked = gaps
-            .flat_map(|(object, gaps)| {
-                gaps.iter().map(move |reason| Unchecked { object: object.clone(), reason: reason.clone() })
-            })
-            .collect();
-        let histories = (0..tables.len() + routines.len()).map(|_| FailureHistory::default()).collect();
-        Ok(Self { tables, foreign_keys, routines, histories, risks: Vec::new(), unchecked })
+        all_gaps.extend(routines.iter().map(|it| it.gaps.clone()));
+        let histories = all_gaps.iter().map(|_| FailureHistory::default()).collect();
+        let mut derived = Self { tables, foreign_keys, routines, histories, risks: Vec::new(), gaps: Vec::new() };
+        all_gaps.into_iter().enumerate().for_each(|(object, gaps)| derived.add_gaps_at(object, gaps));
+        Ok(derived)
+    }
+
+    fn add_gaps_at(&mut self, object: usize, gaps: Gaps) {
+        match self.tables.get(object) {
+            Some(table) => self.add_gaps(&table.relation.name.clone(), gaps),
+            None => {
+                let routine = &self.routines[object - self.tables.len()].routine;
+                let own = |gap| ObjectGap { name: routine.name.clone(), object: routine.signature(), gap };
+                self.gaps.extend(gaps.0.into_iter().map(own));
+            }
+        }
+    }
+
+    pub fn add_gaps(&mut self, table: &TableName, gaps: Gaps) {
+        self.gaps.extend(gaps.0.into_iter().map(|gap| ObjectGap {
+            name: table.clone(),
+            object: table.to_string(),
+            gap,
+        }));
     }
 
     pub fn queries(&self, objects: &[usize]) -> usize {
@@ -155,8 +182,8 @@ impl DerivedQueries {
     ) -> Result<bool> {
         for &object in objects {
             let schemas = Schemas { before, now: before };
-            if self.histories[object].is_failing()
-                || !self.try_object(session, object, schemas, pass).await?.1.breaks.is_empty()
+            let is_clean = |(_, result): (_, TryResult)| result.breaks.is_empty() && result.gaps.0.is_empty();
+            if self.histories[object].is_failing() || !is_clean(self.try_object(session, object, schemas, pass).await?)
             {
                 return Ok(false);
             }
@@ -176,8 +203,8 @@ impl DerivedQueries {
         for &object in objects {
             let (name, TryResult { breaks, gaps }) = self.try_object(session, object, schemas, pass).await?;
             let (risks, breaks): (Vec<_>, Vec<_>) = breaks.into_iter().partition(|it| it.kind.is_only_a_risk());
+            self.add_gaps_at(object, gaps);
             if pass.is_last {
-                self.unchecked.extend(gaps.into_iter().map(|reason| Unchecked { object: name.to_string(), reason }));
                 self.risks.extend(risks.into_iter().map(|risk| (name.clone(), risk)));
             }
             let goes_on = |old: &Broken, new: &Broken| {
@@ -201,9 +228,10 @@ impl DerivedQueries {
         };
         let mut result = table.try_again(session, schemas, pass).await?;
         for key in &self.foreign_keys[object] {
-            result
-                .breaks
-                .extend(parents_and_children::try_again(session, table, key, &self.tables, schemas.now, pass).await?);
+            let TryResult { breaks, gaps } = &mut result;
+            breaks.extend(
+                parents_and_children::try_again(session, table, key, &self.tables, schemas.now, pass, gaps).await?,
+            );
         }
         Ok((table.relation.name.clone(), result))
     }

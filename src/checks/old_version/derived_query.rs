@@ -1,13 +1,27 @@
 //! One thing that an application written for the old schema does to a table, as SQL for the schema as it stands.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::sample_rows::SampleRows;
+use super::dates::{self, Shift};
+use super::sample_rows::{self, SampleRows};
 use crate::engine::queries::{Queries, Values};
 use crate::engine::{CheckSession, DefaultKind, Relation, RelationKind, TypeClass, invent};
-use crate::sql::{Cell, Dialect, Row};
+use crate::model::Family;
+use crate::sql::{Cell, Dialect, Row, Words};
+
+const PRESENT: &[&str] = &[
+    "now",
+    "current_date",
+    "current_timestamp",
+    "localtimestamp",
+    "clock_timestamp",
+    "curdate",
+    "sysdate",
+    "utc_date",
+    "utc_timestamp",
+];
 
 /// A number is a row's place among the table's sample rows, unless it says otherwise.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,6 +88,15 @@ impl DerivedQuery {
             Self::Reinsert(rows) => rows,
             Self::Update(row) => std::slice::from_ref(row),
             _ => &[],
+        }
+    }
+
+    /// For an insert, the sample row that it is a copy of.
+    fn model(&self) -> Option<usize> {
+        match self {
+            Self::Insert(row) => Some(*row),
+            Self::InsertWithDefaults | Self::InsertToday | Self::InsertWithout(_) | Self::InsertValue(..) => Some(0),
+            _ => None,
         }
     }
 
@@ -171,31 +194,35 @@ impl<'a> TableState<'a> {
         Some(Self { may_count: false, ..*self }.copy(self.samples.rows.first()?, None))
     }
 
-    /// Every date moves by the same number of days, so that the rules between them still hold.
-    fn newest_row_today(&self) -> Option<Row> {
-        const DAY: u64 = 86_400;
-        let mut row = self.samples.rows.first()?.clone();
-        let date = |cell: &Cell| humantime::parse_rfc3339(&format!("{}T00:00:00Z", cell.text()?.get(..10)?)).ok();
-        let exact = |cell: &Cell| humantime::parse_rfc3339_weak(cell.text()?.get(..19)?).ok().or(date(cell));
-        let written = self.samples.clock.and_then(|at| exact(&row[at]).or(date(&row[at])));
-        let days =
-            written.and_then(|then| SystemTime::now().duration_since(then).ok()).unwrap_or_default().as_secs() / DAY;
-        for (cell, _) in row.iter_mut().zip(&self.old.columns).filter(|(_, column)| column.class == TypeClass::Date) {
-            if let Some((date, text)) = date(cell).zip(cell.text()) {
-                let moved = crate::model::timestamp(date + Duration::from_secs(days * DAY));
-                *cell = Cell::Text(format!("{}{}", &moved[..10], &text[10..]));
+    /// With no clock to tell a row's age by, its dates move only if some rule compares with the present.
+    fn moving_dates(&self) -> Vec<usize> {
+        let reads_the_time = |code: &String| Words::in_text(code).have_any(PRESENT);
+        match self.samples.clock {
+            None if self.now.unproven_checks.iter().chain([&self.now.code]).any(reads_the_time) => {
+                sample_rows::dates(self.old).collect()
             }
+            _ => self.samples.moving_dates.clone(),
         }
-        Some(row)
+    }
+
+    fn shifted(&self, row: usize, shift: Option<Shift>) -> Option<Row> {
+        let row = self.samples.rows.get(row)?;
+        let Some(shift) = shift else { return Some(row.clone()) };
+        let moving = self.moving_dates();
+        let written = match self.samples.clock {
+            Some(clock) => dates::seconds(&row[clock]),
+            None => moving.iter().filter_map(|at| dates::seconds(&row[*at])).min(),
+        };
+        let moved = written.and_then(|written| dates::moved(row, &moving, written, shift, SystemTime::now()));
+        moved.or_else(|| (shift == Shift::Today).then(|| row.clone()))
     }
 
     fn inserted(&self, query: &DerivedQuery) -> Option<Values> {
-        let sample = match query {
-            DerivedQuery::Insert(row) => self.samples.rows.get(*row)?.clone(),
-            DerivedQuery::InsertToday => self.newest_row_today()?,
-            _ => self.samples.rows.first()?.clone(),
-        };
-        let mut row = self.copy(&sample, None);
+        let shift = (*query == DerivedQuery::InsertToday).then_some(Shift::Today);
+        self.as_asked_by(query, self.copy(&self.shifted(query.model()?, shift)?, None))
+    }
+
+    fn as_asked_by(&self, query: &DerivedQuery, mut row: Values) -> Option<Values> {
         match query {
             DerivedQuery::InsertWithDefaults => {
                 row.retain(|(at, _)| self.old.columns[*at].fill != DefaultKind::Default)
@@ -208,6 +235,61 @@ impl<'a> TableState<'a> {
             _ => {}
         }
         Some(row)
+    }
+
+    /// Whether a write sets a column, by its name, to something other than NULL.
+    pub fn gives_a_value(&self, query: &DerivedQuery, name: &str) -> bool {
+        let Some(column) = self.old.position(name) else { return false };
+        match query.real_rows() {
+            [] => self.inserted(query).is_some_and(|row| row.iter().any(|it| it.0 == column && it.1 != Cell::Null)),
+            rows => rows.iter().all(|row| self.samples.rows.get(*row).is_some_and(|it| it[column] != Cell::Null)),
+        }
+    }
+
+    /// The same write with no made-up value, in its model's place. None where that is the query itself.
+    pub fn with_real_values(
+        &self,
+        query: &DerivedQuery,
+        shift: Option<Shift>,
+        session: &dyn CheckSession,
+    ) -> Option<String> {
+        let queries = self.queries();
+        match query {
+            DerivedQuery::Reinsert(rows) => {
+                let insert =
+                    |row: &usize| Some(queries.insert(&values(&self.shifted(*row, Some(shift?))?, self.written())));
+                let inserts = rows.iter().map(insert).collect::<Option<Vec<_>>>()?;
+                Some(format!("{}; {}", self.removal(rows, session)?, inserts.join("; ")))
+            }
+            DerivedQuery::Update(row) => {
+                Some(queries.update(&values(&self.shifted(*row, Some(shift?))?, self.updated()), &self.address(*row)?))
+            }
+            DerivedQuery::Touch { condition, is_recent: true } => {
+                let days_ahead = [Shift::ThisSecond, Shift::Tomorrow].iter().position(|it| Some(*it) == shift)?;
+                let among = self.samples.recent_condition.as_deref().unwrap_or("TRUE");
+                let dates = self.moving_dates();
+                let written = self.samples.clock.map_or(dates.clone(), |clock| vec![clock]);
+                queries.redate_any(&dates, &written, days_ahead, &format!("{condition} AND {among}"))
+            }
+            _ => {
+                let (model, mut columns) = (query.model()?, self.written());
+                columns.retain(|at| !(self.may_count && self.old.columns[*at].is_counter()));
+                let row = self.as_asked_by(query, values(&self.shifted(model, shift)?, columns))?;
+                let removal = self.removal(&[model], session).or_else(|| self.removal_of_equals(model, session))?;
+                Some(format!("{removal}; {}", queries.insert(&row)))
+            }
+        }
+    }
+
+    /// For a table with no key.
+    fn removal_of_equals(&self, row: usize, session: &dyn CheckSession) -> Option<String> {
+        let mut known = values(self.samples.rows.get(row)?, self.written());
+        known.retain(|(at, cell)| {
+            let has_equality =
+                !matches!(self.old.columns[*at].class, TypeClass::Number | TypeClass::Document | TypeClass::Other);
+            has_equality && *cell != Cell::Null
+        });
+        Some(session.without_triggers(&self.queries().delete(&known)))
     }
 
     /// Takes sample rows away, as far as it can without triggers and foreign keys having a say.
@@ -298,7 +380,7 @@ impl<'a> TableState<'a> {
         let (queries, key, columns) = (self.queries(), &self.old.keys[at], self.written());
         if !self.has_columns(&key.columns) || columns.is_empty() {
             return None;
-        } else if self.dialect.either(true, false) {
+        } else if self.dialect.family() == Family::Postgres {
             // The server refuses a deferrable key only when it has a row to insert.
             if self.now.keys.iter().any(|now| now.is_deferrable && now.columns == key.columns) {
                 let row = values(self.samples.rows.first()?, columns);

@@ -7,17 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use super::breaks::{Break, BreakKind};
 use super::derived_query::{DerivedQuery, TableState, values};
+use super::gaps::{Gaps, Matters};
 use crate::engine::{CheckSession, Relation, TypeClass};
-use crate::model::Flavour;
 use crate::sql::Words;
 
 const MOST_UPDATES: usize = 3;
 
-/// For a table with no key to find a new row by. Any table counts, since a trigger or a rule may send the row to
-/// another. It gives no row where the server does not count.
-const ROWS_WRITTEN: &str = "
-    SELECT sum(pg_stat_get_xact_tuples_inserted(oid) + pg_stat_get_xact_tuples_updated(oid))
-    FROM pg_catalog.pg_class WHERE relkind = 'r' AND oid >= 16384 HAVING current_setting('track_counts')::bool";
+const NOT_KNOWN: &str = "it is not known whether its triggers keep a write";
 
 /// The writes whose effect is looked for, with what the triggers made of them before the migration.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -41,6 +37,7 @@ impl WriteEffects {
         session: &mut dyn CheckSession,
         state: &TableState<'_>,
         working: &[DerivedQuery],
+        gaps: &mut Gaps,
     ) -> Result<Self> {
         let mut effects = Self::default();
         for query in working {
@@ -49,26 +46,31 @@ impl WriteEffects {
                     effects.other_rows.push(*other);
                     false
                 }
-                _ if state.dialect.0 != Flavour::Postgres => false,
+                _ if session.rows_written().is_none() => false,
                 DerivedQuery::Reinsert(rows) => *rows == [0],
                 DerivedQuery::Insert(row) => *row == 0 && state.address(0).is_none(),
                 DerivedQuery::Delete(_) => true,
                 _ => false,
             };
-            if may_be_skipped && skipped(session, state, query).await?.is_none() {
+            if may_be_skipped && skipped(session, state, query, gaps).await?.is_none() {
                 effects.kept.push(query.clone());
             }
         }
-        effects.ignored_before = effects.update(session, state).await?.ignored;
+        effects.ignored_before = effects.update(session, state, gaps).await?.ignored;
         Ok(effects)
     }
 
-    pub async fn try_again(&self, session: &mut dyn CheckSession, state: &TableState<'_>) -> Result<Vec<Break>> {
+    pub async fn try_again(
+        &self,
+        session: &mut dyn CheckSession,
+        state: &TableState<'_>,
+        gaps: &mut Gaps,
+    ) -> Result<Vec<Break>> {
         let mut breaks = Vec::new();
         for query in &self.kept {
-            breaks.extend(skipped(session, state, query).await?);
+            breaks.extend(skipped(session, state, query, gaps).await?);
         }
-        let UpdatedColumns { tried, ignored } = self.update(session, state).await?;
+        let UpdatedColumns { tried, ignored } = self.update(session, state, gaps).await?;
         let names: Vec<_> = ignored.difference(&self.ignored_before).map(|at| &*state.old.columns[*at].name).collect();
         if !names.is_empty() {
             // A trigger may be meant to freeze a column, but not all of them, nor one that it copies to a new one.
@@ -81,7 +83,12 @@ impl WriteEffects {
     }
 
     /// Gives the newest row other values and then its own, and reads it before, between and after.
-    async fn update(&self, session: &mut dyn CheckSession, state: &TableState<'_>) -> Result<UpdatedColumns> {
+    async fn update(
+        &self,
+        session: &mut dyn CheckSession,
+        state: &TableState<'_>,
+        gaps: &mut Gaps,
+    ) -> Result<UpdatedColumns> {
         let (mut found, queries, rows) = (UpdatedColumns::default(), state.queries(), &state.samples.rows);
         let Some(address) = state.address(0).filter(|_| state.now.has_triggers) else { return Ok(found) };
         let columns = state.interchangeable();
@@ -89,7 +96,8 @@ impl WriteEffects {
             let [away, back] = [*other, 0].map(|row| queries.update(&values(&rows[row], columns.clone()), &address));
             let read = queries.find(&columns, &address);
             let states = session.try_rolled_back(&format!("{read}; {away}; {read}; {back}; {read}")).await?;
-            let Ok([first, second, third]) = states.as_deref() else { continue };
+            let states = gaps.written(Matters::IfNarrowed, NOT_KNOWN, states);
+            let Some([first, second, third]) = states.as_deref() else { continue };
             for (position, at) in columns.iter().copied().enumerate() {
                 if rows[*other][at] != rows[0][at] && takes_values_as_given(state.old, at, state.now) {
                     found.tried.insert(at);
@@ -118,26 +126,30 @@ async fn skipped(
     session: &mut dyn CheckSession,
     state: &TableState<'_>,
     query: &DerivedQuery,
+    gaps: &mut Gaps,
 ) -> Result<Option<Break>> {
     let Some(script) = state.script(query, session).filter(|_| state.now.has_triggers) else { return Ok(None) };
     let write = &script.sql;
     let find = state.address(0).map(|address| state.queries().find(&[address[0].0], &address));
-    let is_skipped = match (query, find) {
-        (DerivedQuery::Reinsert(_), Some(find)) => gives_no_row(session, &format!("{write}; {find}")).await?,
+    // A table with no key has no way to find a new row by.
+    let sql = match (query, find, session.rows_written()) {
+        (DerivedQuery::Insert(_), _, Some(count)) => format!("{count}; {write}; {count}"),
+        (_, Some(find), _) => format!("{write}; {find}"),
+        _ => return Ok(None),
+    };
+    let Some(rows) = gaps.written(Matters::IfNarrowed, NOT_KNOWN, session.try_rolled_back(&sql).await?) else {
+        return Ok(None);
+    };
+    let is_skipped = match (query, &rows[..]) {
+        (DerivedQuery::Insert(_), [before, after]) => before == after,
         (DerivedQuery::Insert(_), _) => {
-            let counts = session.try_rolled_back(&format!("{ROWS_WRITTEN}; {write}; {ROWS_WRITTEN}")).await?;
-            matches!(counts.as_deref(), Ok([before, after]) if before == after)
+            gaps.add(Matters::IfNarrowed, format!("{NOT_KNOWN}: `track_counts` is off"));
+            false
         }
-        (_, Some(find)) => {
-            session.try_rolled_back(&format!("{write}; {find}")).await?.is_ok_and(|rows| !rows.is_empty())
-        }
-        (_, None) => false,
+        (DerivedQuery::Reinsert(_), found) => found.is_empty(),
+        (_, found) => !found.is_empty(),
     };
     let error = "a trigger or a rule skips the row, with no error";
     let found = Break::new(BreakKind::Discarded, query.action(), &state.old.name, &[], error);
     Ok(is_skipped.then_some(Break { query: script.shown, ..found }))
-}
-
-async fn gives_no_row(session: &mut dyn CheckSession, statements: &str) -> Result<bool> {
-    Ok(session.try_rolled_back(statements).await?.is_ok_and(|rows| rows.is_empty()))
 }

@@ -4,21 +4,26 @@ use std::collections::HashSet;
 
 use anyhow::Result;
 
-use super::breaks::{Break, BreakKind};
+use super::breaks::{Break, BreakKind, TryResult};
 use super::checked_table::CheckedTable;
 use super::failure_cause::Schemas;
+use super::focus::add_users;
+use super::gaps::{Gaps, Matters};
 use super::side_effects::unsafe_to_run;
 use crate::engine::queries::Queries;
-use crate::engine::{CheckSession, RelationKind};
+use crate::engine::{CheckSession, QueryFault, Relation, RelationKind};
 use crate::model::TableName;
 use crate::sql::{self, Reader};
+
+const NOT_KNOWN: &str = "it is not known whether its new query still gives a row";
 
 /// Both queries read the rows as they are now, so that a migration of the data is not taken for one of the view.
 pub async fn among(
     session: &mut dyn CheckSession,
     tables: &[CheckedTable],
     Schemas { before, now }: Schemas<'_>,
-) -> Result<Vec<(TableName, Break)>> {
+    show_values: bool,
+) -> Result<Vec<(TableName, TryResult)>> {
     let views = tables.iter().map(|it| &it.relation).filter(|it| it.kind == RelationKind::View);
     let changed: Vec<_> = views
         .filter(|old| now.successor_of(old).is_some_and(|new| new.kind == RelationKind::View && new.code != old.code))
@@ -27,21 +32,52 @@ pub async fn among(
         return Ok(Vec::new());
     }
     let not_to_run = [before, now].map(|schema| unsafe_to_run(schema, &HashSet::new())).concat();
-    let (dialect, mut found) = (session.dialect(), Vec::new());
-    for view in changed.into_iter().filter(|view| !not_to_run.contains(&view.name.table)) {
-        // The bodies of its triggers follow its query.
-        let Some(old) = sql::split(dialect.0, &view.code, Reader::Server).ok().and_then(|it| it.into_iter().next())
-        else {
-            continue;
-        };
-        let new = Queries::new(dialect, view).by_search_path().any_row();
-        let old = format!("SELECT 1 FROM ({}\n) AS own LIMIT 1", old.sql.trim().trim_end_matches(';'));
-        if session.try_rolled_back(&new).await?.is_ok_and(|rows| rows.is_empty())
-            && session.try_rolled_back(&old).await?.is_ok_and(|rows| !rows.is_empty())
-        {
-            let emptied = Break::new(BreakKind::EmptiedView, "reads of", &view.name, &[], "");
-            found.push((view.name.clone(), Break { query: new, ..emptied }));
+    let mut with_rows = tables.iter().filter(|it| it.had_rows).map(|it| it.relation.name.table.clone()).collect();
+    add_users(&mut with_rows, before.relations.values().map(|it| (&it.name.table, it.code.as_str())));
+    let mut found = Vec::new();
+    for view in changed {
+        let mut result = TryResult::default();
+        if not_to_run.contains(&view.name.table) {
+            result.gaps.add(Matters::Always, format!("{NOT_KNOWN}: a rollback may not undo what it does"));
+        } else {
+            let may_have_had_rows = with_rows.contains(&view.name.table);
+            let broken = compare(session, view, may_have_had_rows, show_values, &mut result.gaps).await?;
+            result.breaks.extend(broken);
         }
+        found.push((view.name.clone(), result));
     }
     Ok(found)
+}
+
+async fn compare(
+    session: &mut dyn CheckSession,
+    view: &Relation,
+    may_have_had_rows: bool,
+    show_values: bool,
+    gaps: &mut Gaps,
+) -> Result<Option<Break>> {
+    let dialect = session.dialect();
+    let query = Queries::new(dialect, view).by_search_path().any_row();
+    let new = match session.try_rolled_back(&query).await? {
+        Ok(rows) if !rows.is_empty() => return Ok(None),
+        Err(rejection) if rejection.fault == QueryFault::Transient => {
+            gaps.refused(Matters::Always, NOT_KNOWN, &rejection);
+            return Ok(None);
+        }
+        empty_or_rejected => empty_or_rejected,
+    };
+    // The bodies of its triggers follow its query.
+    let old =
+        sql::split(dialect.0, &view.code, Reader::Server)?.into_iter().next().map(|it| it.sql).unwrap_or_default();
+    let old = format!("SELECT 1 FROM ({}\n) AS own LIMIT 1", old.trim().trim_end_matches(';'));
+    let broken = |kind| Break::new(kind, "reads of", &view.name, &[], "");
+    Ok(match (session.try_rolled_back(&old).await?, new) {
+        (Ok(_), Err(rejection)) => Some(broken(BreakKind::Rejected).rejected(query, &rejection, show_values)),
+        (Ok(rows), Ok(_)) => (!rows.is_empty()).then(|| Break { query, ..broken(BreakKind::EmptiedView) }),
+        (Err(rejection), _) => {
+            let matters = if may_have_had_rows { Matters::Always } else { Matters::Never };
+            gaps.refused(matters, "it gives no row, and its old query can no longer be run", &rejection);
+            None
+        }
+    })
 }

@@ -6,14 +6,16 @@ use anyhow::Result;
 
 use super::breaks::{Break, BreakKind, Broken};
 use super::checked_table::CheckedTable;
+use super::gaps::{Gaps, Matters};
 use crate::checks::failure_history::{FailureHistory, FailureWindow, Progress};
 use crate::engine::CheckSession;
 use crate::engine::queries::Queries;
-use crate::model::Unchecked;
+use crate::model::TableName;
 use crate::sql::{Statement, Words};
 
 /// A purge has thousands of batches, and each look would pass over the dead rows of all before it.
 const MOST_LOOKS_AFTER_BATCHES: usize = 100;
+const NOT_KNOWN: &str = "it is not known whether it is empty before it gets rows again";
 
 pub struct EmptyTables {
     /// By the tables' places among the checked ones.
@@ -28,13 +30,37 @@ struct Watched {
     history: FailureHistory<Broken>,
     /// How many commits had a `DELETE` with a condition.
     batches: usize,
-    /// A statement may have added rows when the table was no longer looked at after each batch.
-    may_be_refilled_unseen: bool,
+    /// Why it may have been empty unseen, which matters once a statement adds rows.
+    doubt: Option<String>,
+    gaps: Gaps,
 }
 
 impl Watched {
-    fn has_too_many_batches(&self) -> bool {
-        self.batches > MOST_LOOKS_AFTER_BATCHES
+    async fn has_row(&mut self, session: &mut dyn CheckSession, query: &str) -> Result<Option<bool>> {
+        let rows = self.gaps.answer(Matters::Always, NOT_KNOWN, session.try_rolled_back(query).await?);
+        Ok(rows.map(|rows| !rows.is_empty()))
+    }
+
+    /// A workload's insert may come between the commit and the look. The rows that the snapshot had are gone all the same.
+    async fn has_only_new_rows(
+        &mut self,
+        session: &mut dyn CheckSession,
+        table: &CheckedTable,
+        statements: &[&Statement],
+    ) -> Result<bool> {
+        let state = table.state(session.dialect(), &table.relation, false);
+        if statements.iter().any(|it| it.starts_with("TRUNCATE") && it.mentions.contains(&state.old.name.table)) {
+            return Ok(true);
+        }
+        match state.address(0).as_deref() {
+            Some([(id, newest)]) if state.old.columns[*id].is_counter() => {
+                return Ok(self.has_row(session, &state.queries().any_row_up_to(*id, newest)).await? == Some(false));
+            }
+            Some(key)
+                if self.has_row(session, &state.queries().find(&[key[0].0], &key.to_vec())).await? == Some(true) => {}
+            _ => self.doubt = Some("a workload commits rows, which cannot be told from the snapshot's".into()),
+        }
+        Ok(false)
     }
 }
 
@@ -86,12 +112,17 @@ impl EmptyTables {
             let watched = self.watched.entry(place).or_default();
             if !was_empty && own.into_iter().all(may_be_a_batch) {
                 watched.batches += 1;
-                if watched.has_too_many_batches() {
+                if watched.batches > MOST_LOOKS_AFTER_BATCHES {
+                    watched.doubt =
+                        Some(format!("only its first {MOST_LOOKS_AFTER_BATCHES} batches of deletes were watched"));
                     continue;
                 }
             }
             let query = Queries::new(session.dialect(), relation).by_search_path().any_row();
-            let is_empty = session.try_rolled_back(&query).await?.is_ok_and(|rows| rows.is_empty());
+            let mut is_empty = watched.has_row(session, &query).await? == Some(false);
+            if !is_empty && self.workload_commits && !statements.iter().any(|it| may_fill(&name.table, it)) {
+                is_empty = watched.has_only_new_rows(session, table, statements).await?;
+            }
             let found = Break { query, ..Break::new(BreakKind::Empty, "reads of", name, &[], "") };
             let failure = is_empty.then(|| Broken { name: name.clone(), breaks: vec![found] });
             watched.history.record(at, failure, |_, _| true);
@@ -116,20 +147,16 @@ impl EmptyTables {
     }
 
     fn note_unseen_refills(&mut self, tables: &[CheckedTable], statements: &[&Statement]) {
-        for (place, watched) in self.watched.iter_mut().filter(|(_, it)| it.has_too_many_batches()) {
-            let name = &tables[*place].relation.name;
-            watched.may_be_refilled_unseen |= statements.iter().any(|it| may_fill(&name.table, it));
+        for (place, Watched { doubt, gaps, .. }) in &mut self.watched {
+            let is_filled = || statements.iter().any(|it| may_fill(&tables[*place].relation.name.table, it));
+            if let Some(doubt) = doubt.as_ref().filter(|_| is_filled()) {
+                gaps.add(Matters::Always, format!("{NOT_KNOWN}: {doubt}"));
+            }
         }
     }
 
-    pub fn unchecked(&self, tables: &[CheckedTable]) -> Vec<Unchecked> {
-        let unseen = self.watched.iter().filter(|(_, it)| it.may_be_refilled_unseen);
-        let reason = format!(
-            "whether it is empty before it gets rows again: only its first {MOST_LOOKS_AFTER_BATCHES} batches of \
-             deletes were watched"
-        );
-        let note = |place: usize| Unchecked { object: tables[place].relation.name.to_string(), reason: reason.clone() };
-        unseen.map(|(place, _)| note(*place)).collect()
+    pub fn gaps(&self, tables: &[CheckedTable]) -> Vec<(TableName, Gaps)> {
+        self.watched.iter().map(|(place, it)| (tables[*place].relation.name.clone(), it.gaps.clone())).collect()
     }
 
     /// A table that stays empty is for the comparison of rows to judge.

@@ -3,7 +3,9 @@
 use anyhow::Result;
 
 use super::breaks::BreakKind;
+use super::controls::Control;
 use super::derived_query::{DerivedQuery, TableState};
+use super::gaps::{Gaps, Matters};
 use crate::engine::{CheckSession, ForeignKey, QueryFault, Rejection, Relation, Schema};
 use crate::sql::Words;
 use crate::sql::tokens::Token;
@@ -23,6 +25,7 @@ pub struct FailedQuery<'a> {
     pub can_reinsert: bool,
     /// A plain copy of the newest row is still taken.
     pub copy_is_taken: bool,
+    pub control: Control,
 }
 
 #[derive(Clone, Copy)]
@@ -32,25 +35,40 @@ pub struct Schemas<'a> {
 }
 
 impl FailedQuery<'_> {
-    pub async fn is_the_migrations_doing(&self, session: &mut dyn CheckSession) -> Result<bool> {
+    pub async fn is_the_migrations_doing(&self, session: &mut dyn CheckSession, gaps: &mut Gaps) -> Result<bool> {
+        let what = format!("{} it fail, and the cause is not known", self.query.action());
         if let DerivedQuery::Reinsert(rows) = self.query
             && let Some(removal) = self.state.removal(rows, session)
-            && session.try_rolled_back(&removal).await?.is_err()
+            && gaps.written(Matters::Always, &what, session.try_rolled_back(&removal).await?).is_none()
         {
             // It is the delete that fails, which the deletes tell.
             return Ok(false);
         }
         match self.is_evidently_the_migrations_doing() {
-            Some(answer) => Ok(answer),
-            None => self.rows_are_still_there(session).await,
+            Some(true) => return Ok(true),
+            Some(false) => {
+                gaps.unless_for_values(Matters::IfNarrowed, &what, self.rejection);
+                return Ok(false);
+            }
+            None => {}
         }
+        for address in self.query.real_rows().iter().filter_map(|row| self.state.address(*row)) {
+            let found = session.rows(&self.state.queries().find(&[address[0].0], &address)).await?;
+            if gaps.answer(Matters::Always, &what, found).is_none_or(|rows| rows.is_empty()) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// None where a new constraint rejects sample rows, which the migration may have deleted.
     pub(super) fn is_evidently_the_migrations_doing(&self) -> Option<bool> {
         use DerivedQuery as Query;
-        let Self { query, rejection, state, has_real_rows, .. } = *self;
+        let Self { query, rejection, state, has_real_rows, control, .. } = *self;
         Some(match (rejection.fault, query) {
+            _ if control == Control::PassesWithRealValues => false,
+            // The rows that are there keep their dates, and may still be updated.
+            _ if control == Control::PassesWithTodaysDates => matches!(query, Query::Update(_) | Query::Touch { .. }),
             (_, Query::InsertThenDelete) if !self.copy_is_taken => false,
             (QueryFault::Reference, Query::Delete(_) | Query::DeleteParent(_) | Query::InsertThenDelete) => {
                 self.delete_needs_more()
@@ -68,11 +86,12 @@ impl FailedQuery<'_> {
             (fault, Query::InsertWithout(_)) => fault == QueryFault::Required && !state.is_retired.contains(&true),
             (QueryFault::Required, _) => has_real_rows || !left_out(state).is_empty(),
             (_, Query::InsertWithDefaults) => false,
+            (_, Query::Insert(_) | Query::InsertToday) if control == Control::FailsAlike => has_real_rows,
             (QueryFault::Type | QueryFault::Rule, Query::InsertToday) => self.copy_is_taken || !state.makes_values_up(),
             (QueryFault::Reference, Query::InsertToday) => self.default_has_no_parent(),
-            // No key of this table changes, so the duplicate is in one that a trigger writes to. A rule may be against
-            // this very change, which the running version may never make.
-            (fault, Query::UpdateTwice(_)) => fault == QueryFault::Duplicate && !has_key_on_expression(state),
+            // Two rows now have the same values, which the table's own constraints may rightly forbid. A duplicate in
+            // another table is a trigger's. A rule may be against this very change, which may never be made.
+            (fault, Query::UpdateTwice(_)) => fault == QueryFault::Duplicate && !is_by_own_constraint(state, rejection),
             (QueryFault::Type | QueryFault::Rule, Query::Insert(_)) => {
                 has_real_rows && !state.makes_values_up() && !self.can_reinsert
             }
@@ -87,19 +106,6 @@ impl FailedQuery<'_> {
             _ if query.real_rows().is_empty() || new_constraint(state, rejection).is_none() => false,
             _ => return None,
         })
-    }
-
-    async fn rows_are_still_there(&self, session: &mut dyn CheckSession) -> Result<bool> {
-        for address in self.query.real_rows().iter().filter_map(|row| self.state.address(*row)) {
-            if !session
-                .rows(&self.state.queries().find(&[address[0].0], &address))
-                .await?
-                .is_ok_and(|rows| !rows.is_empty())
-            {
-                return Ok(false);
-            }
-        }
-        Ok(true)
     }
 
     /// The key that stops the delete used to cascade, or is of children that the running version does not know. A new
@@ -163,7 +169,9 @@ impl FailedQuery<'_> {
             }
             (_, QueryFault::Required) if left_out(state).is_empty() => {
                 let required = state.now.columns.iter().filter(|it| !it.is_nullable).map(|it| it.name.as_str());
-                (BreakKind::Required, required.filter(|name| quotes(rejection, name)).take(1).collect())
+                let name = required.into_iter().find(|name| quotes(rejection, name));
+                let is_nulled = state.now.has_triggers && name.is_some_and(|name| state.gives_a_value(query, name));
+                (if is_nulled { BreakKind::NulledByTrigger } else { BreakKind::Required }, Vec::from_iter(name))
             }
             (_, QueryFault::Required) if self.is_filled_by_parents_trigger() => {
                 return (BreakKind::OnlyTriggerInserts, left_out(state));
@@ -172,15 +180,16 @@ impl FailedQuery<'_> {
             (_, QueryFault::Reference) if query.action() == "deletes from" => (BreakKind::ForeignKey, Vec::new()),
             _ => (BreakKind::Rejected, new_constraint(state, rejection).into_iter().collect()),
         };
-        let is_only_old = rejection.fault != QueryFault::Shape && query.is_on_an_old_row(state.samples);
+        let is_only_old = self.control == Control::PassesWithTodaysDates
+            || (rejection.fault != QueryFault::Shape && query.is_on_an_old_row(state.samples));
         (if is_only_old { BreakKind::OldRowsOnly } else { kind }, names)
     }
 }
 
-/// MySQL does not say which columns such a key is on.
-fn has_key_on_expression(state: &TableState) -> bool {
-    let is_generated = |name: &String| state.now.column(name).is_some_and(|column| !column.is_settable());
-    state.now.keys.iter().any(|key| !key.is_plain || key.columns.iter().any(is_generated))
+/// MySQL writes `table.key`, and every table's primary key has the same name there.
+fn is_by_own_constraint(state: &TableState, rejection: &Rejection) -> bool {
+    let mut own = state.now.constraints.iter().filter(|name| *name != "PRIMARY");
+    own.any(|name| quotes(rejection, name) || quotes(rejection, &format!("{}.{name}", state.now.name.table)))
 }
 
 fn quotes(rejection: &Rejection, name: &str) -> bool {

@@ -42,6 +42,11 @@ impl Focus {
         self.words.is_none()
     }
 
+    /// Whether the text itself has the name.
+    pub fn names(&self, name: &str) -> bool {
+        self.words.as_ref().is_some_and(|words| words.have(name))
+    }
+
     fn has_any(&self, names: &[&str]) -> bool {
         self.words.as_ref().is_none_or(|words| words.have_any(names))
     }

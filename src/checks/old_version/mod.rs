@@ -3,9 +3,12 @@
 mod affected;
 mod breaks;
 mod cached_queries;
+mod changes;
 mod checked_routine;
 mod checked_table;
+mod controls;
 mod counters;
+mod dates;
 mod derived_queries;
 mod derived_query;
 mod discarded_writes;
@@ -13,38 +16,40 @@ mod emptied_views;
 mod empty_tables;
 mod failure_cause;
 mod focus;
+mod gaps;
+mod new_children;
 mod new_unique_keys;
 mod parents_and_children;
 mod refusing_settings;
 mod role_queries;
 mod sample_rows;
 mod side_effects;
-mod snapshot_roles;
 mod swapped_columns;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashSet;
-use std::collections::btree_map::Entry;
+use std::collections::{BTreeSet, HashSet};
 
-use anyhow::Result;
+use anyhow::{Context as _, Result, bail};
 use async_trait::async_trait;
 
 use self::affected::{Affected, stay_on_tables};
+use self::breaks::TryResult;
 pub use self::breaks::{Break, BreakKind, Broken};
 use self::cached_queries::CachedQueries;
+use self::changes::Changes;
 use self::checked_table::CheckedTable;
 use self::counters::Counters;
-use self::derived_queries::DerivedQueries;
+use self::derived_queries::{DerivedQueries, ObjectGap};
 use self::empty_tables::EmptyTables;
 use self::failure_cause::Schemas;
 use self::focus::Focus;
+use self::gaps::{GapCause, Gaps, Matters};
 use self::refusing_settings::RefusingSettings;
-use self::snapshot_roles::SnapshotRole;
 use super::failure_history::Progress;
 use super::second_clone::SecondClone;
 use super::{Check, CheckResults, Context, FailureWindow, Migrated};
-use crate::engine::{CheckSession, Relation, RelationKind, Schema};
+use crate::engine::{CheckSession, Relation, RelationKind, Role, Schema, unless_denied};
 use crate::model::{Pattern, TableName, Unchecked, any_matches};
 use crate::rehearsal::{CommitPoint, StatementId};
 use crate::sql::{Dialect, Statement, Words};
@@ -53,12 +58,16 @@ use crate::support::error::bad_input;
 
 /// Up to this many objects are all tried after a file that may have changed more than the tables that it names.
 const SMALL_SCHEMA: usize = 50;
-const MOST_ROLES: usize = 8;
+/// An object is tried as this many of its roles, beside those that the migration names: as the most where the migration
+/// names the object, and else as many as its share of the trials allows.
+const ROLES_TRIED: (usize, usize) = (8, 64);
+const ROLE_TRIALS: usize = 500;
 
 #[derive(Default)]
 pub struct OldVersion {
     state: Option<State>,
     results: OldVersionResults,
+    not_checked: Vec<Unchecked>,
 }
 
 struct State {
@@ -80,7 +89,9 @@ pub struct OldVersionResults {
     pub unaffected: usize,
     /// The roles that some of them ran as.
     pub roles: Vec<String>,
-    pub snapshot_roles: Vec<SnapshotRole>,
+    /// Those that the snapshot has. None where the gate may not read them.
+    pub logins: Option<Vec<Role>>,
+    /// What was not tried, and could hide no break.
     pub unchecked: Vec<Unchecked>,
     pub broken: Vec<FailureWindow<Broken>>,
     /// What fails, though nothing in the snapshot shows that the running version does it.
@@ -96,6 +107,8 @@ pub struct Scope<'a> {
     retired: &'a [Pattern],
     /// The gate file's, where it names them.
     roles: Option<&'a [String]>,
+    /// Those that the migration names, where there are so many that a cap might leave one out.
+    named_roles: BTreeSet<&'a String>,
     non_transactional: HashSet<TableName>,
 }
 
@@ -104,15 +117,21 @@ impl Scope<'_> {
         any_matches(self.retired, object)
     }
 
-    /// The roles to try an object as, given those that the snapshot gives it to.
-    fn roles_among<'a>(&'a self, given: &'a [String], gaps: &mut Vec<String>) -> Vec<&'a str> {
-        if self.roles.is_none() && given.len() > MOST_ROLES {
-            gaps.push(format!(
-                "it was tried as {MOST_ROLES} of its {} roles; `workload.roles` chooses them",
-                given.len()
-            ));
+    /// The roles to try an object as, given those that the snapshot gives it to, and the rest of those.
+    fn roles_among<'a>(&'a self, given: &'a [String], is_named: bool, gaps: &mut Gaps) -> (Vec<&'a str>, Vec<String>) {
+        if let Some(roles) = self.roles {
+            return (roles.iter().map(String::as_str).collect(), Vec::new());
         }
-        self.roles.unwrap_or(&given[..given.len().min(MOST_ROLES)]).iter().map(String::as_str).collect()
+        let (fewest, most) = ROLES_TRIED;
+        let share = ROLE_TRIALS / (self.schema.relations.len() + self.schema.routines.len()).max(1);
+        let (mut tried, mut others): (Vec<_>, Vec<_>) = given.iter().partition(|role| self.named_roles.contains(role));
+        tried.extend(others.drain(..others.len().min(if is_named { most } else { share.clamp(fewest, most) })));
+        if !others.is_empty() {
+            let reason =
+                format!("it was tried as {} of its {} roles; `workload.roles` chooses them", tried.len(), given.len());
+            gaps.add(Matters::IfRightsChange, reason);
+        }
+        (tried.into_iter().map(String::as_str).collect(), others.into_iter().cloned().collect())
     }
 }
 
@@ -144,19 +163,20 @@ impl State {
         objects: &[usize],
         before: &Schema,
         now: &Schema,
-    ) -> Result<Vec<(TableName, Break)>> {
+    ) -> Result<Vec<(TableName, TryResult)>> {
         let mut found = Vec::new();
         for (at, old) in self.counters.iter().filter(|(at, _)| objects.binary_search(at).is_ok()) {
             let table = &self.derived.tables[*at].relation;
             let Some(relation) = now.successor_of(table) else { continue };
             let rows = before.storage.get(&table.name).map_or(0, |storage| storage.rows);
-            let breaks = Counters::read(self.session.as_mut(), relation).await?.compared_with(old, relation, rows);
-            found.extend(breaks.into_iter().map(|it| (table.name.clone(), it)));
+            let mut gaps = Gaps::default();
+            let counters = Counters::read(self.session.as_mut(), relation, &mut gaps).await?;
+            found.push((table.name.clone(), TryResult { breaks: counters.compared_with(old, relation, rows), gaps }));
         }
         Ok(found)
     }
 
-    async fn unique_key_breaks(&mut self, context: &Context, now: &Schema) -> Result<Vec<(TableName, Break)>> {
+    async fn unique_key_breaks(&mut self, context: &Context, now: &Schema) -> Result<Vec<(TableName, TryResult)>> {
         let tables = self.derived.tables.iter().filter(|it| it.has_real_rows() && self.focus.may_change_rows());
         let keys = tables.filter_map(|table| {
             Some((table, new_unique_keys::of(&table.relation, now.successor_of(&table.relation)?)))
@@ -168,18 +188,20 @@ impl State {
         let clone = match SecondClone::open(context).await? {
             Ok(clone) => clone,
             Err(why) => {
-                self.derived.unchecked.extend(keys.iter().map(|(table, key)| Unchecked {
-                    object: table.relation.name.to_string(),
-                    reason: format!("it is not known whether {} had duplicates before: {why}", key.name),
-                }));
-                return Ok(Vec::new());
+                let unknown = keys.iter().map(|(table, key)| {
+                    let mut result = TryResult::default();
+                    result.gaps.add(Matters::Always, format!("{}: {why}", new_unique_keys::not_known(key)));
+                    (table.relation.name.clone(), result)
+                });
+                return Ok(unknown.collect());
             }
         };
         let (mut original, mut found) = (clone.engine.check_session().await?, Vec::new());
         original.lift_time_limit().await?;
         for (table, key) in keys {
-            let duplicates = new_unique_keys::duplicates(original.as_mut(), table, key).await?;
-            found.extend(duplicates.map(|it| (table.relation.name.clone(), it)));
+            let mut gaps = Gaps::default();
+            let duplicates = new_unique_keys::duplicates(original.as_mut(), table, key, &mut gaps).await?;
+            found.push((table.relation.name.clone(), TryResult { breaks: Vec::from_iter(duplicates), gaps }));
         }
         drop(original);
         clone.remove().await.map(|()| found)
@@ -187,6 +209,33 @@ impl State {
 }
 
 impl OldVersionResults {
+    /// Lists each gap as harmless, or among those that are `not_checked`. Beside a break, a gap adds nothing.
+    fn sort_out(
+        &mut self,
+        gaps: Vec<ObjectGap>,
+        before: &Schema,
+        matters: impl Fn(&ObjectGap) -> bool,
+        not_checked: &mut Vec<Unchecked>,
+    ) -> Result<()> {
+        let refers_to = |child: &TableName, parent: &TableName| {
+            before.relations.get(child).is_some_and(|it| it.foreign_keys.iter().any(|key| key.parent == *parent))
+        };
+        for found in gaps {
+            let mut broken = self.broken.iter().map(|window| &window.what.name);
+            let is_explained =
+                broken.any(|it| *it == found.name || refers_to(it, &found.name) || refers_to(&found.name, it));
+            let list = match found.gap.cause {
+                _ if is_explained || !matters(&found) => &mut self.unchecked,
+                GapCause::Failed => bail!("cannot check {}: {}", found.object, found.gap.reason),
+                GapCause::DoesNotApply | GapCause::TimedOut => &mut *not_checked,
+            };
+            if !list.iter().any(|it| it.object == found.object && it.reason == found.gap.reason) {
+                list.push(Unchecked { object: found.object, reason: found.gap.reason });
+            }
+        }
+        Ok(())
+    }
+
     /// Adds a break that no query showed, unless one did show it.
     fn add(&mut self, name: TableName, found: Break, end: Progress) {
         let lasting = self.broken.iter_mut().find(|window| window.what.name == name && window.fixed_by.is_none());
@@ -229,7 +278,10 @@ impl Check for OldVersion {
                 ));
             }
         }
+        let all_roles: BTreeSet<_> = roles_in_use(context).into_iter().collect();
+        let may_be_capped = all_roles.len() > ROLES_TRIED.0;
         let scope = Scope {
+            named_roles: all_roles.into_iter().filter(|role| may_be_capped && focus.names(role)).collect(),
             schema,
             focus: &focus,
             retired: &context.settings.retired,
@@ -243,29 +295,35 @@ impl Check for OldVersion {
             || schema.relations.values().any(|it| it.has_triggers || !it.roles.is_empty());
         let resets = if may_use_ids { session.counter_resets().await? } else { Vec::new() };
         let mut cached = CachedQueries::read(context.cache_entry.as_ref(), &scope);
-        let derived = DerivedQueries::derive(session.as_mut(), context.engine(), &scope, &mut cached).await?;
+        let mut derived = DerivedQueries::derive(session.as_mut(), context.engine(), &scope, &mut cached).await?;
         if !resets.is_empty() {
             let unmoved: HashSet<_> = session.counter_resets().await?.into_iter().collect();
             for reset in resets.iter().filter(|reset| !unmoved.contains(*reset)) {
-                // On an external clone it may take a privilege that the gate lacks.
-                session.run(reset).await?.ok();
+                unless_denied(session.run(reset).await?).context("cannot give back the ids that the checks used")?;
             }
         }
-        let mut counters = Vec::new();
+        let (mut counters, mut unread) = (Vec::new(), Vec::new());
         for (at, CheckedTable { relation, .. }) in derived.tables.iter().enumerate() {
             if relation.kind == RelationKind::Table && (focus.is_on(relation) || focus.may_move_counters()) {
-                let known = match cached.counters.entry(relation.name.to_string()) {
-                    Entry::Occupied(known) => known.into_mut(),
-                    Entry::Vacant(room) => room.insert(Counters::read(session.as_mut(), relation).await?),
+                let (name, mut gaps) = (relation.name.to_string(), Gaps::default());
+                let known = match cached.counters.get(&name) {
+                    Some(known) => known.clone(),
+                    None => Counters::read(session.as_mut(), relation, &mut gaps).await?,
                 };
-                counters.push((at, known.clone()));
+                if gaps.0.is_empty() {
+                    cached.counters.insert(name, known.clone());
+                    counters.push((at, known));
+                } else {
+                    unread.push((relation.name.clone(), gaps));
+                }
             }
         }
+        unread.into_iter().for_each(|(name, gaps)| derived.add_gaps(&name, gaps));
         if let Err(error) = cached.save() {
             tracing::debug!("the derived queries are not cached: {error:#}");
         }
         let workload_commits = context.apps.iter().flat_map(|app| &app.queries).any(|it| it.query.commits);
-        self.results.snapshot_roles = snapshot_roles::read(session.as_mut()).await?;
+        self.results.logins = session.logins().await.context("cannot read the roles")?;
         self.state = Some(State {
             settings: RefusingSettings::read(session.as_mut()).await?,
             session,
@@ -316,7 +374,7 @@ impl Check for OldVersion {
     }
 
     async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
-        let Self { state: Some(state), results } = self else { return Ok(()) };
+        let Self { state: Some(state), results, not_checked } = self else { return Ok(()) };
         let affected = match migrated.seen.command.sampled {
             // Not all of the command's statements are known.
             Some(_) => Affected::All,
@@ -333,9 +391,12 @@ impl Check for OldVersion {
         results.risks = std::mem::take(&mut state.derived.risks);
         further.extend(state.unique_key_breaks(context, &migrated.schema).await?);
         let schemas = Schemas { before: &context.before, now: &migrated.schema };
-        further.extend(emptied_views::among(state.session.as_mut(), &state.derived.tables, schemas).await?);
-        for (name, found) in further {
-            results.add(name, found, migrated.end());
+        further.extend(
+            emptied_views::among(state.session.as_mut(), &state.derived.tables, schemas, context.show_values).await?,
+        );
+        for (name, TryResult { breaks, gaps }) in further {
+            state.derived.add_gaps(&name, gaps);
+            breaks.into_iter().for_each(|found| results.add(name.clone(), found, migrated.end()));
         }
         let derived = &state.derived;
         let (statements, end) = (&migrated.statements, migrated.end());
@@ -343,26 +404,37 @@ impl Check for OldVersion {
         results.broken.extend(state.empty_tables.take_refilled());
         state.settings.look(state.session.as_mut(), &roles_in_use(context), migrated.end()).await?;
         results.broken.extend(state.settings.take_failure());
-        (results.queries, results.roles, results.unchecked) =
-            (derived.queries(&objects), derived.roles(&objects), derived.unchecked.clone());
-        results.unchecked.extend(state.empty_tables.unchecked(&derived.tables));
+        (results.queries, results.roles) = (derived.queries(&objects), derived.roles(&objects));
         results.unaffected = derived.count() - objects.len();
-        Ok(())
+        for (name, gaps) in state.empty_tables.gaps(&derived.tables) {
+            state.derived.add_gaps(&name, gaps);
+        }
+        let gaps = std::mem::take(&mut state.derived.gaps);
+        let changes = Changes::of(schemas, statements);
+        results.sort_out(
+            gaps,
+            &context.before,
+            |it| affected.includes(&it.name.table) && changes.make_it_matter(&it.name, it.gap.matters),
+            not_checked,
+        )
     }
 
     async fn after_rollback(&mut self, context: &Context, now: &Schema) -> Result<()> {
-        let Self { state: Some(state), results, .. } = self else { return Ok(()) };
+        let Self { state: Some(state), results, not_checked, .. } = self else { return Ok(()) };
         let at = Progress { after: StatementId::default(), run_time: std::time::Duration::ZERO };
         let all = state.derived.among(&Affected::All);
         for broken in state.last_pass(context, &all, now, at).await?.into_iter().flat_map(|window| window.what.breaks) {
             let how = format!("{} fail: {}", broken.action, broken.error);
             results.after_rollback.extend(broken.objects.into_iter().map(|object| (object, how.clone())));
         }
-        Ok(())
+        let gaps = std::mem::take(&mut state.derived.gaps);
+        let is_compatible = results.after_rollback.is_empty();
+        results.sort_out(gaps, &context.before, |it| is_compatible && it.gap.matters == Matters::Always, not_checked)
     }
 
     fn conclude(mut self: Box<Self>, _: &Context, results: &mut CheckResults) {
         self.results.broken.extend(self.state.iter_mut().flat_map(|state| state.derived.take_failures()));
+        results.not_checked.extend(self.not_checked);
         results.old_version = self.results;
     }
 }

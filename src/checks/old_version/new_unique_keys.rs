@@ -5,7 +5,9 @@ use anyhow::Result;
 
 use super::breaks::{Break, BreakKind};
 use super::checked_table::CheckedTable;
+use super::gaps::{Gaps, Matters};
 use crate::engine::{CheckSession, Relation, UniqueKey};
+use crate::sql::Row;
 use crate::support::text::counted;
 
 /// Those on columns that the table had, and that no older key made unique.
@@ -22,26 +24,41 @@ pub fn of<'a>(old: &Relation, now: &'a Relation) -> Vec<&'a UniqueKey> {
     now.keys.iter().filter(is_new).collect()
 }
 
-/// `original` is on the snapshot as it was. A key that uses a new column fails there, and gives nothing.
+pub fn not_known(key: &UniqueKey) -> String {
+    format!("it is not known whether {} had duplicates before", key.name)
+}
+
+/// `original` is on the snapshot as it was, which may lack a column or a function that the key uses.
 pub async fn duplicates(
     original: &mut dyn CheckSession,
     table: &CheckedTable,
     key: &UniqueKey,
+    gaps: &mut Gaps,
 ) -> Result<Option<Break>> {
     let (name, recent) = (&table.relation.name, table.samples.recent_condition.as_deref().unwrap_or("TRUE"));
     let given: String = key.parts.iter().map(|part| format!(" AND {part} IS NOT NULL")).collect();
-    let sql = format!(
-        r"SELECT COUNT(*), COALESCE(SUM(is_recent), 0) FROM (
-              SELECT MAX(CASE WHEN {recent} THEN 1 ELSE 0 END) AS is_recent
-              FROM {} WHERE ({}){given}
-              GROUP BY {} HAVING COUNT(*) > 1
-          ) AS duplicated",
-        original.dialect().table(name),
-        key.condition.as_deref().unwrap_or("TRUE"),
-        key.parts.join(", ")
-    );
-    let counts = original.rows(&sql).await?.unwrap_or_default().concat();
-    let counts: Vec<usize> = counts.iter().filter_map(|cell| cell.text()?.parse().ok()).collect();
+    let table = original.dialect().table(name);
+    let mut count_where = async |condition: &str| {
+        let sql = format!(
+            r"SELECT COUNT(*), COALESCE(SUM(is_recent), 0) FROM (
+                  SELECT MAX(CASE WHEN {recent} THEN 1 ELSE 0 END) AS is_recent
+                  FROM {table} WHERE ({condition}){given}
+                  GROUP BY {} HAVING COUNT(*) > 1
+              ) AS duplicated",
+            key.parts.join(", ")
+        );
+        let numbers = |rows: Vec<Row>| rows.concat().iter().filter_map(|cell| cell.text()?.parse().ok()).collect();
+        anyhow::Ok(original.rows(&sql).await?.map::<Vec<usize>, _>(numbers))
+    };
+    let counts = match count_where(key.condition.as_deref().unwrap_or("TRUE")).await? {
+        Ok(counts) => counts,
+        Err(rejection) => {
+            if key.condition.is_none() || !count_where("TRUE").await?.is_ok_and(|counts| counts == [0, 0]) {
+                gaps.refused(Matters::Always, &not_known(key), &rejection);
+            }
+            return Ok(None);
+        }
+    };
     let [all @ (1..), recent] = counts[..] else { return Ok(None) };
     let error = format!(
         "the new unique key {} rejects duplicates, of which the snapshot had {}",

@@ -6,15 +6,23 @@ use super::breaks::{Break, BreakKind};
 use super::checked_table::{CheckedTable, table_named};
 use super::derived_query::DerivedQuery;
 use super::failure_cause::violated_foreign_key;
+use super::gaps::{Gaps, Matters};
 use super::{CheckPass, Scope};
 use crate::engine::queries::{Queries, Values};
 use crate::engine::{CheckSession, ForeignKey, QueryFault, Rejection, Relation, Schema};
 use crate::sql::Cell;
 
-/// Of the keys that refer to one table.
+/// Of the keys that refer to one table, beside those of the children that the migration is about.
 const MOST_KEYS: usize = 8;
+const NO_NEW_PAIR: &str = "a new parent was not given a child";
 
-fn positions(relation: &Relation, names: &[String]) -> Option<Vec<usize>> {
+/// Each with its child table.
+pub fn keys_to<'a>(schema: &'a Schema, parent: &'a Relation) -> impl Iterator<Item = (&'a Relation, &'a ForeignKey)> {
+    let keys = schema.relations.values().flat_map(|child| child.foreign_keys.iter().map(move |key| (child, key)));
+    keys.filter(|(_, key)| key.parent == parent.name)
+}
+
+pub fn positions(relation: &Relation, names: &[String]) -> Option<Vec<usize>> {
     names.iter().map(|name| relation.position(name)).collect()
 }
 
@@ -23,18 +31,21 @@ pub async fn deletes(
     session: &mut dyn CheckSession,
     table: &CheckedTable,
     scope: &Scope<'_>,
+    gaps: &mut Gaps,
 ) -> Result<Vec<DerivedQuery>> {
     let (parent, dialect) = (&table.relation, session.dialect());
-    let children = scope.schema.relations.values().filter(|it| !scope.is_retired(&it.name.to_string()));
-    let keys = children.flat_map(|child| child.foreign_keys.iter().map(move |key| (child, key)));
-    let keys: Vec<_> = keys.filter(|(_, key)| key.parent == parent.name).take(MOST_KEYS).collect();
+    let keys = keys_to(scope.schema, parent).filter(|(child, _)| !scope.is_retired(&child.name.to_string()));
+    let (in_focus, others): (Vec<_>, Vec<_>) = keys.partition(|(child, _)| scope.focus.is_on(child));
+    let keys: Vec<_> = in_focus.into_iter().chain(others.into_iter().take(MOST_KEYS)).collect();
     let (mut queries, mut child_deletes) = (Vec::new(), Vec::new());
     for (child, key) in keys {
         let Some((own, theirs)) = positions(parent, &key.parent_columns).zip(positions(child, &key.columns)) else {
             continue;
         };
         let on_child = Queries::new(dialect, child).by_search_path();
-        if let Some(referred) = session.rows(&on_child.last_values(&theirs)).await?.unwrap_or_default().pop() {
+        let referred = session.rows(&on_child.last_values(&theirs)).await?;
+        let what = format!("no row with a child in {} was deleted", child.name);
+        if let Some(referred) = gaps.answer(Matters::IfNarrowed, &what, referred).and_then(|mut rows| rows.pop()) {
             queries.push(DerivedQuery::DeleteParent(own.iter().copied().zip(referred).collect()));
         }
         let newest = table.samples.rows.first().into_iter().flat_map(|row| own.iter().map(|at| row[*at].clone()));
@@ -50,13 +61,15 @@ pub async fn working_keys(
     child: &CheckedTable,
     all: &[CheckedTable],
     scope: &Scope<'_>,
+    gaps: &mut Gaps,
 ) -> Result<Vec<ForeignKey>> {
     let mut working = Vec::new();
     for key in &child.relation.foreign_keys {
         let Some(parent) = table_named(all, &key.parent) else { continue };
         if scope.focus.is_on(&child.relation) || scope.focus.is_on(&parent.relation) {
             let outcome = insert_both(session, child, key, parent, scope.schema).await?;
-            working.extend(matches!(outcome, Some((_, Ok(())))).then(|| key.clone()));
+            let works = outcome.and_then(|(_, outcome)| gaps.written(Matters::IfNarrowed, NO_NEW_PAIR, outcome));
+            working.extend(works.map(|()| key.clone()));
         }
     }
     Ok(working)
@@ -70,9 +83,11 @@ pub async fn try_again(
     all: &[CheckedTable],
     now: &Schema,
     pass: CheckPass,
+    gaps: &mut Gaps,
 ) -> Result<Option<Break>> {
     let Some(parent) = table_named(all, &key.parent) else { return Ok(None) };
     let Some((shown, Err(rejection))) = insert_both(session, child, key, parent, now).await? else { return Ok(None) };
+    gaps.unless_for_values(Matters::Always, NO_NEW_PAIR, &rejection);
     let violated = violated_foreign_key(now, &rejection).filter(|(table, violated)| {
         rejection.fault == QueryFault::Reference
             && table.name.table == child.relation.name.table

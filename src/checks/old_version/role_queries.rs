@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 use super::CheckPass;
 use super::breaks::{Break, BreakKind};
 use super::derived_query::{DerivedQuery, TableState};
-use crate::engine::{CheckSession, QueryFault, Rejection, Relation, RelationKind};
-use crate::model::Flavour;
+use super::gaps::{Gaps, Matters};
+use crate::engine::{CheckSession, ErrorKind, QueryFault, Rejection, Relation, RelationKind};
+use crate::model::Family;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct RoleQueries {
@@ -38,6 +39,7 @@ impl RoleQueries {
         state: &TableState<'_>,
         working: &[DerivedQuery],
         has_rows: bool,
+        gaps: &mut Gaps,
     ) -> Result<Option<Self>> {
         let any_row = has_rows.then_some(DerivedQuery::SelectAnyRow);
         let mut candidates: Vec<_> = working.iter().filter(needs_rights_of_its_own).cloned().chain(any_row).collect();
@@ -48,22 +50,38 @@ impl RoleQueries {
         let ways_to_name_it: &[bool] = if state.old.is_on_search_path { &[true, false] } else { &[false] };
         for &is_on_search_path in ways_to_name_it {
             let (relation, mut queries) = (Relation { is_on_search_path, ..state.old.clone() }, Vec::new());
+            let mut unexplained = None;
             for query in &candidates {
                 let Some(script) = (TableState { old: &relation, ..*state }).script(query, session) else { continue };
                 let works = match session.try_as(role, &script.sql).await? {
                     Ok(rows) => *query != DerivedQuery::SelectAnyRow || !rows.is_empty(),
                     // Privileges are checked before the values are.
-                    Err(rejection) => rejection.fault.lies_in_values(),
+                    Err(rejection) if rejection.fault.lies_in_values() => true,
+                    Err(rejection) => {
+                        unexplained = unexplained.or(Some(rejection).filter(|it| it.cause != ErrorKind::Denied));
+                        false
+                    }
                 };
                 queries.extend(works.then(|| query.clone()));
             }
+            if let Some(rejection) = unexplained.filter(|_| !queries.is_empty() || !is_on_search_path) {
+                let what = format!("queries as role {role} fail before the migration too");
+                gaps.unless_for_values(Matters::IfRightsChange, &what, &rejection);
+            }
             if !queries.is_empty() {
                 let own = Self { role: role.to_owned(), relation, queries, filtered_before: Vec::new() };
-                let filtered_before = own.filtered_writes(session, state).await?;
+                let filtered_before = own.filtered_writes(session, state, gaps).await?;
                 return Ok(Some(Self { filtered_before, ..own }));
             }
         }
+        if state.old.roles.iter().any(|it| it == role) && !candidates.is_empty() {
+            gaps.add(Matters::IfRightsChange, format!("no query works as role {role} before the migration either"));
+        }
         Ok(None)
+    }
+
+    fn not_tried(&self) -> String {
+        format!("a query as role {} gave no answer", self.role)
     }
 
     pub fn count(&self) -> usize {
@@ -76,6 +94,7 @@ impl RoleQueries {
         session: &mut dyn CheckSession,
         state: &TableState<'_>,
         pass: CheckPass,
+        gaps: &mut Gaps,
     ) -> Result<Option<Break>> {
         let state = TableState { old: &self.relation, ..*state };
         for query in &self.queries {
@@ -85,16 +104,19 @@ impl RoleQueries {
                 Break::new(BreakKind::Denied, query.action(), &self.relation.name, &[], hidden).for_role(&self.role);
             match session.try_as(&self.role, &script.sql).await? {
                 Ok(rows) if *query == DerivedQuery::SelectAnyRow && rows.is_empty() => {
-                    let has_rows = session.rows(&script.sql).await?.is_ok_and(|rows| !rows.is_empty());
-                    return Ok(has_rows.then_some(Break { query: script.shown, ..found }));
+                    let has_rows = gaps.answer(Matters::Always, &self.not_tried(), session.rows(&script.sql).await?);
+                    if has_rows.is_some_and(|rows| !rows.is_empty()) {
+                        return Ok(Some(Break { query: script.shown, ..found }));
+                    }
                 }
                 Err(rejection) if is_for_rights(&rejection) => {
                     return Ok(Some(found.rejected(script.shown, &rejection, pass.show_values)));
                 }
-                _ => {}
+                Err(rejection) => gaps.unless_for_values(Matters::Always, &self.not_tried(), &rejection),
+                Ok(_) => {}
             }
         }
-        let filtered = self.filtered_writes(session, &state).await?;
+        let filtered = self.filtered_writes(session, &state, gaps).await?;
         Ok(filtered.iter().find(|query| !self.filtered_before.contains(query)).map(|query| {
             let error = "row security leaves out a row that the role can read, with no error";
             let found = Break::new(BreakKind::Denied, query.action(), &self.relation.name, &[], error);
@@ -108,22 +130,29 @@ impl RoleQueries {
         &self,
         session: &mut dyn CheckSession,
         state: &TableState<'_>,
+        gaps: &mut Gaps,
     ) -> Result<Vec<DerivedQuery>> {
         let (state, mut filtered) = (TableState { old: &self.relation, ..*state }, Vec::new());
-        let may_have_policies = state.dialect.0 == Flavour::Postgres && state.now.kind == RelationKind::Table;
+        let may_have_policies = state.dialect.family() == Family::Postgres && state.now.kind == RelationKind::Table;
         let Some(address) = state.address(0).filter(|_| may_have_policies) else { return Ok(filtered) };
         let (find, table) = (state.queries().find(&[address[0].0], &address), state.dialect.table(&state.now.name));
         let table = state.dialect.text(&table);
         let read_under_policies =
             format!("SELECT 1 FROM ({find}) AS own WHERE pg_catalog.row_security_active({table})");
-        if !session.try_as(&self.role, &read_under_policies).await?.is_ok_and(|rows| !rows.is_empty()) {
+        let what = self.not_tried();
+        let mut gives_a_row = |outcome: Result<Vec<_>, Rejection>| match outcome {
+            // The role may be allowed to write and not to read.
+            Err(rejection) if rejection.cause == ErrorKind::Denied => None,
+            outcome => gaps.written(Matters::IfRightsChange, &what, outcome).map(|rows| !rows.is_empty()),
+        };
+        if gives_a_row(session.try_as(&self.role, &read_under_policies).await?) != Some(true) {
             return Ok(filtered);
         }
         for query in self.queries.iter().filter(|it| matches!(it, DerivedQuery::Update(_) | DerivedQuery::Delete(_))) {
             let Some(script) = state.script(query, session) else { continue };
             let write = format!("{} RETURNING 1", script.sql);
-            if session.try_as(&self.role, &write).await?.is_ok_and(|rows| rows.is_empty())
-                && session.try_rolled_back(&write).await?.is_ok_and(|rows| !rows.is_empty())
+            if gives_a_row(session.try_as(&self.role, &write).await?) == Some(false)
+                && gives_a_row(session.try_rolled_back(&write).await?) == Some(true)
             {
                 filtered.push(query.clone());
             }

@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::dates::follows_the_clock;
 use super::focus::Focus;
+use super::gaps::{Gap, GapCause, Gaps, Matters};
 use crate::engine::queries::{Pick, Queries};
-use crate::engine::{CheckSession, DefaultKind, Relation, TypeClass};
+use crate::engine::{CheckSession, DefaultKind, QueryFault, Rejection, Relation, TypeClass};
 use crate::sql::{Cell, Row};
 
 /// The recent rows are the newest tenth of a table, but at least this many, and at most half of it.
@@ -21,6 +23,7 @@ const FEW_VALUES: usize = 16;
 const RARE_VALUES: usize = 8;
 /// No further search of a table begins after this long.
 const TIME_FOR_SEARCHES: Duration = Duration::from_secs(10);
+const UNREAD: &str = "its rows cannot be read, so its constraints were not tried";
 
 #[derive(Default, Clone, Serialize, Deserialize)]
 pub struct SampleRows {
@@ -32,10 +35,10 @@ pub struct SampleRows {
     pub recent_condition: Option<String>,
     /// The column that holds the time of each insert.
     pub clock: Option<usize>,
+    /// The columns whose dates move with it, itself too.
+    pub moving_dates: Vec<usize>,
     /// The columns with a default that recent rows have, or that is no constant.
     pub defaults_in_use: Vec<usize>,
-    /// The search for rows with extreme values ran out of time.
-    pub is_cut_short: bool,
 }
 
 pub async fn choose(
@@ -43,31 +46,42 @@ pub async fn choose(
     relation: &Relation,
     estimate: u64,
     focus: &Focus,
+    gaps: &mut Gaps,
 ) -> Result<SampleRows> {
     let queries = Queries::new(session.dialect(), relation);
     if !focus.is_on(relation) {
         let rows = read(session, relation, &queries.sample(&Pick::Newest(2))).await?;
+        let rows = gaps.answer(Matters::IfNarrowed, UNREAD, rows).unwrap_or_default();
         return Ok(SampleRows { recent: rows.len(), rows, ..SampleRows::default() });
     }
     let (mut age, newest) = (age_column(relation), Pick::Newest(2 * FEWEST_RECENT));
     let mut rows = read(session, relation, &queries.sample_among(&newest, age, "TRUE")).await?;
     // Sorting a large table by a column without an index may take too long.
-    if rows.is_empty() && age.take().is_some() {
+    if rows.as_ref().is_err_and(|it| it.fault == QueryFault::Transient) && age.take().is_some() {
         rows = read(session, relation, &queries.sample(&newest)).await?;
     }
+    let mut rows = gaps.answer(Matters::IfNarrowed, UNREAD, rows).unwrap_or_default();
     let age = age.filter(|_| rows.len() >= TINY_TABLE);
     let older = rows.split_off(if age.is_some() { rows.len() / 2 } else { rows.len() });
     let mut boundary = age.zip(rows.last()).map(|(at, row)| (at, row[at].clone()));
     // An estimate differs a little between two restores, and the boundary must not.
     let tenth = (estimate / 10).checked_ilog2().map_or(0, |bits| 1 << bits).min(MOST_RECENT);
     if let Some((at, value)) = boundary.as_mut().filter(|_| tenth > FEWEST_RECENT as u64) {
-        let found = session.rows(&queries.value_from_top(*at, tenth)).await?.unwrap_or_default();
-        *value = found.into_iter().flatten().next().unwrap_or(value.clone());
+        let found = session.rows(&queries.value_from_top(*at, tenth)).await?;
+        let found = gaps.answer(Matters::IfNarrowed, "its recent rows were not told from the old", found);
+        *value = found.into_iter().flatten().flatten().next().unwrap_or(value.clone());
     }
     let narrowed: Vec<_> =
         (0..relation.columns.len()).filter(|at| focus.narrows(relation, &relation.columns[*at])).collect();
-    let mut search =
-        Search { session, relation, age, narrowed, deadline: Instant::now() + TIME_FOR_SEARCHES, rows: Vec::new() };
+    let mut search = Search {
+        session,
+        gaps,
+        relation,
+        age,
+        narrowed,
+        deadline: Instant::now() + TIME_FOR_SEARCHES,
+        rows: Vec::new(),
+    };
     let recent_condition =
         boundary.filter(|(_, value)| *value != Cell::Null).map(|(at, value)| queries.at_least(at, &value));
     search.add(&rows, recent_condition.as_deref().unwrap_or("TRUE")).await?;
@@ -75,20 +89,21 @@ pub async fn choose(
     if recent_condition.is_some() {
         search.add(&older, "TRUE").await?;
     }
+    let clock = clock_column(relation, &rows);
     Ok(SampleRows {
         recent,
         recent_condition,
-        clock: clock_column(relation, &rows),
+        clock,
+        moving_dates: dates(relation).filter(|at| clock.is_some_and(|it| follows_the_clock(&rows, *at, it))).collect(),
         defaults_in_use: defaults_in_use(relation, &rows),
-        is_cut_short: Instant::now() >= search.deadline,
         rows: search.rows,
     })
 }
 
 /// MySQL keeps zero dates that it would refuse today. Such a row would fail every write, and so hide its table.
-async fn read(session: &mut dyn CheckSession, relation: &Relation, query: &str) -> Result<Vec<Row>> {
-    let mut rows = session.rows(query).await?.unwrap_or_default();
-    for (cell, column) in rows.iter_mut().flat_map(|row| row.iter_mut().zip(&relation.columns)) {
+async fn read(session: &mut dyn CheckSession, relation: &Relation, query: &str) -> Result<Result<Vec<Row>, Rejection>> {
+    let mut rows = session.rows(query).await?;
+    for (cell, column) in rows.iter_mut().flatten().flat_map(|row| row.iter_mut().zip(&relation.columns)) {
         let is_zero = |text: &str| text.get(..10).is_some_and(|date| date.starts_with("0000") || date.contains("-00"));
         if column.class == TypeClass::Date && cell.text().is_some_and(is_zero) {
             *cell = Cell::Text("2001-01-01".into());
@@ -116,9 +131,12 @@ fn age_column(relation: &Relation) -> Option<usize> {
     counter.or_else(key).or_else(time)
 }
 
+pub fn dates(relation: &Relation) -> impl Iterator<Item = usize> {
+    (0..relation.columns.len()).filter(|at| relation.columns[*at].class == TypeClass::Date)
+}
+
 /// Its default is the clock, or else it rises from each of the `newest` rows to the next.
 fn clock_column(relation: &Relation, newest: &[Row]) -> Option<usize> {
-    let times = || (0..relation.columns.len()).filter(|at| relation.columns[*at].class == TypeClass::Date);
     let has_default = |at: &usize| {
         relation.columns[*at].fill == DefaultKind::Default && relation.columns[*at].constant_default.is_none()
     };
@@ -128,7 +146,7 @@ fn clock_column(relation: &Relation, newest: &[Row]) -> Option<usize> {
             values.len() >= TINY_TABLE / 2 && values.is_sorted() && values.first() != values.last()
         })
     };
-    times().find(has_default).or_else(|| times().find(rises))
+    dates(relation).find(has_default).or_else(|| dates(relation).find(rises))
 }
 
 fn defaults_in_use(relation: &Relation, recent: &[Row]) -> Vec<usize> {
@@ -146,6 +164,7 @@ fn defaults_in_use(relation: &Relation, recent: &[Row]) -> Vec<usize> {
 /// Gathers rows that differ in what a new rule may be about.
 struct Search<'a> {
     session: &'a mut dyn CheckSession,
+    gaps: &'a mut Gaps,
     relation: &'a Relation,
     age: Option<usize>,
     narrowed: Vec<usize>,
@@ -185,10 +204,14 @@ impl Search<'_> {
 
     async fn add_found(&mut self, pick: &Pick<'_>, among: &str) -> Result<bool> {
         if Instant::now() >= self.deadline {
+            let reason = "the search for its extreme values ran out of time".into();
+            self.gaps.push(Gap { matters: Matters::IfNarrowed, cause: GapCause::TimedOut, reason });
             return Ok(false);
         }
         let query = Queries::new(self.session.dialect(), self.relation).sample_among(pick, self.age, among);
-        let found = read(self.session, self.relation, &query).await?.pop().filter(|row| !self.rows.contains(row));
+        let found = read(self.session, self.relation, &query).await?;
+        let found = self.gaps.answer(Matters::IfNarrowed, "its extreme values were not found", found);
+        let found = found.and_then(|mut rows| rows.pop()).filter(|row| !self.rows.contains(row));
         let is_new = found.is_some();
         self.rows.extend(found);
         Ok(is_new)

@@ -1,4 +1,5 @@
 use super::affected::Affected;
+use super::controls::Control;
 use super::derived_query::{DerivedQuery, TableState};
 use super::failure_cause::{FailedQuery, Schemas};
 use super::sample_rows::SampleRows;
@@ -51,8 +52,8 @@ fn told(after: &str, query: &DerivedQuery, fault: QueryFault, message: &str) -> 
     let rejection =
         &Rejection { sqlstate, message, unredacted, full_message, cause: ErrorKind::Data, fault, lines_down: 0 };
     let schemas = Schemas { before, now };
-    let failed =
-        FailedQuery { query, rejection, state, schemas, has_real_rows: true, can_reinsert: true, copy_is_taken: true };
+    let (has_real_rows, can_reinsert, copy_is_taken, control) = (true, true, true, Control::Inconclusive);
+    let failed = FailedQuery { query, rejection, state, schemas, has_real_rows, can_reinsert, copy_is_taken, control };
     let (kind, names) = failed.kind_and_names();
     match failed.is_evidently_the_migrations_doing() {
         Some(false) => "excused".into(),
@@ -63,7 +64,7 @@ fn told(after: &str, query: &DerivedQuery, fault: QueryFault, message: &str) -> 
 
 #[test]
 fn a_failure_is_held_against_the_migration_unless_the_query_itself_explains_it() {
-    use DerivedQuery::{DeleteParent, Insert, Reinsert, Select, Update};
+    use DerivedQuery::{DeleteParent, Insert, Reinsert, Select, Update, UpdateTwice};
     use QueryFault::{Duplicate, Reference, Required, Rule, Shape};
     let (checked, renamed) = ("t#1: id, a int required, b, check fresh b > 0", "t#1: id, z int required, b");
     let child = |key| format!("t#1: id, a int required, b; c#2: id, t_id, extra, key {key} t refuse");
@@ -79,6 +80,9 @@ fn a_failure_is_held_against_the_migration_unless_the_query_itself_explains_it()
         (checked, Insert(0), Duplicate, "violates 'fresh'", "excused"),
         (checked, Reinsert(vec![0]), Duplicate, "violates 'fresh'", r#"Rejected ["fresh"] if the rows remain"#),
         (checked, Reinsert(vec![0]), Duplicate, "violates 'pk'", "excused"),
+        // An exclusion constraint forbids two equal rows, and a trigger's table two equal versions of one.
+        (checked, UpdateTwice(1), Duplicate, "violates 'fresh'", "excused"),
+        (checked, UpdateTwice(1), Duplicate, "violates 'history_pkey'", "Rejected []"),
         (&child("known t_id"), DeleteParent(Vec::new()), Reference, "violates 'known'", "ForeignKey []"),
         (&child("on_new extra"), DeleteParent(Vec::new()), Reference, "violates 'on_new'", "ForeignKey []"),
         (&child("on_old id"), DeleteParent(Vec::new()), Reference, "violates 'on_old'", "excused"),

@@ -10,13 +10,12 @@ use mysql_async::consts::ColumnType;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::connection::Connection;
-use super::role_login;
-use super::schema;
+use super::{logins, role_login, schema};
 use crate::engine::queries::call_with;
 use crate::engine::{
     CheckSession, Client, Endpoint, Extent, Mode, QueryFault, Rejection, Routine, RowTaker, Schema, SessionId,
 };
-use crate::engine::{Counter, ErrorKind};
+use crate::engine::{Counter, ErrorKind, RefusingSetting, Role};
 use crate::model::TableName;
 use crate::sql::mysql::literal;
 use crate::sql::{Cell, Dialect, Row};
@@ -175,9 +174,21 @@ impl CheckSession for MysqlClient {
         }
     }
 
-    async fn counter(&mut self, table: &TableName, _: &str) -> Result<Option<Counter>> {
+    async fn logins(&mut self) -> Result<Option<Vec<Role>>> {
+        logins::read(&mut self.connection).await
+    }
+
+    async fn refusing_settings(&mut self) -> Result<Vec<RefusingSetting>> {
+        logins::refusing_settings(&mut self.connection).await
+    }
+
+    fn rows_written(&self) -> Option<&'static str> {
+        None
+    }
+
+    async fn counter(&mut self, table: &TableName, _: &str) -> Result<Result<Option<Counter>, Rejection>> {
         let next = schema::auto_increments(self, Some(table)).await?.pop();
-        Ok(next.map(|(_, next)| Counter { sequence: None, next, step: 1, last_possible: u64::MAX.into() }))
+        Ok(Ok(next.map(|(_, next)| Counter { sequence: None, next, step: 1, last_possible: u64::MAX.into() })))
     }
 
     async fn counter_resets(&mut self) -> Result<Vec<String>> {

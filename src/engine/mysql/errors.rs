@@ -15,6 +15,7 @@ pub fn rejection(error: &ServerError, is_mariadb: bool, redactor: &Redactor) -> 
         1213 | 3058 => ErrorKind::Deadlock,
         1205 | 3572 => ErrorKind::LockTimeout,
         1317 => ErrorKind::Cancelled,
+        1044 | 1142 | 1143 | 1227 | 1370 => ErrorKind::Denied,
         1021 | 1037 | 1038 | 1040 | 1041 | 1114 | 1135 | 1203 | 1206 | 1878 | 3675 => ErrorKind::Resources,
         // InnoDB has only this generic error for a file that it cannot extend.
         1030 if message.contains("error 168") => ErrorKind::Resources,

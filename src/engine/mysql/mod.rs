@@ -6,6 +6,7 @@ mod connection;
 mod errors;
 mod history;
 mod lock_report;
+mod logins;
 mod long_transaction;
 mod migration_session;
 mod monitor;

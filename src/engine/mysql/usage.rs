@@ -117,8 +117,12 @@ impl UsageReader for MysqlUsageReader {
         Ok(files.map(|files| DiskUse { data: files.values().map(|file| file.bytes).sum(), temporary: 0 }))
     }
 
-    /// Sort files are deleted as they are opened, and no view shows them.
     fn sees_work_in_progress(&self) -> bool {
+        false
+    }
+
+    /// Sort files are deleted as they are opened, and no view shows them.
+    fn sees_temporary_files(&self) -> bool {
         false
     }
 

@@ -7,15 +7,21 @@ use anyhow::Result;
 use async_trait::async_trait;
 
 use super::connection::Connection;
-use crate::engine::Counter;
+use super::logins;
 use crate::engine::queries::call_with;
 use crate::engine::{
     CheckSession, Client, Endpoint, Extent, Mode, Parameter, Rejection, Routine, RowTaker, Schema, SessionId,
 };
+use crate::engine::{Counter, RefusingSetting, Role, unless_denied};
 use crate::model::{Flavour, TableName};
 use crate::sql::{Cell, Dialect, Row};
 
 const LIMIT: &str = "SET statement_timeout = '10s'";
+
+/// Any table counts, since a trigger or a rule may send a row to another.
+const ROWS_WRITTEN: &str = "
+    SELECT sum(pg_stat_get_xact_tuples_inserted(oid) + pg_stat_get_xact_tuples_updated(oid))
+    FROM pg_catalog.pg_class WHERE relkind = 'r' AND oid >= 16384 HAVING current_setting('track_counts')::bool";
 
 pub struct PostgresClient {
     connection: Connection,
@@ -32,7 +38,7 @@ impl PostgresClient {
     pub async fn for_checks(endpoint: &Endpoint) -> Result<Self> {
         let mut client = Self::open(endpoint, "checks", LIMIT).await?;
         client.may_skip_triggers =
-            client.try_rolled_back("SET LOCAL session_replication_role = replica").await?.is_ok();
+            unless_denied(client.try_rolled_back("SET LOCAL session_replication_role = replica").await?)?.is_some();
         Ok(client)
     }
 
@@ -109,7 +115,19 @@ impl CheckSession for PostgresClient {
         Ok(outcome.map(drop))
     }
 
-    async fn counter(&mut self, table: &TableName, column: &str) -> Result<Option<Counter>> {
+    async fn logins(&mut self) -> Result<Option<Vec<Role>>> {
+        logins::read(self).await.map(Some)
+    }
+
+    async fn refusing_settings(&mut self) -> Result<Vec<RefusingSetting>> {
+        logins::refusing_settings(self).await
+    }
+
+    fn rows_written(&self) -> Option<&'static str> {
+        Some(ROWS_WRITTEN)
+    }
+
+    async fn counter(&mut self, table: &TableName, column: &str) -> Result<Result<Option<Counter>, Rejection>> {
         let (table, column) = (self.dialect().text(&self.dialect().table(table)), self.dialect().text(column));
         let find = format!(
             r"SELECT seqrelid::regclass::text, format('%s.%s', n.nspname, c.relname), seqincrement,
@@ -124,12 +142,15 @@ impl CheckSession for PostgresClient {
                   SELECT refobjid FROM pg_depend JOIN pg_attrdef d ON classid = 'pg_attrdef'::regclass AND objid = d.oid
                   WHERE (adrelid, adnum) = (attrelid, attnum) AND pg_get_expr(adbin, adrelid) ~ '^nextval\([^()]*\)$')"
         );
-        let found = self.rows(&find).await?.unwrap_or_default();
-        let Some([quoted, name, step, last_possible]) = found.first().map(Vec::as_slice) else { return Ok(None) };
+        let found = match self.rows(&find).await? {
+            Ok(found) => found,
+            Err(rejection) => return Ok(Err(rejection)),
+        };
+        let Some([quoted, name, step, last_possible]) = found.first().map(Vec::as_slice) else { return Ok(Ok(None)) };
         let read = format!("SELECT last_value, is_called::int FROM {}", quoted.text().unwrap_or_default());
-        let state = self.rows(&read).await?.unwrap_or_default();
         let number = |cell: &Cell| cell.text()?.parse::<i128>().ok();
-        Ok(state.first().and_then(|state| {
+        Ok(self.rows(&read).await?.map(|rows| {
+            let state = rows.first()?;
             Some(Counter {
                 sequence: name.text().map(str::to_owned),
                 next: number(state.first()?)? + number(state.get(1)?)? * number(step)?,
@@ -143,11 +164,13 @@ impl CheckSession for PostgresClient {
         let reads = r"
             SELECT format('SELECT format(%L, last_value, is_called::text) FROM %s',
                           format('SELECT pg_catalog.setval(%s, %%s, %%s)', seqrelid::oid), seqrelid::regclass)
-            FROM pg_catalog.pg_sequence WHERE has_sequence_privilege(seqrelid, 'SELECT')";
+            FROM pg_catalog.pg_sequence JOIN pg_catalog.pg_class c ON c.oid = seqrelid
+            WHERE relpersistence <> 't' AND has_schema_privilege(relnamespace, 'USAGE')
+              AND has_sequence_privilege(seqrelid, 'SELECT')";
         let texts =
             |rows: Vec<Row>| rows.iter().filter_map(|row| Some(row.first()?.text()?.to_owned())).collect::<Vec<_>>();
-        let reads = texts(self.rows(reads).await?.unwrap_or_default());
-        Ok(texts(self.rows(&reads.join("; ")).await?.unwrap_or_default()))
+        let reads = texts(self.rows(reads).await??);
+        Ok(texts(self.rows(&reads.join("; ")).await??))
     }
 
     fn without_triggers(&self, delete: &str) -> String {

@@ -182,6 +182,7 @@ fn rejection(error: &DbError, sql: &str, redactor: &Redactor) -> Rejection {
         ("40P01", _) => ErrorKind::Deadlock,
         ("57014", _) => ErrorKind::Cancelled,
         ("55P03", _) => ErrorKind::LockTimeout,
+        ("42501", _) => ErrorKind::Denied,
         (_, "22" | "23") => ErrorKind::Data,
         // The lock table's size is a setting, which production has too.
         ("53200", _) if error.hint().is_some() => ErrorKind::Other,

@@ -5,6 +5,7 @@ mod client;
 mod connection;
 pub mod cut_off;
 mod history;
+mod logins;
 mod long_transaction;
 mod migration_session;
 mod monitor;

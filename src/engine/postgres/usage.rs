@@ -99,6 +99,10 @@ impl UsageReader for PostgresUsageReader {
         true
     }
 
+    fn sees_temporary_files(&self) -> bool {
+        self.temporary_files.is_some()
+    }
+
     async fn object_sizes(&mut self) -> Result<Option<ObjectSizes>> {
         let read = |message: &SimpleQueryMessage| {
             let SimpleQueryMessage::Row(row) = message else { return None };

@@ -67,7 +67,8 @@ impl Counters {
         self.read_disk(None).await?;
         self.disk_moved = 0;
         let in_files = self.sizes.iter().flatten().filter(|(_, size)| size.file.is_some());
-        let (bytes, is_peak_unseen) = (in_files.map(|(_, size)| size.bytes).sum(), !self.sees_work_in_progress());
+        let bytes = in_files.map(|(_, size)| size.bytes).sum();
+        let is_peak_unseen = self.folder.is_none() && !self.server.sees_temporary_files();
         self.ledger.with(|it| (it.costs.database_bytes, it.costs.is_peak_unseen) = (bytes, is_peak_unseen));
         Ok(())
     }
@@ -139,6 +140,7 @@ impl Counters {
     /// Gives the bytes that were written since the last reading.
     async fn read_log(&mut self, place: Option<StatementId>) -> Result<u64> {
         let bytes = self.server.log_bytes().await?;
+        self.ledger.with(|ledger| ledger.costs.has_missed_log |= bytes.is_none());
         Ok(bytes.map_or(0, |bytes| self.ledger.with(|ledger| ledger.count_log(place, bytes))))
     }
 
@@ -152,6 +154,7 @@ impl Counters {
         if self.data_bytes > 0 || self.folder.is_none() {
             self.disk_reading_takes = self.disk_reading_takes.into_iter().chain([began.elapsed()]).min();
         }
+        self.ledger.with(|ledger| ledger.costs.has_missed_disk |= used.is_none());
         if let Some(used) = used {
             self.disk_moved += std::mem::replace(&mut self.data_bytes, used.data).abs_diff(used.data);
             self.ledger.with(|ledger| ledger.count_disk(place, used));

@@ -21,8 +21,11 @@ pub struct Costs {
     pub peak_disk_bytes: Option<u64>,
     /// The tables and indexes at the start.
     pub database_bytes: u64,
-    /// The disk was read only between migrations.
+    /// The disk was read only between migrations, or without its temporary files.
     pub is_peak_unseen: bool,
+    /// The server refused a reading, so the figure may be too low.
+    pub has_missed_log: bool,
+    pub has_missed_disk: bool,
     pub has_replica: bool,
     /// The replica was still behind when the gate stopped waiting for it.
     pub is_lag_cut_short: bool,
@@ -112,6 +115,11 @@ impl Ledger {
             let builds = ["ALTER", "CREATE", "OPTIMIZE"].iter().any(|verb| statement.starts_with(verb));
             self.running = Some(Running { place, since: at, changes_rows: changes_rows(statement), builds });
         }
+    }
+
+    /// A command may come and go unseen, on a connection that goes past the proxy. Its cost counts all the same.
+    pub fn command_starts(&mut self) {
+        self.latest.get_or_insert_default();
     }
 
     /// Gives how long it ran.

@@ -5,7 +5,7 @@ mod ledger;
 mod replica_lag;
 
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use async_trait::async_trait;
@@ -17,10 +17,11 @@ use self::ledger::Ledger;
 pub use self::ledger::{Costs, Usage};
 use self::replica_lag::ReplicaLag;
 use super::runner::RunnerMessage;
-use super::{Checkpoint, CommitPoint, Rehearsal, Rules};
+use super::{Checkpoint, CommitPoint, Rehearsal, Rules, StatementId};
 use crate::engine::Endpoint;
 use crate::migrations::Plan;
 use crate::sandbox::DataFolder;
+use crate::sql::Statement;
 
 /// A statement that took this long gets a reading of its own as it ends.
 const WORTH_A_READING: Duration = Duration::from_millis(20);
@@ -89,6 +90,14 @@ impl CostMeter {
     /// All the log up to now is none of the migration's.
     pub async fn resume(&self) {
         self.ask(Request::Resume).await;
+        if self.plan.command.is_some() {
+            self.ledger.with(Ledger::command_starts);
+        }
+    }
+
+    /// The server shows a statement that the proxy has not seen. It counts as running until another one is shown.
+    pub fn sampled(&self, place: StatementId, statement: &Statement, at: Instant) {
+        self.ledger.with(|ledger| ledger.started(place, statement, at));
     }
 
     /// A reader that has failed gives no answer. Its error comes out in `finish`.

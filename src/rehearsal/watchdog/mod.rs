@@ -81,7 +81,10 @@ impl<'a> Watchdog<'a> {
         let (mut monitor, mut catalog_reader, pool) =
             tokio::try_join!(engine.monitor(), engine.catalog_reader(), Pool::open(engine.as_ref()))?;
         let tables = application_tables(catalog_reader.tables().await.context("cannot read the catalog")?, plan);
-        let empty: HashSet<_> = catalog_reader.empty(&tables).await?.into_iter().collect();
+        let empty: HashSet<_> = match rehearsal.workload_sessions.empty_before.get() {
+            Some(empty) => empty.clone(),
+            None => catalog_reader.empty(&tables).await?.into_iter().collect(),
+        };
         // A schema-only dump often comes with its history, and PostGIS fills a table of its own.
         let is_bookkeeping = |name: &str| plan.is_history(name) || ["migrations", "spatial_ref_sys"].contains(&name);
         let has_no_rows = tables

@@ -110,6 +110,7 @@ impl Watchdog<'_> {
         // All that is known of them is that they are the latest.
         self.held_locks.forget_recent();
         for (place, statement) in statements {
+            self.runner.inbox.meter.sampled(place, &statement, now);
             self.statement_started(place, Some(statement), now);
         }
         // Nothing says when their transaction ends, or how many rows they inserted.

@@ -111,7 +111,7 @@ pub(super) fn blamed(
         BreakKind::Empty => &["truncate", "delete", "rename", "create"],
         BreakKind::ForeignKey => &["references", "rename"],
         BreakKind::Counter | BreakKind::CounterRange => &["identity", "restart", "setval", "type", "modify", "insert"],
-        BreakKind::Rejected | BreakKind::OldRowsOnly | BreakKind::RemovedValue => {
+        BreakKind::Rejected | BreakKind::NulledByTrigger | BreakKind::OldRowsOnly | BreakKind::RemovedValue => {
             &["check", "trigger", "constraint", "unique", "type", "modify", "not null", "partition"]
         }
         BreakKind::Gone => &["drop", "rename", "change", "set schema", "replace view"],
@@ -147,7 +147,7 @@ fn label(kind: BreakKind, names: &str) -> String {
         BreakKind::KeyGone => format!("takes the unique key {names} away"),
         BreakKind::FullTextIndexGone => format!("takes the full-text index {names} away"),
         BreakKind::Required => format!("makes {names} required"),
-        BreakKind::Rejected => "rejects what the running version sends".into(),
+        BreakKind::Rejected | BreakKind::NulledByTrigger => "rejects what the running version sends".into(),
         _ => "the likeliest cause".into(),
     }
 }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::{Finding, FindingId, Severity};
+use crate::model::{Family, Finding, FindingId, Severity};
 use crate::sql::Dialect;
 use crate::sql::logins::{LoginChange, LoginLoss, login_changes};
 use crate::verdict::{Evidence, finding};
@@ -12,20 +12,24 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let Some(clone) = evidence.clone.filter(|_| evidence.results.is_complete) else { return Vec::new() };
     let dialect = Dialect(clone.server.flavour);
     let old_version = &evidence.results.old_version;
-    let in_snapshot = |role: &String| old_version.snapshot_roles.iter().find(|it| it.name == *role);
+    // Where the logins cannot be read, any may be in use.
+    let may_be_in_use = |role: &String, must_inherit: bool| {
+        let logins = old_version.logins.as_ref();
+        logins.is_none_or(|all| all.iter().any(|it| it.name == *role && (it.inherits || !must_inherit)))
+    };
     let (mut new_roles, mut new_memberships, mut losses) = (Vec::new(), Vec::new(), BTreeMap::new());
     for (place, statement) in evidence.statements_sent() {
         for (role, change) in login_changes(statement) {
             match change {
                 LoginChange::Created => {
-                    match (losses.remove(&(role.clone(), LoginLoss::Removed)), in_snapshot(&role)) {
-                        (None, Some(_)) => {}
+                    match (losses.remove(&(role.clone(), LoginLoss::Removed)), may_be_in_use(&role, false)) {
+                        (None, true) => {}
                         // The name is back, but it is another role's.
-                        (Some(removed_at), Some(_)) => {
+                        (Some(removed_at), true) => {
                             losses.insert((role.clone(), LoginLoss::Password), removed_at);
                             new_roles.push(role);
                         }
-                        (_, None) => new_roles.push(role),
+                        (_, false) => new_roles.push(role),
                     }
                 }
                 LoginChange::Undoes(loss) => {
@@ -43,11 +47,11 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
             }
         }
     }
-    losses.retain(|(role, loss), _| *loss != LoginLoss::Inheritance || in_snapshot(role).is_some_and(|it| it.inherits));
+    losses.retain(|(role, loss), _| *loss != LoginLoss::Inheritance || may_be_in_use(role, true));
     let checked_roles = &old_version.roles;
     let is_told_otherwise = |role: &String, loss: &LoginLoss| match loss {
         LoginLoss::Removed => checked_roles.contains(role),
-        LoginLoss::ConnectionLimit if dialect.either(checked_roles.contains(role), false) => true,
+        LoginLoss::ConnectionLimit if dialect.family() == Family::Postgres && checked_roles.contains(role) => true,
         _ => losses.contains_key(&(role.clone(), LoginLoss::Removed)),
     };
     let found =

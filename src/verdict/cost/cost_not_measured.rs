@@ -5,16 +5,18 @@ use crate::verdict::{Evidence, finding};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let (costs, limits) = (&evidence.seen.costs, &evidence.rules.limits);
-    let no_log = match evidence.is_postgres() {
-        true => "the clone does not show its WAL",
-        false => "the clone's binary log is off, or its user lacks REPLICATION CLIENT",
+    let no_log = match costs.log_bytes {
+        Some(_) => costs.has_missed_log.then_some("the server refused a reading of its log"),
+        None if evidence.is_postgres() => Some("the clone does not show its WAL"),
+        None => Some("the clone's binary log is off, or its user lacks REPLICATION CLIENT"),
     };
     let no_disk = match costs.peak_disk_bytes {
         None => Some("the clone does not show the size of its files"),
-        Some(_) => costs.is_peak_unseen.then_some("an external clone's copies and temporary files are not seen"),
+        Some(_) if costs.has_missed_disk => Some("the server refused a reading of its files"),
+        Some(_) => costs.is_peak_unseen.then_some("an external clone's temporary files are not seen"),
     };
     let gaps = [
-        ("log", limits.log.and(costs.log_bytes.is_none().then_some(no_log))),
+        ("log", limits.log.and(no_log)),
         ("disk", limits.disk.and(no_disk)),
         ("replica_lag", limits.replica_lag.and((!costs.has_replica).then_some("an external clone gets no replica"))),
     ];

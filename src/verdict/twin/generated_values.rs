@@ -137,8 +137,9 @@ fn breaks_for_values(evidence: &Evidence, finding: &Finding) -> bool {
     };
     match own.peek() {
         Some(_) => own.all(|it| {
-            matches!(it.kind, BreakKind::Rejected | BreakKind::RoutineFails)
-                && is_for_value(it.sqlstate.as_deref(), &it.error)
+            it.kind == BreakKind::NulledByTrigger
+                || (matches!(it.kind, BreakKind::Rejected | BreakKind::RoutineFails)
+                    && is_for_value(it.sqlstate.as_deref(), &it.error))
         }),
         // One of the application's own queries.
         None => is_for_value(finding.sqlstate.as_deref(), &finding.message),

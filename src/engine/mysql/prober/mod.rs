@@ -117,6 +117,7 @@ impl MysqlProber {
                 return self.rows(&format!("BEGIN; {lock}; ROLLBACK")).await.map(drop);
             }
             Some(ProbeTarget(TargetKind::Row(condition) | TargetKind::ReferencedRow(condition))) => condition.clone(),
+            Some(ProbeTarget(TargetKind::NextId(_))) => return Ok(()),
             None if shape.rolls_back && !has_waited() => self.any_row(table, &shape).await?,
             None => "FALSE".into(),
         };

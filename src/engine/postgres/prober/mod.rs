@@ -3,6 +3,7 @@
 //! Rows are addressed by `ctid`, so a table needs no key and no value leaves the server. Queries are never prepared:
 //! planning is what locks a table's indexes.
 
+mod next_id;
 mod search;
 mod triggers;
 
@@ -15,7 +16,8 @@ use super::catalog::{Shape, Shapes};
 use super::connection::{Connection, first_value};
 use super::usage::OwnWal;
 use crate::engine::{
-    ONE_WAIT, ObjectId, ProbeOutcome, ProbeTarget, Prober, ScanRange, SearchResult, SessionId, TableKind, TargetKind,
+    NewId, ONE_WAIT, ObjectId, ProbeOutcome, ProbeTarget, Prober, Rejection, ScanRange, SearchResult, SessionId,
+    TableKind, TargetKind,
 };
 use crate::model::Access;
 
@@ -31,15 +33,19 @@ impl PostgresProber {
     }
 
     /// Runs statements in a transaction that rolls back, and gives the first value of each row.
-    async fn try_rolled_back(&self, statements: &str) -> Result<ProbeOutcome<Vec<String>>> {
+    async fn rolled_back(&self, statements: &str) -> Result<Result<Vec<String>, Rejection>> {
         let sql = format!("/* migration-gate */ BEGIN; {statements}; ROLLBACK");
         let rejection = match self.connection.judged(self.connection.simple_query(&sql).await, "")? {
-            Ok(messages) => return Ok(ProbeOutcome::Done(messages.iter().filter_map(first_value).collect())),
+            Ok(messages) => return Ok(Ok(messages.iter().filter_map(first_value).collect())),
             Err(rejection) => rejection,
         };
         // A cancel that comes late hits this instead.
         while self.connection.run("ROLLBACK").await?.is_err() {}
-        Ok(rejection.into())
+        Ok(Err(rejection))
+    }
+
+    async fn try_rolled_back(&self, statements: &str) -> Result<ProbeOutcome<Vec<String>>> {
+        Ok(self.rolled_back(statements).await?.map_or_else(Into::into, ProbeOutcome::Done))
     }
 
     /// What goes before a write, so that it tells how much WAL it wrote. Version 13 brought that.
@@ -53,7 +59,11 @@ impl PostgresProber {
 
     /// Runs a write that has `explain` before it, and keeps its WAL out of the migration's cost.
     async fn try_write(&self, statements: &str) -> Result<ProbeOutcome<()>> {
-        Ok(self.try_rolled_back(statements).await?.map(|plan| self.own_wal.add(wal_bytes(&plan).unwrap_or(0))))
+        Ok(self.try_rolled_back(statements).await?.map(|plan| self.count_wal(&plan)))
+    }
+
+    fn count_wal(&self, plan: &[String]) {
+        self.own_wal.add(wal_bytes(plan).unwrap_or(0));
     }
 }
 
@@ -114,6 +124,12 @@ impl Prober for PostgresProber {
                 let lock = format!("SELECT FROM ONLY {} WHERE {condition} FOR UPDATE", shape.name);
                 return Ok(self.try_rolled_back(&lock).await?.map(drop));
             }
+            Some(ProbeTarget(TargetKind::NextId(insert))) => {
+                let sent =
+                    self.try_write(&format!("{}; {}{insert}", next_id::WITHOUT_TRIGGERS, self.explain())).await?;
+                // A copy may well break another key, which is checked after the wait.
+                return Ok(if let ProbeOutcome::Refused(_) = sent { ProbeOutcome::Done(()) } else { sent });
+            }
             Some(ProbeTarget(TargetKind::Row(condition))) => condition.clone(),
             _ => format!("ctid = '({},1)'", fastrand::u32(..shape.pages.max(1))),
         };
@@ -130,7 +146,14 @@ impl Prober for PostgresProber {
     async fn search(&mut self, table: &ObjectId, range: &ScanRange) -> Result<ProbeOutcome<SearchResult>> {
         let Some(shape) = self.shapes.get(table) else { return Ok(ProbeOutcome::Refused("it is gone".into())) };
         match range {
-            ScanRange::Likely { filters, .. } => self.search_likely(&shape, filters).await.map(ProbeOutcome::Done),
+            ScanRange::Likely { filters, new_id } => {
+                let mut found = self.search_likely(&shape, filters).await?;
+                let may_get_rows = *new_id == NewId::Zero && found.row.is_none();
+                for sequence in shape.sequences.iter().filter(|_| may_get_rows) {
+                    found.gaps.extend(self.uncommitted_next_id(table, &shape, *sequence).await?);
+                }
+                Ok(ProbeOutcome::Done(found))
+            }
             ScanRange::After(page) => {
                 self.search_pages(table, &shape, page.as_ref().and_then(|page| page.parse().ok()).unwrap_or(0)).await
             }
