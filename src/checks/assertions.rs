@@ -83,7 +83,7 @@ async fn ask(session: &mut dyn CheckSession, query: &str) -> Result<Result<Answe
             (answer.columns, answer.first) = (columns.to_vec(), row);
         }
     };
-    session.run(session.dialect().either("BEGIN READ ONLY", "START TRANSACTION READ ONLY")).await??;
+    session.run("START TRANSACTION READ ONLY").await??;
     let outcome = session.each_row(query, &mut take).await?;
     session.run("ROLLBACK").await??;
     Ok(outcome.map(|_| answer))

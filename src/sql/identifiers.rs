@@ -27,6 +27,10 @@ impl Identifiers {
         Self(statements.into_iter().flat_map(of_one).collect())
     }
 
+    pub fn add(&mut self, more: Self) {
+        self.0.extend(more.0);
+    }
+
     /// A name that needs quotes is looked for word by word.
     pub fn contains(&self, name: &str) -> bool {
         words(name).all(|word| self.0.contains(&word))

@@ -17,8 +17,7 @@ fn no_role_is_left_out_of_a_change_to_its_rights() {
     let run = |sql: &str| Project::on(POSTGRES).shared_snapshot(&snapshot).migration("1.sql", sql).run(&[]);
     run("REVOKE ALL ON notes FROM r79").exits(1).says("reads of public.notes as role r79 fail");
     run("DO $$ BEGIN EXECUTE 'REVOKE ALL ON notes FROM r' || 79; END $$").exits(1).says("as role r79 fail");
-    let policy =
-        "ALTER TABLE notes ENABLE ROW LEVEL SECURITY; CREATE POLICY most ON notes USING (current_user < 'r78')";
+    let policy = "ALTER TABLE notes ENABLE ROW LEVEL SECURITY; CREATE POLICY most ON notes USING (current_user::text < 'r' || 78)";
     run(policy).exits(0).finds(&["not-checked"]).says("tried as 64 of its 70 roles");
 }
 

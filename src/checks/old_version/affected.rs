@@ -3,37 +3,16 @@
 
 use std::collections::HashSet;
 
-use super::focus::{Focus, add_users};
+use super::code::{add_users, operations_in};
+use super::focus::{Focus, may_move_a_counter, writes_the_catalog};
 use crate::checks::requests::Writes;
 use crate::checks::transition::Transition;
 use crate::engine::{Relation, Schema};
-use crate::sql::{Dialect, Effect, Statement, Words};
+use crate::sql::operation::{Alteration, Grant, ObjectKind, Scope};
+use crate::sql::{Dialect, Operation, Statement};
 
 /// Set to anything, it has every object tried, which is how the tests show that no verdict is lost.
 const TRY_ALL_VARIABLE: &str = "MIGRATION_GATE_TRY_ALL";
-
-/// The beginnings of the statements that change the objects which they name, and nothing else.
-const ON_TABLES: &[&str] = &[
-    "ALTER TABLE",
-    "ALTER INDEX",
-    "CREATE TABLE",
-    "CREATE INDEX",
-    "CREATE UNIQUE INDEX",
-    "CREATE FULLTEXT INDEX",
-    "DROP INDEX",
-    "DROP TABLE",
-    "RENAME TABLE",
-    "COMMENT",
-    "TRUNCATE",
-    "ANALYZE",
-    "VACUUM",
-    "LOCK",
-    "UNLOCK",
-    "SELECT",
-    "DO SLEEP",
-];
-/// With one of these, a statement of any kind may reach beyond the tables that it names.
-const BEYOND_TABLES: &[&str] = &["global", "persist", "setval", "cascade drop", "update pg_catalog", "update mysql"];
 
 pub enum Affected {
     All,
@@ -44,18 +23,66 @@ pub enum Affected {
 /// Whether all that the statements can do shows in the catalog's rows on tables, or in the tables' own rows. Grants,
 /// settings, types and code do not.
 pub fn stay_on_tables(statements: &[&Statement], schema: &Schema) -> bool {
-    let stays = |statement: &&Statement| {
-        let is_on_rows = !matches!(statement.effect, Effect::StandsAlone | Effect::Other);
-        let words = Words::of([*statement]);
-        let writes_catalog = !statement.filters.is_empty() && statement.mentions.iter().any(|it| it.starts_with("pg_"));
-        (is_on_rows || ON_TABLES.iter().any(|start| statement.keywords.starts_with(start)))
-            && !words.have_any(BEYOND_TABLES)
-            && !writes_catalog
+    let stays = |operation: &Operation| match operation {
+        Operation::AlterTable(_) => !operation.table_changes().any(|it| {
+            matches!(
+                it,
+                Alteration::DropColumn { cascades: true, .. } | Alteration::DropConstraint { cascades: true, .. }
+            )
+        }),
+        Operation::Alter(alter) => alter.kind == ObjectKind::Index,
+        Operation::Drop(drop) => matches!(drop.kind, ObjectKind::Table | ObjectKind::Index) && !drop.cascades,
+        Operation::Set(setting) => setting.scope != Scope::Global,
+        Operation::CallFunction(function) => {
+            !may_move_a_counter(operation) && !schema.routines.iter().any(|it| function.is(&it.name.table))
+        }
+        Operation::Insert(_) | Operation::Update(_) | Operation::Delete(_) | Operation::Merge(_) => {
+            !writes_the_catalog(operation)
+        }
+        Operation::Create(_)
+        | Operation::Grant(_)
+        | Operation::Block
+        | Operation::CallProcedure(_)
+        | Operation::Prepare { .. }
+        | Operation::Execute(_)
+        | Operation::Other
+        | Operation::Unknown => false,
+        Operation::CreateTable(_)
+        | Operation::CreateIndex(_)
+        | Operation::RenameTables(_)
+        | Operation::Comment
+        | Operation::Maintain(_)
+        | Operation::Truncate { .. }
+        | Operation::Select
+        | Operation::LockRows(_)
+        | Operation::LockTables(_)
+        | Operation::UnlockTables
+        | Operation::Begin
+        | Operation::Commit
+        | Operation::Rollback
+        | Operation::Savepoint => true,
     };
-    let words = Words::of(statements.iter().copied());
-    std::env::var_os(TRY_ALL_VARIABLE).is_none()
-        && statements.iter().all(stays)
-        && !schema.routines.iter().any(|routine| words.have(&routine.name.table))
+    std::env::var_os(TRY_ALL_VARIABLE).is_none() && statements.iter().flat_map(|it| it.operations()).all(stays)
+}
+
+/// After any other, an old name may lead to a view or to another server, and the queries must know that first.
+pub fn keep_names(statements: &[&Statement], schema: &Schema) -> bool {
+    let moves_a_name = |change: &Alteration| match change {
+        Alteration::SetOptions(options) => options.iter().any(|(name, _)| name == "engine"),
+        _ => matches!(
+            change,
+            Alteration::Rename(_)
+                | Alteration::RenameColumn { .. }
+                | Alteration::SetSchema(_)
+                | Alteration::AttachPartition(_)
+        ),
+    };
+    let keeps = |operation: &Operation| match operation {
+        Operation::RenameTables(_) => false,
+        Operation::CreateTable(table) => !schema.relations.keys().any(|name| table.table.is(&name.table)),
+        _ => !operation.table_changes().any(moves_a_name),
+    };
+    stay_on_tables(statements, schema) && statements.iter().flat_map(|it| it.operations()).all(keeps)
 }
 
 impl Affected {
@@ -67,20 +94,27 @@ impl Affected {
     }
 
     /// By the text alone, for the states in between, of which no catalog is read.
-    pub fn by_text(statements: &[&Statement], schema: &Schema) -> Self {
-        let focus = Focus::on(statements, schema);
-        Self::around(schema.relations.values().filter(|it| focus.is_on(it)).collect(), Vec::new(), schema)
+    pub fn by_text(statements: &[&Statement], schema: &Schema, dialect: Dialect) -> Self {
+        let focus = Focus::on(dialect, statements, schema);
+        Self::around(schema.relations.values().filter(|it| focus.is_on(it)).collect(), Vec::new(), schema, dialect)
     }
 
     /// By the text, by the catalog's differences, and by the tables that were written.
     pub fn at_the_end(statements: &[&Statement], transition: Transition, dialect: Dialect) -> Self {
         let Transition { before, after: now, requests, .. } = transition;
         // An event trigger may take rights away at any change of the schema.
-        let may_revoke = before.routine_bodies.values().any(|body| Words::in_text(body).have("revoke"));
-        if !stay_on_tables(statements, before) || may_revoke || before.routine_bodies != now.routine_bodies {
+        let may_revoke = |body: &String| {
+            let revokes =
+                |it: &Operation| matches!(it, Operation::Grant(Grant { is_revoke: true, .. }) | Operation::Unknown);
+            operations_in(dialect, body, "revoke").iter().any(revokes)
+        };
+        if !stay_on_tables(statements, before)
+            || before.routine_bodies.values().any(may_revoke)
+            || before.routine_bodies != now.routine_bodies
+        {
             return Self::All;
         }
-        let focus = Focus::on(statements, before);
+        let focus = Focus::on(dialect, statements, before);
         let writes = Writes::of(requests, dialect, &[before, now]);
         let has_changed = |relation: &&Relation| {
             focus.is_on(relation)
@@ -90,11 +124,11 @@ impl Affected {
         // Code may use a name that is new, such as a table that now comes first on the search path.
         let new = now.relations.keys().filter(|name| !before.relations.contains_key(name));
         let new = new.map(|name| name.table.clone()).collect();
-        Self::around(before.relations.values().filter(has_changed).collect(), new, before)
+        Self::around(before.relations.values().filter(has_changed).collect(), new, before, dialect)
     }
 
     /// Those that `changed`, their children, and all whose code or whose deletes lead to one of those.
-    fn around(changed: Vec<&Relation>, mut names: Vec<String>, schema: &Schema) -> Self {
+    fn around(changed: Vec<&Relation>, mut names: Vec<String>, schema: &Schema, dialect: Dialect) -> Self {
         let parents: HashSet<_> = changed.iter().map(|it| &it.name).collect();
         let children =
             schema.relations.values().filter(|it| it.foreign_keys.iter().any(|key| parents.contains(&key.parent)));
@@ -107,13 +141,21 @@ impl Affected {
         let of_routines = schema.routine_bodies.iter().map(|(name, body)| (name, body.clone()));
         let code: Vec<_> = of_relations.chain(of_routines).filter(|(_, code)| !code.trim().is_empty()).collect();
         // What these use cannot be read.
-        let is_dynamic = |code: &str| Words::in_text(code).have_any(&["execute", "prepare"]);
-        names.extend(code.iter().filter(|(_, code)| is_dynamic(code)).map(|(name, _)| (*name).clone()));
+        let is_dynamic = |code: &str| {
+            operations_in(dialect, code, "execute")
+                .iter()
+                .any(|it| matches!(it, Operation::Unknown | Operation::Execute(_)))
+        };
+        let triggers =
+            schema.relations.values().flat_map(|table| table.triggers().map(|it| (&table.name.table, &it.code)));
+        names.extend(
+            triggers.chain(&schema.routine_bodies).filter(|(_, code)| is_dynamic(code)).map(|(name, _)| name.clone()),
+        );
         names.extend(schema.routines.iter().filter(|it| it.code.is_none()).map(|it| it.name.table.clone()));
 
         let keys = schema.relations.values().flat_map(|child| child.foreign_keys.iter().map(move |key| (child, key)));
         let deletes = keys.map(|(child, key)| (&key.parent.table, child.name.table.as_str()));
-        add_users(&mut names, code.iter().map(|(name, code)| (*name, code.as_str())).chain(deletes));
+        add_users(dialect, &mut names, code.iter().map(|(name, code)| (*name, code.as_str())).chain(deletes));
         Self::Only(names.iter().map(|name| name.to_lowercase()).collect())
     }
 }

@@ -36,9 +36,7 @@ impl CachedQueries {
     pub fn read(entry: Option<&PathBuf>, scope: &Scope) -> Self {
         let (kind, day) = match () {
             // Inserts with today's date are among these, and a partition for today may be missing.
-            () if scope.focus.is_everywhere() => {
-                ("command", crate::model::timestamp(SystemTime::now())[..10].to_owned())
-            }
+            () if scope.focus.is_everywhere => ("command", crate::model::timestamp(SystemTime::now())[..10].to_owned()),
             () if scope.focus.may_change_rights() => ("rights", String::new()),
             () => ("files", String::new()),
         };

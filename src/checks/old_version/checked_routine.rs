@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::breaks::{Break, BreakKind, TryResult};
 use super::checked_table::CheckedTable;
-use super::focus::uses_any;
+use super::code::uses_any;
 use super::gaps::{Gaps, Matters};
 use super::role_queries::is_for_rights;
 use super::{CheckPass, Scope};
@@ -53,11 +53,13 @@ impl CheckedRoutine {
         let code = self.routine.code.as_deref().unwrap_or_default();
         let used: Vec<_> = tables
             .iter()
-            .filter(|it| it.has_real_rows() && uses_any(code, std::slice::from_ref(&it.relation.name.table)))
+            .filter(|it| {
+                it.has_real_rows() && uses_any(session.dialect(), code, std::slice::from_ref(&it.relation.name.table))
+            })
             .collect();
         self.arguments = self.routine.parameters.iter().map(|parameter| argument(parameter, &used)).collect();
         let call = self.call(session.dialect());
-        let is_named = scope.focus.names(&self.routine.name.table);
+        let is_named = scope.focus.points_at_routine(&self.routine);
         let (roles, _) = scope.roles_among(&self.routine.roles, is_named, &mut self.gaps);
         let callers: Vec<_> = [None].into_iter().chain(roles.into_iter().map(Some)).collect();
         for role in callers {

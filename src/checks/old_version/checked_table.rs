@@ -92,8 +92,7 @@ impl CheckedTable {
             table.write_effects = WriteEffects::read(session, &state, &table.queries, &mut gaps).await?;
         }
         if is_in_focus || scope.focus.may_change_rights() {
-            let (roles, untried) =
-                scope.roles_among(&relation.roles, scope.focus.names(&relation.name.table), &mut gaps);
+            let (roles, untried) = scope.roles_among(&relation.roles, scope.focus.points_at(relation), &mut gaps);
             table.untried_roles = untried;
             for role in roles {
                 let state = table.state(session.dialect(), relation, true);

@@ -49,7 +49,7 @@ impl DerivedQueries {
         let (mut tables, mut foreign_keys, mut routines) = (Vec::new(), Vec::new(), Vec::new());
         let (focus, has_cache) = (scope.focus, cached.is_in_use());
         for relation in scope.schema.relations.values().filter(|it| !scope.is_retired(&it.name.to_string())) {
-            let (name, is_cacheable) = (relation.name.to_string(), focus.is_everywhere() || !focus.is_on(relation));
+            let (name, is_cacheable) = (relation.name.to_string(), !focus.points_at(relation));
             let table = match cached.tables.get(&name).filter(|it| is_cacheable && it.relation == *relation) {
                 Some(table) => table.clone(),
                 None => CheckedTable::new(session, relation, scope).await?,
@@ -66,16 +66,17 @@ impl DerivedQueries {
                 Some(keys) => keys.clone(),
                 None => parents_and_children::working_keys(session, table, &tables, scope, &mut gaps).await?,
             };
-            if has_cache && focus.is_everywhere() && gaps.0.is_empty() {
+            if has_cache && focus.is_everywhere && gaps.0.is_empty() {
                 cached.foreign_keys.insert(name, keys.clone());
             }
             foreign_keys.push(keys);
             all_gaps.push(Gaps([table.gaps.0.clone(), gaps.0].concat()));
         }
         // Calls have a session of their own, so that an advisory lock or a setting that one leaves goes with it.
-        let (not_to_run, mut for_calls) = (unsafe_to_run(scope.schema, &scope.non_transactional), None);
+        let (not_to_run, mut for_calls) =
+            (unsafe_to_run(session.dialect(), scope.schema, &scope.non_transactional), None);
         for routine in scope.schema.routines.iter().filter(|it| !scope.is_retired(&it.signature())) {
-            let is_cacheable = has_cache && (focus.is_everywhere() || !focus.is_on_routine(routine));
+            let is_cacheable = has_cache && !focus.points_at_routine(routine);
             if let Some(known) =
                 cached.routines.get(&routine.signature()).filter(|it| is_cacheable && it.routine == *routine)
             {
@@ -84,7 +85,7 @@ impl DerivedQueries {
             }
             let mut checked = CheckedRoutine::new(session, routine).await?;
             let rights_may_change = scope.focus.may_change_rights() && !routine.roles.is_empty();
-            if (scope.focus.is_on_routine(routine) || rights_may_change) && checked.is_resolved() {
+            if (focus.is_everywhere || focus.points_at_routine(routine) || rights_may_change) && checked.is_resolved() {
                 if not_to_run.contains(&routine.name.table) {
                     checked.gaps.add(
                         Matters::IfNarrowed,
@@ -155,13 +156,13 @@ impl DerivedQueries {
         names.enumerate().filter(is_due).map(|(at, _)| at).collect()
     }
 
-    /// By their places among the histories: the objects that the focus is on, and those that are failing.
+    /// By their places among the histories: the objects that the text points at, and those that are failing.
     pub fn due(&self, focus: &Focus) -> Vec<usize> {
         let tables = self
             .tables
             .iter()
-            .map(|it| focus.is_on(&it.relation) || (focus.may_change_rights() && it.roles().next().is_some()));
-        let in_focus = tables.chain(self.routines.iter().map(|it| focus.is_on_routine(&it.routine)));
+            .map(|it| focus.points_at(&it.relation) || (focus.may_change_rights() && it.roles().next().is_some()));
+        let in_focus = tables.chain(self.routines.iter().map(|it| focus.points_at_routine(&it.routine)));
         in_focus
             .zip(&self.histories)
             .enumerate()

@@ -4,14 +4,16 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+use super::code::uses_any;
 use super::dates::{self, Shift};
 use super::sample_rows::{self, SampleRows};
 use crate::engine::queries::{Queries, Values};
 use crate::engine::{CheckSession, DefaultKind, Relation, RelationKind, TypeClass, invent};
 use crate::model::Family;
-use crate::sql::{Cell, Dialect, Row, Words};
+use crate::sql::{Cell, Dialect, Row};
 
-const PRESENT: &[&str] = &[
+/// The functions that tell the time.
+const PRESENT: [&str; 9] = [
     "now",
     "current_date",
     "current_timestamp",
@@ -196,7 +198,7 @@ impl<'a> TableState<'a> {
 
     /// With no clock to tell a row's age by, its dates move only if some rule compares with the present.
     fn moving_dates(&self) -> Vec<usize> {
-        let reads_the_time = |code: &String| Words::in_text(code).have_any(PRESENT);
+        let reads_the_time = |code: &String| uses_any(self.dialect, code, &PRESENT.map(String::from));
         match self.samples.clock {
             None if self.now.unproven_checks.iter().chain([&self.now.code]).any(reads_the_time) => {
                 sample_rows::dates(self.old).collect()

@@ -9,7 +9,7 @@ use super::breaks::{Break, BreakKind};
 use super::derived_query::{DerivedQuery, TableState, values};
 use super::gaps::{Gaps, Matters};
 use crate::engine::{CheckSession, Relation, TypeClass};
-use crate::sql::Words;
+use crate::sql::Identifiers;
 
 const MOST_UPDATES: usize = 3;
 
@@ -117,9 +117,9 @@ fn takes_values_as_given(old: &Relation, column: usize, now: &Relation) -> bool 
 }
 
 fn has_trigger_on_new_column(state: &TableState) -> bool {
-    let words = Words::in_text(&state.now.code);
+    let used = Identifiers::in_code(state.dialect, &state.now.code);
     let new = state.now.columns.iter().filter(|column| state.old.position(&column.name).is_none());
-    new.filter(|column| column.class != TypeClass::Date).any(|column| words.have(&column.name))
+    new.filter(|column| column.class != TypeClass::Date).any(|column| used.contains(&column.name))
 }
 
 async fn skipped(

@@ -6,8 +6,8 @@ use anyhow::Result;
 
 use super::breaks::{Break, BreakKind, TryResult};
 use super::checked_table::CheckedTable;
+use super::code::{add_users, views_and_routines};
 use super::failure_cause::Schemas;
-use super::focus::add_users;
 use super::gaps::{Gaps, Matters};
 use super::side_effects::unsafe_to_run;
 use crate::engine::queries::Queries;
@@ -31,9 +31,10 @@ pub async fn among(
     if changed.is_empty() {
         return Ok(Vec::new());
     }
-    let not_to_run = [before, now].map(|schema| unsafe_to_run(schema, &HashSet::new())).concat();
+    let dialect = session.dialect();
+    let not_to_run = [before, now].map(|schema| unsafe_to_run(dialect, schema, &HashSet::new())).concat();
     let mut with_rows = tables.iter().filter(|it| it.had_rows).map(|it| it.relation.name.table.clone()).collect();
-    add_users(&mut with_rows, before.relations.values().map(|it| (&it.name.table, it.code.as_str())));
+    add_users(dialect, &mut with_rows, views_and_routines(before));
     let mut found = Vec::new();
     for view in changed {
         let mut result = TryResult::default();
@@ -67,8 +68,12 @@ async fn compare(
         empty_or_rejected => empty_or_rejected,
     };
     // The bodies of its triggers follow its query.
-    let old =
-        sql::split(dialect.0, &view.code, Reader::Server)?.into_iter().next().map(|it| it.sql).unwrap_or_default();
+    let old = sql::split(dialect.0, &view.code, Reader::Server)
+        .into_iter()
+        .flatten()
+        .next()
+        .map(|it| it.sql)
+        .unwrap_or_default();
     let old = format!("SELECT 1 FROM ({}\n) AS own LIMIT 1", old.trim().trim_end_matches(';'));
     let broken = |kind| Break::new(kind, "reads of", &view.name, &[], "");
     Ok(match (session.try_rolled_back(&old).await?, new) {

@@ -6,12 +6,14 @@ use anyhow::Result;
 
 use super::breaks::{Break, BreakKind, Broken};
 use super::checked_table::CheckedTable;
+use super::code::operations_of;
 use super::gaps::{Gaps, Matters};
 use crate::checks::failure_history::{FailureHistory, FailureWindow, Progress};
-use crate::engine::CheckSession;
 use crate::engine::queries::Queries;
+use crate::engine::{CheckSession, Relation, Schema};
 use crate::model::TableName;
-use crate::sql::{Statement, Words};
+use crate::sql::operation::{Alteration, Name};
+use crate::sql::{Operation, Statement};
 
 /// A purge has thousands of batches, and each look would pass over the dead rows of all before it.
 const MOST_LOOKS_AFTER_BATCHES: usize = 100;
@@ -46,10 +48,10 @@ impl Watched {
         &mut self,
         session: &mut dyn CheckSession,
         table: &CheckedTable,
-        statements: &[&Statement],
+        operations: &[Operation],
     ) -> Result<bool> {
         let state = table.state(session.dialect(), &table.relation, false);
-        if statements.iter().any(|it| it.starts_with("TRUNCATE") && it.mentions.contains(&state.old.name.table)) {
+        if operations.iter().any(|it| matches!(it, Operation::Truncate { tables, .. } if tables.iter().any(|it| it.matches(&state.old.name)))) {
             return Ok(true);
         }
         match state.address(0).as_deref() {
@@ -64,18 +66,48 @@ impl Watched {
     }
 }
 
-fn may_empty_a_table(words: &Words) -> bool {
-    words.have_any(&["truncate", "rename", "create table", "delete"])
+/// The tables whose names it gives to other rows than they had.
+fn replaced_by(operation: &Operation) -> Vec<&Name> {
+    let mut names = Vec::new();
+    match operation {
+        Operation::CreateTable(new) => names.push(&new.table),
+        Operation::RenameTables(pairs) => names.extend(pairs.iter().map(|(_, new)| new)),
+        _ => {}
+    }
+    for change in operation.table_changes() {
+        match change {
+            Alteration::Rename(new) => names.push(new),
+            Alteration::ExchangePartition(other) => names.extend([other].into_iter().chain(operation.table())),
+            Alteration::SetSchema(_)
+            | Alteration::AttachPartition(_)
+            | Alteration::DetachPartition { .. }
+            | Alteration::EmptyPartitions(_) => names.extend(operation.table()),
+            _ => {}
+        }
+    }
+    names
 }
 
-fn may_be_a_batch(words: &Words) -> bool {
-    words.have("delete") && words.have_any(&["where", "limit"]) && !words.have_any(&["truncate", "rename"])
+fn is_among<'a>(table: &Relation, names: impl IntoIterator<Item = &'a Name>) -> bool {
+    let is_it = |name: &Name| [&table.name].into_iter().chain(&table.partitions).any(|it| name.is(&it.table));
+    names.into_iter().any(|name| is_it(name) || name.is_computed())
 }
 
-fn may_fill(table: &str, statement: &Statement) -> bool {
-    let words = Words::of([statement]);
-    let verbs = ["insert", "replace", "merge", "copy", "load", "rename", "create table", "attach", "exchange"];
-    words.have("call") || (words.have(table) && words.have_any(&verbs))
+fn may_empty(table: &Relation, operation: &Operation) -> bool {
+    let cascades = |name: &Name| table.foreign_keys.iter().any(|key| name.is(&key.parent.table));
+    match operation {
+        Operation::Truncate { tables, .. } => is_among(table, tables) || tables.iter().any(cascades),
+        Operation::Delete(rows) => is_among(table, [&rows.table]) || cascades(&rows.table),
+        Operation::Drop(drop) => drop.names.iter().any(|name| table.partitions.iter().any(|it| name.matches(it))),
+        _ => is_among(table, replaced_by(operation)),
+    }
+}
+
+fn may_fill(table: &Relation, operations: &[Operation]) -> bool {
+    operations.iter().any(|operation| match operation {
+        Operation::Insert(_) | Operation::Merge(_) => is_among(table, operation.table()),
+        _ => *operation == Operation::Unknown || is_among(table, replaced_by(operation)),
+    })
 }
 
 impl EmptyTables {
@@ -88,29 +120,33 @@ impl EmptyTables {
         &mut self,
         session: &mut dyn CheckSession,
         tables: &[CheckedTable],
-        statements: &[&Statement],
+        statements: &[Vec<Operation>],
         at: Progress,
     ) -> Result<()> {
         self.statements_seen += statements.len();
-        self.note_unseen_refills(tables, statements);
-        let emptying: Vec<_> = statements.iter().map(|it| Words::of([*it])).filter(may_empty_a_table).collect();
+        let operations = &statements.concat();
+        self.note_unseen_refills(tables, operations);
+        let may_remove_rows = |it: &&Operation| {
+            matches!(it, Operation::Truncate { .. } | Operation::Delete(_) | Operation::Drop(_))
+                || !replaced_by(it).is_empty()
+        };
+        let emptying: Vec<_> = operations.iter().filter(may_remove_rows).collect();
         if emptying.is_empty() && !self.watched.values().any(|it| it.history.is_failing()) {
             return Ok(());
         }
         for (place, table) in tables.iter().enumerate() {
             let (relation, name) = (&table.relation, &table.relation.name);
-            let names = || relation.foreign_keys.iter().map(|key| &key.parent).chain([name]);
-            let own: Vec<_> = emptying.iter().filter(|words| names().any(|name| words.have(&name.table))).collect();
+            let own: Vec<_> = emptying.iter().filter(|it| may_empty(relation, it)).collect();
             let was_empty = self.watched.get(&place).is_some_and(|it| it.history.is_failing());
             let is_due = match was_empty {
-                true => !self.workload_commits || statements.iter().any(|it| may_fill(&name.table, it)),
+                true => !self.workload_commits || may_fill(relation, operations),
                 false => table.had_rows && !own.is_empty(),
             };
             if !is_due {
                 continue;
             }
             let watched = self.watched.entry(place).or_default();
-            if !was_empty && own.into_iter().all(may_be_a_batch) {
+            if !was_empty && own.into_iter().all(|it| matches!(it, Operation::Delete(rows) if !rows.are_all())) {
                 watched.batches += 1;
                 if watched.batches > MOST_LOOKS_AFTER_BATCHES {
                     watched.doubt =
@@ -120,8 +156,8 @@ impl EmptyTables {
             }
             let query = Queries::new(session.dialect(), relation).by_search_path().any_row();
             let mut is_empty = watched.has_row(session, &query).await? == Some(false);
-            if !is_empty && self.workload_commits && !statements.iter().any(|it| may_fill(&name.table, it)) {
-                is_empty = watched.has_only_new_rows(session, table, statements).await?;
+            if !is_empty && self.workload_commits && !may_fill(relation, operations) {
+                is_empty = watched.has_only_new_rows(session, table, operations).await?;
             }
             let found = Break { query, ..Break::new(BreakKind::Empty, "reads of", name, &[], "") };
             let failure = is_empty.then(|| Broken { name: name.clone(), breaks: vec![found] });
@@ -136,20 +172,20 @@ impl EmptyTables {
         session: &mut dyn CheckSession,
         tables: &[CheckedTable],
         all: &[&Statement],
+        schema: &Schema,
         at: Progress,
     ) -> Result<()> {
-        let unseen = &all[self.statements_seen.min(all.len().saturating_sub(1))..];
+        let unseen = &operations_of(&all[self.statements_seen.min(all.len().saturating_sub(1))..], schema);
         if !self.watched.values().any(|it| it.history.is_failing()) {
-            self.note_unseen_refills(tables, unseen);
+            self.note_unseen_refills(tables, &unseen.concat());
             return Ok(());
         }
         self.look(session, tables, unseen, at).await
     }
 
-    fn note_unseen_refills(&mut self, tables: &[CheckedTable], statements: &[&Statement]) {
+    fn note_unseen_refills(&mut self, tables: &[CheckedTable], operations: &[Operation]) {
         for (place, Watched { doubt, gaps, .. }) in &mut self.watched {
-            let is_filled = || statements.iter().any(|it| may_fill(&tables[*place].relation.name.table, it));
-            if let Some(doubt) = doubt.as_ref().filter(|_| is_filled()) {
+            if let Some(doubt) = doubt.as_ref().filter(|_| may_fill(&tables[*place].relation, operations)) {
                 gaps.add(Matters::Always, format!("{NOT_KNOWN}: {doubt}"));
             }
         }

@@ -3,12 +3,12 @@
 use anyhow::Result;
 
 use super::breaks::BreakKind;
+use super::code::operations_in;
 use super::controls::Control;
 use super::derived_query::{DerivedQuery, TableState};
 use super::gaps::{Gaps, Matters};
 use crate::engine::{CheckSession, ForeignKey, QueryFault, Rejection, Relation, Schema};
-use crate::sql::Words;
-use crate::sql::tokens::Token;
+use crate::sql::Operation;
 
 /// PostgreSQL's SQLSTATEs for an upsert's key.
 const NO_SUCH_KEY: &str = "42P10";
@@ -132,12 +132,12 @@ impl FailedQuery<'_> {
     /// plain insert of the application's would be a duplicate. The parent's own inserts try the trigger.
     fn is_filled_by_parents_trigger(&self) -> bool {
         let (table, Schemas { before, now }) = (self.state.old, self.schemas);
-        let inserts = |code: &str| {
-            let tokens = self.state.dialect.tokens(code);
-            let targets = (2..tokens.len()).filter(|at| tokens[at - 2].is("insert") && tokens[at - 1].is("into"));
-            targets.into_iter().any(|at| {
-                let is_qualified = tokens.get(at + 1).is_some_and(|it| it.is("."));
-                tokens.get(if is_qualified { at + 2 } else { at }).and_then(Token::name) == Some(&table.name.table)
+        let inserts = |parent: &Relation, columns: &[&str]| {
+            let mut operations = parent.triggers().flat_map(|it| operations_in(self.state.dialect, &it.code, "insert"));
+            operations.any(|operation| {
+                let Operation::Insert(insert) = operation else { return false };
+                let is_given = |name: &&str| insert.columns.is_empty() || insert.columns.iter().any(|it| it.is(name));
+                insert.table.matches(&table.name) && columns.iter().all(is_given)
             })
         };
         let is_one_to_one = |key: &&ForeignKey| table.keys.iter().any(|it| it.is_plain && it.columns == key.columns);
@@ -145,8 +145,7 @@ impl FailedQuery<'_> {
             let Some((old, new)) = before.relations.get(&key.parent).zip(now.relations.get(&key.parent)) else {
                 return false;
             };
-            let words = Words::in_text(&new.code);
-            inserts(&old.code) && inserts(&new.code) && left_out(self.state).iter().all(|column| words.have(column))
+            inserts(old, &[]) && inserts(new, &left_out(self.state))
         })
     }
 

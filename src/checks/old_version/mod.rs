@@ -6,6 +6,7 @@ mod cached_queries;
 mod changes;
 mod checked_routine;
 mod checked_table;
+mod code;
 mod controls;
 mod counters;
 mod dates;
@@ -33,12 +34,13 @@ use std::collections::{BTreeSet, HashSet};
 use anyhow::{Context as _, Result, bail};
 use async_trait::async_trait;
 
-use self::affected::{Affected, stay_on_tables};
+use self::affected::{Affected, keep_names, stay_on_tables};
 use self::breaks::TryResult;
 pub use self::breaks::{Break, BreakKind, Broken};
 use self::cached_queries::CachedQueries;
 use self::changes::Changes;
 use self::checked_table::CheckedTable;
+use self::code::operations_of;
 use self::counters::Counters;
 use self::derived_queries::{DerivedQueries, ObjectGap};
 use self::empty_tables::EmptyTables;
@@ -47,12 +49,13 @@ use self::focus::Focus;
 use self::gaps::{GapCause, Gaps, Matters};
 use self::refusing_settings::RefusingSettings;
 use super::failure_history::Progress;
+use super::requests::Writes;
 use super::second_clone::SecondClone;
 use super::{Check, CheckResults, Context, FailureWindow, Migrated};
 use crate::engine::{CheckSession, Relation, RelationKind, Role, Schema, unless_denied};
 use crate::model::{Pattern, TableName, Unchecked, any_matches};
 use crate::rehearsal::{CommitPoint, StatementId};
-use crate::sql::{Dialect, Statement, Words};
+use crate::sql::{Dialect, Operation, Statement};
 
 use crate::support::error::bad_input;
 
@@ -72,7 +75,6 @@ pub struct OldVersion {
 
 struct State {
     session: Box<dyn CheckSession>,
-    focus: Focus,
     derived: DerivedQueries,
     empty_tables: EmptyTables,
     settings: RefusingSettings,
@@ -176,12 +178,21 @@ impl State {
         Ok(found)
     }
 
-    async fn unique_key_breaks(&mut self, context: &Context, now: &Schema) -> Result<Vec<(TableName, TryResult)>> {
-        let tables = self.derived.tables.iter().filter(|it| it.has_real_rows() && self.focus.may_change_rows());
+    async fn unique_key_breaks(
+        &mut self,
+        context: &Context,
+        migrated: &Migrated<'_>,
+        operations: &[Operation],
+    ) -> Result<Vec<(TableName, TryResult)>> {
+        let (now, tables) = (&migrated.schema, self.derived.tables.iter().filter(|it| it.had_rows));
         let keys = tables.filter_map(|table| {
             Some((table, new_unique_keys::of(&table.relation, now.successor_of(&table.relation)?)))
         });
-        let keys: Vec<_> = keys.flat_map(|(table, keys)| keys.into_iter().map(move |key| (table, key))).collect();
+        let mut keys: Vec<_> = keys.flat_map(|(table, keys)| keys.into_iter().map(move |key| (table, key))).collect();
+        if !keys.is_empty() {
+            let writes = Writes::of(&migrated.requests, Dialect(context.rehearsal.flavour), &[&context.before, now]);
+            keys.retain(|(table, _)| new_unique_keys::may_lose_rows(&table.relation, operations, &writes));
+        }
         if keys.is_empty() {
             return Ok(Vec::new());
         }
@@ -252,7 +263,11 @@ impl OldVersionResults {
 pub fn may_be_reshaped(context: &Context) -> Vec<&Relation> {
     let statements: Vec<_> = context.plan().migrations.iter().flat_map(|migration| &migration.statements).collect();
     let is_known = context.plan().command.is_none() && stay_on_tables(&statements, &context.before);
-    let focus = if is_known { Focus::on(&statements, &context.before) } else { Focus::everywhere() };
+    let focus = if is_known {
+        Focus::on(Dialect(context.rehearsal.flavour), &statements, &context.before)
+    } else {
+        Focus::everywhere()
+    };
     context.before.relations.values().filter(|it| focus.is_on(it) || !it.depends_on.is_empty()).collect()
 }
 
@@ -269,7 +284,11 @@ impl Check for OldVersion {
     async fn before(&mut self, context: &Context) -> Result<()> {
         let (plan, schema, mut session) = (context.plan(), &*context.before, context.engine().check_session().await?);
         let statements: Vec<_> = plan.migrations.iter().flat_map(|migration| &migration.statements).collect();
-        let focus = if plan.command.is_some() { Focus::everywhere() } else { Focus::on(&statements, schema) };
+        let focus = if plan.command.is_some() {
+            Focus::everywhere()
+        } else {
+            Focus::on(session.dialect(), &statements, schema)
+        };
         for role in context.settings.roles.as_deref().unwrap_or_default() {
             if let Err(rejection) = session.try_as(role, "SELECT 1").await? {
                 return Err(bad_input!(
@@ -327,7 +346,6 @@ impl Check for OldVersion {
         self.state = Some(State {
             settings: RefusingSettings::read(session.as_mut()).await?,
             session,
-            focus,
             derived,
             empty_tables: EmptyTables::new(workload_commits),
             counters,
@@ -340,20 +358,22 @@ impl Check for OldVersion {
         let Some(State { session, derived, empty_tables, settings, file_changes, .. }) = &mut self.state else {
             return Ok(());
         };
-        if settings.may_be_changed_by(&point.statements) {
+        let (dialect, operations) = (session.dialect(), operations_of(&point.statements, &context.before));
+        if settings.may_be_changed_by(&operations.concat()) {
             settings.look(session.as_mut(), &roles_in_use(context), point.into()).await?;
         }
-        empty_tables.look(session.as_mut(), &derived.tables, &point.statements, point.into()).await?;
+        empty_tables.look(session.as_mut(), &derived.tables, &operations, point.into()).await?;
         let (before, changes) = (&*context.before, point.statements.iter().filter(|it| it.effect.may_change_schema()));
         let known = file_changes.len();
         file_changes.extend(changes.map(|it| (*it).clone()));
         let changes_schema = file_changes.len() > known;
         let whole_file = if point.ends_file { std::mem::take(file_changes) } else { Vec::new() };
         let whole_file: Vec<_> = whole_file.iter().collect();
-        let mut objects = if changes_schema { derived.due(&Focus::on(&point.statements, before)) } else { Vec::new() };
+        let mut objects =
+            if changes_schema { derived.due(&Focus::on(dialect, &point.statements, before)) } else { Vec::new() };
         if !whole_file.is_empty() && derived.count() <= SMALL_SCHEMA {
             let affected = match stay_on_tables(&whole_file, before) {
-                true => Affected::by_text(&whole_file, before),
+                true => Affected::by_text(&whole_file, before, dialect),
                 false => Affected::All,
             };
             objects.extend(derived.among(&affected));
@@ -361,11 +381,9 @@ impl Check for OldVersion {
             objects.dedup();
         }
         let (at, pass) = (point.into(), CheckPass { is_last: false, show_values: context.show_values });
-        // After these, an old name may lead to a view or to another server, and the queries must know that first.
-        let keeps_names = stay_on_tables(&point.statements, before)
-            && !Words::of(point.statements.iter().copied()).have_any(&["rename", "engine", "set schema", "attach"]);
         if objects.is_empty()
-            || (keeps_names && derived.work_unchanged(session.as_mut(), &objects, before, at, pass).await?)
+            || (keep_names(&point.statements, before)
+                && derived.work_unchanged(session.as_mut(), &objects, before, at, pass).await?)
         {
             return Ok(());
         }
@@ -375,21 +393,22 @@ impl Check for OldVersion {
 
     async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
         let Self { state: Some(state), results, not_checked } = self else { return Ok(()) };
+        let (dialect, statements) = (Dialect(context.rehearsal.flavour), &migrated.statements);
+        let mut operations = operations_of(statements, &context.before).concat();
         let affected = match migrated.seen.command.sampled {
             // Not all of the command's statements are known.
-            Some(_) => Affected::All,
-            None => Affected::at_the_end(
-                &migrated.statements,
-                migrated.transition(context),
-                Dialect(context.rehearsal.flavour),
-            ),
+            Some(_) => {
+                operations.push(Operation::Unknown);
+                Affected::All
+            }
+            None => Affected::at_the_end(statements, migrated.transition(context), dialect),
         };
         let objects = state.derived.among(&affected);
         // Before the last pass, whose inserts take ids.
         let mut further = state.counter_breaks(&objects, &context.before, &migrated.schema).await?;
         results.broken = state.last_pass(context, &objects, &migrated.schema, migrated.end()).await?;
         results.risks = std::mem::take(&mut state.derived.risks);
-        further.extend(state.unique_key_breaks(context, &migrated.schema).await?);
+        further.extend(state.unique_key_breaks(context, migrated, &operations).await?);
         let schemas = Schemas { before: &context.before, now: &migrated.schema };
         further.extend(
             emptied_views::among(state.session.as_mut(), &state.derived.tables, schemas, context.show_values).await?,
@@ -399,8 +418,10 @@ impl Check for OldVersion {
             breaks.into_iter().for_each(|found| results.add(name.clone(), found, migrated.end()));
         }
         let derived = &state.derived;
-        let (statements, end) = (&migrated.statements, migrated.end());
-        state.empty_tables.look_at_the_end(state.session.as_mut(), &derived.tables, statements, end).await?;
+        state
+            .empty_tables
+            .look_at_the_end(state.session.as_mut(), &derived.tables, statements, &context.before, migrated.end())
+            .await?;
         results.broken.extend(state.empty_tables.take_refilled());
         state.settings.look(state.session.as_mut(), &roles_in_use(context), migrated.end()).await?;
         results.broken.extend(state.settings.take_failure());
@@ -410,7 +431,12 @@ impl Check for OldVersion {
             state.derived.add_gaps(&name, gaps);
         }
         let gaps = std::mem::take(&mut state.derived.gaps);
-        let changes = Changes::of(schemas, statements);
+        let changes = Changes::of(dialect, schemas, &operations);
+        if context.before.hides_grants && context.settings.roles.is_none() {
+            let reason = "the gate's user may not read the grant tables, so no query was tried as an account".into();
+            let list = if changes.has_revoke { &mut *not_checked } else { &mut results.unchecked };
+            list.push(Unchecked { object: "grants".into(), reason });
+        }
         results.sort_out(
             gaps,
             &context.before,

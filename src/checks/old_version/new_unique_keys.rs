@@ -6,8 +6,9 @@ use anyhow::Result;
 use super::breaks::{Break, BreakKind};
 use super::checked_table::CheckedTable;
 use super::gaps::{Gaps, Matters};
+use crate::checks::requests::{WriteKind, Writes};
 use crate::engine::{CheckSession, Relation, UniqueKey};
-use crate::sql::Row;
+use crate::sql::{Operation, Row};
 use crate::support::text::counted;
 
 /// Those on columns that the table had, and that no older key made unique.
@@ -22,6 +23,17 @@ pub fn of<'a>(old: &Relation, now: &'a Relation) -> Vec<&'a UniqueKey> {
             && !old.keys.iter().any(|older| follows_from(key, older))
     };
     now.keys.iter().filter(is_new).collect()
+}
+
+/// Whether rows that were there may have been changed, deleted, or left out of a copy.
+pub fn may_lose_rows(table: &Relation, operations: &[Operation], writes: &Writes) -> bool {
+    let copies = |operation: &Operation| match operation {
+        Operation::Insert(insert) => insert.query.is_some(),
+        Operation::CreateTable(table) => table.query.is_some(),
+        Operation::AlterTable(alter) => alter.ignores_duplicates,
+        other => *other == Operation::Unknown,
+    };
+    writes.to(&table.name).iter().any(|write| write.kind != WriteKind::Insert) || operations.iter().any(copies)
 }
 
 pub fn not_known(key: &UniqueKey) -> String {

@@ -7,18 +7,8 @@ use super::breaks::{Break, BreakKind, Broken};
 use crate::checks::failure_history::{FailureHistory, FailureWindow, Progress};
 use crate::engine::{CheckSession, RefusingSetting};
 use crate::model::TableName;
-use crate::sql::{Statement, Words};
-
-const SETTING_NAMES: &[&str] = &[
-    "default_transaction_read_only",
-    "connection limit",
-    "read_only",
-    "super_read_only",
-    "transaction_read_only",
-    "tx_read_only",
-    "offline_mode",
-    "read only",
-];
+use crate::sql::Operation;
+use crate::sql::operation::{ObjectKind, Scope};
 
 pub struct RefusingSettings {
     before: Vec<RefusingSetting>,
@@ -30,9 +20,15 @@ impl RefusingSettings {
         Ok(Self { before: in_force(session).await?, history: FailureHistory::default() })
     }
 
-    pub fn may_be_changed_by(&self, statements: &[&Statement]) -> bool {
-        let sets = statements.iter().copied().filter(|it| it.starts_with("SET") || it.starts_with("ALTER"));
-        self.history.is_failing() || Words::of(sets).have_any(SETTING_NAMES)
+    pub fn may_be_changed_by(&self, operations: &[Operation]) -> bool {
+        let may_change = |operation: &Operation| match operation {
+            Operation::Set(setting) => setting.scope == Scope::Global,
+            Operation::Alter(alter) => {
+                matches!(alter.kind, ObjectKind::Role | ObjectKind::Database | ObjectKind::System)
+            }
+            other => *other == Operation::Unknown,
+        };
+        self.history.is_failing() || operations.iter().any(may_change)
     }
 
     /// A role that the snapshot gives nothing to is not the running version's.

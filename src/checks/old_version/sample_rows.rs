@@ -135,7 +135,7 @@ pub fn dates(relation: &Relation) -> impl Iterator<Item = usize> {
     (0..relation.columns.len()).filter(|at| relation.columns[*at].class == TypeClass::Date)
 }
 
-/// Its default is the clock, or else it rises from each of the `newest` rows to the next.
+/// Its default is the clock, or else it rises from each of the `newest` rows to the next, or it chooses the partition.
 fn clock_column(relation: &Relation, newest: &[Row]) -> Option<usize> {
     let has_default = |at: &usize| {
         relation.columns[*at].fill == DefaultKind::Default && relation.columns[*at].constant_default.is_none()
@@ -146,7 +146,8 @@ fn clock_column(relation: &Relation, newest: &[Row]) -> Option<usize> {
             values.len() >= TINY_TABLE / 2 && values.is_sorted() && values.first() != values.last()
         })
     };
-    dates(relation).find(has_default).or_else(|| dates(relation).find(rises))
+    let divides = |at: &usize| relation.partition_key.contains(&relation.columns[*at].name);
+    dates(relation).find(has_default).or_else(|| dates(relation).find(rises)).or_else(|| dates(relation).find(divides))
 }
 
 fn defaults_in_use(relation: &Relation, recent: &[Row]) -> Vec<usize> {

@@ -2,9 +2,10 @@
 
 use std::collections::HashSet;
 
-use super::focus::add_users;
-use crate::engine::{RelationKind, Schema};
+use super::code::{add_users, views_and_routines};
+use crate::engine::{Relation, RelationKind, Schema};
 use crate::model::TableName;
+use crate::sql::{Dialect, Operation};
 
 /// No rollback undoes what these do, and on an external clone some could reach production.
 const LEAVES_THE_TRANSACTION: &[&str] = &[
@@ -22,27 +23,25 @@ const LEAVES_THE_TRANSACTION: &[&str] = &[
     "kill ",
 ];
 
-/// The names of the routines and views that must not be run, and of the tables that they would use.
-pub fn unsafe_to_run(schema: &Schema, non_transactional: &HashSet<TableName>) -> Vec<String> {
-    let leaves = |code: &str| {
-        LEAVES_THE_TRANSACTION
-            .iter()
-            .any(|word| code.to_lowercase().replace("http://", "").replace("https://", "").contains(word))
-    };
-    let views = schema.relations.values().filter(|it| it.kind == RelationKind::View);
-    let tables =
-        schema.relations.values().filter(|it| it.kind == RelationKind::Remote || non_transactional.contains(&it.name));
-    let routines = schema.routines.iter().filter(|it| it.code.as_deref().is_none_or(leaves));
-    let relations = tables.chain(views.clone().filter(|it| calls_unsafe_function(&it.code)));
-    let mut names =
-        relations.map(|it| &it.name).chain(routines.map(|it| &it.name)).map(|it| it.table.clone()).collect();
-    let routines = schema.routines.iter().filter_map(|it| Some((&it.name.table, it.code.as_deref()?)));
-    add_users(&mut names, routines.chain(views.map(|it| (&it.name.table, it.code.as_str()))));
-    names
+fn may_leave(code: &str) -> bool {
+    let code = code.to_lowercase().replace("http://", "").replace("https://", "");
+    LEAVES_THE_TRANSACTION.iter().any(|word| code.contains(word))
 }
 
-/// A view can do harm only through a function, so a column named `http_status` does not count.
-fn calls_unsafe_function(query: &str) -> bool {
-    let mut names = query.split('(').filter_map(|before| before.rsplit([' ', '\n', ',']).next());
-    names.any(|name| LEAVES_THE_TRANSACTION.iter().any(|word| name.to_lowercase().contains(word)))
+/// The names of the routines and views that must not be run, and of the tables that they would use.
+pub fn unsafe_to_run(dialect: Dialect, schema: &Schema, non_transactional: &HashSet<TableName>) -> Vec<String> {
+    // A view can do harm only through a function, so a column named `http_status` does not count.
+    let is_unsafe_call = |operation: &Operation| match operation {
+        Operation::CallFunction(function) => may_leave(&function.text),
+        other => *other == Operation::Unknown,
+    };
+    let is_unsafe = |it: &&Relation| match it.kind {
+        RelationKind::View => may_leave(&it.code) && dialect.parse_code(&it.code).operations().any(is_unsafe_call),
+        kind => kind == RelationKind::Remote || non_transactional.contains(&it.name),
+    };
+    let relations = schema.relations.values().filter(is_unsafe).map(|it| &it.name);
+    let routines = schema.routines.iter().filter(|it| it.code.as_deref().is_none_or(may_leave)).map(|it| &it.name);
+    let mut names = relations.chain(routines).map(|it| it.table.clone()).collect();
+    add_users(dialect, &mut names, views_and_routines(schema));
+    names
 }

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use crate::engine::DiskUse;
 use crate::model::{LARGE_TABLE, SizeChange};
 use crate::rehearsal::StatementId;
-use crate::sql::{Effect, Statement, Words};
+use crate::sql::operation::{Alteration, MaintenanceCommand, ObjectKind};
+use crate::sql::{Effect, Operation, Statement};
 
 /// What the migrations cost, as far as it has been read.
 #[derive(Clone, Debug, Default)]
@@ -97,22 +98,37 @@ pub struct Ledger {
     disk: Option<DiskUse>,
 }
 
+/// The count of rows that the server reports for a block of code is not that of its writes.
 fn changes_rows(statement: &Statement) -> bool {
-    let is_write =
-        ["INSERT", "UPDATE", "DELETE", "MERGE", "REPLACE", "LOAD"].iter().any(|it| statement.starts_with(it));
-    let writes_within = !statement.filters.is_empty() || !statement.inserts_into.is_empty();
-    is_write || statement.input.is_some() || (statement.starts_with("WITH") && writes_within)
+    !statement.runs_code() && statement.operations().any(Operation::writes_rows)
+}
+
+fn may_move_disk(operation: &Operation) -> bool {
+    let frees_or_builds = |change: &Alteration| {
+        use Alteration::*;
+        matches!(change, AddConstraint(_) | DropConstraint { .. } | DropColumn { .. } | EmptyPartitions(_))
+    };
+    match operation {
+        Operation::AlterTable(_) => operation.table_changes().any(frees_or_builds),
+        Operation::CreateTable(table) => table.query.is_some(),
+        Operation::Create(create) => create.kind == ObjectKind::MaterializedView,
+        Operation::Alter(_) | Operation::Comment | Operation::Grant(_) | Operation::Set(_) => false,
+        Operation::Begin | Operation::Commit | Operation::Rollback | Operation::Savepoint => false,
+        _ => true,
+    }
 }
 
 impl Ledger {
     pub fn started(&mut self, place: StatementId, statement: &Statement, at: Instant) {
-        self.may_have_moved_disk = self.may_have_moved_disk
-            || statement.runs_code()
-            || changes_rows(statement)
-            || Words::of([statement]).have_any(&["drop", "truncate", "index", "select", "vacuum", "refresh"]);
+        self.may_have_moved_disk |= statement.operations().any(may_move_disk);
         // MySQL writes a transaction's binary log as it commits, which is no work of the `COMMIT`'s own.
         if !matches!(statement.effect, Effect::Begins | Effect::Ends) {
-            let builds = ["ALTER", "CREATE", "OPTIMIZE"].iter().any(|verb| statement.starts_with(verb));
+            let builds = match statement.operation() {
+                Operation::Maintain(maintenance) => maintenance.command == MaintenanceCommand::Optimize,
+                other => {
+                    matches!(other, Operation::AlterTable(_) | Operation::CreateIndex(_) | Operation::CreateTable(_))
+                }
+            };
             self.running = Some(Running { place, since: at, changes_rows: changes_rows(statement), builds });
         }
     }

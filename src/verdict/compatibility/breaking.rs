@@ -6,7 +6,7 @@ use crate::checks::FailureWindow;
 use crate::checks::old_version::{Break, BreakKind, Broken};
 use crate::model::{Finding, FindingId, Severity, TableName};
 use crate::rehearsal::StatementId;
-use crate::sql::Words;
+use crate::sql::Identifiers;
 use crate::support::duration::{configured, measured, millis};
 use crate::support::text::{as_yaml, clipped};
 use crate::verdict::{Evidence, finding, listed};
@@ -34,13 +34,19 @@ pub(super) fn shortened(query: &str) -> String {
     clipped(&query.split_whitespace().collect::<Vec<_>>().join(" "), 400)
 }
 
+/// Not as a part of a longer one.
+fn has_name(text: &str, name: &str) -> bool {
+    let is_in_a_name = |c: char| c.is_alphanumeric() || c == '_';
+    text.match_indices(name)
+        .any(|(at, _)| !text[..at].ends_with(is_in_a_name) && !text[at + name.len()..].starts_with(is_in_a_name))
+}
+
 fn of_window(evidence: &Evidence, window: &FailureWindow<Broken>) -> Finding {
     let FailureWindow { what: Broken { name, breaks }, statements, fixed_by, length, .. } = window;
     let first = &breaks[0];
     let blamed = blamed(evidence, statements, name, first);
     // The server's error names one of several columns, and is true only from the statement on that column.
-    let error = Words::in_text(&first.error);
-    let in_error = |label: &str| first.names.iter().any(|name| error.have(name) && Words::in_text(label).have(name));
+    let in_error = |label: &str| first.names.iter().any(|name| has_name(&first.error, name) && has_name(label, name));
     let cause = blamed.iter().find(|(_, label)| in_error(label)).or(blamed.first());
     let place = cause.map_or(*statements.end(), |(place, _)| *place);
     let fails = match first.kind {
@@ -125,7 +131,8 @@ pub(super) fn blamed(
     // A failure keeps the statements with which it began, and later ones may have added columns to it.
     let later = *statements.end()..=StatementId { file: *evidence.all_files().end(), statement: usize::MAX };
     let place_of = |name: &str| {
-        let names_it = |place: &StatementId| evidence.statement(*place).is_some_and(|it| Words::of([it]).have(name));
+        let names_it =
+            |place: &StatementId| evidence.statement(*place).is_some_and(|it| Identifiers::of([it]).contains(name));
         let afterwards = || evidence.statement_among(&later, &[&table.table], &[name], verbs).filter(names_it);
         let first = among(&[name]);
         first.filter(names_it).or_else(afterwards).or(first)
