@@ -2,7 +2,7 @@
 
 mod block;
 mod cell;
-mod cursor;
+pub mod cursor;
 mod dialect;
 mod identifiers;
 pub mod lines;

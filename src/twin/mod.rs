@@ -2,6 +2,8 @@
 //! that such a file describes. The file itself is read and written in `snapshot::twin`.
 
 pub mod capture;
-mod catalog;
+pub mod expression;
 pub mod fill;
 mod session;
+mod table;
+mod value_type;

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 
-use crate::engine::{Client, Engine, Rejection};
+use crate::engine::{Client, Engine, Extent, Rejection, Schema};
 use crate::model::Family;
 use crate::sql::{Dialect, Row};
 
@@ -45,6 +45,10 @@ impl Session {
             session.run(&format!("SET SESSION {setting}")).await?.ok();
         }
         Ok(session)
+    }
+
+    pub async fn schema(&mut self, extent: Extent<'_>) -> Result<Schema> {
+        Schema::read(self.client.as_mut(), extent).await
     }
 
     pub async fn run(&mut self, sql: &str) -> Result<Result<(), Rejection>> {

@@ -64,6 +64,8 @@ pub struct CreateIndex {
     pub kind: ConstraintKind,
     pub parts: Vec<Expression>,
     pub condition: Option<Expression>,
+    /// `NULLS NOT DISTINCT`.
+    pub nulls_are_equal: bool,
     /// What follows the table's name, without MySQL's `options` and with a `USING` that stands before it.
     pub definition: String,
     /// MySQL's `ALGORITHM` and `LOCK`.
@@ -72,6 +74,26 @@ pub struct CreateIndex {
     pub if_not_exists: bool,
     /// `ON ONLY`, which leaves the partitions out.
     pub is_only: bool,
+}
+
+impl CreateIndex {
+    /// What it asks of the rows.
+    pub fn as_constraint(&self) -> Constraint {
+        let Self { name, kind, parts, condition, nulls_are_equal, definition, .. } = self.clone();
+        let (columns, parent_columns, is_not_valid, using_index) = Default::default();
+        Constraint {
+            name,
+            kind,
+            columns,
+            parts,
+            parent_columns,
+            condition,
+            nulls_are_equal,
+            definition,
+            is_not_valid,
+            using_index,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -276,6 +298,14 @@ pub struct Constraint {
     pub kind: ConstraintKind,
     /// Those that a key lists, without any expressions. Empty in a column's own definition.
     pub columns: Vec<Name>,
+    /// A key's columns and expressions.
+    pub parts: Vec<Expression>,
+    /// Those that a foreign key lists of its parent.
+    pub parent_columns: Vec<Name>,
+    /// The `WHERE` of an exclusion constraint or of an index.
+    pub condition: Option<Expression>,
+    /// `NULLS NOT DISTINCT`.
+    pub nulls_are_equal: bool,
     /// All after `CONSTRAINT name`.
     pub definition: String,
     /// `NOT VALID` or `NOT ENFORCED`: the old rows are not checked.

@@ -10,8 +10,8 @@ use crate::model::{Events, Family, TableName};
 use crate::snapshot::twin::{KeptAs, Section};
 use crate::sql::{Cell, Dialect};
 use crate::support::error::bad_input;
-use crate::twin::catalog::Table;
 use crate::twin::session::{Session, overriding_identity};
+use crate::twin::table::Table;
 
 const MOST_ROWS: u64 = 100_000;
 
@@ -64,7 +64,8 @@ pub fn choose(tables: &[Table], options: &Options, events: &Events) -> Result<BT
     for name in &options.keep_rows {
         kept.entry(table_named(tables, name, "--keep-rows")?).or_insert(KeptAs::Lookup);
     }
-    for Table { name, columns, .. } in tables.iter().filter(|table| !kept.contains_key(&table.name)) {
+    for table in tables.iter().filter(|table| !kept.contains_key(&table.name)) {
+        let (name, columns) = (&table.name, &table.columns);
         if may_be_history(name, &columns.iter().map(|it| it.name.clone()).collect::<Vec<_>>()) {
             events.note(format!("if {name} is a migration tool's history, pass --keep-rows {name}"));
         }
@@ -77,9 +78,9 @@ pub async fn write(session: &mut Session, table: &Table, rows: u64, reason: Kept
     if rows > MOST_ROWS {
         return Err(bad_input!("{name} has {rows} rows, and a twin keeps at most {MOST_ROWS} of a table"));
     }
-    let columns: Vec<_> = table.columns.iter().filter(|column| column.generated.is_none()).collect();
+    let columns: Vec<_> = table.columns.iter().filter(|column| !column.is_generated).collect();
     let list = columns.iter().map(|column| dialect.name(&column.name)).collect::<Vec<_>>().join(", ");
-    let found = session.rows(&format!("SELECT {list} FROM {}", table.own_rows(session))).await?;
+    let found = session.rows(&format!("SELECT {list} FROM {}", table.own_rows())).await?;
     for row in found.with_context(|| format!("cannot read {name}"))? {
         let values = columns.iter().zip(&row).map(|(column, cell)| {
             let blank = BLANKED.iter().find(|(own, _)| reason == KeptAs::History && *own == column.name);

@@ -11,8 +11,8 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 
-use super::catalog::{self, Table};
 use super::session::Session;
+use super::table::{self, Table};
 use crate::engine::Engine;
 use crate::model::{Events, TableName};
 use crate::snapshot::twin::{Script, Section, Twin};
@@ -57,20 +57,21 @@ pub async fn capture(
     let mut sections = Sections::default();
     let tables = match dump {
         Some(dump) => {
-            let tables = catalog::read(&mut session, &[]).await?;
+            let tables = table::read(&mut session).await?;
             postgres_schema::write(&mut session, &dump, &tables, &mut sections).await?;
             tables
         }
         None => {
             let databases = mysql_schema::write(&mut session, &twin.database, &mut sections, events).await?;
-            catalog::read(&mut session, &databases).await?
+            let all = table::read(&mut session).await?;
+            all.into_iter().filter(|table| databases.contains(&table.name.schema)).collect()
         }
     };
     let sizes = sizes::Wanted::of(&tables, &options.rows)?;
     twin.kept = kept_rows::choose(&tables, options, events)?;
 
     events.phase("measuring the tables");
-    let (total, mut done) = (tables.iter().map(|table| table.bytes + 1).sum(), 0);
+    let (total, mut done) = (tables.iter().map(|table| table.bytes() + 1).sum(), 0);
     for table in &tables {
         let is_kept = twin.kept.get(&table.name);
         let shape = statistics::measure(&mut session, table, is_kept.is_none()).await;
@@ -79,7 +80,7 @@ pub async fn capture(
             kept_rows::write(&mut session, table, shape.rows, *reason, &mut sections).await?;
         }
         twin.tables.push(shape);
-        done += table.bytes + 1;
+        done += table.bytes() + 1;
         events.progress(done, total);
     }
     sizes.apply(&mut twin, &tables, events)?;

@@ -10,12 +10,12 @@ use crate::model::Flavour;
 use crate::snapshot::extensions;
 use crate::snapshot::twin::Section;
 use crate::sql::Dialect;
+use crate::sql::cursor::Cursor;
 use crate::sql::lines::Piece;
 use crate::sql::postgres::splitter::Splitter;
 use crate::sql::postgres::{quote, tokens};
-use crate::twin::catalog::Table;
-use crate::twin::catalog::constraints::{Constraints, bracketed};
 use crate::twin::session::Session;
+use crate::twin::table::{Table, added_by};
 
 const POSTGRES: Dialect = Dialect(Flavour::Postgres);
 
@@ -77,7 +77,7 @@ pub async fn write(session: &mut Session, dump: &SchemaDump, tables: &[Table], o
     // A materialized view may itself come late, and its indexes must then follow it.
     let names: HashSet<_> = tables.iter().flat_map(Table::names).collect();
     for sql in statements(&dump.after_rows)? {
-        let is_on_table = Constraints::added_by(POSTGRES, &sql).is_some_and(|(table, _)| names.contains(&table));
+        let is_on_table = added_by(&POSTGRES.parse(&sql).operation).is_some_and(|(table, _)| names.contains(&table));
         let attaches = sql.starts_with("ALTER INDEX ") && sql.contains(" ATTACH PARTITION ");
         out.add(if is_on_table || attaches { Section::Indexes } else { Section::AfterRows }, &sql);
     }
@@ -114,7 +114,7 @@ fn cleaned(sql: &str) -> Option<String> {
     if is_at(1, &["server", "foreign", "user"]) {
         let is_options = |at: &usize| is_at(*at, &["options"]) && is_at(at + 1, &["("]);
         for at in (1..tokens.len()).rev().filter(is_options) {
-            let (inner, _) = bracketed(&tokens[at..]).filter(|_| is_at(0, &["create"]))?;
+            let inner = Cursor::new(sql, &tokens[at + 1..]).brackets().filter(|_| is_at(0, &["create"]))?.rest;
             // file_fdw insists on one of these.
             let reads_file = inner.iter().any(|token| matches!(token.name(), Some("filename" | "program")));
             let stand_in = if reads_file { "\nOPTIONS (filename '/dev/null')" } else { "" };

@@ -9,7 +9,7 @@ use crate::model::{Events, TableName};
 use crate::snapshot::twin::Twin;
 use crate::support::error::bad_input;
 use crate::support::text::counted;
-use crate::twin::catalog::Table;
+use crate::twin::table::Table;
 
 /// Enough for every query to find a row, and too few to say anything of time.
 const GUESSED_ROWS: u64 = 1000;
@@ -46,8 +46,8 @@ impl Wanted {
             }
             guessed += usize::from(shape.is_guessed);
             if was_empty && shape.rows > 0 {
-                let has_bounded = table.partitions.iter().any(|partition| !partition.is_default);
-                for (partition, real) in shape.partitions.iter_mut().zip(&table.partitions) {
+                let has_bounded = table.leaves.iter().any(|partition| !partition.is_default);
+                for (partition, real) in shape.partitions.iter_mut().zip(&table.leaves) {
                     partition.rows = u64::from(!real.is_default || !has_bounded);
                 }
             }

@@ -3,10 +3,12 @@
 
 use anyhow::Result;
 
+use crate::engine::Column;
 use crate::model::Family;
 use crate::snapshot::twin::{ColumnShape, Distinct, LARGE_VALUE, LargeValues, PartitionShape, TableShape, TextForm};
-use crate::twin::catalog::{Column, Kind, Table};
 use crate::twin::session::Session;
+use crate::twin::table::Table;
+use crate::twin::value_type::{Kind, Type};
 
 const SAMPLE_ROWS: f64 = 50_000.0;
 const SAMPLE_BYTES: f64 = 100e6;
@@ -19,20 +21,21 @@ const SAMPLE: &str = "migration_gate_sample";
 
 pub async fn measure(session: &mut Session, table: &Table, with_columns: bool) -> Result<TableShape> {
     let dialect = session.dialect;
-    let columns: Vec<_> = table.columns.iter().filter(|column| with_columns && column.generated.is_none()).collect();
+    let all = table.columns.iter().zip(&table.types);
+    let (columns, types): (Vec<_>, Vec<_>) = all.filter(|(column, _)| with_columns && !column.is_generated).unzip();
     let counts: String = columns.iter().map(|column| format!(", count({})", dialect.name(&column.name))).collect();
-    let counts = session.numbers(&format!("SELECT count(*){counts} FROM {}", table.own_rows(session))).await?;
+    let counts = session.numbers(&format!("SELECT count(*){counts} FROM {}", table.own_rows())).await?;
     let rows = counts.first().copied().unwrap_or(0.0);
     let mut shape = TableShape {
         name: table.name.clone(),
         line: 0,
         rows: rows as u64,
         is_guessed: false,
-        row_bytes: (rows as u64 >= ROWS_FOR_SIZE).then(|| table.bytes / rows as u64),
+        row_bytes: (rows as u64 >= ROWS_FOR_SIZE).then(|| table.bytes() / rows as u64),
         partitions: Vec::new(),
         columns: columns.iter().map(|it| ColumnShape { name: it.name.clone(), ..ColumnShape::default() }).collect(),
     };
-    for partition in table.partitions.iter().filter(|_| with_columns) {
+    for partition in table.leaves.iter().filter(|_| with_columns) {
         let from = match dialect.family() {
             Family::Postgres => dialect.table(&partition.name),
             Family::Mysql => {
@@ -47,20 +50,16 @@ pub async fn measure(session: &mut Session, table: &Table, with_columns: bool) -
         return Ok(shape);
     }
 
-    let wanted = SAMPLE_ROWS.min(SAMPLE_BYTES * rows / table.bytes.max(1) as f64).max(500.0);
+    let wanted = SAMPLE_ROWS.min(SAMPLE_BYTES * rows / table.bytes().max(1) as f64).max(500.0);
     let sampled = take_sample(session, table, &columns, (wanted / rows).min(1.0)).await?;
-    for (at, (column, shape)) in columns.iter().zip(&mut shape.columns).enumerate() {
+    for (at, (value_type, shape)) in types.into_iter().zip(&mut shape.columns).enumerate() {
         let present = counts.get(at + 1).copied().unwrap_or(0.0);
         shape.nulls = 1.0 - present / rows;
         if present > 0.0 {
-            let sample = Sample {
-                family: dialect.family(),
-                kind: &column.value_type.kind,
-                value: format!("c{at}"),
-                rows: sampled,
-            };
+            let sample =
+                Sample { family: dialect.family(), kind: &value_type.kind, value: format!("c{at}"), rows: sampled };
             let values = sample.spread(session, present, shape).await?;
-            sample.widths(session, column, values, shape).await?;
+            sample.widths(session, value_type, values, shape).await?;
         }
     }
     let drop = match dialect.family() {
@@ -73,7 +72,7 @@ pub async fn measure(session: &mut Session, table: &Table, with_columns: bool) -
 
 /// Copies a share of the rows, numbered by their place in the table, and counts them.
 async fn take_sample(session: &mut Session, table: &Table, columns: &[&Column], share: f64) -> Result<f64> {
-    let (dialect, from) = (session.dialect, table.own_rows(session));
+    let (dialect, from) = (session.dialect, table.own_rows());
     let list: Vec<_> =
         columns.iter().enumerate().map(|(at, it)| format!("{} AS c{at}", dialect.name(&it.name))).collect();
     let list = list.join(", ");
@@ -161,13 +160,19 @@ impl Sample<'_> {
         Ok(values)
     }
 
-    async fn widths(&self, session: &mut Session, column: &Column, values: f64, shape: &mut ColumnShape) -> Result<()> {
+    async fn widths(
+        &self,
+        session: &mut Session,
+        value_type: &Type,
+        values: f64,
+        shape: &mut ColumnShape,
+    ) -> Result<()> {
         let (value, spelled) = (&self.value, self.spelled());
         if values == 0.0 || (self.has_fixed_width() && self.family == Family::Mysql) {
             return Ok(());
         }
         let is_text = matches!(self.kind, Kind::Text { .. });
-        let bytes = match column.value_type.cast.as_deref() {
+        let bytes = match value_type.cast.as_deref() {
             _ if self.has_fixed_width() => format!("pg_column_size({value})"),
             // Its text has quotes and commas, and its stored form has a header for each word.
             Some("tsvector") => format!("pg_column_size({value}) * 2 / 3"),

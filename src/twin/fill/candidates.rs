@@ -10,9 +10,9 @@ use super::plan::{Plan, Source};
 use super::values::{DAY, Values, limits, usual_span};
 use crate::model::Family;
 use crate::sql::Dialect;
-use crate::sql::tokens::{Token, unquote};
-use crate::twin::catalog::constraints::{column_names, split, text};
-use crate::twin::catalog::{Kind, UNLIMITED};
+use crate::sql::tokens::unquote;
+use crate::twin::expression::operands;
+use crate::twin::value_type::{Kind, UNLIMITED};
 
 /// Of a long list, such as a default partition's, only the ends are tried.
 const MOST_POINTS: usize = 16;
@@ -81,7 +81,7 @@ impl Guesser<'_> {
     }
 
     fn kind(&self, at: usize) -> &Kind {
-        &self.plan.catalog[self.table].columns[at].value_type.kind
+        &self.plan.catalog[self.table].types[at].kind
     }
 
     fn name(&self, at: usize) -> String {
@@ -204,14 +204,12 @@ impl Guesser<'_> {
 
     /// `total = price * quantity`.
     fn equations(&self) -> Vec<Candidate> {
-        let (catalog, tokens) = (&self.plan.catalog[self.table], self.plan.dialect.tokens(self.check));
-        let [left, right] = split(&tokens, "=")[..] else { return Vec::new() };
-        let columns =
-            |side: &[Token]| column_names(side).iter().filter_map(|it| catalog.position(it)).collect::<Vec<_>>();
-        let solved_for = |(side, other): (&[Token], &[Token])| {
-            let ([column], others) = (&columns(side)[..], columns(other)) else { return None };
+        let catalog = &self.plan.catalog[self.table];
+        let [left, right] = &operands(self.plan.dialect, self.check, "=")[..] else { return Vec::new() };
+        let solved_for = |(side, other): (&String, &String)| {
+            let ([column], others) = (&catalog.columns_in(side)[..], catalog.columns_in(other)) else { return None };
             let is_free = self.sources.contains(column) && self.source(*column).reference.is_none();
-            let expression = Values::Expression(text(self.check, other).into());
+            let expression = Values::Expression(other.clone());
             (is_free && !others.is_empty() && !others.contains(column))
                 .then(|| vec![(*column, Edit::Values(expression))])
         };

@@ -14,9 +14,10 @@ use super::values::Values;
 use crate::engine::{ErrorKind, Rejection};
 use crate::model::Family;
 use crate::sql::ScriptError;
-use crate::twin::catalog::Kind;
-use crate::twin::catalog::constraints::{Check, column_names, operands};
+use crate::twin::expression::operands;
 use crate::twin::session::Session;
+use crate::twin::table::Check;
+use crate::twin::value_type::Kind;
 
 const SAMPLE: u64 = 200;
 /// For one table or partition.
@@ -95,16 +96,14 @@ impl<'a> Solver<'a> {
 
     fn table_rules(&self) -> Vec<Rule> {
         let (table, dialect) = (&self.plan.catalog[self.table], self.plan.dialect);
-        let mut rules: Vec<_> = table.constraints.checks.iter().flat_map(|check| self.rules(check)).collect();
-        let mut expressions = table.constraints.expressions.clone();
-        for column in &table.columns {
+        let mut rules: Vec<_> = table.checks.iter().flat_map(|check| self.rules(check)).collect();
+        let mut expressions = table.index_expressions.clone();
+        for (column, value_type) in table.columns.iter().zip(&table.types) {
             let (title, sql) = (format!("the column {}", column.name), dialect.name(&column.name));
-            if column.generated.is_some() && !column.is_nullable && dialect.family() == Family::Postgres {
+            if column.is_generated && !column.is_nullable && dialect.family() == Family::Postgres {
                 rules.extend(self.rules(&Check { title: title.clone(), sql: format!("{sql} IS NOT NULL") }));
             }
-            if column.generated.is_some()
-                || matches!(column.value_type.kind, Kind::Array(_) | Kind::Formula { .. } | Kind::Unknown)
-            {
+            if column.is_generated || matches!(value_type.kind, Kind::Array(_) | Kind::Formula { .. } | Kind::Unknown) {
                 expressions.push(Check { title, sql });
             }
         }
@@ -123,12 +122,7 @@ impl<'a> Solver<'a> {
 
     fn rule(&self, title: &str, sql: String) -> Rule {
         let (table, plan) = (&self.plan.catalog[self.table], self.own());
-        let columns_in = |sql: &str| {
-            let mut seen = BTreeSet::new();
-            let names = column_names(&self.plan.dialect.tokens(sql));
-            names.iter().filter_map(|name| table.position(name)).filter(|it| seen.insert(*it)).collect::<Vec<_>>()
-        };
-        let (columns, mut sources) = (columns_in(&sql), Vec::new());
+        let (columns, mut sources) = (table.columns_in(&sql), Vec::new());
         let mut next = columns.clone();
         for _ in 0..DEEPEST {
             for column in std::mem::take(&mut next) {
@@ -136,7 +130,7 @@ impl<'a> Solver<'a> {
                 if !sources.contains(&source) {
                     sources.push(source);
                     if let Values::Expression(sql) = &plan.sources[source].values {
-                        next.extend(columns_in(sql));
+                        next.extend(table.columns_in(sql));
                     }
                 }
             }
@@ -187,8 +181,7 @@ impl<'a> Solver<'a> {
     async fn improve(&mut self, at: usize, rules: &[Rule], shares: &mut Vec<f64>) -> Result<bool> {
         let before = self.own().clone();
         let is_editable = |source: &usize| {
-            before.sources[*source].shape.fill.is_none()
-                && self.plan.catalog[self.table].columns[*source].generated.is_none()
+            before.sources[*source].shape.fill.is_none() && !self.plan.catalog[self.table].columns[*source].is_generated
         };
         let sources: Vec<_> = rules[at].sources.iter().copied().filter(is_editable).collect();
         let related = rules.iter().filter(|rule| rule.sources.iter().any(|source| sources.contains(source)));

@@ -7,7 +7,7 @@ use super::spelling::spelling;
 use super::values::Pick;
 use crate::model::Family;
 use crate::snapshot::twin::{ColumnShape, LargeValues};
-use crate::twin::catalog::UNLIMITED;
+use crate::twin::value_type::UNLIMITED;
 
 /// No compression that a server has looks further back than this.
 const LONGEST_PIECE: u64 = 66_000;

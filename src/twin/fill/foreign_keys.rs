@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::plan::{DEEPEST, Plan, Reference};
 use super::values::Values;
 use crate::snapshot::twin::{ColumnShape, Distinct};
-use crate::twin::catalog::Table;
+use crate::twin::table::Table;
 
 impl Plan {
     pub(super) fn link_foreign_keys(&mut self) {
@@ -13,7 +13,7 @@ impl Plan {
             self.catalog.iter().enumerate().flat_map(|(at, table)| table.names().map(move |name| (name, at))).collect();
         for (table, plan) in self.catalog.iter().zip(&mut self.tables) {
             let positions = |table: &Table, names: &[String]| names.iter().map(|it| table.position(it)).collect();
-            let references = table.constraints.foreign_keys.iter().filter_map(|key| {
+            let references = table.foreign_keys.iter().filter_map(|key| {
                 let parent = *numbers.get(&key.parent)?;
                 let columns: Option<Vec<_>> = positions(table, &key.columns);
                 let parent_columns: Option<Vec<_>> = positions(&self.catalog[parent], &key.parent_columns);

@@ -29,12 +29,12 @@ use self::jobs::{Job, Step};
 use self::plan::Plan;
 use self::spelling::{NUMBERS, spelling};
 use self::values::Values;
-use super::catalog::constraints::Constraints;
-use super::catalog::{self, Table};
 use super::session::Session;
+use super::table::{self, Table};
 use crate::engine::{Engine, Rejection};
 use crate::model::{Events, Family};
 use crate::snapshot::twin::{Section, Twin};
+use crate::sql::operation::ConstraintKind;
 use crate::sql::{self, Dialect, Reader, ScriptError};
 
 /// By the name of each table that differs from what the twin says: how, and why.
@@ -49,7 +49,7 @@ const ROWS_FOR_ONE_SESSION: u64 = 500_000;
 pub async fn fill(twin: &Twin, engine: &dyn Engine, sessions: usize, events: &Events) -> Result<Shortfalls> {
     let mut sessions = open_sessions(engine, sessions.max(1)).await?;
     let dialect = sessions[0].dialect;
-    let mut tables = catalog::read(&mut sessions[0], &[]).await?;
+    let mut tables = table::read(&mut sessions[0]).await?;
     let (indexes, foreign_keys) = read_indexes(twin, dialect, &mut tables)?;
 
     events.phase("choosing values that the constraints allow");
@@ -83,15 +83,15 @@ fn read_indexes(twin: &Twin, dialect: Dialect, tables: &mut [Table]) -> Result<(
         tables.iter().enumerate().flat_map(|(at, table)| table.names().map(move |name| (name.clone(), at))).collect();
     let (mut parallel, mut serial): (Vec<Job>, Vec<Job>) = Default::default();
     for statement in sql::split(dialect.0, &twin.script(&[Section::Indexes]), Reader::Client)? {
-        let found =
-            Constraints::added_by(dialect, &statement.sql).and_then(|(name, it)| Some((*numbers.get(&name)?, it)));
+        let found = table::added_by(statement.operation()).and_then(|(name, it)| Some((*numbers.get(&name)?, it)));
         let step = Step { start: statement.sql.into(), end: String::new(), line: statement.line, weight: 1 };
         let Some((table, constraints)) = found else {
             serial.push(Job { table: usize::MAX, steps: [step].into() });
             continue;
         };
-        let jobs = if constraints.foreign_keys.is_empty() { &mut parallel } else { &mut serial };
-        tables[table].constraints.extend(constraints);
+        let refers = constraints.iter().any(|it| matches!(it.kind, ConstraintKind::ForeignKey { .. }));
+        let jobs = if refers { &mut serial } else { &mut parallel };
+        constraints.iter().for_each(|constraint| tables[table].add(constraint));
         match jobs.last_mut().filter(|job| job.table == table && dialect.family() == Family::Mysql) {
             Some(job) => job.steps.push_back(step),
             None => jobs.push(Job { table, steps: [step].into() }),
@@ -179,7 +179,7 @@ impl Work<'_> {
 
     async fn empty(&mut self, table: usize) -> Result<()> {
         let session = &mut self.sessions[0];
-        let name = self.plan.catalog[table].own_rows(session);
+        let name = self.plan.catalog[table].own_rows();
         // TRUNCATE is refused once a foreign key refers to the table.
         if session.run(&format!("TRUNCATE {name}")).await?.is_err() {
             session.run(&format!("DELETE FROM {name}")).await??;

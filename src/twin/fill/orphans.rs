@@ -20,7 +20,7 @@ pub async fn list_kept_keys(session: &mut Session, plan: &mut Plan) -> Result<()
         }
         let (catalog, dialect) = (&plan.catalog[table], plan.dialect);
         let names = columns.iter().map(|at| dialect.name(&catalog.columns[*at].name)).collect::<Vec<_>>().join(", ");
-        let sql = format!("SELECT {names} FROM {} ORDER BY {names} LIMIT {MOST_KEYS}", catalog.own_rows(session));
+        let sql = format!("SELECT {names} FROM {} ORDER BY {names} LIMIT {MOST_KEYS}", catalog.own_rows());
         let mut rows = session.rows(&sql).await??;
         rows.retain(|row| !row.contains(&Cell::Null));
         plan.tables[table].wanted = rows.len() as u64;

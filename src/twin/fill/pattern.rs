@@ -4,7 +4,7 @@ use regex_syntax::hir::{Class, Hir, HirKind};
 
 use super::spelling::spelling;
 use super::values::Pick;
-use crate::twin::catalog::UNLIMITED;
+use crate::twin::value_type::UNLIMITED;
 
 pub const ALPHANUMERIC: &str = "0123456789abcdefghijklmnopqrstuvwxyz";
 const MOST_PLACES: usize = 1000;

@@ -7,11 +7,12 @@ use std::time::UNIX_EPOCH;
 
 use super::unique_keys::Role;
 use super::values::Values;
+use crate::engine::Column;
 use crate::model::Family;
 use crate::snapshot::twin::{ColumnShape, Distinct, MOST_ROWS, TableShape, Twin};
 use crate::sql::{Dialect, ScriptError};
-use crate::twin::catalog::constraints::{Check, UniqueKey};
-use crate::twin::catalog::{Kind, Table};
+use crate::twin::table::{Check, Key, Table, expression_of};
+use crate::twin::value_type::Kind;
 
 /// No real chain of keys, or of generated columns, is longer. One that is goes in a circle.
 pub const DEEPEST: usize = 12;
@@ -65,12 +66,6 @@ pub struct Source {
     pub is_pinned: bool,
     pub distinct: u64,
     pub role: Role,
-}
-
-#[derive(Clone)]
-pub struct Key {
-    pub definition: UniqueKey,
-    pub columns: Vec<usize>,
 }
 
 #[derive(Clone)]
@@ -149,10 +144,10 @@ impl TablePlan {
             ScriptError::new(line, format!("in the schema below, {} has no {kind} {name}", table.name))
         };
         for column in &shape.columns {
-            let is_it = |own: &&crate::twin::catalog::Column| own.name == column.name && own.generated.is_none();
+            let is_it = |own: &&Column| own.name == column.name && !own.is_generated;
             table.columns.iter().find(is_it).ok_or_else(|| unknown(column.line, "column", &column.name))?;
         }
-        if let Some(it) = shape.partitions.iter().find(|it| table.partitions.iter().all(|own| own.name != it.name)) {
+        if let Some(it) = shape.partitions.iter().find(|it| table.leaves.iter().all(|own| own.name != it.name)) {
             return Err(unknown(it.line, "partition", &it.name.table));
         }
         let wanted = twin.scaled(shape.rows);
@@ -161,16 +156,10 @@ impl TablePlan {
             return Err(ScriptError::new(shape.line, problem));
         }
 
-        let mut keys: Vec<Key> = Vec::new();
-        for key in &table.constraints.keys {
-            let columns: Vec<_> = key.names.iter().filter_map(|name| table.position(name)).collect();
-            if keys.iter().all(|other| (&other.columns, &other.definition.predicate) != (&columns, &key.predicate)) {
-                keys.push(Key { definition: key.clone(), columns });
-            }
-        }
-        let source = |(at, column): (usize, &crate::twin::catalog::Column)| {
+        let keys = table.unique_keys.clone();
+        let source = |(at, column): (usize, &Column)| {
             let mut shape = shape.columns.iter().find(|it| it.name == column.name).cloned().unwrap_or_default();
-            let kind = &column.value_type.kind;
+            let kind = &table.types[at].kind;
             if shape.order.is_none() && keys.first().is_some_and(|key| key.columns.first() == Some(&at)) {
                 // InnoDB keeps the rows in the order of their key, whatever order they came in.
                 let is_random = *kind == Kind::Uuid && dialect.family() == Family::Postgres;
@@ -179,8 +168,9 @@ impl TablePlan {
             if shape.distinct.is_none() && matches!(kind, Kind::Number { most: 127, .. }) {
                 shape.distinct = Some(Distinct::Count(2));
             }
-            let expression = column.generated.clone().or(shape.fill.as_ref().map(|fill| fill.text.clone()));
-            let nulls_collide = keys.iter().any(|key| key.definition.nulls_are_equal && key.columns.contains(&at));
+            let expression =
+                expression_of(column).map(String::from).or(shape.fill.as_ref().map(|fill| fill.text.clone()));
+            let nulls_collide = keys.iter().any(|key| key.nulls_are_equal && key.columns.contains(&at));
             let may_be_null = column.is_nullable && !nulls_collide && expression.is_none();
             Source {
                 columns: vec![at],
@@ -196,7 +186,7 @@ impl TablePlan {
             }
         };
         let is_kept = twin.kept.contains_key(&table.name);
-        let has_no_partition = table.is_partitioned && table.partitions.is_empty();
+        let has_no_partition = table.details.is_partitioned && table.leaves.is_empty();
         Ok(Self {
             wanted,
             rows: wanted,
@@ -230,7 +220,7 @@ impl TablePlan {
 fn segments(table: &Table, shape: &TableShape) -> Vec<Segment> {
     let is_even = shape.partitions.iter().all(|partition| partition.rows == 0);
     let mut segments: Vec<Segment> = Vec::new();
-    for partition in &table.partitions {
+    for partition in &table.leaves {
         let given = shape.partitions.iter().find(|it| it.name == partition.name).map_or(0, |it| it.rows);
         let weight = if is_even { 1 } else { given };
         let is_same = |other: &&mut Segment| {

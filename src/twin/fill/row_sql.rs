@@ -4,7 +4,7 @@ use super::plan::{DEEPEST, Plan, Source};
 use super::spelling::spelling;
 use super::unique_keys::Role;
 use super::values::{Pick, Values, cast};
-use crate::twin::catalog::constraints::is_column;
+use crate::twin::expression::is_column;
 use crate::twin::session::overriding_identity;
 
 /// The row's number in a query over a spelling's `numbers`.
@@ -32,7 +32,7 @@ impl Plan {
     /// All of an `INSERT` but its `FROM`. None where expressions refer to each other in a circle.
     pub fn insert(&self, table: usize, segment: Option<usize>) -> Option<String> {
         let catalog = &self.catalog[table];
-        let columns = catalog.columns.iter().enumerate().filter(|(_, column)| column.generated.is_none());
+        let columns = catalog.columns.iter().enumerate().filter(|(_, column)| !column.is_generated);
         let (mut names, mut values) = (Vec::new(), Vec::new());
         for (at, column) in columns {
             names.push(self.dialect.name(&column.name));
@@ -48,7 +48,7 @@ impl Plan {
         let column = &self.catalog[cell.table].columns[cell.column];
         let present = source.present_rows(rows);
         if column.is_nullable && (present.is_empty() || self.parent_rows(cell.table, source) == 0) {
-            return Some(cast("NULL", &column.value_type));
+            return Some(cast("NULL", &self.catalog[cell.table].types[cell.column]));
         }
         let mut sql = self.value(cell)?;
         if let Some(check) = source.null_unless.as_ref().filter(|_| column.is_nullable) {
@@ -74,7 +74,7 @@ impl Plan {
             }
             return Some(sql + " END");
         }
-        let value_type = &self.catalog[cell.table].columns[cell.column].value_type;
+        let value_type = &self.catalog[cell.table].types[cell.column];
         let index = self.index(cell, source);
         match source.values_in(cell.segment) {
             Values::Expression(sql) => Some(cast(&self.substituted(sql, cell, None)?, value_type)),

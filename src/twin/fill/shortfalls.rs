@@ -4,10 +4,10 @@ use anyhow::Result;
 
 use super::Shortfalls;
 use super::plan::{Plan, Source};
+use crate::engine::Extent;
 use crate::model::Family;
 use crate::snapshot::twin::{Distinct, Twin};
 use crate::support::text::abridged;
-use crate::twin::catalog;
 use crate::twin::session::Session;
 
 /// Below this, a table's size decides no wait.
@@ -19,16 +19,13 @@ pub async fn of(session: &mut Session, plan: &Plan, twin: &Twin) -> Result<Short
         Some(shape.row_bytes?.saturating_mul(plan.tables[table].rows)).filter(|bytes| *bytes >= SIZE_THAT_MATTERS)
     };
     let expected: Vec<_> = (0..plan.tables.len()).map(expected_bytes).collect();
-    let mut now = Vec::new();
-    if expected.iter().any(Option::is_some) {
-        for (table, _) in plan.catalog.iter().zip(&expected).filter(|(_, bytes)| bytes.is_some()) {
-            // InnoDB's sizes are those of its last ANALYZE.
-            if plan.dialect.family() == Family::Mysql {
-                session.run(&format!("ANALYZE TABLE {}", plan.dialect.table(&table.name))).await??;
-            }
-        }
-        now = catalog::read(session, &[]).await?;
+    let large = plan.catalog.iter().zip(&expected).filter(|(_, bytes)| bytes.is_some());
+    let large: Vec<_> = large.map(|(table, _)| table.name.clone()).collect();
+    // InnoDB's sizes are those of its last ANALYZE.
+    for name in large.iter().filter(|_| plan.dialect.family() == Family::Mysql) {
+        session.run(&format!("ANALYZE TABLE {}", plan.dialect.table(name))).await??;
     }
+    let now = session.schema(Extent { only: Some(&large), ..Extent::default() }).await?.relations;
 
     let mut shortfalls = Shortfalls::new();
     for (at, (table, own)) in plan.catalog.iter().zip(&plan.tables).enumerate() {
@@ -40,7 +37,7 @@ pub async fn of(session: &mut Session, plan: &Plan, twin: &Twin) -> Result<Short
         let had_values = |source: &Source| source.shape.distinct.is_some() && source.shape.nulls < 0.9;
         let emptied = names(&|it| had_values(it) && (it.present_count(own.rows) == 0 || plan.parent_rows(at, it) == 0));
         let pinned = names(&|it| it.is_pinned && had_values(it) && it.shape.distinct != Some(Distinct::Count(1)));
-        let share = expected[at].zip(now.get(at)).map(|(bytes, now)| now.bytes as f64 / bytes as f64);
+        let share = expected[at].zip(now.get(&table.name)).map(|(bytes, now)| now.bytes() as f64 / bytes as f64);
         let shortfall = match (own.problem.as_ref().or(own.limit.as_ref()), emptied, pinned) {
             _ if own.wanted == 0 || (own.is_kept && own.problem.is_none()) => continue,
             (Some(why), ..) if own.rows == 0 => format!("is empty: {why}"),

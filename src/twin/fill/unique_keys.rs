@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use super::plan::{Key, Plan, Source, TablePlan};
+use super::plan::{Plan, Source, TablePlan};
 use super::values::Values;
 use crate::snapshot::twin::Distinct;
-use crate::twin::catalog::UNLIMITED;
-use crate::twin::catalog::constraints::Check;
+use crate::twin::table::{Check, Key};
+use crate::twin::value_type::UNLIMITED;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
@@ -90,8 +90,7 @@ impl Plan {
             let plan = &mut self.tables[table];
             let Err(shortage) = plan.assign_roles(&capacities) else { break };
             plan.rows = shortage.rows.min(if tries < 10 { plan.rows.saturating_sub(1) } else { plan.rows / 2 });
-            plan.limit =
-                Some(format!("the columns of its unique key {} have no more values", shortage.key.definition.name));
+            plan.limit = Some(format!("the columns of its unique key {} have no more values", shortage.key.name));
             first.get_or_insert(shortage);
         }
         first
@@ -147,16 +146,16 @@ impl TablePlan {
             key.columns.iter().map(|column| self.source_of[*column]).filter(|it| seen.insert(*it)).collect::<Vec<_>>()
         };
         let mut keys: Vec<_> = self.keys.iter().map(|key| (members(key), key.clone())).collect();
-        keys.sort_by_key(|(members, key)| (key.definition.predicate.is_some(), members.len()));
+        keys.sort_by_key(|(members, key)| (key.predicate.is_some(), members.len()));
         let mut met: Vec<Vec<usize>> = Vec::new();
         for (members, key) in keys.into_iter().filter(|_| rows > 1) {
             if met.iter().any(|other| other.iter().all(|member| members.contains(member))) {
                 continue;
             }
-            match (self.make_unique(&members, capacities), &key.definition.predicate) {
+            match (self.make_unique(&members, capacities), &key.predicate) {
                 (Ok(()), _) => met.push(members),
                 (Err(_), Some(predicate)) => self.unmet_predicates.push(Check {
-                    title: format!("the unique index {}", key.definition.name),
+                    title: format!("the unique index {}", key.name),
                     sql: format!("({predicate}) IS NOT TRUE"),
                 }),
                 (Err(rows), None) => return Err(Shortage { rows: rows.max(1), key }),

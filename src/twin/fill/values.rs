@@ -5,7 +5,7 @@ use super::pattern::Pattern;
 use super::spelling::spelling;
 use crate::snapshot::twin::{ColumnShape, TextForm};
 use crate::sql::Dialect;
-use crate::twin::catalog::{Kind, Type, UNLIMITED};
+use crate::twin::value_type::{Kind, Type, UNLIMITED};
 
 pub const DAY: i64 = 86_400;
 

@@ -94,9 +94,10 @@ const INVALID_INDEXES: &str = r"
     WHERE NOT indisvalid AND :is_chosen ORDER BY 1, 2";
 
 /// A condition for an object of this catalog, in the schema `n`, that is neither the system's nor an extension's.
-fn is_the_users(catalog: &str, oid: &str) -> String {
+fn is_the_users(catalog: &str, oid: &str, with_chunks: bool) -> String {
+    let timescale = if with_chunks { "" } else { "|_timescaledb_" };
     format!(
-        r"{oid} >= 16384 AND n.nspname !~ '^(pg_|information_schema$|_timescaledb_)'
+        r"{oid} >= 16384 AND n.nspname !~ '^(pg_|information_schema${timescale})'
           AND {oid} NOT IN (SELECT objid FROM pg_catalog.pg_depend
                             WHERE classid = 'pg_catalog.{catalog}'::regclass AND deptype = 'e')"
     )
@@ -177,9 +178,10 @@ impl<'a> Reader<'a> {
         };
         let placeholders = vec![
             (":application_roles", APPLICATION_ROLES.into()),
-            (":is_users_relation", is_the_users("pg_class", "c.oid")),
-            (":is_users_routine", is_the_users("pg_proc", "p.oid")),
-            (":is_users_type", is_the_users("pg_type", "t.oid")),
+            // A hypertable's rows are in its chunks, which a twin must fill.
+            (":is_users_relation", is_the_users("pg_class", "c.oid", extent.details && !extent.definitions)),
+            (":is_users_routine", is_the_users("pg_proc", "p.oid", false)),
+            (":is_users_type", is_the_users("pg_type", "t.oid", false)),
             (":details", extent.details.to_string()),
             (":is_chosen", is_chosen),
         ];

@@ -4,7 +4,7 @@ use super::rows::{expression, query, subqueries_and_calls};
 use crate::sql::cursor::Cursor;
 use crate::sql::operation::{
     Alteration, Clause, ColumnChange, ColumnDefinition, ColumnOption, Constraint, ConstraintKind, CreateIndex,
-    CreateTable, Name,
+    CreateTable, Expression, Name,
 };
 use crate::sql::parse::Parser;
 use crate::sql::tokens::unquote;
@@ -33,6 +33,7 @@ const COLUMN_OPTIONS: &[&str] = &[
     "after",
     "invisible",
     "visible",
+    "srid",
 ];
 
 fn clause<T>(kind: T, sql: Cursor) -> Clause<T> {
@@ -92,14 +93,19 @@ pub(super) fn create_index(modifiers: Cursor, mut sql: Cursor, if_not_exists: bo
         name,
         table,
         kind: index_kind(modifiers),
-        parts: { definition }.brackets()?.list().map(|mut part| expression(part.until(&["asc", "desc"]))).collect(),
+        parts: key_parts({ definition }.brackets()?),
         condition: None,
         definition: format!("{} {}", method.text(), definition.text()).trim_start().to_owned(),
+        nulls_are_equal: false,
         options,
         is_concurrent: false,
         if_not_exists,
         is_only: false,
     })
+}
+
+fn key_parts(list: Cursor) -> Vec<Expression> {
+    list.list().map(|mut part| expression(part.until(&["asc", "desc"]))).collect()
 }
 
 fn column(mut sql: Cursor) -> Option<ColumnDefinition> {
@@ -153,11 +159,15 @@ fn constraint(mut sql: Cursor) -> Option<Constraint> {
     };
     while head.eat_any(CONSTRAINTS) || head.eat(&["if", "not", "exists"]) {}
     let index_name = head.until(&["using"]).name();
+    let list = list.filter(|_| !matches!(kind, ConstraintKind::Check(_)));
     Some(Constraint {
         name: if matches!(kind, ConstraintKind::ForeignKey { .. }) { name.or(index_name) } else { index_name.or(name) },
-        columns: list.filter(|_| !matches!(kind, ConstraintKind::Check(_))).map(Cursor::names).unwrap_or_default(),
+        columns: list.map(Cursor::names).unwrap_or_default(),
+        parts: list.map(key_parts).unwrap_or_default(),
+        parent_columns: sql.brackets().map(Cursor::names).unwrap_or_default(),
+        condition: None,
+        nulls_are_equal: false,
         kind,
-        definition: definition.text().to_owned(),
         is_not_valid: sql.is_at(&["not", "enforced"]),
         using_index: None,
     })

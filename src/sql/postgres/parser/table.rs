@@ -6,6 +6,7 @@ use squawk_syntax::{SyntaxKind as K, SyntaxNode};
 use super::tree::{Node, operand, value};
 use crate::sql::operation::{
     Alteration, ColumnChange, ColumnDefinition, ColumnOption, Constraint, ConstraintKind, CreateIndex, CreateTable,
+    Expression,
 };
 
 pub(super) fn create(node: &SyntaxNode) -> Option<CreateTable> {
@@ -32,6 +33,7 @@ pub(super) fn create_index(node: &SyntaxNode) -> Option<CreateIndex> {
         kind: if node.has(K::UNIQUE_KW) { ConstraintKind::Unique } else { ConstraintKind::Index },
         parts: parts.map(|part| part.expression()).collect(),
         condition: node.child(K::WHERE_CLAUSE).and_then(|clause| operand(&clause)).map(|it| it.expression()),
+        nulls_are_equal: node.has(K::NULLS_NOT_DISTINCT),
         definition: node.split_at(table.text_range().end()).1,
         options: Vec::new(),
         is_concurrent: node.has(K::CONCURRENTLY_KW),
@@ -72,7 +74,15 @@ fn constraint(node: &SyntaxNode) -> Option<Constraint> {
     };
     let name = node.child(K::CONSTRAINT_NAME_CLAUSE);
     let columns = node.first(&[K::CONSTRAINT_COLUMN_REF_LIST, K::FOREIGN_KEY_COLUMN_LIST, K::NOT_NULL_CONSTRAINT]);
+    let listed = columns.iter().flat_map(|list| list.all(&[K::COLUMN_NAME_REF]));
+    let listed = listed.map(|it| Expression { column: Some(it.name().name.to_lowercase()), ..it.expression() });
+    let excluded = node.all(&[K::CONSTRAINT_EXCLUSION]).filter_map(|part| Some(operand(&part)?.expression()));
+    let referenced = node.all(&[K::FOREIGN_KEY_COLUMN_LIST]).nth(1);
     Some(Constraint {
+        parts: listed.chain(excluded).collect(),
+        parent_columns: referenced.map(|list| list.names(&[K::COLUMN_NAME_REF])).unwrap_or_default(),
+        condition: node.child(K::WHERE_CONDITION_CLAUSE).and_then(|clause| Some(operand(&clause)?.expression())),
+        nulls_are_equal: node.first(&[K::NULLS_NOT_DISTINCT]).is_some(),
         name: name.as_ref().and_then(|clause| clause.first_name(&[K::CONSTRAINT_NAME])),
         kind,
         columns: columns.map(|list| list.names(&[K::COLUMN_NAME_REF])).unwrap_or_default(),
