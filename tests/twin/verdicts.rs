@@ -43,6 +43,7 @@ fn what_any_rows_would_show_fails_and_what_these_rows_could_explain_warns() {
             ("ALTER TABLE orders ADD note text", 1, "migration-failed"),
             // The twin has the real share of NULLs.
             (&requires, 1, "migration-failed"),
+            ("CREATE UNIQUE INDEX by_channel ON orders (channel, quantity)", 1, "migration-failed"),
             // Each real row keeps this.
             ("ALTER TABLE events ADD CHECK (kind LIKE 'kind %')", 3, "migration-failed"),
         ] {
@@ -68,6 +69,20 @@ fn a_failure_that_generated_values_could_explain_is_a_pass_in_no_report() {
     run_on_twin(&project, &["--command", "psql -v ON_ERROR_STOP=1 --file change.sql"]).exits(3);
     let project = project.file("down/1_a.up.sql", "SELECT 1;").file("down/1_a.down.sql", check);
     run_on_twin(&project, &["--migrations", "down", "--tool", "golang-migrate", "--rollback"]).exits(3);
+}
+
+#[test]
+fn what_the_figures_rule_out_fails_under_a_command_and_on_too_few_rows_to_show_it() {
+    let unique = "CREATE UNIQUE INDEX ON orders (code);";
+    let (project, text) = first_format();
+    let project = project.migration("1.sql", unique);
+    let shown = "by the twin's figures, public.orders has duplicates in code";
+    run_on_twin(&project, &["--command", "psql -v ON_ERROR_STOP=1 --file migrations/1.sql"]).exits(1).says(shown);
+
+    let project = project.file("shop.twin", text.replace("distinct=40%", "distinct=2000"));
+    run_on_twin(&project, &["--scale", "0.2"]).exits(1).has_statuses(&["applied"]).says(shown);
+    let project = project.migration("1.sql", format!("UPDATE orders SET code = id; {unique}"));
+    run_on_twin(&project, &["--scale", "0.2"]).exits(0);
 }
 
 #[test]

@@ -18,6 +18,11 @@ pub const LARGE_VALUE: u64 = 2000;
 /// Scaling leaves a table at least this many of its rows, since small tables are mostly lists that others refer to.
 const UNSCALED_ROWS: u64 = 1000;
 
+/// How many rows of a table of this size are read for all figures but its rows and its NULLs.
+pub fn sample_rows(rows: f64, bytes: f64) -> f64 {
+    (100e6 * rows / bytes.max(1.0)).clamp(500.0, 50_000.0)
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Twin {
     pub server: Server,

@@ -5,13 +5,13 @@ use anyhow::Result;
 
 use crate::engine::Column;
 use crate::model::Family;
-use crate::snapshot::twin::{ColumnShape, Distinct, LARGE_VALUE, LargeValues, PartitionShape, TableShape, TextForm};
+use crate::snapshot::twin::{
+    ColumnShape, Distinct, LARGE_VALUE, LargeValues, PartitionShape, TableShape, TextForm, sample_rows,
+};
 use crate::twin::session::Session;
 use crate::twin::table::Table;
 use crate::twin::value_type::{Kind, Type};
 
-const SAMPLE_ROWS: f64 = 50_000.0;
-const SAMPLE_BYTES: f64 = 100e6;
 /// Of fewer values, the order and the skew could tell a boolean or an enum in a given row, and the mean width a
 /// value's length. They get neither order, skew nor form, and a width that is rounded up to a power of two.
 const FEW_VALUES: f64 = 20.0;
@@ -50,7 +50,7 @@ pub async fn measure(session: &mut Session, table: &Table, with_columns: bool) -
         return Ok(shape);
     }
 
-    let wanted = SAMPLE_ROWS.min(SAMPLE_BYTES * rows / table.bytes().max(1) as f64).max(500.0);
+    let wanted = sample_rows(rows, table.bytes() as f64);
     let sampled = take_sample(session, table, &columns, (wanted / rows).min(1.0)).await?;
     for (at, (value_type, shape)) in types.into_iter().zip(&mut shape.columns).enumerate() {
         let present = counts.get(at + 1).copied().unwrap_or(0.0);

@@ -1,15 +1,12 @@
 //! An error that made-up values could explain becomes a warning that says so. One that any rows would give stays.
 
+use super::failure::{self, Cause, is_about_values};
 use crate::checks::data_changes::{DataChange, DataChangeKind, Rebuild, RowCause, ValueCause};
 use crate::checks::old_version::BreakKind;
-use crate::engine::ErrorKind;
-use crate::model::{Finding, FindingId, Severity, Status};
-use crate::rehearsal::{FailureReason, StatementId};
+use crate::model::{Finding, FindingId, Severity};
 use crate::snapshot::twin::Twin;
-use crate::sql::operation::{
-    Alteration, ColumnChange, ColumnDefinition, ColumnOption, CreateTable, Insert, OnConflict,
-};
-use crate::sql::{Identifiers, Operation, Statement};
+use crate::sql::Operation;
+use crate::sql::operation::{Alteration, ColumnOption, CreateTable, Expression, Insert, Output, Query};
 use crate::verdict::Evidence;
 
 const NOTE: &str = "this ran on a twin, whose generated values could explain it";
@@ -26,11 +23,17 @@ pub fn soften(evidence: &Evidence, findings: &mut Vec<Finding>) {
         findings.iter().filter(|it| it.is(FindingId::UnfilledTable)).flat_map(|it| it.objects.clone()).collect();
     findings.retain(|it| !it.is(FindingId::EmptyTable) || !it.objects.iter().all(|table| unfilled.contains(table)));
 
-    let rollback = evidence.of_rollback();
-    let stopped_for_values = failed_for_values(rollback.as_ref().unwrap_or(evidence), twin, rollback.is_some());
+    let cause = failure::cause(evidence, twin);
     for finding in findings.iter_mut().filter(|finding| finding.severity == Severity::Error) {
         let could_be_explained = match FindingId::named(&finding.id) {
-            Some(FindingId::MigrationFailed | FindingId::InvalidIndex) => stopped_for_values,
+            // The server rejected nothing.
+            Some(FindingId::MigrationFailed) if finding.sqlstate.is_none() => false,
+            Some(FindingId::MigrationFailed | FindingId::InvalidIndex) => {
+                if let Cause::Figures(shown) = &cause {
+                    finding.notes.push(shown.clone());
+                }
+                matches!(cause, Cause::MaybeGeneratedValues)
+            }
             Some(FindingId::Breaking | FindingId::Downtime | FindingId::NextVersionFails) => {
                 breaks_for_values(evidence, finding)
             }
@@ -55,74 +58,6 @@ pub fn soften(evidence: &Evidence, findings: &mut Vec<Finding>) {
             finding.message += " (on a twin: its generated values could explain this)";
         }
     }
-}
-
-/// A value that does not fit, a constraint that is broken, a subquery with two rows, or a `RAISE` or a `SIGNAL`.
-fn is_about_values(sqlstate: &str) -> bool {
-    ["21", "22", "23", "44", "45", "P0", "01000"].iter().any(|class| sqlstate.starts_with(class))
-}
-
-fn failed_for_values(evidence: &Evidence, twin: &Twin, is_rollback: bool) -> bool {
-    let seen = evidence.seen;
-    let Some((file, run)) = seen.files.iter().enumerate().find(|(_, run)| run.status == Status::Failed) else {
-        return false;
-    };
-    let (place, is_for_null) = match (&run.stop, &seen.command.rejected) {
-        (Some(FailureReason::Rejected { statement, rejection, .. }), _) => {
-            // MySQL's JSON errors have no class of their own.
-            let is_json = rejection.unredacted.contains("JSON");
-            if rejection.cause != ErrorKind::Data && !is_about_values(&rejection.sqlstate) && !is_json {
-                return false;
-            }
-            let place = StatementId { file, statement: *statement };
-            let is_for_null = rejection.sqlstate == "23502"
-                || rejection.message.starts_with("error 1138:")
-                || evidence.statement(place).is_some_and(|it| truncates_nulls(it, &rejection.message, twin));
-            (place, is_for_null)
-        }
-        (_, Some((place, sqlstate))) if is_about_values(sqlstate) => (*place, sqlstate == "23502"),
-        _ => return false,
-    };
-    let earlier_files = evidence.plan.migrations[..file].iter().flat_map(|migration| &migration.statements);
-    let own = (0..=place.statement).filter_map(|statement| evidence.statement(StatementId { statement, ..place }));
-    let sent: Vec<&Statement> = earlier_files.chain(own).collect();
-    let (named, runs_code) =
-        (Identifiers::of(sent.iter().copied()), sent.iter().any(|statement| statement.runs_code()));
-    let names = twin.generated_tables().flat_map(|it| it.partitions.iter().map(|it| &it.name).chain([&it.name]));
-    let reads_generated_rows = runs_code || is_rollback || names.into_iter().any(|name| named.contains(&name.table));
-    // The twin has each column's real share of NULLs, and a new column has only NULLs on any rows.
-    let computes = |it: &&Statement| {
-        let is_bookkeeping = it.mentions.iter().all(|name| twin.kept.keys().any(|table| table.table == *name));
-        let writes = matches!(it.operation(), Operation::Select | Operation::Unknown) || it.operation().writes_rows();
-        (writes && !is_bookkeeping) || it.operation().table_changes().any(computes_values)
-    };
-    reads_generated_rows && (!is_for_null || runs_code || is_rollback || sent.iter().any(computes))
-}
-
-fn is_generated(column: &ColumnDefinition) -> bool {
-    column.options.iter().any(|option| matches!(option.kind, ColumnOption::Generated { .. }))
-}
-
-fn computes_values(change: &Alteration) -> bool {
-    match change {
-        Alteration::AlterColumn { change: ColumnChange::SetType { using, .. }, .. } => using.is_some(),
-        Alteration::AddColumn { column, .. } | Alteration::RedefineColumn { definition: column, .. } => {
-            is_generated(column)
-        }
-        _ => false,
-    }
-}
-
-/// MariaDB says of a NULL in a column that becomes `NOT NULL` that its data is truncated.
-fn truncates_nulls(statement: &Statement, message: &str, twin: &Twin) -> bool {
-    let operation = statement.operation();
-    let is_required = |change: &Alteration| matches!(change, Alteration::RedefineColumn { definition, .. } if definition.has(&ColumnOption::NotNull));
-    let tables = twin.generated_tables().filter(|it| operation.table().is_some_and(|table| table.is(&it.name.table)));
-    message.starts_with("error 1265:")
-        && operation.table_changes().any(is_required)
-        && tables
-            .flat_map(|it| &it.columns)
-            .any(|column| column.nulls > 0.0 && message.contains(&format!("'{}'", column.name)))
 }
 
 fn breaks_for_values(evidence: &Evidence, finding: &Finding) -> bool {
@@ -168,38 +103,48 @@ fn loses_for_values(evidence: &Evidence, twin: &Twin, finding: &Finding) -> bool
 }
 
 impl Evidence<'_> {
-    fn sent(&self) -> impl Iterator<Item = &Statement> {
-        self.plan.migrations.iter().flat_map(|it| &it.statements).chain(&self.seen.command_statements)
-    }
-
-    /// A call, or SQL that cannot be read, may be anything.
+    /// Code whose operations are not known here may do anything.
     fn may_run(&self, is_it: impl Fn(&Operation) -> bool) -> bool {
-        let is_hidden =
+        let is_opaque =
             |it: &Operation| matches!(it, Operation::Unknown | Operation::CallProcedure(_) | Operation::Execute(_));
-        let is_stored = |it: &Operation| matches!(it, Operation::Create(stored) if stored.body.iter().any(&is_it));
-        self.sent().flat_map(Statement::operations).any(|it| is_it(it) || is_hidden(it) || is_stored(it))
+        let mut operations = self.planned().flat_map(|(_, statement)| statement.operations());
+        operations.any(|operation| is_opaque(operation) || is_it(operation))
     }
 
     fn copies_no_rows(&self) -> bool {
-        !self.may_run(|it| {
-            matches!(
-                it,
-                Operation::Insert(Insert { query: Some(_), .. })
-                    | Operation::CreateTable(CreateTable { query: Some(_), .. })
-            )
-        })
+        !self.may_run(|operation| copied(operation).is_some())
     }
 
     fn fills_no_column(&self) -> bool {
+        let generates = |change: &Alteration| match change {
+            Alteration::AddColumn { column, .. } => {
+                column.options.iter().any(|it| matches!(it.kind, ColumnOption::Generated { .. }))
+            }
+            _ => false,
+        };
         !self.may_run(|it| {
-            matches!(it, Operation::Update(_) | Operation::Insert(Insert { on_conflict: OnConflict::Update(_), .. }))
-                || it.table_changes().any(computes_values)
+            matches!(it, Operation::Update(_)) || copied(it).is_some() || it.table_changes().any(generates)
         })
     }
 
     /// Whether what a statement brings over may depend on the values.
     fn filters_rows(&self) -> bool {
-        let words = Identifiers::of(self.sent());
-        ["where", "case", "join"].iter().any(|word| words.contains(word))
+        let chooses = |value: &Expression| value.has_word("case") || value.has_word("select");
+        self.may_run(|operation| match (operation, copied(operation)) {
+            (Operation::Update(update), _) => {
+                !update.rows.are_all() || update.assignments.iter().any(|it| chooses(&it.value))
+            }
+            (_, Some(Query { outputs, tables, .. })) => {
+                tables.len() > 1 || outputs.iter().any(|it| matches!(it, Output::Value { value, .. } if chooses(value)))
+            }
+            _ => false,
+        })
+    }
+}
+
+fn copied(operation: &Operation) -> Option<&Query> {
+    match operation {
+        Operation::Insert(Insert { query, .. }) | Operation::CreateTable(CreateTable { query, .. }) => query.as_ref(),
+        _ => None,
     }
 }

@@ -1,6 +1,12 @@
 //! What changes in a verdict when the rows were generated from a twin.
 
+mod demands;
+mod failure;
+mod figures;
 pub mod generated_values;
+mod production_rows;
+#[cfg(test)]
+mod tests;
 mod unfilled_table;
 mod unmatched_where;
 
@@ -10,7 +16,8 @@ use super::{Evidence, Rule};
 use crate::model::{Report, TwinFacts};
 use crate::snapshot::twin::Twin;
 
-pub const RULES: &[Rule] = &[unfilled_table::find, unfilled_table::guessed_sizes, unmatched_where::find];
+pub const RULES: &[Rule] =
+    &[unfilled_table::find, unfilled_table::guessed_sizes, unmatched_where::find, failure::hidden_by_fewer_rows];
 
 impl Evidence<'_> {
     fn twin(&self) -> Option<&Twin> {

@@ -7,8 +7,7 @@ use crate::verdict::{Evidence, finding, listed};
 /// Of the locks that were seen, only those that stop queries are known here, so the names in the statements count too.
 fn touched<'a>(evidence: &'a Evidence) -> impl Fn(&str) -> bool + 'a {
     let seen = evidence.seen;
-    let statements = evidence.plan.migrations.iter().flat_map(|it| &it.statements).chain(&seen.command_statements);
-    let named = Identifiers::of(statements);
+    let names = Identifiers::of(evidence.planned().map(|(_, statement)| statement));
     move |table| {
         let own = evidence.twin().and_then(|twin| twin.tables.iter().find(|it| it.name.to_string() == table));
         let partitions = own.into_iter().flat_map(|it| &it.partitions).map(|it| it.name.to_string());
@@ -17,7 +16,7 @@ fn touched<'a>(evidence: &'a Evidence) -> impl Fn(&str) -> bool + 'a {
             let blocked = seen.blocks.iter().filter(|it| it.blame.object == it.table.table).map(|it| &it.table);
             let mut locked = seen.empty.iter().chain(seen.strong_locks.values()).chain(blocked);
             locked.any(|it| it.to_string() == name)
-                || named.contains(name.split_once('.').map_or(&name, |(_, bare)| bare))
+                || names.contains(name.split_once('.').map_or(&name, |(_, bare)| bare))
         })
     }
 }

@@ -13,9 +13,9 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let (mut objects, mut locations) = (Vec::new(), Vec::new());
     for (place, statement) in idle.filter_map(|(place, _)| Some((*place, evidence.statement(*place)?))) {
         let operation = statement.operation();
-        let rows = operation.rows().filter(|rows| operation.writes_rows() && rows.condition.is_some());
+        let chosen = operation.rows().filter(|rows| operation.writes_rows() && rows.condition.is_some());
         if let Some(table) =
-            rows.and_then(|rows| twin.generated_tables().find(|table| rows.table.is(&table.name.table)))
+            chosen.and_then(|rows| twin.generated_tables().find(|table| rows.table.matches(&table.name)))
         {
             objects.push(table.name.to_string());
             locations.extend(evidence.location(place, "matches no generated row"));
