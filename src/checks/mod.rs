@@ -5,6 +5,7 @@ pub mod assertions;
 mod check;
 pub mod data_changes;
 mod failure_history;
+pub mod hidden_rows;
 pub mod lost_objects;
 pub mod old_version;
 pub mod prepared_statements;
@@ -35,6 +36,7 @@ pub fn all() -> Vec<Box<dyn Check>> {
         Box::<tracked_writes::SwappedTables>::default(),
         Box::<lost_objects::LostObjects>::default(),
         Box::<data_changes::DataChanges>::default(),
+        Box::<hidden_rows::RowSecurity>::default(),
         Box::<assertions::Assertions>::default(),
         Box::<rollback::RollbackComparison>::default(),
         Box::<tracked_writes::TrackedWrites>::default(),

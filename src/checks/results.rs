@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::assertions::FailedAssertions;
 use super::data_changes::DataResults;
+use super::hidden_rows::HiddenRows;
 use super::lost_objects::Lost;
 use super::old_version::OldVersionResults;
 use super::prepared_statements::StaleStatements;
@@ -22,6 +23,16 @@ pub enum Outcome<T> {
     Found(T),
     /// The check cannot apply to it, for this reason.
     NotChecked(String),
+}
+
+impl<T> Outcome<T> {
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Outcome<U> {
+        match self {
+            Self::Clean => Outcome::Clean,
+            Self::Found(found) => Outcome::Found(change(found)),
+            Self::NotChecked(reason) => Outcome::NotChecked(reason),
+        }
+    }
 }
 
 /// What a check says of all its objects.
@@ -67,6 +78,7 @@ pub struct CheckResults {
     pub swapped_tables: Vec<Losses>,
     pub lost_objects: Vec<Lost>,
     pub data: DataResults,
+    pub hidden_rows: Vec<HiddenRows>,
     pub assertions: FailedAssertions,
     pub rollback: RollbackDifferences,
     pub tracked_writes: TrackedWriteResults,

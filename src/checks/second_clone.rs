@@ -5,9 +5,10 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::Context;
-use crate::containment::Containment;
+
 use crate::engine::Engine;
-use crate::model::Events;
+use crate::model::{Events, Pattern};
+use crate::rehearsal::Rehearsal;
 use crate::sandbox::{DatabaseClone, Sandbox};
 
 pub struct SecondClone {
@@ -54,8 +55,20 @@ impl SecondClone {
         self.clone.stub_tablespaces(&statements, &unseen_events()).await
     }
 
-    pub fn containment(&self) -> Option<Containment> {
-        self.clone.containment()
+    /// The first rehearsal again, with no load and no checks. The first has judged the waits.
+    pub fn unjudged_rehearsal(&self, context: &Context) -> Rehearsal {
+        let mut rules = context.rehearsal.rules.clone();
+        (rules.long_transaction, rules.exempt) = (None, vec![Pattern("*".into())]);
+        (rules.kills_for_total, rules.kills_for_runtime) = (false, false);
+        Rehearsal {
+            engine: self.engine.clone(),
+            endpoint: self.engine.migration_endpoint(),
+            server_containment: self.clone.containment(),
+            rules,
+            events: unseen_events(),
+            cost_sources: None,
+            ..context.rehearsal.clone()
+        }
     }
 
     pub async fn remove(self) -> Result<()> {

@@ -29,6 +29,11 @@ pub trait Client: Send {
         Ok(outcome.map(|_| rows))
     }
 
+    /// The one number that a query gives, which must succeed.
+    async fn number(&mut self, query: &str) -> Result<u64> {
+        self.texts(query).await?.concat().concat().parse().context("the server gave no number")
+    }
+
     /// The rows of a query that must succeed, with NULL as the empty string.
     async fn texts(&mut self, query: &str) -> Result<Vec<Vec<String>>> {
         let rows = self.rows(query).await?.context("the server rejected a query of the gate's own")?;

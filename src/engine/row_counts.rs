@@ -54,6 +54,8 @@ pub struct Warnings {
     pub listed: u64,
     /// Of the listed ones, how many say that a value did not fit.
     pub cut_values: u64,
+    /// And how many, that a row was skipped for a foreign key, a check or the lack of a partition.
+    pub refused_rows: u64,
 }
 
 impl Warnings {

@@ -154,12 +154,8 @@ impl Statement {
 
     /// Whether it may write more rows than the number in the server's answer, as code and a `WITH` may.
     pub fn may_hide_writes(&self) -> bool {
-        let is_query = matches!(self.operation(), Operation::Select | Operation::LockRows(_));
-        let may_call = is_query && self.effect != Effect::KeepsSchema && self.calls().next().is_some();
-        self.runs_code()
-            || self.starts_with("WITH")
-            || *self.operation() == Operation::Unknown
-            || (may_call && !self.only_sleeps())
+        let may_call = *self.operation() == Operation::Select && self.calls().next().is_some() && !self.only_sleeps();
+        self.runs_code() || may_call || self.parsed.inner.iter().any(Operation::writes_rows)
     }
 
     /// The functions that it calls, built-in ones too.

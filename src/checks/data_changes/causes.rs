@@ -21,13 +21,54 @@ pub struct DataChange {
     pub rows_before: u64,
     pub place: Option<StatementId>,
     pub kind: DataChangeKind,
+    /// Code that the server gave no count for may have asked for it.
+    pub may_be_uncounted: bool,
+}
+
+impl DataChange {
+    /// Nobody asked for it, and rows or values are gone.
+    pub fn is_loss(&self) -> bool {
+        use {RowCause as Rows, ValueCause as Values};
+        match &self.kind {
+            DataChangeKind::Rows { cause, .. } => {
+                !matches!(cause, Rows::Emptied | Rows::Rotated(_) | Rows::Cascade(_) | Rows::Trigger(_))
+            }
+            DataChangeKind::DuplicatesInCopy { .. } => false,
+            DataChangeKind::SkippedRows { is_source_kept, .. } => !is_source_kept,
+            DataChangeKind::CutValues { .. } => true,
+            DataChangeKind::Values { cause, .. } => {
+                matches!(cause, Values::Rebuilt(_) | Values::Merged(..) | Values::LeftOutOfCopy | Values::Unexplained)
+            }
+        }
+    }
 }
 
 #[derive(Debug)]
 pub enum DataChangeKind {
-    Rows { deleted: u64, cause: RowCause },
-    DuplicatesInCopy { rows: u64 },
-    Values { column: String, counts: ValueCounts, types: Option<(String, String)>, is_key: bool, cause: ValueCause },
+    Rows {
+        deleted: u64,
+        cause: RowCause,
+    },
+    DuplicatesInCopy {
+        rows: u64,
+    },
+    /// By an `INSERT IGNORE`, for which `rows_before` are those that it was given.
+    SkippedRows {
+        rows: u64,
+        is_source_kept: bool,
+    },
+    /// The server lists only its first warnings.
+    CutValues {
+        values: u64,
+        are_all: bool,
+    },
+    Values {
+        column: String,
+        counts: ValueCounts,
+        types: Option<(String, String)>,
+        is_key: bool,
+        cause: ValueCause,
+    },
 }
 
 #[derive(Debug)]
@@ -101,6 +142,7 @@ impl Causes<'_> {
             rows_before: self.differences.rows_before,
             place,
             kind,
+            may_be_uncounted: false,
         }
     }
 
@@ -108,7 +150,10 @@ impl Causes<'_> {
         let (pair, Differences { rows_before, deleted, .. }) = (self.intent.pair, self.differences);
         let (deleted, unasked) = (*deleted, deleted.saturating_sub(self.deletes.counted));
         let are_all_gone = self.is_whole && deleted == *rows_before;
-        let change = |deleted, cause, place| Some(self.change(place, DataChangeKind::Rows { deleted, cause }));
+        let may_be_uncounted = self.deletes.named > self.deletes.counted;
+        let change = |deleted, cause, place| {
+            Some(DataChange { may_be_uncounted, ..self.change(place, DataChangeKind::Rows { deleted, cause }) })
+        };
         if deleted == 0 {
             return None;
         }
@@ -170,7 +215,8 @@ impl Causes<'_> {
         let unasked = self.unasked(column, found.counts);
         let (counts, cause, place) =
             self.of_rebuild(column, found, unasked).or_else(|| self.of_updates(column, found, unasked))?;
-        Some(self.of_values(column.pair, counts, cause, place))
+        let may_be_uncounted = column.intent.rows.named > column.intent.rows.counted;
+        Some(DataChange { may_be_uncounted, ..self.of_values(column.pair, counts, cause, place) })
     }
 
     /// How many of a rebuilt column's changes are left once each update has had as many as it was counted for.

@@ -23,5 +23,5 @@ pub async fn count(session: &mut dyn Client, table: &Relation, column: &ColumnPa
         WHERE CHAR_LENGTH({as_utf8}) < CHAR_LENGTH({name}) AND HEX({as_utf8}) = HEX({old_bytes})",
         dialect.table(&table.name)
     );
-    super::number(session, &query).await.with_context(|| format!("cannot check the encoding of {}", table.name))
+    session.number(&query).await.with_context(|| format!("cannot check the encoding of {}", table.name))
 }

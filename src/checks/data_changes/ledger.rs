@@ -1,12 +1,13 @@
 //! How many of a table's changed rows some statements explain: as many as the server says that they changed.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use crate::checks::requests::{Origin, Requests, Write, WriteKind, Writes};
 use crate::checks::transition::TablePair;
+use crate::checks::{Context, Migrated};
 use crate::engine::{RowCount, WrittenRows};
-use crate::rehearsal::StatementId;
-use crate::sql::Statement;
+use crate::rehearsal::{Observations, StatementId};
+use crate::sql::{Dialect, Identifiers, Operation, Statement};
 
 /// The statements of the migration or of the workloads, what they write to, and the server's counts.
 pub struct Ledger<'a> {
@@ -15,8 +16,9 @@ pub struct Ledger<'a> {
     sent: BTreeMap<StatementId, Sent<'a>>,
     /// Those that may write what their text does not show, each with whether that is likely.
     opaque: Vec<(StatementId, bool)>,
+    several_writes: HashSet<StatementId>,
     /// Rows may have been changed by something that is not among the statements.
-    pub is_incomplete: bool,
+    is_incomplete: bool,
 }
 
 pub struct Sent<'a> {
@@ -84,14 +86,48 @@ impl Change {
 }
 
 impl Sent<'_> {
-    /// Whether the number in its answer is of all the rows that it changed.
-    fn is_plain_write(&self) -> bool {
-        self.statement.operation().writes_rows() && !self.statement.starts_with("WITH")
+    /// Its text may be one that cannot be read.
+    fn is_write(&self) -> bool {
+        self.statement.operation().writes_rows()
+            || ["UPDATE", "DELETE", "INSERT", "REPLACE"].iter().any(|verb| self.statement.starts_with(verb))
+    }
+}
+
+impl<'a> Ledger<'a> {
+    pub fn new(requests: &'a Requests, writes: Writes<'a>, sent: BTreeMap<StatementId, Sent<'a>>) -> Self {
+        let (mut writing, mut unread) = (HashMap::<_, usize>::new(), HashSet::new());
+        for (place, operation) in requests.operations() {
+            *writing.entry(place).or_default() += usize::from(operation.writes_rows());
+            unread.extend((*operation == Operation::Unknown).then_some(place));
+        }
+        let opaque = sent.iter().filter(|(place, it)| it.statement.may_hide_writes() || unread.contains(place));
+        let is_unread = |place| unread.contains(place) || writing.get(place).is_none_or(|writes| *writes == 0);
+        let opaque = opaque.map(|(place, _)| (*place, is_unread(place))).collect();
+        let several_writes = writing.iter().filter(|(_, writes)| **writes > 1).map(|(place, _)| *place).collect();
+        Self { requests, writes, sent, opaque, several_writes, is_incomplete: false }
     }
 
-    /// The rows that it changed in the table, if it changed any table's.
-    fn allowance(&self, pair: &TablePair, change: Change) -> Allowance {
-        match &self.count {
+    /// With the counts of the rehearsal that was `seen`.
+    pub fn of_migration(context: &'a Context, migrated: &'a Migrated, seen: &Observations) -> Self {
+        let (dialect, plan) = (Dialect(context.rehearsal.flavour), context.plan());
+        let sent =
+            migrated.places(plan).map(|(place, it)| (place, Sent { statement: it, count: seen.row_count(place) }));
+        let writes = Writes::of(&migrated.requests, dialect, &[&context.before, &migrated.schema]);
+        let mut callbacks = plan.migrations.iter().flat_map(|it| it.bookkeeping.statements()).chain(&plan.session);
+        let is_on_history = |it: &Statement| it.mentions.first().is_some_and(|table| plan.is_history(table));
+        // A snapshot that is restored again may fill a default from the clock, and MyISAM keeps what is rolled back.
+        let is_incomplete = seen.command.sampled.is_some()
+            || seen.command.is_abridged
+            || callbacks.any(|it| (it.runs_code() || !it.filters.is_empty()) && !is_on_history(it))
+            || (plan.command.is_some() && context.cache_entry.is_none() && context.source.is_some())
+            || (!context.apps.is_empty() && context.before.relations.values().any(|it| it.unsafe_storage.is_some()));
+        Self { is_incomplete, ..Self::new(&migrated.requests, writes, sent.collect()) }
+    }
+
+    /// The rows that one statement changed in the table, if it changed any table's.
+    fn changed_by(&self, place: &StatementId, pair: &TablePair, change: Change) -> Allowance {
+        let Some(sent) = self.sent.get(place) else { return Allowance::UNCOUNTED };
+        match &sent.count {
             RowCount::Undone => Allowance::default(),
             RowCount::ByTable(tables) => {
                 let heaps = pair.before.heaps.iter().chain(&pair.after.heaps);
@@ -99,29 +135,13 @@ impl Sent<'_> {
                 Allowance::exactly(ids.into_iter().filter_map(|id| tables.get(id)).map(|rows| change.of(rows)).sum())
             }
             RowCount::InAllTables(rows) => Allowance::exactly(change.of(rows)),
-            RowCount::Affected(rows) if self.is_plain_write() => Allowance::exactly(*rows),
-            // The number is the last clause's, which has as a rule the rows of the one that writes.
-            RowCount::Affected(rows) if self.statement.starts_with("WITH") => {
+            // The number is of its own write, which has as a rule the rows of one in its `WITH`.
+            RowCount::Affected(rows) if sent.is_write() && self.several_writes.contains(place) => {
                 Allowance { counted: *rows, ..Allowance::ALL }
             }
+            RowCount::Affected(rows) if sent.is_write() => Allowance::exactly(*rows),
             RowCount::Affected(_) | RowCount::Unknown => Allowance::UNCOUNTED,
         }
-    }
-}
-
-impl<'a> Ledger<'a> {
-    pub fn new(requests: &'a Requests, writes: Writes<'a>, sent: BTreeMap<StatementId, Sent<'a>>) -> Self {
-        let read: HashSet<_> = writes.places().collect();
-        let opaque = sent.iter().filter_map(|(place, it)| {
-            let (is_read, is_code) = (read.contains(place), it.statement.may_hide_writes());
-            let is_unread = !is_read || (is_code && requests.has_dynamic_sql);
-            (is_code || (it.is_plain_write() && !is_read)).then_some((*place, is_unread))
-        });
-        Self { requests, writes, opaque: opaque.collect(), sent, is_incomplete: false }
-    }
-
-    pub fn statements(&self) -> impl Iterator<Item = (StatementId, &Sent<'a>)> {
-        self.sent.iter().map(|(place, sent)| (*place, sent))
     }
 
     /// The writes to a table under its old name and its new one.
@@ -137,7 +157,7 @@ impl<'a> Ledger<'a> {
 
     /// What the statements at `places` changed in the table, and what those did whose text does not tell.
     pub fn allowance(&self, pair: &TablePair, change: Change, places: &BTreeSet<StatementId>) -> Allowance {
-        let of = |place| self.sent.get(place).map_or(Allowance::UNCOUNTED, |sent| sent.allowance(pair, change));
+        let of = |place| self.changed_by(place, pair, change);
         let mut total = places.iter().map(of).fold(Allowance::default(), Allowance::plus);
         // The counters include what cascades and triggers did, and nobody asked for that.
         let has_cascade = self.writes_to(pair).any(|it| it.origin != Origin::Statement && change.is_made_by(it));
@@ -148,7 +168,7 @@ impl<'a> Ledger<'a> {
                 RowCount::InAllTables(_) => !places.is_empty(),
                 _ => {
                     statement.starts_with(if change == Change::Update { "UPDATE" } else { "DELETE" })
-                        && statement.mentions.first().is_some_and(|it| pair.history.names.contains(&it.to_lowercase()))
+                        && Identifiers::of([*statement]).contains(&pair.before.name.table)
                 }
             };
             let is_asked_for = *is_unread && is_of_this_table && !has_cascade;

@@ -3,6 +3,7 @@
 
 mod causes;
 mod double_encoding;
+mod ignored_rows;
 mod intent;
 mod ledger;
 mod orphans;
@@ -11,6 +12,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod traffic;
+mod without_load;
 
 use std::collections::HashMap;
 
@@ -19,29 +21,29 @@ use async_trait::async_trait;
 
 pub use self::causes::{DataChange, DataChangeKind, RowCause, ValueCause};
 pub use self::intent::Rebuild;
-use self::ledger::{Ledger, Sent};
+use self::ledger::Ledger;
 pub use self::orphans::Orphans;
 use self::orphans::Suspect;
 use self::scope::ChangedTable;
 use self::table::TableComparer;
 use self::traffic::Traffic;
-use super::requests::{Requests, Writes};
+use super::requests::Requests;
 pub use super::rows::ValueCounts;
 use super::rows::{HashedRows, RecordFile};
 use super::second_clone::SecondClone;
 use super::transition::{TablePair, Transition};
-use super::{Check, CheckResults, Context, Migrated, Outcome};
+use super::{Check, CheckResults, Context, Migrated, Outcome, Outcomes};
 use crate::engine::{CheckSession, Client, Engine, Relation, Schema};
 use crate::model::{TableChange, TableName, Unchecked};
-use crate::sql::{Dialect, Statement};
-use crate::support::text::counted;
-use crate::support::text::has_word;
+
+use crate::support::text::{counted, has_word};
 
 #[derive(Default)]
 pub struct DataChanges {
     /// Each table's rows before the migration, or why they could not be read.
     rows_before: HashMap<TableName, Result<HashedRows, String>>,
     results: DataResults,
+    ignored: Outcomes<DataChange>,
 }
 
 #[derive(Default)]
@@ -77,28 +79,6 @@ async fn reading_session(engine: &dyn Engine, before: &Schema) -> Result<Box<dyn
     Ok(session)
 }
 
-async fn number(session: &mut dyn Client, query: &str) -> Result<u64> {
-    let rows = session.rows(query).await??;
-    rows.first().and_then(|row| row.first()?.text()?.parse().ok()).context("the server gave no count")
-}
-
-fn ledger<'a>(context: &Context, migrated: &'a Migrated, transition: Transition<'a>) -> Ledger<'a> {
-    let (dialect, seen, plan) = (Dialect(context.rehearsal.flavour), migrated.seen, context.plan());
-    let sent =
-        migrated.places(plan).map(|(place, statement)| (place, Sent { statement, count: seen.row_count(place) }));
-    let writes = Writes::of(transition.requests, dialect, &[transition.before, transition.after]);
-    let mut ledger = Ledger::new(transition.requests, writes, sent.collect());
-    let mut callbacks = plan.migrations.iter().flat_map(|it| it.bookkeeping.statements()).chain(&plan.session);
-    let is_on_history = |it: &Statement| it.mentions.first().is_some_and(|table| plan.is_history(table));
-    // A snapshot that is restored again may fill a default from the clock, and MyISAM keeps what is rolled back.
-    ledger.is_incomplete = seen.command.sampled.is_some()
-        || seen.command.is_abridged
-        || callbacks.any(|it| (it.runs_code() || !it.filters.is_empty()) && !is_on_history(it))
-        || (plan.command.is_some() && context.cache_entry.is_none() && context.source.is_some())
-        || (!context.apps.is_empty() && transition.before.relations.values().any(|it| it.unsafe_storage.is_some()));
-    ledger
-}
-
 #[async_trait]
 impl Check for DataChanges {
     async fn before(&mut self, context: &Context) -> Result<()> {
@@ -127,12 +107,13 @@ impl Check for DataChanges {
         let transition = migrated.transition(context);
         let (pairs, requests) = (transition.pairs(), transition.requests);
         let (ledger, traffic_requests) =
-            (ledger(context, migrated, transition), Traffic::requests(context, transition));
+            (Ledger::of_migration(context, migrated, migrated.seen), Traffic::requests(context, transition));
         let traffic = Traffic::new(context, transition, &traffic_requests);
         let mut changed: Vec<_> =
             pairs.iter().filter_map(|it| ChangedTable::of(it, requests, &ledger.writes, &traffic)).collect();
         let mut new_tables = transition.new_tables(&pairs);
         new_tables.retain(|table| !traffic.writes_to_table(&table.name));
+        ignored_rows::find(context, migrated, &pairs, &mut self.ignored).await?;
         let suspects = suspect_keys(context, transition, &pairs, &changed, &new_tables);
         if changed.is_empty() && new_tables.is_empty() && suspects.is_empty() {
             return Ok(());
@@ -156,12 +137,22 @@ impl Check for DataChanges {
         self.read_second_clone(context, transition, &changed, &broken).await?;
 
         let comparer = TableComparer { ledger: &ledger, traffic: &traffic, retired: &context.settings.retired };
+        let mut outcomes = Vec::new();
         for table in &changed {
             let name = &table.pair.before.name;
             let outcome = match self.rows_before.remove(name).context("a changed table was not read")? {
                 Ok(before) => comparer.compare(session.as_mut(), table, before, &mut self.results).await?,
                 Err(why) => Outcome::NotChecked(why),
             };
+            outcomes.push((table, outcome));
+        }
+        self.rows_before.clear();
+        let is_doubtful = |(table, outcome): &&mut (&ChangedTable, Outcome<_>)| {
+            matches!(outcome, Outcome::NotChecked(_)) && traffic.writes_to(table.pair)
+        };
+        without_load::compare_again(context, migrated, outcomes.iter_mut().filter(is_doubtful).collect()).await?;
+        for (table, outcome) in outcomes {
+            let name = &table.pair.before.name;
             self.results.compared_tables += usize::from(!matches!(outcome, Outcome::NotChecked(_)));
             match outcome {
                 Outcome::Clean => {}
@@ -169,14 +160,15 @@ impl Check for DataChanges {
                 Outcome::NotChecked(why) => self.results.not_compared.push((name.clone(), why)),
             }
         }
-        self.rows_before.clear();
         self.count_rows(session.as_mut(), &new_tables).await?;
         self.results.changes.sort_by(|a, b| (&a.schema, &a.table).cmp(&(&b.schema, &b.table)));
         Ok(())
     }
 
     fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
+        let ignored = results.take(self.ignored);
         results.data = self.results;
+        results.data.notable.extend(ignored);
     }
 }
 
@@ -259,7 +251,7 @@ impl DataChanges {
     async fn count_rows(&mut self, session: &mut dyn Client, new_tables: &[&Relation]) -> Result<()> {
         for Relation { name, .. } in new_tables {
             let query = format!("/* migration-gate */ SELECT count(*) FROM {}", session.dialect().table(name));
-            let inserted = number(session, &query).await.with_context(|| format!("cannot count the rows of {name}"))?;
+            let inserted = session.number(&query).await.with_context(|| format!("cannot count the rows of {name}"))?;
             let TableName { schema, table } = name.clone();
             self.results.note_change(TableChange { schema, table, inserted, updated: 0, deleted: 0 });
         }

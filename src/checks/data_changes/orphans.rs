@@ -64,5 +64,5 @@ pub async fn count(session: &mut dyn Client, (table, key): (&Relation, &ForeignK
         dialect.table(&key.parent),
         key.columns.iter().zip(&key.parent_columns).map(is_equal).collect::<Vec<_>>().join(" AND "),
     );
-    super::number(session, &query).await.with_context(|| format!("cannot look for rows that break {}", key.name))
+    session.number(&query).await.with_context(|| format!("cannot look for rows that break {}", key.name))
 }

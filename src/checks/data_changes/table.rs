@@ -106,9 +106,9 @@ impl TableComparer<'_> {
         let missing = missing.into_iter().zip(&differences.missing).filter(|(column, _)| is_used(column));
         found.extend(missing.filter_map(|(column, values)| causes.of_missing_column(column, *values)));
         Ok(match self.hidden_loss(&causes, &columns) {
-            _ if !found.is_empty() => Outcome::Found(found),
-            Some(why) => Outcome::NotChecked(why),
-            None => Outcome::Clean,
+            Some(why) if !found.iter().any(DataChange::is_loss) => Outcome::NotChecked(why),
+            _ if found.is_empty() => Outcome::Clean,
+            _ => Outcome::Found(found),
         })
     }
 
@@ -135,8 +135,9 @@ impl TableComparer<'_> {
 
     fn possible_updates(&self, intent: &Intent, deletes: Allowance) -> u64 {
         // A renamed enum value reads differently in rows that nothing wrote.
-        let alters_type =
-            self.ledger.requests.last(|it| matches!(it, Operation::Alter(it) if it.kind == ObjectKind::Type)).is_some();
+        let is_on_type = |it: &Operation| matches!(it, Operation::Alter(it) if it.kind == ObjectKind::Type);
+        let alters_type = intent.pair.columns.iter().any(|column| column.before.labels != column.after.labels)
+            || self.ledger.requests.last(is_on_type).is_some();
         if alters_type || intent.writes().any(|write| write.origin != Origin::Statement) {
             return u64::MAX;
         }
@@ -146,14 +147,14 @@ impl TableComparer<'_> {
     /// Why a rebuild's loss could not be told from the writes beside it.
     fn hidden_loss(&self, causes: &Causes, columns: &[Compared]) -> Option<String> {
         let (pair, differences) = (causes.intent.pair, causes.differences);
-        let hides_all = |rows: Option<u64>| rows.is_some_and(|rows| rows >= differences.rows_before);
-        if pair.is_replaced && differences.deleted > 0 && hides_all(self.traffic.deleted_rows(pair)) {
+
+        if pair.is_replaced && differences.deleted > 0 && self.traffic.deleted_rows(pair).is_some() {
             return Some("rows that the workload deleted cannot be told from rows that the copy left out".into());
         }
         let is_hidden = |(column, found): &(&Compared, &ColumnDifferences)| {
             let may_lose =
                 column.intent.rebuild.is_some_and(|it| it != Rebuild::TypeChange) || !column.pair.has_same_type();
-            may_lose && found.counts.lost() > 0 && (column.intent.is_set_indirectly || hides_all(column.traffic))
+            may_lose && found.counts.lost() > 0 && (column.intent.is_set_indirectly || column.traffic.is_some())
         };
         let (column, _) = columns.iter().zip(&differences.columns).find(is_hidden)?;
         let writer = if column.intent.is_set_indirectly { "a trigger or a cascade" } else { "the workload" };

@@ -1,9 +1,12 @@
+use super::ledger::Sent;
 use super::*;
+use crate::checks::requests::Writes;
 use crate::checks::transition::fixture::*;
 use crate::engine::{Rejection, RowCount, RowTaker, SessionId};
 use crate::model::Flavour;
 use crate::rehearsal::StatementId;
 use crate::sql::Cell;
+use crate::sql::{Dialect, Statement};
 
 /// Answers a scan with these rows, such as `1 a, 2 NULL`.
 struct Rows<'a>(Dialect, &'a str);
@@ -32,6 +35,7 @@ fn shown(change: &DataChange) -> String {
     let what = match &change.kind {
         DataChangeKind::Rows { deleted, cause } => format!("{deleted} rows {}", variant(format!("{cause:?}"))),
         DataChangeKind::DuplicatesInCopy { rows } => format!("{rows} duplicates"),
+        DataChangeKind::SkippedRows { .. } | DataChangeKind::CutValues { .. } => unreachable!(),
         DataChangeKind::Values { column, counts, cause, .. } => {
             format!("{} of {column} {}", counts.lost() + counts.filled, variant(format!("{cause:?}")))
         }
@@ -50,7 +54,7 @@ async fn compared(change: Change, old_rows: &str, new_rows: &str) -> String {
         });
     let ledger = Ledger::new(requests, Writes::of(requests, dialect, &catalogs), sent.collect());
     let none = Requests::default();
-    let traffic = Traffic(Ledger::new(&none, Writes::of(&none, dialect, &catalogs), Default::default()));
+    let traffic = Traffic::none(dialect, &none);
     let Some(table) = ChangedTable::of(pair, requests, &ledger.writes, &traffic) else { return "not read".into() };
     let scan = scope::scan_before(dialect, pair.before, &table.heaps_before, &pair.history);
     let before = scan.run(&mut Rows(dialect, old_rows), &RecordFile::new().unwrap()).await.unwrap();

@@ -12,7 +12,7 @@ use crate::model::TableName;
 use crate::rehearsal::StatementId;
 use crate::sql::Dialect;
 
-pub struct Traffic<'a>(pub Ledger<'a>);
+pub struct Traffic<'a>(Ledger<'a>);
 
 /// Each committing query stands for a file.
 fn committed(context: &Context) -> BTreeMap<StatementId, Sent<'_>> {
@@ -40,6 +40,10 @@ impl<'a> Traffic<'a> {
             |name: &&TableName| context.settings.tracked.iter().any(|it| it.table.matches(&name.to_string()));
         transition.before.relations.keys().filter(is_tracked).for_each(|name| writes.add_effects_of_writing(name));
         Self(Ledger::new(requests, writes, committed(context)))
+    }
+
+    pub fn none(dialect: Dialect, requests: &'a Requests) -> Self {
+        Self(Ledger::new(requests, Writes::of(requests, dialect, &[]), BTreeMap::new()))
     }
 
     pub fn writes_to_table(&self, table: &TableName) -> bool {

@@ -103,10 +103,7 @@ fn alteration(table: &operation::Name, change: &Alteration, text: &str) -> Vec<A
         Alteration::Rename(to) => Action::Rename(Name::stated(to)),
         Alteration::SetSchema(schema) => Action::Rename(Name { schema: Some(lower(schema)), table: lower(table) }),
         Alteration::ConvertCharset => Action::ConvertCharset,
-        Alteration::EmptyPartitions(_) | Alteration::ExchangePartition(_) => Action::RemovePartition,
-        Alteration::SetRowSecurity(applies) | Alteration::ForceRowSecurity(applies) => {
-            Action::RowSecurity { applies: *applies }
-        }
+
         _ => return Vec::new(),
     }]
 }

@@ -86,12 +86,7 @@ pub enum Action {
         words: Words,
     },
     ConvertCharset,
-    /// On MySQL, drops, empties or exchanges a partition.
-    RemovePartition,
-    /// `ENABLE` or `FORCE ROW LEVEL SECURITY`, or the opposite.
-    RowSecurity {
-        applies: bool,
-    },
+
     /// MariaDB's `ALTER IGNORE TABLE`, which deletes the rows that break a new unique key.
     AlterIgnoringDuplicates,
 }

@@ -23,8 +23,6 @@ fn shown(request: &Request) -> String {
         Action::Redefine { column, .. } => format!("redefine {column}"),
         Action::AlterColumn { column, .. } => format!("alter {column}"),
         Action::ConvertCharset => "convert".into(),
-        Action::RemovePartition => "remove partition".into(),
-        Action::RowSecurity { applies } => format!("row security {applies}"),
         Action::AlterIgnoringDuplicates => "ignore duplicates".into(),
     };
     format!("{} {action}", request.table.table)

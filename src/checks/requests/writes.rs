@@ -1,6 +1,6 @@
 //! The tables that some statements write to: by themselves, and through views, foreign keys and triggers.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::{Action, Requests};
 use crate::engine::{ForeignKey, ReferentialAction, Relation, Schema};
@@ -43,12 +43,16 @@ pub struct Writes<'a> {
     by_table: HashMap<TableName, Vec<Write>>,
     /// Each kind of write to a table, with the statements that make it.
     known: HashMap<(TableName, WriteKind, Origin), HashSet<StatementId>>,
+    /// The views, and the tables from which others inherit.
+    passing_on: HashSet<&'a TableName>,
     unfollowed: Vec<(TableName, Write)>,
 }
 
 impl<'a> Writes<'a> {
     pub fn of(requests: &Requests, dialect: Dialect, catalogs: &[&'a Schema]) -> Self {
+        let relations = catalogs.iter().flat_map(|catalog| catalog.relations.values());
         let mut writes = Self {
+            passing_on: relations.flat_map(|it| it.parents.iter().chain(it.is_view().then_some(&it.name))).collect(),
             dialect,
             catalogs: catalogs.to_vec(),
             by_table: HashMap::new(),
@@ -72,11 +76,6 @@ impl<'a> Writes<'a> {
         self.by_table.get(table).map_or(&[], Vec::as_slice)
     }
 
-    /// The statements that are known to write to some table.
-    pub fn places(&self) -> impl Iterator<Item = StatementId> {
-        self.known.values().flatten().copied()
-    }
-
     fn tables(&self) -> Vec<&'a Relation> {
         self.catalogs.iter().flat_map(|catalog| catalog.relations.values()).collect()
     }
@@ -86,8 +85,8 @@ impl<'a> Writes<'a> {
         let is_first = places.is_empty();
         if (is_first || write.origin == Origin::Statement) && places.insert(write.place) {
             self.by_table.entry(table.clone()).or_default().push(write.clone());
-            let passes_on = self.catalogs.iter().any(|it| it.relations.get(table).is_some_and(|it| it.is_view()));
-            self.unfollowed.extend((is_first || passes_on).then(|| (table.clone(), write)));
+
+            self.unfollowed.extend((is_first || self.passing_on.contains(table)).then(|| (table.clone(), write)));
         }
     }
 
@@ -96,7 +95,8 @@ impl<'a> Writes<'a> {
             return;
         }
         for table in self.tables() {
-            let partitions = table.heaps.iter().map(|heap| &heap.name).filter(|name| **name != table.name);
+            let heaps = table.heaps.iter().map(|heap| &heap.name).filter(|name| **name != table.name);
+            let partitions = heaps.chain(&table.partitions).collect::<BTreeSet<_>>().into_iter();
             for request in partitions.chain([&table.name]).flat_map(|name| requests.history(name).requests) {
                 let kind = match &request.action {
                     Action::Insert | Action::Copy(_) => WriteKind::Insert,
@@ -118,6 +118,9 @@ impl<'a> Writes<'a> {
                     for kind in cascaded(key, &write.kind) {
                         self.add(&table.name, Write { kind, origin: Origin::ForeignKey(name.clone()), ..write });
                     }
+                }
+                if table.parents.contains(&name) && write.kind != WriteKind::Insert {
+                    self.add(&table.name, write.clone());
                 }
                 if table.name == name {
                     self.follow_triggers(table, &write);

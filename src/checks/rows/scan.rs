@@ -5,9 +5,9 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use anyhow::{Context, Result};
 
-use super::compare::Variety;
+use super::compare::{self, Variety};
 use super::records::{NO_ROOM, RecordFile, Records};
-use super::{compare, value_hash};
+use super::value_hash;
 use crate::engine::{Client, Column, Heap, Rejection, Relation, TypeFamily};
 use crate::model::{Family, TableName};
 use crate::sql::{Cell, Dialect, Row};
@@ -177,7 +177,7 @@ fn shortened_on_mysql(value: &str) -> String {
 }
 
 /// Rows differ if any of their bytes do, whatever the collation.
-pub async fn count_distinct_rows(session: &mut dyn Client, query: &str) -> Result<Result<u64, Rejection>> {
+pub async fn count_distinct_rows(session: &mut dyn Client, query: &str) -> Result<Result<Variety, Rejection>> {
     let (mut writer, mut written) = (RecordFile::new()?.append(1).context(NO_ROOM)?, Ok(()));
     let mut take = |_: &[String], row: Row| {
         let mut hasher = DefaultHasher::new();
@@ -190,5 +190,5 @@ pub async fn count_distinct_rows(session: &mut dyn Client, query: &str) -> Resul
         return Ok(Err(rejection));
     }
     let records = written.and_then(|()| writer.finish()).context(NO_ROOM)?;
-    Ok(Ok(compare::in_background(move |stop| compare::variety(&records, stop, |record| record[0])).await?.distinct))
+    Ok(Ok(compare::in_background(move |stop| compare::variety(&records, stop, |record| record[0])).await?))
 }

@@ -13,10 +13,10 @@ use super::losses::Losses;
 use super::marked_rows::MarkedRows;
 use super::session::WriteSession;
 use crate::checks::requests::{Action, Requests};
-use crate::checks::second_clone::{SecondClone, unseen_events};
+use crate::checks::second_clone::SecondClone;
 use crate::checks::transition::TablePair;
 use crate::checks::{Check, CheckResults, Context, Migrated, Outcome, Outcomes};
-use crate::model::{Pattern, TableName, any_matches};
+use crate::model::{TableName, any_matches};
 use crate::rehearsal::{self, Checkpoint, CommitPoint, Observations, Rehearsal};
 use crate::sql::has_transactional_ddl;
 use crate::support::text::abridged;
@@ -124,20 +124,10 @@ async fn rehearse(
     for tracker in trackers.iter().filter(|_| timing == Timing::Throughout) {
         tracker.clone().join(&mut load, engine, pause).await?;
     }
-    // The first rehearsal has judged the waits.
-    let mut rules = context.rehearsal.rules.clone();
-    (rules.long_transaction, rules.exempt) = (None, vec![Pattern("*".into())]);
-    (rules.kills_for_total, rules.kills_for_runtime) = (false, false);
     let rehearsal = Rehearsal {
-        engine: clone.engine.clone(),
-        endpoint: engine.migration_endpoint(),
-        server_containment: clone.containment(),
-        rules,
-        events: unseen_events(),
-        cost_sources: None,
         workload_sessions: load.workload_sessions.clone(),
         checkpoint: Some(Arc::new(WritesBetween { trackers: trackers.clone(), session: Mutex::new(session) })),
-        ..context.rehearsal.clone()
+        ..clone.unjudged_rehearsal(context)
     };
     let (mut seen, limit) = (Observations::default(), first_runtime * 10 + Duration::from_secs(120));
     let Ok(outcome) = tokio::time::timeout(limit, rehearsal::rehearse(rehearsal, &mut seen)).await else {

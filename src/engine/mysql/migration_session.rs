@@ -14,6 +14,9 @@ use crate::sql::{Dialect, Effect, Statement};
 /// Out of range, truncated, no valid time, not of the column's type or character set, and too long.
 const VALUE_DID_NOT_FIT: &[&str] = &["1264", "1265", "1292", "1366", "1406"];
 
+/// It has no parent, has no partition, or fails a check on MySQL or on MariaDB.
+const ROW_WAS_REFUSED: &[&str] = &["1452", "1526", "3819", "4025"];
+
 pub struct MysqlMigrationSession {
     connection: Connection,
     shapes: Shapes,
@@ -105,6 +108,7 @@ impl MigrationSession for MysqlMigrationSession {
                 // A note is of a decimal that was rounded, and 1292 may also be of a value that was only compared.
                 let is_cut = VALUE_DID_NOT_FIT.contains(&code.as_str());
                 warnings.cut_values += u64::from(is_cut && level != "Note" && message.contains(" column "));
+                warnings.refused_rows += u64::from(ROW_WAS_REFUSED.contains(&code.as_str()));
                 warnings.listed += 1;
             }
         }

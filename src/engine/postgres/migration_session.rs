@@ -85,7 +85,7 @@ impl MigrationSession for PostgresMigrationSession {
 
     async fn start_counting(&mut self) -> Result<usize> {
         let in_transaction = self.in_transaction;
-        self.counters = RowCounters::read(self, in_transaction, None).await?;
+        self.counters = RowCounters::read(self, in_transaction).await?;
         Ok(self.counters.as_ref().map_or(0, RowCounters::tables))
     }
 
@@ -93,7 +93,7 @@ impl MigrationSession for PostgresMigrationSession {
         let (Some(earlier), in_transaction) = (self.counters.take(), self.in_transaction) else {
             return Ok(RowCount::Unknown);
         };
-        let now = RowCounters::read(self, in_transaction, Some(&earlier)).await?;
+        let now = RowCounters::read(self, in_transaction).await?;
         Ok(now.map_or(RowCount::Unknown, |now| now.since(&earlier)))
     }
 

@@ -5,7 +5,6 @@ use std::collections::HashMap;
 use anyhow::Result;
 
 use crate::engine::{Client, RowCount, WrittenRows};
-use crate::support::text::listed;
 
 const TABLES: &str = "SELECT oid FROM pg_catalog.pg_class WHERE oid >= 16384 AND relkind = 'r'";
 
@@ -26,14 +25,12 @@ struct Counters {
 
 impl RowCounters {
     /// None where the server keeps no counts, or before version 15 cannot be made to publish a session's.
-    pub async fn read(session: &mut dyn Client, in_transaction: bool, earlier: Option<&Self>) -> Result<Option<Self>> {
+    pub async fn read(session: &mut dyn Client, in_transaction: bool) -> Result<Option<Self>> {
         let query = if in_transaction {
-            // A table that the transaction has dropped still has its counts.
-            let known = listed(earlier.into_iter().flat_map(|earlier| earlier.tables.keys()));
             format!(
                 r"SELECT oid, pg_catalog.pg_stat_get_xact_tuples_updated(oid),
                        pg_catalog.pg_stat_get_xact_tuples_deleted(oid), 0, 0
-                FROM ({TABLES} UNION SELECT pg_catalog.unnest('{{{known}}}'::pg_catalog.oid[])) AS tables"
+                FROM ({TABLES}) AS tables"
             )
         } else if session.run("SELECT pg_catalog.pg_stat_force_next_flush()").await?.is_ok() {
             format!(
@@ -60,6 +57,7 @@ impl RowCounters {
         self.tables.len()
     }
 
+    /// A table that is dropped takes its counts with it.
     pub fn since(self, earlier: &Self) -> RowCount {
         if earlier.tables.keys().any(|oid| !self.tables.contains_key(oid)) {
             return RowCount::Unknown;

@@ -3,7 +3,7 @@
 use super::{grouped, joined, share};
 use crate::checks::data_changes::{DataChange, DataChangeKind, Rebuild, RowCause, ValueCause, ValueCounts};
 use crate::model::{Finding, FindingId, Severity};
-use crate::support::text::as_yaml;
+use crate::support::text::{as_yaml, counted};
 use crate::verdict::{Evidence, finding};
 
 const UNEXPLAINED: &str = "look for a trigger, a rule or dynamic SQL that writes to it; --keep leaves the clone";
@@ -13,10 +13,11 @@ struct Loss {
     sentence: String,
     label: &'static str,
     advice: &'static str,
+    may_be_uncounted: bool,
 }
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let notable = evidence.results.data.notable.iter();
+    let notable = evidence.results.data.notable.iter().filter(|it| it.is_loss());
     let losses = notable.filter_map(|found| Some(((&found.table, found.place), loss(found)?)));
     let found = grouped(losses).into_iter().map(|((table, place), losses)| {
         let sentences: Vec<_> = losses.iter().map(|loss| loss.sentence.clone()).collect();
@@ -28,12 +29,17 @@ pub fn find(evidence: &Evidence) -> Vec<Finding> {
         );
         let mut found = finding(FindingId::DataLoss, Severity::Error, joined(&sentences), fix);
         found.locations.extend(place.and_then(|place| evidence.location(place, losses[0].label)));
+        if losses.iter().any(|loss| loss.may_be_uncounted) {
+            found.notes.push(
+                "code writes to the table too, and excuses none of this, since the server gave no count for it".into(),
+            );
+        }
         Finding { objects: vec![table.to_string()], ..found }
     });
     found.collect()
 }
 
-fn loss(DataChange { table, rows_before, kind, .. }: &DataChange) -> Option<Loss> {
+fn loss(DataChange { table, rows_before, kind, may_be_uncounted, .. }: &DataChange) -> Option<Loss> {
     let (sentence, label, advice) = match kind {
         DataChangeKind::Rows { deleted, cause } => {
             let lost = format!("{table} lost {}", share(*deleted, *rows_before));
@@ -70,6 +76,23 @@ fn loss(DataChange { table, rows_before, kind, .. }: &DataChange) -> Option<Loss
             }
         }
         DataChangeKind::DuplicatesInCopy { .. } => return None,
+        DataChangeKind::SkippedRows { rows, .. } => (
+            format!(
+                "{table} lacks {} that it was given, and their source no longer has them",
+                share(*rows, *rows_before)
+            ),
+            "skips them",
+            "leave IGNORE out, and resolve the rows that collide",
+        ),
+        DataChangeKind::CutValues { values, are_all } => (
+            format!(
+                "the server cut {}{} to fit {table}",
+                if *are_all { "" } else { "at least " },
+                counted(*values as usize, "value")
+            ),
+            "gave a warning in place of an error",
+            "leave IGNORE out, keep a strict sql_mode, and choose a type that holds every value",
+        ),
         DataChangeKind::Values { column, counts, types, is_key, cause } => {
             let column = format!("{table}.{column}");
             let what = changed_values(*counts, *rows_before, *is_key);
@@ -112,7 +135,7 @@ fn loss(DataChange { table, rows_before, kind, .. }: &DataChange) -> Option<Loss
             }
         }
     };
-    Some(Loss { sentence, label, advice })
+    Some(Loss { sentence, label, advice, may_be_uncounted: *may_be_uncounted })
 }
 
 /// `has another value in 3 of 40 rows`.

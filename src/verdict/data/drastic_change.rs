@@ -45,6 +45,11 @@ const TIMESTAMP: Kind = Kind {
     advice: "against ON UPDATE, set the column to itself in the same UPDATE; have a trigger pass over the backfill",
 };
 
+const SKIPPED: Kind = Kind {
+    id: FindingId::SkippedRows,
+    label: "skips them",
+    advice: "leave IGNORE out, and resolve the rows that collide; keys that differ only in case collide under a _ci collation",
+};
 const ENCODED_TWICE: Kind = Kind {
     id: FindingId::DoubleEncoded,
     label: "converts the text",
@@ -58,7 +63,7 @@ const TIME_ZONE: Kind = Kind {
 };
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let notable = evidence.results.data.notable.iter();
+    let notable = evidence.results.data.notable.iter().filter(|it| !it.is_loss());
     let changes = notable.filter_map(|found| {
         let (kind, object, sentence) = change(found)?;
         Some(((kind, found.place), (object, sentence)))
@@ -89,6 +94,10 @@ fn change(DataChange { table, rows_before: rows, kind, .. }: &DataChange) -> Opt
             };
             Some((kind, table.to_string(), sentence))
         }
+        DataChangeKind::SkippedRows { rows: skipped, .. } => {
+            Some((SKIPPED, table.to_string(), format!("{table} lacks {} that it was given", share(*skipped, *rows))))
+        }
+        DataChangeKind::CutValues { .. } => None,
         DataChangeKind::DuplicatesInCopy { rows: more } => {
             let (had, more) = (counted(*rows as usize, "row"), counted(*more as usize, "duplicate"));
             Some((DUPLICATED, table.to_string(), format!("{table} had {had}, and its copy adds {more} of them")))

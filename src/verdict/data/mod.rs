@@ -5,6 +5,7 @@ mod data_loss;
 mod data_not_compared;
 mod drastic_change;
 mod frozen_default;
+mod hidden_rows;
 mod lost_objects;
 pub mod lost_writes;
 mod orphaned_rows;
@@ -19,6 +20,7 @@ pub const RULES: &[Rule] = &[
     frozen_default::find,
     check_failed::find,
     orphaned_rows::find,
+    hidden_rows::find,
     data_loss::find,
     lost_writes::find,
 ];

@@ -97,7 +97,7 @@ fn loses_for_values(evidence: &Evidence, twin: &Twin, finding: &Finding) -> bool
         DataChangeKind::Values {
             cause: ValueCause::Rebuilt(Rebuild::NewColumn | Rebuild::Copy), types: None, ..
         } => !evidence.filters_rows(),
-        DataChangeKind::Values { .. } => false,
+        DataChangeKind::Values { .. } | DataChangeKind::SkippedRows { .. } | DataChangeKind::CutValues { .. } => false,
     };
     !notable.filter(|found| finding.objects.contains(&found.table.to_string())).any(is_certain)
 }

@@ -18,6 +18,7 @@ const IDS: &[&str] = &[
     "not-crash-safe",
     "orphaned-rows",
     "racing-copy",
+    "skipped-rows",
     "table-emptied",
     "timestamp-rewritten",
 ];
@@ -120,6 +121,35 @@ fn code_that_commits_is_counted_too() {
         ALTER TABLE e ALTER total TYPE numeric(12, 4);";
     let run = counts_project(POSTGRES).migration("1.sql", sql).run(&[]);
     run.exits(1).names("data-loss", &["d"]).says("in 37 of 40 rows");
+}
+
+#[test]
+fn a_busy_workload_hides_no_loss_in_a_small_table() {
+    let workload = "{ rate: 200/s, queries: [{ name: pay, commit: true, sql: UPDATE e SET total = 1 WHERE id = 1 }] }";
+    let project = counts_project(POSTGRES).file("app.yaml", workload);
+    let project = project.migration("1.sql", "ALTER TABLE e ALTER total TYPE numeric(8, 0)");
+    project.run(&["--workload", "app.yaml"]).exits(1).names("data-loss", &["e"]);
+}
+
+#[test]
+fn a_backfill_that_row_security_empties_fails() {
+    let snapshot = "CREATE ROLE deploy LOGIN;
+        CREATE TABLE hidden AS SELECT n AS id, 0 AS points FROM generate_series(1, 9) n;
+        CREATE TABLE lifted AS TABLE hidden;
+        CREATE TABLE open AS TABLE hidden;
+        CREATE POLICY none ON hidden USING (false);
+        CREATE POLICY none ON lifted USING (false);
+        CREATE POLICY all_rows ON open USING (true);
+        ALTER TABLE hidden OWNER TO deploy, ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+        ALTER TABLE lifted OWNER TO deploy, ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+        ALTER TABLE open OWNER TO deploy, ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;";
+    let sql = "UPDATE hidden SET points = 1 WHERE id < 5;
+        UPDATE open SET points = 1 WHERE id < 0;
+        ALTER TABLE lifted NO FORCE ROW LEVEL SECURITY;
+        UPDATE lifted SET points = 1 WHERE id < 0;
+        ALTER TABLE lifted FORCE ROW LEVEL SECURITY;";
+    let run = Project::on(POSTGRES).snapshot(snapshot).migration("1.sql", sql).run(&["--role", "deploy"]);
+    run.exits(1).names("hidden-rows", &["hidden"]).says("hides all 9 rows");
 }
 
 #[test]

@@ -7,9 +7,9 @@ ALTER TABLE a2 RENAME TO a;
 DO $$ BEGIN
     DELETE FROM b WHERE id <= 5;
     CREATE TABLE b2 AS SELECT * FROM b;
-    DROP TABLE b;
-    ALTER TABLE b2 RENAME TO b;
 END $$;
+DROP TABLE b;
+ALTER TABLE b2 RENAME TO b;
 -- changes: b 0 0 5
 
 WITH gone AS (DELETE FROM c WHERE id <= 20 RETURNING id) SELECT count(*) FROM gone;
@@ -30,6 +30,10 @@ UPDATE first_of_h SET amount = 0 WHERE id = 1;
 UPDATE first_of_h SET amount = 1 WHERE id > 1;
 ALTER TABLE h ALTER seen TYPE timestamptz;
 -- changes: h 0 5 0
+
+DELETE FROM k WHERE id > 35 AND id <= 50;
+-- changes: k 0 0 5
+-- changes: heir 0 0 10
 
 SET timezone = 'Asia/Tokyo';
 ALTER TABLE f ALTER seen TYPE timestamptz USING seen AT TIME ZONE 'UTC';
