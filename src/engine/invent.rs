@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::{Column, Relation, TypeClass, UniqueKey};
+use crate::model::Family;
 use crate::sql::{Cell, Dialect, Row};
 
 static SERIAL: AtomicU64 = AtomicU64::new(0);
@@ -47,7 +48,10 @@ pub fn distinct_copy(relation: &Relation, model: &Row, kept: Option<&UniqueKey>)
 
 /// What a counter is set to where its next number must not be used up. On MySQL a larger one would move the counter.
 pub fn stand_in(dialect: Dialect, column: &Column, real: &Cell) -> Cell {
-    dialect.either(unlike(column, real).unwrap_or_else(|| real.clone()), Cell::Number("0".into()))
+    match dialect.family() {
+        Family::Postgres => unlike(column, real).unwrap_or_else(|| real.clone()),
+        Family::Mysql => Cell::Number("0".into()),
+    }
 }
 
 fn unlike(column: &Column, real: &Cell) -> Option<Cell> {

@@ -123,7 +123,10 @@ impl<'a> Queries<'a> {
 
     fn overriding(self, mut columns: impl Iterator<Item = usize>) -> &'static str {
         if columns.any(|at| self.relation.columns[at].is_counter()) {
-            self.dialect.either(" OVERRIDING SYSTEM VALUE", "")
+            match self.dialect.family() {
+                Family::Postgres => " OVERRIDING SYSTEM VALUE",
+                Family::Mysql => "",
+            }
         } else {
             ""
         }
@@ -141,7 +144,14 @@ impl<'a> Queries<'a> {
 
     pub fn insert(self, values: &Values) -> String {
         if values.is_empty() {
-            return format!("INSERT INTO {} {}", self.table(), self.dialect.either("DEFAULT VALUES", "VALUES ()"));
+            return format!(
+                "INSERT INTO {} {}",
+                self.table(),
+                match self.dialect.family() {
+                    Family::Postgres => "DEFAULT VALUES",
+                    Family::Mysql => "VALUES ()",
+                }
+            );
         }
         let columns = values.iter().map(|(at, _)| *at);
         let cells = listed(values.iter().map(|(_, cell)| self.value(cell)));
@@ -156,7 +166,11 @@ impl<'a> Queries<'a> {
     /// Returns what the server put in `counter`.
     pub fn insert_counting(self, values: &Values, counter: usize) -> String {
         let returning = format!(" RETURNING {}", self.name(counter));
-        self.insert(values) + self.dialect.either(&returning, "; SELECT LAST_INSERT_ID()")
+        self.insert(values)
+            + match self.dialect.family() {
+                Family::Postgres => &returning,
+                Family::Mysql => "; SELECT LAST_INSERT_ID()",
+            }
     }
 
     pub fn insert_nothing(self, columns: &[usize]) -> String {
@@ -264,7 +278,11 @@ impl<'a> Queries<'a> {
     }
 
     fn as_text(self, column: &Column) -> String {
-        self.dialect.name(&column.name) + self.dialect.either("::text", "")
+        self.dialect.name(&column.name)
+            + match self.dialect.family() {
+                Family::Postgres => "::text",
+                Family::Mysql => "",
+            }
     }
 }
 
@@ -284,7 +302,14 @@ pub fn call_with(dialect: Dialect, routine: &Routine, arguments: usize, argument
 /// For people to read.
 pub fn call(dialect: Dialect, routine: &Routine, arguments: usize) -> String {
     call_with(dialect, routine, arguments, |at| match &routine.parameters[at] {
-        parameter if parameter.mode == Mode::Out => dialect.either("NULL", "@out").into(),
-        parameter => dialect.either(format!("?::{}", parameter.type_name), "?".into()),
+        parameter if parameter.mode == Mode::Out => match dialect.family() {
+            Family::Postgres => "NULL",
+            Family::Mysql => "@out",
+        }
+        .into(),
+        parameter => match dialect.family() {
+            Family::Postgres => format!("?::{}", parameter.type_name),
+            Family::Mysql => "?".into(),
+        },
     })
 }

@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::refusal::refusal;
 use super::tools::mark_of_line_splitter;
 use crate::migrations::{Migration, Tool};
+use crate::model::Family;
 use crate::sql::Dialect;
 use crate::support::text;
 use crate::verdict::advice::fix_can_write;
@@ -101,10 +102,15 @@ fn section_of(tool: Tool, line: &str) -> Option<String> {
 fn comments_in(dialect: Dialect, mut gap: &str) -> String {
     let mut comments = String::new();
     while let Some(first) = gap.chars().next() {
-        let is_line = gap.starts_with("--") || first == dialect.either('\\', '#');
+        let is_line = gap.starts_with("--")
+            || first
+                == match dialect.family() {
+                    Family::Postgres => '\\',
+                    Family::Mysql => '#',
+                };
         let length = match () {
             () if is_line => gap.find('\n').unwrap_or(gap.len()),
-            () if gap.starts_with("/*") => block_length(gap, dialect.either(true, false)),
+            () if gap.starts_with("/*") => block_length(gap, dialect.family() == Family::Postgres),
             () => first.len_utf8(),
         };
         let (piece, words) = (&gap[..length], words_of(&gap[..length]));

@@ -12,6 +12,7 @@ use super::plan::{Migration, Plan, Wrapping};
 use super::rules::{ToolRules, not_sql};
 use super::settings::Setting;
 use crate::engine::Record;
+use crate::model::Family;
 use crate::sql::{Reader, Statement};
 use crate::support::error::bad_input;
 use crate::support::text::natural_key;
@@ -210,7 +211,7 @@ impl Described {
 fn statements(context: &Context, file: &str, script: &str, first_line: usize, send: Sending) -> Result<Vec<Statement>> {
     // Without `DELIMITER`, only MySQL's own reading keeps a trigger's `BEGIN ... END` together.
     let sets_delimiter = || script.lines().any(|line| line.trim_start().to_lowercase().starts_with("delimiter "));
-    let by_client = send == Sending::Statements && (context.dialect.either(true, false) || sets_delimiter());
+    let by_client = send == Sending::Statements && (context.dialect.family() == Family::Postgres || sets_delimiter());
     let mut statements =
         context.split(file, script, first_line, if by_client { Reader::Client } else { Reader::Server })?;
     statements.iter_mut().for_each(|statement| statement.joined &= send == Sending::Whole);
@@ -261,10 +262,20 @@ impl ToolRules for Described {
     }
 
     fn plan(&self, context: &Context, entries: &[MigrationFile], plan: &mut Plan) -> Result<()> {
-        let create = context.dialect.either(self.create[0], self.create[1]).replace("{table}", &context.table);
+        let create = match context.dialect.family() {
+            Family::Postgres => self.create[0],
+            Family::Mysql => self.create[1],
+        }
+        .replace("{table}", &context.table);
         if !create.is_empty() && (self.signature.schema.is_some() || context.options.schema.is_some()) {
             let schema = format!("CREATE SCHEMA IF NOT EXISTS {}", context.dialect.name(&context.history.table.schema));
-            context.create_history(plan, context.dialect.either(&schema, ""))?;
+            context.create_history(
+                plan,
+                match context.dialect.family() {
+                    Family::Postgres => &schema,
+                    Family::Mysql => "",
+                },
+            )?;
         }
         context.create_history(plan, &create)?;
 

@@ -12,6 +12,7 @@ use super::plan::{Plan, Rollback};
 use super::rules::ToolRules;
 use super::selection::{self, Changes};
 use super::{misread, settings, tools};
+use crate::model::Family;
 use crate::sql::Dialect;
 use crate::support::error::bad_input;
 
@@ -37,11 +38,14 @@ pub fn plan(
 ) -> Result<Plan> {
     let tool = history.tool;
     let (rules, options) = (tools::of(tool, options), &options_for(tool, listing, options)?);
-    if rules.is_for_postgres_only() && !dialect.either(true, false) {
+    if rules.is_for_postgres_only() && dialect.family() != Family::Postgres {
         return Err(bad_input!("{tool} is only for PostgreSQL; name the files' tool with --tool"));
     }
     if let Some(schema) = rules.signature().schema.filter(|_| !history.exists() && options.schema.is_none()) {
-        history.table.schema = dialect.either(schema.to_owned(), history.table.schema);
+        history.table.schema = match dialect.family() {
+            Family::Postgres => schema.to_owned(),
+            Family::Mysql => history.table.schema,
+        };
     }
     let context = Context { dialect, listing, options, table: dialect.table(&history.table), history };
     let history = &context.history;

@@ -13,13 +13,11 @@ impl Dialect {
         self.0.family()
     }
 
-    /// The first on PostgreSQL, the second on MySQL and MariaDB.
-    pub fn either<T>(self, postgres: T, mysql: T) -> T {
-        if self.0 == Flavour::Postgres { postgres } else { mysql }
-    }
-
     pub fn name(self, name: &str) -> String {
-        self.either::<fn(&str) -> String>(postgres::quote, mysql::quote)(name)
+        match self.family() {
+            Family::Postgres => postgres::quote(name),
+            Family::Mysql => mysql::quote(name),
+        }
     }
 
     pub fn table(self, name: &TableName) -> String {
@@ -27,11 +25,17 @@ impl Dialect {
     }
 
     pub fn text(self, text: &str) -> String {
-        self.either(format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''")), mysql::literal(text))
+        match self.family() {
+            Family::Postgres => format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''")),
+            Family::Mysql => mysql::literal(text),
+        }
     }
 
     pub fn bytes(self, hex: &str) -> String {
-        self.either(format!("pg_catalog.decode('{hex}', 'hex')"), format!("X'{hex}'"))
+        match self.family() {
+            Family::Postgres => format!("pg_catalog.decode('{hex}', 'hex')"),
+            Family::Mysql => format!("X'{hex}'"),
+        }
     }
 
     pub fn value(self, cell: &Cell) -> String {
@@ -72,27 +76,39 @@ impl Dialect {
 
     /// Ends a transaction with the errors that a commit would give, and without its work.
     pub fn check_and_roll_back(self) -> &'static str {
-        self.either("SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK", "ROLLBACK")
+        match self.family() {
+            Family::Postgres => "SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK",
+            Family::Mysql => "ROLLBACK",
+        }
     }
 
     /// Prepares a statement, and gives with it a query that fails once the prepared one would. MySQL prepares a
     /// statement again by itself.
     pub fn prepare(self, number: usize, sql: &str) -> Option<(String, String)> {
         let name = format!("migration_gate_{number}");
-        self.either(Some((format!("PREPARE {name} AS {sql}"), format!("EXPLAIN EXECUTE {name}"))), None)
+        match self.family() {
+            Family::Postgres => Some((format!("PREPARE {name} AS {sql}"), format!("EXPLAIN EXECUTE {name}"))),
+            Family::Mysql => None,
+        }
     }
 
     /// Gives a row if the session gives up on a lock by itself, in less than ten minutes.
     pub fn if_lock_timeout(self) -> &'static str {
-        self.either(
-            "SELECT 1 WHERE current_setting('lock_timeout') <> '0'",
-            "SELECT 1 FROM DUAL WHERE @@lock_wait_timeout < 600",
-        )
+        match self.family() {
+            Family::Postgres => "SELECT 1 WHERE current_setting('lock_timeout') <> '0'",
+            Family::Mysql => "SELECT 1 FROM DUAL WHERE @@lock_wait_timeout < 600",
+        }
     }
 
     /// Up to `count` of a query's rows, drawn from its first million.
     pub fn draw(self, query: &str, count: usize) -> String {
-        let (query, random) = (query.trim().trim_end_matches(';'), self.either("random()", "RAND()"));
+        let (query, random) = (
+            query.trim().trim_end_matches(';'),
+            match self.family() {
+                Family::Postgres => "random()",
+                Family::Mysql => "RAND()",
+            },
+        );
         format!(
             "SELECT * FROM (SELECT * FROM ({query}\n) AS own LIMIT 1000000) AS drawn ORDER BY {random} LIMIT {count}"
         )
@@ -100,6 +116,9 @@ impl Dialect {
 
     /// Makes names without a schema mean this one's.
     pub fn use_schema(self, schema: &str) -> String {
-        self.either(format!("SET search_path = {}, public", self.name(schema)), format!("USE {}", self.name(schema)))
+        match self.family() {
+            Family::Postgres => format!("SET search_path = {}, public", self.name(schema)),
+            Family::Mysql => format!("USE {}", self.name(schema)),
+        }
     }
 }

@@ -18,7 +18,6 @@ mod stored_code;
 mod template;
 pub mod tokens;
 pub mod whole_rows;
-mod words;
 
 pub use cell::{Cell, Row};
 pub use cursor::Cursor;
@@ -30,7 +29,6 @@ pub use row_filter::RowFilter;
 pub use statement::{Effect, ScriptError, Statement};
 pub use stored_code::StoredCode;
 pub use template::{Placeholder, Template};
-pub use words::Words;
 
 use crate::model::{Family, Flavour};
 

@@ -8,7 +8,7 @@ use crate::checks::transition::{ColumnPair, TablePair};
 use crate::engine::{Column, TypeFamily};
 use crate::model::Family;
 use crate::rehearsal::StatementId;
-use crate::sql::operation::Alteration;
+
 use crate::sql::{Dialect, Operation};
 use crate::support::text::has_word;
 
@@ -82,16 +82,7 @@ impl<'a> Intent<'a> {
     pub fn deleted_rows(&self) -> Allowance {
         let truncates = self.deletions().any(|it| matches!(it.action, Action::Truncate { .. }))
             || !self.through_others(|it| matches!(it.kind, WriteKind::Truncate { .. })).is_empty();
-        let name = &self.pair.before.name;
-        let removes_partition = |operation: &Operation| {
-            let is_on_it = operation.table().is_some_and(|table| table.matches(name));
-            operation.table_changes().any(|change| match change {
-                Alteration::EmptyPartitions(_) => is_on_it,
-                Alteration::ExchangePartition(other) => is_on_it || other.matches(name),
-                _ => false,
-            })
-        };
-        if truncates || self.ledger.requests.last(removes_partition).is_some() {
+        if truncates || self.ledger.requests.removes_partition(&self.pair.before.name) {
             return Allowance::ALL;
         }
         let mut places = self.through_others(Write::deletes);

@@ -1,7 +1,7 @@
 //! What one operation asks for in each table that it names.
 
 use super::{Action, CopyTarget, Name, Rows, Value};
-use crate::sql::Words;
+
 use crate::sql::operation::{
     self, Alteration, Assignment, ColumnChange, ColumnDefinition, Expression, ObjectKind, OnConflict, Operation,
     Output, Query,
@@ -28,7 +28,7 @@ pub fn of(operation: &Operation) -> Vec<(Name, Action)> {
         }
         Operation::AlterTable(alter) => {
             let ignoring = alter.ignores_duplicates.then_some(Action::AlterIgnoringDuplicates);
-            let actions = alter.actions.iter().flat_map(|action| alteration(&alter.name, &action.kind, &action.text));
+            let actions = alter.actions.iter().flat_map(|action| alteration(&alter.name, &action.kind));
             on(&alter.name, ignoring.into_iter().chain(actions).collect())
         }
         Operation::Truncate { tables, cascades, .. } => {
@@ -78,8 +78,7 @@ fn copy(query: &Query, columns: &[operation::Name]) -> Action {
     Action::Copy(values)
 }
 
-fn alteration(table: &operation::Name, change: &Alteration, text: &str) -> Vec<Action> {
-    let words = Words::in_text(text);
+fn alteration(table: &operation::Name, change: &Alteration) -> Vec<Action> {
     vec![match change {
         Alteration::AddColumn { column, .. } => {
             Action::AddColumn { column: lower(&column.name), has_default: column.default_value().is_some() }
@@ -89,16 +88,16 @@ fn alteration(table: &operation::Name, change: &Alteration, text: &str) -> Vec<A
         Alteration::RedefineColumn { column, definition } => {
             let (old, new) = (lower(column), lower(&definition.name));
             let renamed = (old != new).then(|| Action::RenameColumn(old, new.clone()));
-            let redefined = Action::Redefine { column: new, using: None, definition: definition.clone(), words };
+            let redefined = Action::Redefine { column: new, using: None, definition: definition.clone() };
             return renamed.into_iter().chain([redefined]).collect();
         }
         Alteration::AlterColumn { column, change: ColumnChange::SetType { type_text, collation, using } } => {
             let options = Vec::from_iter(collation.clone());
             let definition = ColumnDefinition { name: column.clone(), type_text: type_text.clone(), options };
-            Action::Redefine { column: lower(column), using: using.as_ref().map(value), definition, words }
+            Action::Redefine { column: lower(column), using: using.as_ref().map(value), definition }
         }
         Alteration::AlterColumn { column, change } => {
-            Action::AlterColumn { column: lower(column), change: change.clone(), words }
+            Action::AlterColumn { column: lower(column), change: change.clone() }
         }
         Alteration::Rename(to) => Action::Rename(Name::stated(to)),
         Alteration::SetSchema(schema) => Action::Rename(Name { schema: Some(lower(schema)), table: lower(table) }),

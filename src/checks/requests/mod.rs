@@ -13,8 +13,8 @@ use super::Context;
 use crate::engine::Schema;
 use crate::model::TableName;
 use crate::rehearsal::StatementId;
-use crate::sql::operation::{self, ColumnChange, ColumnDefinition};
-use crate::sql::{Dialect, Operation, Parsed, Statement, StoredCode, Words};
+use crate::sql::operation::{self, Alteration, ColumnChange, ColumnDefinition};
+use crate::sql::{Dialect, Operation, Parsed, Statement, StoredCode};
 
 #[derive(Default)]
 pub struct Requests {
@@ -26,8 +26,7 @@ pub struct Requests {
     naming: Vec<usize>,
     /// All that the statements run, also in the routines that they call.
     operations: Vec<(StatementId, Operation)>,
-    /// The words of each statement that changes the schema or a setting.
-    definitions: Vec<(StatementId, Words)>,
+
     /// It builds SQL as it runs, or has some that cannot be read, so it may ask for more than this shows.
     pub has_dynamic_sql: bool,
     /// The first statement that switches the checks of foreign keys off.
@@ -77,13 +76,11 @@ pub enum Action {
         column: String,
         using: Option<Value>,
         definition: ColumnDefinition,
-        words: Words,
     },
     /// Any other `ALTER COLUMN`.
     AlterColumn {
         column: String,
         change: ColumnChange,
-        words: Words,
     },
     ConvertCharset,
 
@@ -150,15 +147,8 @@ impl Requests {
         let in_files =
             files.flat_map(|(file, it)| (0..it.statements.len()).map(move |statement| StatementId { file, statement }));
         let places = in_files.chain((0..).map(|statement| StatementId { file: 0, statement }));
-        let parsed = places.clone().zip(statements).map(|(place, statement)| (place, &*statement.parsed));
-        let mut requests = Self::read(Dialect(context.rehearsal.flavour), parsed, catalog);
-        requests.note_words(places.zip(statements.iter().copied()));
-        requests
-    }
-
-    pub fn note_words<'a>(&mut self, statements: impl Iterator<Item = (StatementId, &'a Statement)>) {
-        let definitions = statements.filter(|(_, it)| it.effect.may_change_schema() || it.starts_with("SET"));
-        self.definitions = definitions.map(|(place, it)| (place, Words::of([it]))).collect();
+        let parsed = places.zip(statements).map(|(place, statement)| (place, &*statement.parsed));
+        Self::read(Dialect(context.rehearsal.flavour), parsed, catalog)
     }
 
     pub fn read<'a>(
@@ -191,18 +181,24 @@ impl Requests {
         self.operations().rfind(|(_, operation)| is_it(operation)).map(|(place, _)| place)
     }
 
+    /// Whether MySQL drops, empties or exchanges one of the table's partitions.
+    pub fn removes_partition(&self, name: &TableName) -> bool {
+        self.operations().any(|(_, operation)| {
+            let is_on_it = operation.table().is_some_and(|table| table.matches(name));
+            operation.table_changes().any(|change| match change {
+                Alteration::EmptyPartitions(_) => is_on_it,
+                Alteration::ExchangePartition(other) => is_on_it || other.matches(name),
+                _ => false,
+            })
+        })
+    }
+
     fn push(&mut self, request: Request) {
         self.by_table.entry(request.table.table.clone()).or_default().push(self.all.len());
         if matches!(request.action, Action::Create | Action::Drop | Action::Rename(_)) {
             self.naming.push(self.all.len());
         }
         self.all.push(request);
-    }
-
-    /// The last statement on the schema or on settings that has all of these words.
-    pub fn saying(&self, phrases: &[&str]) -> Option<StatementId> {
-        let found = self.definitions.iter().rfind(|(_, words)| phrases.iter().all(|phrase| words.have(phrase)));
-        found.map(|(place, _)| *place)
     }
 
     pub fn history(&self, table: &TableName) -> History<'_> {

@@ -37,17 +37,14 @@ fn requests<'a>(dialect: Dialect, statements: impl Iterator<Item = &'a Statement
 
 /// Whether they drop, replace or convert the table or one of the columns that it had.
 fn may_rebuild(requests: &Requests, table: &Relation) -> bool {
-    requests.history(&table.name).has(|action| match action {
-        Action::DropColumn(column) | Action::RenameColumn(column, _) | Action::Redefine { column, .. } => {
-            table.column(column).is_some()
-        }
-        Action::Drop
-        | Action::Rename(_)
-        | Action::RemovePartition
-        | Action::ConvertCharset
-        | Action::AlterIgnoringDuplicates => true,
-        _ => false,
-    })
+    requests.removes_partition(&table.name)
+        || requests.history(&table.name).has(|action| match action {
+            Action::DropColumn(column) | Action::RenameColumn(column, _) | Action::Redefine { column, .. } => {
+                table.column(column).is_some()
+            }
+            Action::Drop | Action::Rename(_) | Action::ConvertCharset | Action::AlterIgnoringDuplicates => true,
+            _ => false,
+        })
 }
 
 async fn scan(

@@ -34,8 +34,8 @@ impl Change {
         let (dialect, before, after) = (Dialect(flavour), schema(flavour, before), schema(flavour, after));
         let statements = split(flavour, sql, Reader::Server).unwrap();
         let placed = statements.iter().enumerate().map(|(statement, it)| (StatementId { file: 0, statement }, it));
-        let mut requests = Requests::read(dialect, placed.clone().map(|(place, it)| (place, &*it.parsed)), &before);
-        requests.note_words(placed);
+        let requests = Requests::read(dialect, placed.map(|(place, it)| (place, &*it.parsed)), &before);
+
         Self { requests, dialect, before, after, statements }
     }
 

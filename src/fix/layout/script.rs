@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::fix::rewrite::{Part, Step, terminated};
 use crate::fix::tools::as_one_statement;
 use crate::migrations::Tool;
-use crate::model::Flavour;
+use crate::model::{Family, Flavour};
 use crate::sql::Dialect;
 
 pub struct Script<'a> {
@@ -35,7 +35,16 @@ impl Script<'_> {
                 }
             }
             if step.is_transaction && parts.len() > 1 && !is_wrapped {
-                parts.insert(0, Part::new("", self.dialect.either("BEGIN", "START TRANSACTION")));
+                parts.insert(
+                    0,
+                    Part::new(
+                        "",
+                        match self.dialect.family() {
+                            Family::Postgres => "BEGIN",
+                            Family::Mysql => "START TRANSACTION",
+                        },
+                    ),
+                );
                 parts.push(Part::new("", "COMMIT"));
             }
             blocks.push(self.parts(&parts));

@@ -9,6 +9,7 @@ use crate::migrations::history::Signature;
 use crate::migrations::listing::{Listing, MigrationFile, leading_digits};
 use crate::migrations::plan::{Migration, Plan, Wrapping};
 use crate::migrations::rules::ToolRules;
+use crate::model::Family;
 use crate::sql::Reader;
 
 pub struct Dbmate;
@@ -44,7 +45,10 @@ impl ToolRules for Dbmate {
             plan,
             &format!(
                 "CREATE TABLE {table} (version {} PRIMARY KEY)",
-                context.dialect.either("varchar", "varchar(128)")
+                match context.dialect.family() {
+                    Family::Postgres => "varchar",
+                    Family::Mysql => "varchar(128)",
+                }
             ),
         )?;
         let applied: HashSet<_> = context.history.values("version").collect();

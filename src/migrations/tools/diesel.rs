@@ -9,6 +9,7 @@ use crate::migrations::history::Signature;
 use crate::migrations::listing::{Listing, MigrationFile};
 use crate::migrations::plan::{Migration, Plan, Wrapping};
 use crate::migrations::rules::ToolRules;
+use crate::model::Family;
 use crate::support::error::bad_input;
 
 pub struct Diesel;
@@ -48,7 +49,10 @@ impl ToolRules for Diesel {
                 run_on timestamp NOT NULL DEFAULT CURRENT_TIMESTAMP)"
         );
         context.create_history(plan, &create)?;
-        plan.session.extend(context.sql(context.dialect.either("SET TimeZone = 'UTC'", "SET time_zone = '+00:00'"))?);
+        plan.session.extend(context.sql(match context.dialect.family() {
+            Family::Postgres => "SET TimeZone = 'UTC'",
+            Family::Mysql => "SET time_zone = '+00:00'",
+        })?);
         let applied: HashSet<_> = context.history.values("version").collect();
         for entry in entries.iter().filter(|entry| entry.is_wanted && !applied.contains(entry.version.as_str())) {
             if context.listing.bytes(&entry.file)?.is_empty() {

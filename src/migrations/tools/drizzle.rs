@@ -13,6 +13,7 @@ use crate::migrations::history::{Signature, field};
 use crate::migrations::listing::{Listing, MigrationFile};
 use crate::migrations::plan::{Migration, Plan, Wrapping};
 use crate::migrations::rules::{ToolRules, hex_digest};
+use crate::model::Family;
 use crate::sql::Reader;
 use crate::support::error::bad_input;
 
@@ -66,14 +67,19 @@ impl ToolRules for Drizzle {
     fn plan(&self, context: &Context, entries: &[MigrationFile], plan: &mut Plan) -> Result<()> {
         let (dialect, table, history) = (context.dialect, &context.table, &context.history);
         let by_name = !context.listing.has(JOURNAL);
-        let schema = dialect
-            .either(format!("CREATE SCHEMA IF NOT EXISTS {};", dialect.name(&history.table.schema)), String::new());
+        let schema = match dialect.family() {
+            Family::Postgres => format!("CREATE SCHEMA IF NOT EXISTS {};", dialect.name(&history.table.schema)),
+            Family::Mysql => String::new(),
+        };
         context.create_history(
             plan,
             &format!("{schema} CREATE TABLE {table} (id serial PRIMARY KEY, hash text NOT NULL, created_at bigint)"),
         )?;
         if by_name && !history.columns.iter().any(|column| column == "name") {
-            let time = dialect.either("timestamptz DEFAULT now()", "timestamp DEFAULT CURRENT_TIMESTAMP");
+            let time = match dialect.family() {
+                Family::Postgres => "timestamptz DEFAULT now()",
+                Family::Mysql => "timestamp DEFAULT CURRENT_TIMESTAMP",
+            };
             plan.setup.extend(
                 context.sql(&format!("ALTER TABLE {table} ADD COLUMN name text, ADD COLUMN applied_at {time}"))?,
             );

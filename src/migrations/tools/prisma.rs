@@ -11,7 +11,7 @@ use crate::migrations::listing::{Listing, MigrationFile};
 use crate::migrations::plan::{Migration, Plan};
 use crate::migrations::rules::{ToolRules, hex_digest};
 use crate::migrations::settings::Setting;
-use crate::model::Version;
+use crate::model::{Family, Version};
 use crate::sql::{Effect, Statement};
 use crate::support::text;
 
@@ -42,15 +42,15 @@ impl ToolRules for Prisma {
             )));
         }
         let (dialect, table) = (context.dialect, &context.table);
-        let (time, now, count, options) = dialect.either(
-            ("timestamptz", "now()", "integer", ""),
-            (
+        let (time, now, count, options) = match dialect.family() {
+            Family::Postgres => ("timestamptz", "now()", "integer", ""),
+            Family::Mysql => (
                 "datetime(3)",
                 "CURRENT_TIMESTAMP(3)",
                 "integer unsigned",
                 "DEFAULT CHARACTER SET utf8mb4 COLLATE utf8mb4_unicode_ci",
             ),
-        );
+        };
         let columns = format!(
             r"id varchar(36) PRIMARY KEY NOT NULL, checksum varchar(64) NOT NULL, finished_at {time},
             migration_name varchar(255) NOT NULL, logs text, rolled_back_at {time},
@@ -59,7 +59,7 @@ impl ToolRules for Prisma {
         context.create_history(plan, &format!("CREATE TABLE {table} ({columns}) {options}"))?;
 
         let version = installed_version(context);
-        if version.is_none() && dialect.either(true, false) {
+        if version.is_none() && dialect.family() == Family::Postgres {
             plan.notes.push(
                 "Prisma's version is unknown, so each file is sent whole, as before 7.4, unless only 7.4 could run it; \
                  set it with `migrations: { settings: { version: 7.4 } }`"
@@ -71,7 +71,10 @@ impl ToolRules for Prisma {
             .filter(|entry| entry.is_wanted && live.iter().all(|record| field(record, "migration_name") != entry.name))
         {
             let mut migration = context.sent_whole(entry)?;
-            if dialect.either(true, false) && migration.statements.len() > 1 && tries_to_split(version, &migration) {
+            if dialect.family() == Family::Postgres
+                && migration.statements.len() > 1
+                && tries_to_split(version, &migration)
+            {
                 match parser_error(&context.listing.text(&entry.file)?, &migration) {
                     Some(why) => plan.notes.push(format!(
                         "{} is sent whole, as one transaction, since Prisma's parser cannot read {why}",

@@ -9,6 +9,7 @@ use crate::migrations::listing::{Listing, MigrationFile};
 use crate::migrations::plan::{Migration, Plan, Wrapping};
 use crate::migrations::rules::{ToolRules, down_name, hex_digest};
 use crate::migrations::settings::Setting;
+use crate::model::Family;
 use crate::support::error::bad_input;
 
 pub struct Sqlx;
@@ -77,10 +78,10 @@ impl ToolRules for Sqlx {
                 _ => {}
             }
         }
-        let (time, bytes) = dialect.either(
-            ("timestamptz NOT NULL DEFAULT now()", "bytea"),
-            ("timestamp NOT NULL DEFAULT CURRENT_TIMESTAMP", "blob"),
-        );
+        let (time, bytes) = match dialect.family() {
+            Family::Postgres => ("timestamptz NOT NULL DEFAULT now()", "bytea"),
+            Family::Mysql => ("timestamp NOT NULL DEFAULT CURRENT_TIMESTAMP", "blob"),
+        };
         let columns = format!(
             r"version bigint PRIMARY KEY, description text NOT NULL, installed_on {time}, success boolean NOT NULL,
             checksum {bytes} NOT NULL, execution_time bigint NOT NULL"
@@ -88,7 +89,10 @@ impl ToolRules for Sqlx {
         context.create_history(plan, &format!("CREATE TABLE {} ({columns})", context.table))?;
         let mysql_session =
             "SET sql_mode = CONCAT(@@sql_mode, ',PIPES_AS_CONCAT,NO_ENGINE_SUBSTITUTION'), time_zone = '+00:00'";
-        plan.session.extend(context.sql(dialect.either("SET TimeZone = 'UTC'", mysql_session))?);
+        plan.session.extend(context.sql(match dialect.family() {
+            Family::Postgres => "SET TimeZone = 'UTC'",
+            Family::Mysql => mysql_session,
+        })?);
         for entry in entries
             .iter()
             .filter(|entry| entry.is_wanted && records.iter().all(|record| field(record, "version") != entry.version))
@@ -117,20 +121,24 @@ fn migration(context: &Context, entry: &MigrationFile) -> Result<Migration> {
     let values = format!(
         "{version}, {}, {}, {}, 0",
         dialect.text(&description),
-        dialect.either(true, false),
+        dialect.family() == Family::Postgres,
         dialect.bytes(&checksum(context, entry)?)
     );
     let insert =
         format!("INSERT INTO {table} (version, description, success, checksum, execution_time) VALUES ({values})");
     let update = format!("UPDATE {table} SET success = true WHERE version = {version}");
-    let (first, last) = dialect.either(("", &insert), (&insert, &update));
+    let (first, last) = match dialect.family() {
+        Family::Postgres => ("", &insert),
+        Family::Mysql => (&insert, &update),
+    };
     let mut migration = wrapped(context, entry)?;
     (migration.bookkeeping.first, migration.bookkeeping.last) = (context.sql(first)?, context.sql(last)?);
     Ok(migration)
 }
 
 fn wrapped(context: &Context, entry: &MigrationFile) -> Result<Migration> {
-    let opts_out = context.dialect.either(context.listing.bytes(&entry.file)?.starts_with(b"-- no-transaction"), false);
+    let opts_out = context.dialect.family() == Family::Postgres
+        && context.listing.bytes(&entry.file)?.starts_with(b"-- no-transaction");
     Ok(Migration {
         wrapping: if opts_out { Wrapping::None } else { Wrapping::Transaction },
         ..context.sent_whole(entry)?

@@ -1,7 +1,7 @@
 //! A strong lock that would wait for as long as production's longest transaction lasts, with every query behind it.
 
 use crate::migrations::Wrapping;
-use crate::model::{Finding, FindingId, Severity, TableName};
+use crate::model::{Family, Finding, FindingId, Severity, TableName};
 use crate::rehearsal::StatementId;
 use crate::sql::{Dialect, Operation, Statement};
 use crate::verdict::advice::asks_for_strong_lock;
@@ -19,19 +19,16 @@ fn warning(evidence: &Evidence) -> Option<Finding> {
     let (place, _) = *bare.first()?;
     let objects = distinct(bare.iter().map(|(_, table)| table));
     let dialect = Dialect(evidence.clone?.server.flavour);
-    let message = format!(
-        "a strong lock is taken with no {} on {}",
-        dialect.either("lock_timeout", "lock_wait_timeout"),
-        listed(&objects)
-    );
+    let (setting, value) = match dialect.family() {
+        Family::Postgres => ("lock_timeout", "'2s'"),
+        Family::Mysql => ("lock_wait_timeout", "2"),
+    };
+    let message = format!("a strong lock is taken with no {setting} on {}", listed(&objects));
     let measure = match evidence.rules.long_transaction {
         None => "--long-transaction 30s measures the queue",
         Some(_) => "it did not wait for this run's long transaction, but would for one that has written to the table",
     };
-    let fix = format!(
-        "begin the file with {}, and retry when it times out; {measure}",
-        dialect.either("SET lock_timeout = '2s'", "SET lock_wait_timeout = 2")
-    );
+    let fix = format!("begin the file with SET {setting} = {value}, and retry when it times out; {measure}");
     let mut found = finding(FindingId::NoLockTimeout, Severity::Warning, message, fix);
     found
         .locations

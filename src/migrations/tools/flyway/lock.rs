@@ -6,7 +6,7 @@ use crate::migrations::context::Context;
 use crate::migrations::listing::Listing;
 use crate::migrations::plan::{Plan, Wrapping};
 use crate::migrations::settings::letters;
-use crate::model::Version;
+use crate::model::{Family, Version};
 use crate::support::text;
 
 pub const SETTING: &str = "postgresql.transactional.lock";
@@ -18,7 +18,8 @@ const VARIABLES: [&str; 3] = [
 
 pub fn add_to(context: &Context, plan: &mut Plan) {
     // Only a file outside a transaction can wait for that one, so the project is not searched for any other.
-    let matters = context.dialect.either(true, false) && plan.migrations.iter().any(|it| it.wrapping == Wrapping::None);
+    let matters =
+        context.dialect.family() == Family::Postgres && plan.migrations.iter().any(|it| it.wrapping == Wrapping::None);
     let version = context.setting("version").and_then(Version::parse);
     if !matters || version.is_some_and(|version| version < Version { major: 9, minor: Some(1) }) {
         return;

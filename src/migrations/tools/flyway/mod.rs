@@ -15,6 +15,7 @@ use crate::migrations::options::{Options, Tool};
 use crate::migrations::plan::{Migration, Plan, Wrapping};
 use crate::migrations::rules::{ToolRules, duplicate, not_sql};
 use crate::migrations::settings::Setting;
+use crate::model::Family;
 
 pub struct Flyway;
 
@@ -144,13 +145,19 @@ impl ToolRules for Flyway {
                 dialect.text(&entry.file),
                 script::checksum(context, entry, name.kind == Kind::Repeatable)?,
             );
-            let user = dialect.either("session_user", "SUBSTRING_INDEX(USER(), '@', 1)");
+            let user = match dialect.family() {
+                Family::Postgres => "session_user",
+                Family::Mysql => "SUBSTRING_INDEX(USER(), '@', 1)",
+            };
             let mut migration = script::migration(context, entry)?;
             migration.bookkeeping.last.extend(context.sql(&format!(
                 r"{} INSERT INTO {table} (
                     installed_rank, version, description, type, script, checksum, installed_by, execution_time, success)
                 VALUES ({rank}, {version}, {description}, '{kind}', {script}, {checksum}, {user}, 0, true)",
-                dialect.either("RESET ROLE;", "")
+                match dialect.family() {
+                    Family::Postgres => "RESET ROLE;",
+                    Family::Mysql => "",
+                }
             ))?);
             plan.migrations.push(migration);
         }

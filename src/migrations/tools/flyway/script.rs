@@ -12,6 +12,7 @@ use crate::migrations::listing::{Listing, MigrationFile, base_name, is_sql};
 use crate::migrations::options::Options;
 use crate::migrations::plan::{Migration, Wrapping};
 use crate::migrations::settings::plain_name;
+use crate::model::Family;
 use crate::sql::{Reader, Statement};
 use crate::support::text;
 
@@ -157,7 +158,7 @@ pub fn migration(context: &Context, entry: &MigrationFile) -> Result<Migration> 
     let alone: Vec<_> = migration
         .statements
         .iter()
-        .filter(|statement| context.dialect.either(needs_no_transaction(statement), false))
+        .filter(|statement| context.dialect.family() == Family::Postgres && needs_no_transaction(statement))
         .collect();
     let is_wrapped = match (own_settings(context, &entry.file)?.get("executeInTransaction"), alone.first()) {
         (Some(chosen), _) => chosen != "false",
