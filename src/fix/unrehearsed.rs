@@ -15,7 +15,7 @@ use super::{layout, mysql, postgres, sequence};
 use crate::engine::Schema;
 use crate::gate::Gate;
 use crate::migrations::Plan;
-use crate::model::{Family, FindingId, Report, Server};
+use crate::model::{Family, FindingId, Location, Report, Server};
 use crate::sql::Statement;
 use crate::sql::operation::{Operation, Scope};
 use crate::verdict::advice::fix_can_write;
@@ -38,16 +38,14 @@ pub fn add_scripts(report: &mut Report, gate: &Gate, plan: &Plan, schema: &Schem
     let (budget, long_transaction) = (gate.rules(plan).least_budget(), gate.long_transaction);
     let (release, suspects) =
         (PendingRelease { plan, schema, server, budget, long_transaction }, Suspects::in_report(report));
+    let script = |blamed: &Location| {
+        let file = plan.migrations.iter().position(|it| it.path.display().to_string() == blamed.path)?;
+        let migration = &plan.migrations[file];
+        let last = migration.statements.last().filter(|it| (it.line, it.indent + 1) == (blamed.line, blamed.column))?;
+        release.script(file, &suspects.charges(migration, last))
+    };
     for finding in report.findings.iter_mut().filter(|finding| finding.is_any(WITH_A_SCRIPT)) {
-        let script = || {
-            let blamed = finding.locations.first()?;
-            let file = plan.migrations.iter().position(|it| it.path.display().to_string() == blamed.path)?;
-            let migration = &plan.migrations[file];
-            let last =
-                migration.statements.last().filter(|it| (it.line, it.indent + 1) == (blamed.line, blamed.column))?;
-            release.script(file, &suspects.charges(migration, last))
-        };
-        finding.fix_sql = script();
+        finding.fix_sql = finding.locations.first().and_then(script);
     }
 }
 

@@ -199,17 +199,6 @@ fn excerpt(sql: &str, tokens: &Tokens) -> String {
     if lines.len() > 6 { format!("{} …", lines[..6].join("\n")) } else { lines.join("\n") }
 }
 
-/// Reads `[IF EXISTS] [ONLY] [schema.]table` from `at`, and gives the table and where it ends.
-pub fn table_at(tokens: &[Token], mut at: usize) -> Option<(String, usize)> {
-    while tokens.get(at)?.is_any(&["if", "not", "exists", "only", "table", "ignore", "low_priority", "concurrently"]) {
-        at += 1;
-    }
-    while tokens.get(at + 1).is_some_and(|token| token.is(".")) {
-        at += 2;
-    }
-    Some((tokens.get(at)?.name()?.to_owned(), at + 1))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -9,10 +9,10 @@ use crate::sql::tokens::Token;
 /// What a simple condition says of one column.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Predicate {
-    IsNull,
-    IsNotNull,
+    Null,
+    NotNull,
     /// So many literals.
-    IsOneOf(usize),
+    OneOf(usize),
 }
 
 /// With the column, in lower case.
@@ -21,14 +21,14 @@ pub fn predicate(dialect: Dialect, sql: &str) -> Option<(String, Predicate)> {
     let mut rest = Cursor::new(sql, &tokens);
     let column = rest.name()?.name.to_lowercase();
     let predicate = if rest.eat(&["is", "null"]) {
-        Predicate::IsNull
+        Predicate::Null
     } else if rest.eat(&["is", "not", "null"]) {
-        Predicate::IsNotNull
+        Predicate::NotNull
     } else {
         let list = rest.eat(&["in"]).then(|| rest.brackets())??.list();
         let literals: Option<Vec<_>> =
             list.map(|it| matches!(it.rest, [only] if only.is_literal()).then_some(())).collect();
-        Predicate::IsOneOf(literals?.len())
+        Predicate::OneOf(literals?.len())
     };
     rest.is_empty().then_some((column, predicate))
 }

@@ -96,9 +96,6 @@ fn alteration(table: &operation::Name, change: &Alteration) -> Vec<Action> {
             let definition = ColumnDefinition { name: column.clone(), type_text: type_text.clone(), options };
             Action::Redefine { column: lower(column), using: using.as_ref().map(value), definition }
         }
-        Alteration::AlterColumn { column, change } => {
-            Action::AlterColumn { column: lower(column), change: change.clone() }
-        }
         Alteration::Rename(to) => Action::Rename(Name::stated(to)),
         Alteration::SetSchema(schema) => Action::Rename(Name { schema: Some(lower(schema)), table: lower(table) }),
         Alteration::ConvertCharset => Action::ConvertCharset,

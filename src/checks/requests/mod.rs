@@ -13,7 +13,7 @@ use super::Context;
 use crate::engine::Schema;
 use crate::model::TableName;
 use crate::rehearsal::StatementId;
-use crate::sql::operation::{self, Alteration, ColumnChange, ColumnDefinition};
+use crate::sql::operation::{self, Alteration, ColumnDefinition};
 use crate::sql::{Dialect, Operation, Parsed, Statement, StoredCode};
 
 #[derive(Default)]
@@ -77,13 +77,7 @@ pub enum Action {
         using: Option<Value>,
         definition: ColumnDefinition,
     },
-    /// Any other `ALTER COLUMN`.
-    AlterColumn {
-        column: String,
-        change: ColumnChange,
-    },
     ConvertCharset,
-
     /// MariaDB's `ALTER IGNORE TABLE`, which deletes the rows that break a new unique key.
     AlterIgnoringDuplicates,
 }

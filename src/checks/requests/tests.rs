@@ -21,7 +21,7 @@ fn shown(request: &Request) -> String {
         Action::DropColumn(column) => format!("drop {column}"),
         Action::RenameColumn(from, to) => format!("{from} becomes {to}"),
         Action::Redefine { column, .. } => format!("redefine {column}"),
-        Action::AlterColumn { column, .. } => format!("alter {column}"),
+
         Action::ConvertCharset => "convert".into(),
         Action::AlterIgnoringDuplicates => "ignore duplicates".into(),
     };
@@ -50,10 +50,7 @@ fn what_both_families_ask_for() {
                 ("INSERT INTO t (a) VALUES ((SELECT max(a) FROM u))", "t insert"),
                 ("INSERT INTO t (a) SELECT a FROM u", "t copy"),
                 ("CREATE TABLE t AS SELECT a FROM u; DROP TABLE IF EXISTS u, v", "t create; t copy; u drop; v drop"),
-                (
-                    "ALTER TABLE t ADD COLUMN a decimal(4, 2), DROP b, ALTER c DROP DEFAULT",
-                    "t add a; t drop b; t alter c",
-                ),
+                ("ALTER TABLE t ADD COLUMN a decimal(4, 2), DROP b, ALTER c DROP DEFAULT", "t add a; t drop b"),
                 ("ALTER TABLE t RENAME COLUMN a TO b; ALTER TABLE t RENAME TO u", "t a becomes b; t becomes u"),
                 ("CALL purge(5)", "t delete some"),
                 // These only look like writes, or like changes of a column.

@@ -129,7 +129,7 @@ fn migration(context: &Context, entry: &MigrationFile) -> Result<Migration> {
     let update = format!("UPDATE {table} SET success = true WHERE version = {version}");
     let (first, last) = match dialect.family() {
         Family::Postgres => ("", &insert),
-        Family::Mysql => (&insert, &update),
+        Family::Mysql => (insert.as_str(), &update),
     };
     let mut migration = wrapped(context, entry)?;
     (migration.bookkeeping.first, migration.bookkeeping.last) = (context.sql(first)?, context.sql(last)?);

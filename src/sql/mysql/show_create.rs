@@ -15,6 +15,14 @@ pub fn lines(sql: &str) -> impl Iterator<Item = &str> {
     })
 }
 
+/// From a whole `CREATE TRIGGER`.
+pub fn trigger_body(statement: &str) -> Option<String> {
+    let tokens = super::tokens(statement);
+    let row = tokens.windows(2).position(|pair| pair[0].is("each") && pair[1].is("row"))? + 1;
+    let last = if tokens.get(row + 1)?.is_any(&["follows", "precedes"]) { row + 2 } else { row };
+    Some(statement[tokens.get(last)?.span_in(statement).end..].trim().trim_end_matches(';').to_owned())
+}
+
 #[cfg(test)]
 mod tests {
     #[test]
@@ -22,12 +30,4 @@ mod tests {
         let lines = ["CREATE TABLE `a\n)b` (", r"  `it's\` int COMMENT 'a ` \' '' \\',", "  `c``\nd` int", ")"];
         assert_eq!(super::lines(&lines.join("\n")).collect::<Vec<_>>(), lines);
     }
-}
-
-/// From a whole `CREATE TRIGGER`.
-pub fn trigger_body(statement: &str) -> Option<String> {
-    let tokens = super::tokens(statement);
-    let row = tokens.windows(2).position(|pair| pair[0].is("each") && pair[1].is("row"))? + 1;
-    let last = if tokens.get(row + 1)?.is_any(&["follows", "precedes"]) { row + 2 } else { row };
-    Some(statement[tokens.get(last)?.span_in(statement).end..].trim().trim_end_matches(';').to_owned())
 }

@@ -1,5 +1,7 @@
 //! The statements that create, alter and drop objects, and that grant rights on them.
 
+#![expect(clippy::large_enum_variant, reason = "no pattern can match through a Box")]
+
 use super::{Clause, Expression, Name, Operation, Query, Setting};
 use crate::sql::logins::LoginChange;
 

@@ -107,9 +107,9 @@ impl TableFigures {
             },
             ConstraintKind::Check(check) => {
                 operands(dialect, &check.text, "and").iter().find_map(|part| match predicate(dialect, part)? {
-                    (column, Predicate::IsNotNull) => self.not_null(&column),
-                    (column, Predicate::IsNull) => self.at_most_values(&column, 0),
-                    (column, Predicate::IsOneOf(count)) => self.at_most_values(&column, count as u64),
+                    (column, Predicate::NotNull) => self.not_null(&column),
+                    (column, Predicate::Null) => self.at_most_values(&column, 0),
+                    (column, Predicate::OneOf(count)) => self.at_most_values(&column, count as u64),
                 })
             }
             _ => None,
@@ -131,12 +131,12 @@ impl TableFigures {
         let (mut left_out, mut has_all_nulls) = (0u64, key.nulls_are_equal);
         for part in key.condition.iter().flat_map(|condition| operands(dialect, &condition.text, "and")) {
             match predicate(dialect, &part)? {
-                (column, Predicate::IsNotNull) if columns.contains(&column) => has_all_nulls = false,
-                (column, Predicate::IsNotNull) => left_out = left_out.saturating_add(nulls(&column)?),
-                (column, Predicate::IsNull) => {
+                (column, Predicate::NotNull) if columns.contains(&column) => has_all_nulls = false,
+                (column, Predicate::NotNull) => left_out = left_out.saturating_add(nulls(&column)?),
+                (column, Predicate::Null) => {
                     left_out = left_out.saturating_add(self.rows.saturating_sub(nulls(&column)?))
                 }
-                (_, Predicate::IsOneOf(_)) => return None,
+                (_, Predicate::OneOf(_)) => return None,
             }
         }
         let conflict = |reason| Some(Conflict { kind: ConflictKind::Duplicates, reason });

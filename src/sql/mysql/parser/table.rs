@@ -161,6 +161,7 @@ fn constraint(mut sql: Cursor) -> Option<Constraint> {
     let index_name = head.until(&["using"]).name();
     let list = list.filter(|_| !matches!(kind, ConstraintKind::Check(_)));
     Some(Constraint {
+        definition: definition.text().to_owned(),
         name: if matches!(kind, ConstraintKind::ForeignKey { .. }) { name.or(index_name) } else { index_name.or(name) },
         columns: list.map(Cursor::names).unwrap_or_default(),
         parts: list.map(key_parts).unwrap_or_default(),
