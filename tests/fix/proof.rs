@@ -69,6 +69,20 @@ fn the_rows_of_a_copy_from_stdin_are_compared() {
     refused(&copied("kg"), &copied("kg "), &[], "public.units.name has other values");
 }
 
+/// The schema leaves out TimescaleDB's chunks, which are children by inheritance.
+#[test]
+#[ignore = "slow; run by `make matrix`"]
+fn the_rows_of_a_hidden_child_are_compared() {
+    let project = Project::on(POSTGRES).snapshot(
+        "CREATE TABLE readings (degrees int);
+         CREATE SCHEMA _timescaledb_internal;
+         CREATE TABLE _timescaledb_internal.chunk () INHERITS (readings);
+         INSERT INTO _timescaledb_internal.chunk VALUES (1);",
+    );
+    let set = "UPDATE readings SET degrees =";
+    refused_on(project, &format!("{set} 2"), &format!("{set} 3"), "public.readings.degrees has other values");
+}
+
 #[test]
 fn a_view_that_is_missing_half_way_is_refused() {
     let sql = "DROP VIEW prices; CREATE VIEW prices AS SELECT id, price, label FROM items";

@@ -103,7 +103,12 @@ impl TableRows {
     pub async fn scan(session: &mut dyn Client, table: &Relation, clock: Clock, file: &RecordFile) -> Result<Self> {
         let dialect = session.dialect();
         let scan = |sources| Scan { sources, columns: clock.columns(dialect, table), updated_if: None };
-        let rows = match scan(sources(dialect, table, &table.heaps)).run(session, file).await {
+        // With its children, since an extension may keep those out of the schema, as TimescaleDB does its chunks.
+        let whole = match table.kind {
+            RelationKind::Remote => sources(dialect, table, &table.heaps),
+            _ => vec![dialect.table(&table.name)],
+        };
+        let rows = match scan(whole).run(session, file).await {
             // A materialized view that was never filled.
             Err(error)
                 if error.downcast_ref::<Rejection>().is_some_and(|it| it.sqlstate == "55000") && !table.is_table() =>
