@@ -4,7 +4,7 @@
 use super::operations::drops_a_table;
 use crate::migrations::Plan;
 use crate::rehearsal::StatementId;
-use crate::sql::operation::{Alteration, Name, ObjectKind, Operation};
+use crate::sql::operation::{Alteration, Insert, Name, ObjectKind, Operation};
 use crate::sql::{Identifiers, Statement};
 
 /// Why the statement at `place` cannot be cut into batches.
@@ -49,13 +49,12 @@ fn names(statement: &Statement, table: &Name) -> bool {
 
 /// Whether it may put rows of the table into another.
 fn copies(statement: &Statement, table: &Name) -> bool {
-    let stores_a_query = |operation: &Operation| match operation {
+    let stores_rows = |operation: &Operation| match operation {
         Operation::CreateTable(create) => create.query.is_some(),
-        Operation::Insert(insert) => insert.query.is_some() && !insert.table.is(&table.name),
-        Operation::Merge(target) => !target.is(&table.name),
+        Operation::Insert(Insert { table: target, .. }) | Operation::Merge(target) => !target.is(&table.name),
         _ => false,
     };
-    names(statement, table) && statement.operations().any(stores_a_query)
+    names(statement, table) && statement.operations().any(stores_rows)
 }
 
 /// Whether it drops a table that `update` names, or drops or renames one of the columns that it uses.
@@ -72,4 +71,27 @@ fn takes_away(statement: &Statement, update: &Statement, used: &Identifiers) -> 
     let takes = |it: &Operation| drops_a_table(it) || it.table_changes().any(takes_a_column);
     update.parsed.tables.iter().any(|table| names(statement, table))
         && (*statement.operation() == Operation::Unknown || statement.operations().any(takes))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::migrations::Migration;
+    use crate::model::Flavour;
+    use crate::sql::{Reader, split};
+
+    #[test]
+    fn batches_are_refused_where_a_neighbour_counts_on_one_instant() {
+        for (sql, statement, is_needed) in [
+            ("INSERT INTO old SELECT * FROM t; DELETE FROM t", 1, true),
+            ("INSERT INTO totals SELECT (SELECT sum(a) FROM t); DELETE FROM t", 1, true),
+            ("INSERT INTO log VALUES ('t'); CREATE TABLE u (LIKE t); DELETE FROM t", 2, false),
+            ("UPDATE t SET a = b; ALTER TABLE t RENAME b TO c", 0, true),
+            ("UPDATE t SET a = b; ALTER TABLE t DROP c; ALTER TABLE u DROP b", 0, false),
+        ] {
+            let statements = split(Flavour::Postgres, sql, Reader::Client).unwrap();
+            let plan = Plan { migrations: vec![Migration { statements, ..Migration::default() }], ..Plan::default() };
+            assert_eq!(why_needed(&plan, StatementId { file: 0, statement }).is_some(), is_needed, "{sql}");
+        }
+    }
 }

@@ -109,9 +109,9 @@ pub fn is_definition(operation: &Operation) -> bool {
     }
 }
 
-/// It is a block, or calls a procedure.
+/// It is a block, or runs a procedure or a prepared statement.
 pub fn runs_code(operation: &Operation) -> bool {
-    matches!(operation, Operation::Block | Operation::CallProcedure(_))
+    matches!(operation, Operation::Block | Operation::CallProcedure(_) | Operation::Execute(_))
 }
 
 pub fn is_set(operation: &Operation) -> bool {

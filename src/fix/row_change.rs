@@ -14,21 +14,23 @@ fn assignments(operation: &Operation) -> &[Assignment] {
     if let Operation::Update(update) = operation { &update.assignments } else { &[] }
 }
 
+fn reads_its_table(rows: &Rows, assignments: &[Assignment]) -> bool {
+    let (name, mut expressions) = (&rows.table.name, assignments.iter().map(|it| &it.value).chain(&rows.condition));
+    rows.sources.iter().any(|it| it.is(name)) || expressions.any(|it| it.has_unqualifying_word(name))
+}
+
 impl<'a> RowChange<'a> {
     /// Says why batches over this key would do something else than the statement.
     pub fn of(statement: &'a Statement, key: &[&str]) -> Result<Self, String> {
         let rows = statement.operation().rows().ok_or("its table cannot be read")?;
         let (table, assignments) = (&rows.table, assignments(statement.operation()));
-        let mut expressions = assignments.iter().map(|it| &it.value).chain(&rows.condition);
         let clauses = [
             (rows.has_with, "WITH"),
             (rows.has_order, "ORDER"),
             (rows.has_limit, "LIMIT"),
             (rows.has_returning, "RETURNING"),
         ];
-        if rows.sources.iter().any(|it| it.is(&table.name))
-            || expressions.any(|it| it.has_unqualifying_word(&table.name))
-        {
+        if reads_its_table(rows, assignments) {
             return Err("it reads the table that it changes, so each batch would see what the earlier ones did".into());
         } else if let Some((_, clause)) = clauses.into_iter().find(|(is_there, _)| *is_there) {
             return Err(format!("its {clause} would apply to each batch"));
@@ -57,6 +59,14 @@ impl<'a> RowChange<'a> {
     pub fn sweep(&self, differs: impl Fn(&Assignment) -> Option<String>) -> String {
         self.unchanged_within("TRUE", differs)
     }
+}
+
+/// Whether it may change other rows, or the same ones again, if it is sent a second time.
+pub fn is_harmful_twice(statement: &Statement) -> bool {
+    let own = statement.operation();
+    let picks_other_rows = |rows: &Rows| rows.has_with || rows.has_limit || reads_its_table(rows, assignments(own));
+    statement.may_hide_writes()
+        || (own.writes_rows() && (!is_idempotent(own) || own.rows().is_some_and(picks_other_rows)))
 }
 
 /// Whether a second visit to a row does no harm, and the rows that are still to be changed can be told from the others:
@@ -103,6 +113,22 @@ mod tests {
             ("UPDATE t SET a = to_jsonb(t.*)", false),
         ] {
             assert_eq!(is_idempotent(&Dialect(Flavour::Postgres).parse(sql).operation), expected, "{sql}");
+        }
+    }
+
+    #[test]
+    fn a_second_run_is_harmless_only_where_the_text_shows_that() {
+        for (flavour, sql, expected) in [
+            (Flavour::Postgres, "DELETE FROM t WHERE a > 1", false),
+            (Flavour::Postgres, "UPDATE t SET a = u.b FROM u WHERE u.id = t.id", false),
+            (Flavour::Postgres, "ALTER TABLE t ADD a int", false),
+            (Flavour::Postgres, "INSERT INTO t VALUES (1)", true),
+            (Flavour::Postgres, "WITH s AS (SELECT id, a * 2 AS b FROM t) UPDATE t SET a = b FROM s", true),
+            (Flavour::Postgres, "DELETE FROM t WHERE a < (SELECT avg(a) FROM t)", true),
+            (Flavour::Mysql, "DELETE FROM t ORDER BY a LIMIT 5", true),
+            (Flavour::Mysql, "DO double_the_prices()", true),
+        ] {
+            assert_eq!(is_harmful_twice(&split(flavour, sql, Reader::Client).unwrap()[0]), expected, "{sql}");
         }
     }
 

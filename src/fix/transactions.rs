@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use super::operations::{is_drop, is_rename, renames, runs_code};
+use super::operations::{is_drop, is_rename, runs_code};
 use super::settings::Settings;
 use crate::migrations::{Migration, Wrapping};
 use crate::model::{Family, Flavour};
 use crate::sql::mysql::user_variables::computes_a_variable;
-use crate::sql::operation::{Alter, Alteration, Create, DropObjects, MaintenanceCommand, ObjectKind, Operation, Scope};
+use crate::sql::operation::{Alteration, Create, DropObjects, MaintenanceCommand, ObjectKind, Operation, Scope};
 use crate::sql::{Effect, Statement, has_transactional_ddl};
 
 /// The statements that commit together, with their own `BEGIN` and `COMMIT`.
@@ -51,11 +51,13 @@ fn why_not_split(settings: Settings, statement: &Statement) -> Option<&'static s
     let has_options = || statement.text().split_whitespace().nth(2).is_some();
     match (statement.operation(), settings.dialect().family()) {
         (Operation::Unknown, _) => Some("could not be parsed, so it is not known what must commit with it"),
+        _ if statement.input.is_some() => Some("has rows that a rewrite would lose; give it a migration of its own"),
         (Operation::Savepoint | Operation::Rollback, _) => Some(OF_A_TRANSACTION),
         (Operation::Begin | Operation::Commit, _) => has_options().then_some(OF_A_TRANSACTION),
         (Operation::Set(setting), Family::Postgres) => match setting.name.as_str() {
             name if name.contains("timeout") => None,
-            name if name == "constraints" || setting.scope == Scope::Local => Some(OF_A_TRANSACTION),
+            "constraints" | "transaction" => Some(OF_A_TRANSACTION),
+            _ if setting.scope == Scope::Local => Some(OF_A_TRANSACTION),
             _ => settings.is_sent_whole.then_some(
                 "would not hold in the later migrations, if the deploy stopped and went on from one of them",
             ),
@@ -71,7 +73,9 @@ fn why_not_split(settings: Settings, statement: &Statement) -> Option<&'static s
 pub fn hides_a_state(operation: &Operation, later: &[&Statement]) -> bool {
     let mut later = later.iter().flat_map(|it| it.operations());
     match operation {
-        Operation::CreateTable(table) if table.query.is_some() => later.any(completes_a_write),
+        Operation::CreateTable(table) if table.query.is_some() => {
+            later.any(|it| completes_a_write(it) || restricts_access(it))
+        }
         write if write.writes_rows() => later.any(completes_a_write),
         Operation::Create(create) if create.kind == ObjectKind::Policy => true,
         Operation::CreateTable(table) => table.is_temporary || later.any(restricts_access),
@@ -86,16 +90,16 @@ pub fn hides_a_state(operation: &Operation, later: &[&Statement]) -> bool {
 
 /// Whether it may be the second half of an earlier write, as the drop of a column is of its copy.
 fn completes_a_write(operation: &Operation) -> bool {
-    let is_of_a_trigger = match operation {
-        Operation::Create(Create { kind, .. }) | Operation::Alter(Alter { kind, .. }) => *kind == ObjectKind::Trigger,
-        _ => operation.table_changes().any(|it| matches!(it, Alteration::SetTriggerEnabled { .. })),
-    };
-    is_of_a_trigger
-        || matches!(operation, Operation::Truncate { .. } | Operation::Drop(_))
-        || operation.writes_rows()
-        || operation.table_changes().any(is_drop)
-        || renames(operation)
-        || runs_code(operation)
+    match operation {
+        Operation::Create(create) => matches!(create.kind, ObjectKind::Trigger | ObjectKind::Rule),
+        Operation::Alter(alter) => {
+            alter.kind == ObjectKind::Trigger || alter.actions.iter().any(|it| takes_away(&it.kind))
+        }
+        Operation::AlterTable(_) => (operation.table_changes())
+            .any(|it| is_drop(it) || is_rename(it) || matches!(it, Alteration::SetTriggerEnabled { .. })),
+        Operation::Truncate { .. } | Operation::Drop(_) | Operation::RenameTables(_) => true,
+        other => other.writes_rows() || runs_code(other),
+    }
 }
 
 fn restricts_access(operation: &Operation) -> bool {
@@ -140,6 +144,9 @@ mod tests {
             ("CREATE TABLE u (a int); DO $$ BEGIN REVOKE ALL ON u FROM app; END $$", true),
             ("CREATE TABLE u AS SELECT * FROM t; DROP TABLE t", true),
             ("UPDATE t SET a = b; ALTER TABLE t DROP b", true),
+            ("UPDATE t SET a = b; CREATE RULE r AS ON INSERT TO t DO ALSO NOTIFY n", true),
+            ("UPDATE t SET mood = 'sad' WHERE mood = 'calm'; ALTER TYPE mood RENAME VALUE 'calm' TO 'glad'", true),
+            ("CREATE TABLE u AS SELECT * FROM t; ALTER TABLE u ENABLE ROW LEVEL SECURITY", true),
             ("ALTER TABLE t DISABLE TRIGGER ALL", true),
             ("ALTER TABLE t ALTER a DROP DEFAULT", true),
             ("DROP VIEW v", true),
@@ -157,7 +164,9 @@ mod tests {
             (Flavour::Postgres, "BEGIN ISOLATION LEVEL SERIALIZABLE; COMMIT", true),
             (Flavour::Postgres, "SET LOCAL search_path = a", true),
             (Flavour::Postgres, "SET CONSTRAINTS ALL DEFERRED", true),
+            (Flavour::Postgres, "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE", true),
             (Flavour::Postgres, "SAVEPOINT a", true),
+            (Flavour::Postgres, "COPY t FROM stdin;\n1\n\\.\n", true),
             (Flavour::Postgres, "ALTER TABLE t TRANSMUTE a", true),
             (Flavour::Mysql, "START TRANSACTION; SET @step = 1; COMMIT", false),
             (Flavour::Mysql, "SET @cut = (SELECT MAX(id) FROM t)", true),

@@ -131,20 +131,28 @@ mod tests {
     use crate::model::{Flavour, TableName};
     use crate::sql::{Reader, split};
 
-    /// For the last of the files, on `t (id, a, b)` and the partitioned `parted`.
+    /// For the last of the files, on `t (id, a, b)`, the partitioned `parted`, and `partial`, whose key has a `WHERE`.
     fn script(flavour: Flavour, tool: Tool, charge: Charge, files: &[&str]) -> Option<String> {
         let name = |table: &str| TableName { schema: "public".into(), table: table.into() };
         let table = |own: &str| Relation {
             columns: ["id", "a", "b"]
                 .map(|it| Column { name: it.into(), is_nullable: it != "id", ..Column::default() })
                 .into(),
-            indexes: vec![Index { name: format!("{own}_id"), is_unique: true, ..Index::default() }],
+            indexes: vec![Index {
+                name: format!("{own}_id"),
+                is_unique: true,
+                predicate: (own == "partial").then(|| "a".into()),
+                ..Index::default()
+            }],
             constraints: vec![format!("{own}_b_check")],
             partitions: Vec::from_iter((own == "parted").then(|| name("part"))),
             is_on_search_path: true,
             ..Relation::new(name(own), RelationKind::Table)
         };
-        let schema = &Schema { relations: ["t", "parted"].map(|it| (name(it), table(it))).into(), ..Schema::default() };
+        let schema = &Schema {
+            relations: ["t", "parted", "partial"].map(|it| (name(it), table(it))).into(),
+            ..Schema::default()
+        };
         let migration = |sql: &&str| Migration {
             path: "absent/V1__a.sql".into(),
             statements: split(flavour, sql, Reader::Client).unwrap(),
@@ -179,6 +187,7 @@ CREATE INDEX CONCURRENTLY by_a ON t USING gin (a);\n"
                 &["CREATE UNIQUE INDEX CONCURRENTLY ON public.t (lower(a));"][..],
             ),
             ("REINDEX INDEX t_id", &["upserts", "REINDEX INDEX CONCURRENTLY t_id;"]),
+            ("REFRESH MATERIALIZED VIEW t", &["VIEW CONCURRENTLY t;"]),
             ("ALTER TABLE t ADD CHECK (a > 0)", &["WHERE NOT (a > 0)", "NOT VALID", "VALIDATE CONSTRAINT t_a_check;"]),
             ("ALTER TABLE t ADD CHECK (a > b)", &["VALIDATE CONSTRAINT t_check;"]),
             (
@@ -222,6 +231,7 @@ CREATE INDEX CONCURRENTLY by_a ON t USING gin (a);\n"
             "ALTER TABLE t ADD UNIQUE (a) DEFERRABLE",
             "CREATE INDEX ON parted (a)",
             "CREATE INDEX ON absent (a)",
+            "REFRESH MATERIALIZED VIEW partial",
             "TRUNCATE parted; CREATE INDEX ON t (a)",
             "DO $$ BEGIN CREATE INDEX ON t (a); END $$",
         ] {

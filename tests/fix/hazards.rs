@@ -290,10 +290,13 @@ fn what_cannot_be_made_safe_is_refused_with_the_reason() {
     let history = "CREATE TABLE past (LIKE logins);
         CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO past VALUES (OLD.*); RETURN NULL; END';
         CREATE TRIGGER keep AFTER UPDATE ON logins FOR EACH ROW EXECUTE FUNCTION keep();";
+    let overloaded = "CREATE FUNCTION find(int) RETURNS logins LANGUAGE sql AS 'SELECT * FROM logins';
+        CREATE FUNCTION find(text) RETURNS logins LANGUAGE sql AS 'SELECT id, handle, credit FROM logins';";
     let forced = "CREATE ROLE deploy; GRANT CREATE ON SCHEMA public TO deploy; ALTER TABLE logins OWNER TO deploy;
         ALTER TABLE logins ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;";
     for (snapshot, sql, reason) in [
         (history, retype, "the function keep takes all of its columns"),
+        (overloaded, retype, "the function find returns its rows from a list of columns"),
         (forced, retype, "row security hides rows of logins"),
         ("CREATE PUBLICATION feed FOR ALL TABLES;", retype, "the publication feed would carry a shadow column"),
         ("CREATE PUBLICATION feed FOR ALL TABLES;", "UPDATE logins SET credit = credit + 1", "a logged table"),

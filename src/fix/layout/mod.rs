@@ -22,18 +22,17 @@ use self::downs::Downs;
 use self::script::Script;
 use self::versions::Versions;
 use super::draft::Draft;
-use super::operations::runs_code;
 use super::postgres;
 use super::refusal::refusal;
 use super::rewrite::{Part, Step, comment};
-use super::row_change::is_idempotent;
+use super::row_change::is_harmful_twice;
 use super::sequence::is_setting;
 use super::source_file::SourceFile;
 use crate::fix::tools::{is_sent_whole, mark_of_line_splitter};
 use crate::migrations::{Migration, Plan, Tool, Wrapping};
 use crate::model::Flavour;
 use crate::sql::operation::Operation;
-use crate::sql::{Dialect, Effect, Statement};
+use crate::sql::{Dialect, Effect};
 
 pub struct LaidOut {
     pub changes: Changes,
@@ -144,12 +143,9 @@ impl Layout {
             |a: &Step, b: &Step| stays_one_file || (a.is_repeatable && !needs_own_file(a) && !needs_own_file(b));
         let files: Vec<_> = steps.chunk_by(goes_on).collect();
         let goes_on_after_one = stays_one_file && steps.iter().rev().skip(1).any(|step| !step.is_repeatable);
-        let is_harmful_twice = |statement: &&Statement| {
-            statement.operations().any(|it| runs_code(it) || (it.writes_rows() && !is_idempotent(it)))
-        };
         let mut work = migration.statements.iter().filter(|it| it.effect != Effect::Ends);
         if let Some(statement) =
-            work.next_back().and_then(|_| work.find(is_harmful_twice)).filter(|_| goes_on_after_one)
+            work.next_back().and_then(|_| work.find(|it| is_harmful_twice(it))).filter(|_| goes_on_after_one)
         {
             return Err(refusal!(
                 "the fix for {name} must stay one file, and a second run after an interruption would repeat line {}; \
@@ -180,7 +176,8 @@ impl Layout {
         let first = name_of(migration, &self.changes.folder.relative(&migration.path)?, &paths[0]);
         let has_down_file = down_path(tool, &paths[0]).is_some_and(|down| self.changes.has(&down));
         let down_file = down_path(tool, &paths[0]).and_then(|path| Some((self.changes.text(&path)?, path)));
-        let authors_down = self.dialect.parse_code(down_file.as_ref().map_or(&source.down, |(text, _)| text)).inner;
+        let authors_down = down_file.as_ref().map_or(&source.down, |(text, _)| text);
+        let authors_down = self.dialect.parse_code(authors_down.trim_start_matches('\u{feff}')).inner;
         // No other statement may share a query with `CONCURRENTLY`.
         let needs_all_steps =
             moves_rows && !authors_down.is_empty() && !authors_down.iter().any(Operation::is_concurrent);

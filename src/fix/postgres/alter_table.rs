@@ -104,7 +104,10 @@ pub fn rewrite(request: &Request, facts: &Facts, alter: &Alter) -> Rewritten {
     later.extend(new_constraints(request, facts, &changes)?);
 
     let has_a_rewrite = |pieces: &[Piece]| pieces.iter().any(|piece| matches!(piece, Piece::Rewritten(_)));
-    let is_added_again = |change: &Alteration| matches!(change, Alteration::DropConstraint { name, .. } if is_back(facts, &changes, &name.name));
+    let is_added_again = |change: &Alteration| match change {
+        Alteration::DropConstraint { name, cascades: false } => is_back(facts, &changes, &name.name),
+        _ => false,
+    };
     let mut pieces: Vec<_> =
         changes.drops.iter().filter(|it| !is_added_again(&it.kind)).map(|it| kept(&it.text, false)).collect();
     let has_own_drops = !pieces.is_empty();

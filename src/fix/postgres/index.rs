@@ -207,8 +207,11 @@ pub fn rebuild(request: &Request, facts: &Facts, maintenance: &Maintenance) -> R
     let Some((name, tail)) = maintenance.names.first().zip(request.statement.text().strip_prefix(head)) else {
         return Ok(None);
     };
-    if is_refresh && !facts.before.indexes.iter().any(|index| index.is_unique) {
-        return Err(format!("REFRESH ... CONCURRENTLY needs a unique index on {}", facts.before.sql()));
+    if is_refresh && !facts.before.indexes.iter().any(|index| index.is_unique && index.is_plain()) {
+        return Err(format!(
+            "REFRESH ... CONCURRENTLY needs a unique index on {}, with no expression and no WHERE",
+            facts.before.sql()
+        ));
     }
     let is_rebuilt = |index: &str| {
         maintenance.kind == ObjectKind::Table

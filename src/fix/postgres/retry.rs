@@ -147,6 +147,27 @@ fn takes_a_strong_lock(statement: &Parsed) -> bool {
 
 /// PL/pgSQL takes no statement whose rows go nowhere, and ends one at the first semicolon of a `BEGIN ATOMIC`.
 fn fits_in_a_block(part: &Part) -> bool {
-    !matches!(DIALECT.parse(&part.sql).operation, Operation::Select | Operation::LockRows(_) | Operation::Unknown)
-        && !["returning", "begin atomic"].iter().any(|words| Identifiers::in_code(DIALECT, &part.sql).contains(words))
+    let has = |words| Identifiers::in_code(DIALECT, &part.sql).contains(words);
+    match DIALECT.parse(&part.sql).operation {
+        Operation::Select | Operation::LockRows(_) | Operation::Unknown => false,
+        Operation::Create(_) => !has("begin atomic"),
+        other => !(other.writes_rows() && has("returning")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_statement_whose_own_rows_go_nowhere_gets_no_retries() {
+        for (sql, expected) in [
+            ("CREATE FUNCTION f() RETURNS int LANGUAGE sql AS $$ DELETE FROM t RETURNING a $$", true),
+            ("CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT 1; END", false),
+            ("INSERT INTO t VALUES (1) RETURNING a", false),
+            ("TABLE t", false),
+        ] {
+            assert_eq!(fits_in_a_block(&Part::new("", sql)), expected, "{sql}");
+        }
+    }
 }
