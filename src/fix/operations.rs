@@ -1,12 +1,12 @@
 //! The kinds of operation that the rewrites tell apart.
 
-use crate::sql::Statement;
 use crate::sql::operation::{Alter, Alteration, ColumnChange, MaintenanceCommand, Name, ObjectKind, Operation};
+use crate::sql::{Effect, Statement};
 
 /// The table of a statement that may have a rewrite, or the index that it rebuilds.
 pub fn target(statement: &Statement) -> Option<&Name> {
     // A rewrite would lose MariaDB's `SET STATEMENT ... FOR`.
-    if statement.operations().any(|it| matches!(it, Operation::Set(_))) {
+    if statement.operations().any(is_set) {
         return None;
     }
     match statement.operation() {
@@ -116,4 +116,14 @@ pub fn runs_code(operation: &Operation) -> bool {
 
 pub fn is_set(operation: &Operation) -> bool {
     matches!(operation, Operation::Set(_))
+}
+
+/// It begins or ends a transaction.
+pub fn is_control(statement: &Statement) -> bool {
+    matches!(statement.effect, Effect::Begins | Effect::Ends)
+}
+
+/// It is neither that nor a setting.
+pub fn is_work(statement: &Statement) -> bool {
+    !is_control(statement) && !is_set(statement.operation())
 }

@@ -4,9 +4,9 @@ use super::postgres::table::TableIndex;
 use super::settings::Settings;
 use super::suspects::Charge;
 use crate::model::LARGE_TABLE;
+use crate::rehearsal::Work;
 use crate::sql::operation::Operation;
-use crate::sql::whole_rows;
-use crate::sql::{Identifiers, Statement};
+use crate::sql::{Identifiers, Statement, whole_rows};
 
 /// One statement of the application's.
 pub struct WorkloadQuery {
@@ -19,6 +19,10 @@ pub struct Request<'a> {
     pub settings: Settings,
     pub statement: &'a Statement,
     pub charges: Vec<Charge>,
+    /// The estimate of its table's rows.
+    pub rows: u64,
+    /// What it did on the clone.
+    pub work: Work,
     /// The statements before it in its transaction.
     pub earlier: &'a [Statement],
     /// Conditions that hold once their rewrites have ended.
@@ -41,6 +45,8 @@ impl<'a> Request<'a> {
             settings,
             statement,
             charges: charges.to_vec(),
+            rows: 0,
+            work: Work::default(),
             earlier: &[],
             earlier_are_done: Vec::new(),
             dropped_indexes: Vec::new(),
@@ -66,9 +72,23 @@ impl<'a> Request<'a> {
             || self.dropped_indexes.iter().any(|index| index.name == name)
     }
 
-    /// Whether slow work on so many rows, under a lock, is to be rewritten.
-    pub fn is_slow_with(&self, rows: u64) -> bool {
-        self.is(Charge::Slow) || (self.is_in_use && (rows >= LARGE_TABLE || self.assumes_many_rows))
+    /// The rows that it has changed, or for a change of the schema all of its table's.
+    fn rows_met(&self) -> u64 {
+        if self.statement.operation().writes_rows() { self.work.rows } else { self.rows }
+    }
+
+    /// Whether its slow work under a lock is to be rewritten.
+    pub fn is_slow(&self) -> bool {
+        self.is(Charge::Slow) || (self.is_in_use && (self.rows_met() >= LARGE_TABLE || self.assumes_many_rows))
+    }
+
+    /// A round number, at which a batch takes a small part of the budget at the original's speed. Row by row is slower
+    /// than a rewrite of the table, so it is also no more than one row for each millisecond of the budget.
+    pub fn batch_size(&self) -> u64 {
+        let least = if self.statement.operation().writes_rows() { 1 } else { 1000 };
+        let per_second = self.rows_met().max(least) as f64 / self.work.took.as_secs_f64().max(0.001);
+        let most = (per_second / 5.0).min(1000.0) * self.settings.budget.as_secs_f64();
+        [1000, 500, 200, 100, 10].into_iter().find(|size| *size as f64 <= most).unwrap_or(1)
     }
 
     /// The first query of the workloads that depends on the order or the number of a table's columns, in words.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::operations::Rename;
 use super::postgres::new_index::NewIndex;
 use crate::model::TableName;
 use crate::sql::Dialect;
@@ -40,12 +41,17 @@ pub struct Step {
 }
 
 impl Step {
-    pub fn transaction(words: &str, sql: impl Into<String>) -> Self {
-        Self { parts: vec![Part::new(words, sql)], is_transaction: true, is_repeatable: true, pause: None }
+    /// Its parts share no transaction.
+    pub fn of(parts: Vec<Part>) -> Self {
+        Self { parts, is_transaction: false, is_repeatable: true, pause: None }
     }
 
     pub fn alone(words: &str, sql: impl Into<String>) -> Self {
-        Self { is_transaction: false, ..Self::transaction(words, sql) }
+        Self::of(vec![Part::new(words, sql)])
+    }
+
+    pub fn transaction(part: Part) -> Self {
+        Self { is_transaction: true, ..Self::of(vec![part]) }
     }
 }
 
@@ -110,6 +116,12 @@ pub struct Expansion {
     pub contract: Vec<String>,
 }
 
+impl Expansion {
+    pub fn new(table: &TableName, Rename { column, to }: &Rename, contract: Vec<String>) -> Self {
+        Self { table: table.clone(), column: column.map(|old| old.name.clone()), new_name: to.name.clone(), contract }
+    }
+}
+
 /// A statement's replacement, in order.
 pub enum Piece {
     /// It stays in its transaction as it is.
@@ -118,6 +130,16 @@ pub enum Piece {
         is_repeatable: bool,
     },
     Rewritten(Box<Rewrite>),
+}
+
+impl Piece {
+    pub fn rewrite(&self) -> Option<&Rewrite> {
+        if let Self::Rewritten(rewrite) = self { Some(rewrite) } else { None }
+    }
+
+    pub fn rewrite_mut(&mut self) -> Option<&mut Rewrite> {
+        if let Self::Rewritten(rewrite) = self { Some(rewrite) } else { None }
+    }
 }
 
 impl From<Rewrite> for Piece {

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::draft::{Draft, DraftedFile, Item};
+use super::draft::{Draft, DraftedFile, Item, Moves};
 use super::operations::{renames, target};
 use super::refusal::refusal;
 use super::request::{Request, WorkloadQuery};
-use super::rewrite::{Piece, Rewritten, comment, commented_out};
+use super::rewrite::{Piece, comment, commented_out};
 use super::sequence;
 use super::settings::Settings;
 use super::source_file::SourceFile;
@@ -19,7 +19,7 @@ use super::suspects::{Charge, Suspects};
 use super::tools::is_sent_whole;
 use super::transactions::transactions;
 use super::{atomicity, mysql, postgres, small_tables};
-use crate::engine::{Client, Heap, Schema};
+use crate::engine::{Client, Relation, Schema};
 use crate::gate::{self, Gate};
 use crate::migrations::{Migration, Plan};
 use crate::model::{Family, Flavour, Report, Server, TableName};
@@ -33,13 +33,21 @@ pub struct Rewriter {
     plan: Arc<Plan>,
     is_on_a_twin: bool,
     workload: Vec<WorkloadQuery>,
-    facts: BTreeMap<StatementId, Facts>,
+    observed: BTreeMap<StatementId, Observed>,
     /// Those of the file that is being sent.
     transactions: Vec<Range<usize>>,
     at_begin: postgres::AtBegin,
     dropped_indexes: postgres::DroppedIndexes,
     /// The tables that the running version can know, with the estimate of their rows in the snapshot.
     existing: BTreeMap<TableName, u64>,
+}
+
+/// A statement that may have a rewrite, as it ran on the clone.
+struct Observed {
+    facts: Facts,
+    rows: u64,
+    work: Work,
+    is_in_use: bool,
 }
 
 enum Facts {
@@ -54,33 +62,32 @@ impl Observer for Rewriter {
             self.dropped_indexes.read(session, place, statement).await?;
         }
         let Some(table) = target(statement) else { return Ok(()) };
-        let mut facts = match session.dialect().family() {
+        let facts = match session.dialect().family() {
             Family::Postgres => {
                 postgres::Facts::before(session, table, &self.at_begin).await?.map(Box::new).map(Facts::Postgres)
             }
             Family::Mysql => mysql::Facts::before(session, table, statement).await?.map(Box::new).map(Facts::Mysql),
         };
+        let Some(facts) = facts else { return Ok(()) };
+        let table: &Relation = match &facts {
+            Facts::Postgres(it) => &it.before,
+            Facts::Mysql(it) => &it.before,
+        };
         // An earlier statement that rewrote the table may have reset the server's estimate: PostgreSQL's is then 0,
         // unless the table has an index.
-        let in_snapshot = |heaps: &[Heap]| heaps.iter().filter_map(|it| self.existing.get(&it.name)).sum::<u64>();
-        match &mut facts {
-            Some(Facts::Postgres(it)) => it.before.rows = it.before.rows.max(in_snapshot(&it.before.heaps)),
-            Some(Facts::Mysql(it)) => it.before.rows = it.before.rows.max(in_snapshot(&it.before.heaps)),
-            None => {}
-        }
-        self.facts.extend(facts.map(|facts| (place, facts)));
+        let in_snapshot = table.heaps.iter().filter_map(|it| self.existing.get(&it.name)).sum();
+        let rows = table.heaps.iter().map(|it| it.rows).sum::<u64>().max(table.details.rows).max(in_snapshot);
+        let is_in_use = self.existing.contains_key(&table.name);
+        self.observed.insert(place, Observed { facts, rows, work: Work::default(), is_in_use });
         Ok(())
     }
 
     async fn after(&mut self, session: &mut dyn Client, place: StatementId, work: Work) -> Result<()> {
-        match self.facts.get_mut(&place) {
-            Some(Facts::Postgres(facts)) => {
-                facts.after(session, work).await?;
-                self.dropped_indexes.compare(place, facts);
-                Ok(())
-            }
-            Some(Facts::Mysql(facts)) => facts.after(session, work).await,
-            None => Ok(()),
+        let Some(observed) = self.observed.get_mut(&place) else { return Ok(()) };
+        observed.work = work;
+        match &mut observed.facts {
+            Facts::Postgres(facts) => facts.after(session).await.map(|()| self.dropped_indexes.compare(place, facts)),
+            Facts::Mysql(facts) => facts.after(session).await,
         }
     }
 }
@@ -99,7 +106,7 @@ impl Rewriter {
             plan: Arc::default(),
             is_on_a_twin: report.twin.is_some(),
             workload,
-            facts: BTreeMap::new(),
+            observed: BTreeMap::new(),
             transactions: Vec::new(),
             at_begin: postgres::AtBegin::default(),
             dropped_indexes: postgres::DroppedIndexes::default(),
@@ -137,7 +144,7 @@ impl Rewriter {
     /// None unless the release is one statement, which the command can stand in for.
     pub fn online_schema_change(&self, plan: &Plan, server: Server) -> Option<mysql::OnlineSchemaChange> {
         let is_one_statement = matches!(&plan.migrations[..], [only] if only.statements.len() == 1);
-        match self.facts.values().next().filter(|_| is_one_statement)? {
+        match &self.observed.values().next().filter(|_| is_one_statement)?.facts {
             Facts::Mysql(facts) => mysql::OnlineSchemaChange::of(self.settings(plan, server), facts),
             Facts::Postgres(_) => None,
         }
@@ -148,7 +155,7 @@ impl Rewriter {
         let mut draft = Draft::default();
         for (file, migration) in plan.migrations.iter().enumerate() {
             let transactions = transactions(migration, server.flavour);
-            let (mut items, told) = (Vec::new(), [draft.summaries.len(), draft.notes.len()]);
+            let mut items = Vec::new();
             for index in 0..migration.statements.len() {
                 let first = transactions.iter().find(|range| range.contains(&index)).map_or(index, |range| range.start);
                 let place = StatementId { file, statement: index };
@@ -162,16 +169,22 @@ impl Rewriter {
             for (item, lead) in items.iter_mut().zip(&source.comments).skip(1) {
                 item.comment.insert_str(0, lead);
             }
+            let (mut summaries, mut notes, mut moves) = (Vec::new(), Vec::new(), Moves::default());
+            for Item { statement, summaries: own, .. } in &items {
+                draft.summaries.extend(own.iter().map(|it| format!("{}:{}: {it}", migration.name, statement.line)));
+                summaries.extend_from_slice(own);
+            }
+            for rewrite in items.iter().flat_map(Item::rewrites) {
+                notes.extend_from_slice(&rewrite.notes);
+                moves.rows_of.extend(rewrite.moves_rows_of.clone());
+                moves.keys_of.extend_from_slice(&rewrite.moves_keys_of);
+                moves.expansions.extend(rewrite.expansion.clone());
+            }
             let steps = (self.dropped_indexes.keep_until_replaced(file, &mut items))
                 .and_then(|()| sequence::steps(settings, migration, &transactions, items))
                 .map_err(|why| refusal!("{}:{why}", migration.name))?;
-            let without_place = |summary: &String| {
-                let own = summary.strip_prefix(&migration.name).and_then(|rest| rest.split_once(": "));
-                own.map_or(summary.clone(), |(_, words)| words.to_owned())
-            };
-            let summaries = draft.summaries[told[0]..].iter().map(without_place).collect();
-            let notes = draft.notes[told[1]..].to_vec();
-            draft.files.insert(file, DraftedFile { source, steps, summaries, notes });
+            draft.notes.extend_from_slice(&notes);
+            draft.files.insert(file, DraftedFile { source, steps, summaries, notes, moves });
         }
         if let Some(first) = draft.files.values_mut().next() {
             first.notes.extend(draft.refusals.iter().chain(&draft.left_in).map(|it| format!("still blocks: {it}")));
@@ -191,59 +204,56 @@ impl Rewriter {
         let (statement, first) = (&migration.statements[place.statement], place.statement - earlier.len());
         // A condition has the names of its time.
         let since_a_rename = earlier.rsplit(|item| item.statement.operations().any(renames)).next().unwrap_or_default();
-        let earlier_are_done =
-            since_a_rename.iter().flat_map(|item| item.pieces.iter().flatten()).filter_map(|piece| match piece {
-                Piece::Rewritten(rewrite) => rewrite.is_done.clone(),
-                Piece::Kept { .. } => None,
-            });
-        let (at, facts) = (format!("{}:{}", migration.name, statement.line), self.facts.get(&place));
-        let table = facts.map(|facts| match facts {
-            Facts::Postgres(facts) => facts.before.name.clone(),
-            Facts::Mysql(facts) => facts.before.name.clone(),
-        });
+        let (at, observed) = (format!("{}:{}", migration.name, statement.line), self.observed.get(&place));
+        let charges = self.suspects.charges(migration, statement);
         let mut request = Request {
-            settings,
-            statement,
-            charges: self.suspects.charges(migration, statement),
+            rows: observed.map_or(0, |it| it.rows),
+            work: observed.map(|it| it.work).unwrap_or_default(),
             earlier: &migration.statements[first..place.statement],
-            earlier_are_done: earlier_are_done.collect(),
+            earlier_are_done: since_a_rename
+                .iter()
+                .flat_map(Item::rewrites)
+                .filter_map(|it| it.is_done.clone())
+                .collect(),
             dropped_indexes: self.dropped_indexes.before(place),
-            is_in_use: table.is_some_and(|table| self.existing.contains_key(&table)),
+            is_in_use: observed.is_some_and(|it| it.is_in_use),
             tag: format!("{:08x}", crc32fast::hash(format!("{at} {}", statement.sql).as_bytes())),
             workload: &self.workload,
-            assumes_many_rows: false,
+            ..Request::alone(settings, statement, &charges)
         };
-        let mut item = Item { statement, comment: String::new(), charges: request.charges.clone(), pieces: None };
         if request.is(Charge::Accepted) {
-            item.charges.clear();
-            return Ok(item);
+            return Ok(Item::kept(statement));
         }
-        let rewritten = facts.map_or(Ok(None), |facts| facts.rewrite(&request)).and_then(|pieces| {
+        let mut item = Item { charges, ..Item::kept(statement) };
+        let rewrite = |request: &Request| match observed.map(|it| &it.facts) {
+            Some(Facts::Postgres(facts)) => postgres::rewrite(request, facts),
+            Some(Facts::Mysql(facts)) => mysql::rewrite(request, facts),
+            None => Ok(None),
+        };
+        let rewritten = rewrite(&request).and_then(|pieces| {
             let why_not = pieces.as_ref().and_then(|_| atomicity::why_needed(&self.plan, place));
             why_not.map_or(Ok(pieces), Err)
         });
-        let follows_a_kept_lock = migration.statements[first..place.statement]
-            .iter()
-            .any(|earlier| self.suspects.charges(migration, earlier).contains(&Charge::KeptLock));
+        let follows_a_kept_lock =
+            request.earlier.iter().any(|it| self.suspects.charges(migration, it).contains(&Charge::KeptLock));
         let why_not = match rewritten {
             Ok(Some(pieces)) => {
-                take_notes(&pieces, &at, place.file, draft);
+                item.summaries.extend(pieces.iter().filter_map(Piece::rewrite).map(|it| it.summary.clone()));
                 item.comment = comment("In place of:") + &commented_out(&statement.sql) + "\n";
                 item.pieces = Some(pieces);
                 return Ok(item);
             }
             Ok(None) | Err(_) if request.is(Charge::Slow) && follows_a_kept_lock => {
-                draft.summaries.push(format!("{at}: runs after a commit, which frees the earlier statements' locks"));
+                item.summaries.push("runs after a commit, which frees the earlier statements' locks".into());
                 return Ok(item);
             }
             Ok(None) if request.is(Charge::Slow) => "no rewrite is known for this kind of statement".to_owned(),
             Ok(None) => {
-                let retried = format!("{at}: waits for its lock in short attempts");
-                draft.summaries.extend(request.is(Charge::Queued).then_some(retried));
+                item.summaries
+                    .extend(request.is(Charge::Queued).then(|| "waits for its lock in short attempts".into()));
                 request.assumes_many_rows = true;
-                let is_slow_with_more_rows = || facts.is_some_and(|it| !matches!(it.rewrite(&request), Ok(None)));
-                let met = facts.map(|facts| facts.met(self.is_on_a_twin));
-                if let Some(why) = small_tables::why(statement.operation(), met, is_slow_with_more_rows) {
+                let is_slow_with_more_rows = || !matches!(rewrite(&request), Ok(None));
+                if let Some(why) = small_tables::why(&request, self.is_on_a_twin, is_slow_with_more_rows) {
                     item.comment = comment(&format!("Not rewritten: this {why}."));
                     draft.left_in.push(format!("{at} (`{}`) {why}", statement.summary()));
                 }
@@ -259,33 +269,5 @@ impl Rewriter {
         draft.refusals.push(why_not);
         item.charges.clear();
         Ok(item)
-    }
-}
-
-impl Facts {
-    fn met(&self, is_on_a_twin: bool) -> small_tables::RowsMet {
-        let (in_table, changed) = match self {
-            Self::Postgres(facts) => (facts.before.rows, facts.work.rows),
-            Self::Mysql(facts) => (facts.before.rows, facts.work.rows),
-        };
-        small_tables::RowsMet { in_table, changed, is_on_a_twin }
-    }
-
-    fn rewrite(&self, request: &Request) -> Rewritten {
-        match self {
-            Self::Postgres(facts) => postgres::rewrite(request, facts),
-            Self::Mysql(facts) => mysql::rewrite(request, facts),
-        }
-    }
-}
-
-fn take_notes(pieces: &[Piece], at: &str, file: usize, draft: &mut Draft) {
-    for piece in pieces {
-        let Piece::Rewritten(rewrite) = piece else { continue };
-        draft.summaries.push(format!("{at}: {}", rewrite.summary));
-        draft.notes.extend(rewrite.notes.iter().cloned());
-        draft.moves_rows_of.extend(rewrite.moves_rows_of.clone().map(|table| (file, table)));
-        draft.moves_keys_of.extend(rewrite.moves_keys_of.iter().map(|table| (file, table.clone())));
-        draft.expansions.extend(rewrite.expansion.clone().map(|expansion| (file, expansion)));
     }
 }

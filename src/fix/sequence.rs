@@ -2,11 +2,14 @@
 //! but never where live traffic would see a state that the author kept hidden, such as a dropped view or an empty
 //! table. There the transaction stays whole, and the slow work goes ahead of it or after it.
 
+use std::collections::HashSet;
 use std::mem::take;
 use std::ops::Range;
 
 use super::draft::Item;
-use super::operations::{drops_an_object, drops_rows, is_definition, is_set, only_removes, renames};
+use super::operations::{
+    drops_an_object, drops_rows, is_control, is_definition, is_set, is_work, only_removes, renames,
+};
 use super::postgres::{OpenTransaction, drops};
 use super::rewrite::{Part, Piece, Placement, Rewrite, Step, commented_out};
 use super::settings::Settings;
@@ -29,17 +32,13 @@ pub fn steps(
     let dialect = settings.dialect();
     refuse_what_cannot_be_split(settings, migration)?;
     // A rewrite's own first step finds a missing right, but by then the earlier statements have committed.
-    let is_work = |item: &&Item| item.statement.effect != Effect::Begins && !is_set(item.statement.operation());
-    let pieces = items.iter().filter(is_work).flat_map(|item| match &item.pieces {
-        Some(pieces) => pieces.iter().map(Some).collect(),
+    let pieces = items.iter().filter(|item| is_work(item.statement)).flat_map(|item| match &item.pieces {
+        Some(pieces) => pieces.iter().map(Piece::rewrite).collect(),
         None => vec![None],
     });
-    let mut rights: Vec<String> = Vec::new();
-    for piece in pieces.skip(1).flatten() {
-        if let Piece::Rewritten(rewrite) = piece {
-            rights.extend(rewrite.rights.iter().filter(|check| !rights.contains(check)).cloned().collect::<Vec<_>>());
-        }
-    }
+    let mut rights: Vec<_> = pieces.skip(1).flatten().flat_map(|rewrite| rewrite.rights.clone()).collect();
+    let mut seen = HashSet::new();
+    rights.retain(|check| seen.insert(check.clone()));
     let (mut items, mut sequence) = (items.into_iter(), Sequence::new(settings));
     for range in transactions {
         sequence.add_transaction(items.by_ref().take(range.len()).collect())?;
@@ -52,7 +51,7 @@ pub fn steps(
             let settings = step.parts.iter().take_while(|part| is_set(&dialect.parse(&part.sql).operation)).count();
             step.parts.insert(settings, check);
         }
-        (Some(check), None) => steps.insert(first, Step { parts: vec![check], ..Step::transaction("", "") }),
+        (Some(check), None) => steps.insert(first, Step::transaction(check)),
         (None, _) => {}
     }
     if let Some(last) = steps.last_mut().and_then(|step| step.parts.last_mut()) {
@@ -102,7 +101,6 @@ impl Sequence {
     }
 
     fn add_transaction(&mut self, mut items: Vec<Item>) -> Result<(), String> {
-        let is_control = |item: &Item| matches!(item.statement.effect, Effect::Begins | Effect::Ends);
         let statements: Vec<_> = items.iter().map(|item| item.statement).collect();
         let is_changed = items.iter().any(Item::is_changed);
         let stands_alone = statements
@@ -114,7 +112,7 @@ impl Sequence {
             let mut parts = Vec::new();
             for item in items {
                 self.comment += &item.comment;
-                parts.extend((!is_control(&item)).then(|| self.part(&item.statement.sql)));
+                parts.extend((!is_control(item.statement)).then(|| self.part(&item.statement.sql)));
             }
             let is_repeatable = statements.iter().all(|it| is_set(it.operation()));
             let step = Step { parts, is_transaction: !stands_alone, is_repeatable, pause: None };
@@ -126,7 +124,7 @@ impl Sequence {
         (self.dropped_rows, self.done) = (None, Vec::new());
         for (index, item) in items.into_iter().enumerate() {
             self.comment += &item.comment;
-            if is_control(&item) {
+            if is_control(item.statement) {
                 continue;
             }
             let (statement, later) = (item.statement, &statements[index + 1..]);
@@ -167,8 +165,7 @@ impl Sequence {
 
     /// A schema change commits by itself there, so only changes of rows share a transaction.
     fn add_mysql_transaction(&mut self, items: Vec<Item>) -> Result<(), String> {
-        let is_work = |item: &&Item| !matches!(item.statement.effect, Effect::Begins | Effect::Ends);
-        let work = items.iter().filter(is_work).filter(|item| !is_set(item.statement.operation())).count();
+        let work = items.iter().filter(|item| is_work(item.statement)).count();
         if let Some(changed) = items.iter().find(|item| item.is_changed() && work > 1) {
             let (line, summary) = (changed.statement.line, changed.statement.summary());
             return Err(format!("{line} (`{summary}`) cannot be rewritten: other statements must commit with it"));
@@ -176,7 +173,7 @@ impl Sequence {
         let mut parts = Vec::new();
         for item in items {
             self.comment += &item.comment;
-            if !is_work(&&item) {
+            if is_control(item.statement) {
                 continue;
             }
             let retried = || {
@@ -282,15 +279,9 @@ impl Sequence {
     }
 
     fn place(&mut self, mut rewrite: Rewrite) {
-        if let Some(expansion) = &rewrite.expansion {
-            let contract: String = expansion.contract.iter().map(|sql| commented_out(&format!("{sql};"))).collect();
-            self.comment +=
-                &format!("-- Once no running version uses the old name, a later release runs:\n{contract}\n");
-        }
-        if !rewrite.abandon.is_empty() {
-            let abandon: String = rewrite.abandon.iter().map(|sql| commented_out(&format!("{sql};"))).collect();
-            self.comment += &format!("-- If this stops half way, run the file again, or abandon it with:\n{abandon}\n");
-        }
+        let contract = rewrite.expansion.as_ref().map_or(&[][..], |it| &it.contract);
+        self.comment += &to_paste("Once no running version uses the old name, a later release runs:", contract);
+        self.comment += &to_paste("If this stops half way, run the file again, or abandon it with:", &rewrite.abandon);
         let first = rewrite.prepare.iter_mut().flat_map(|step| &mut step.parts).chain(&mut rewrite.swap).next();
         if let Some(first) = first {
             first.comment.insert_str(0, &take(&mut self.comment));
@@ -352,6 +343,12 @@ impl Sequence {
         self.steps.append(&mut self.finish);
         (self.hidden_by, self.hidden_changes) = (None, Vec::new());
     }
+}
+
+/// A comment with statements for a person to run. Empty where there are none.
+fn to_paste(words: &str, statements: &[String]) -> String {
+    let lines: String = statements.iter().map(|sql| commented_out(&format!("{sql};"))).collect();
+    if lines.is_empty() { lines } else { format!("-- {words}\n{lines}\n") }
 }
 
 /// A statement that changes the session, and that a file of its own would have to repeat.

@@ -1,9 +1,8 @@
-//! The timeouts, attempts and batch sizes that follow from the budget.
+//! The timeouts, attempts and pauses that follow from the budget.
 
 use std::time::Duration;
 
 use crate::model::Server;
-use crate::rehearsal::Work;
 use crate::sql::Dialect;
 
 /// What all rewrites of one run share.
@@ -30,14 +29,6 @@ impl Settings {
     /// A second apart, they outlast the long transaction several times.
     pub fn attempts(&self) -> u64 {
         (self.long_transaction.unwrap_or_default().as_secs() * 5).max(60)
-    }
-
-    /// A round number, at which a batch takes a small part of the budget at the original's speed. Row by row is slower
-    /// than a rewrite of the table, so it is also no more than one row for each millisecond of the budget.
-    pub fn batch_size(&self, work: Work) -> u64 {
-        let rows = work.rows.max(1) as f64 * (self.budget.as_secs_f64() / 5.0) / work.took.as_secs_f64().max(0.001);
-        let most = rows.min(self.budget.as_secs_f64() * 1000.0);
-        [1000, 500, 200, 100, 10].into_iter().find(|size| *size as f64 <= most).unwrap_or(1)
     }
 
     /// After each batch of so many rows, for replicas and the application to catch up.

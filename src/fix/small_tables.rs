@@ -1,23 +1,18 @@
 //! A statement that blocks for longer the more rows it meets, and met too few on the clone to be rewritten. A sample or a
 //! twin may have far fewer than production.
 
+use super::request::Request;
 use crate::model::LARGE_TABLE;
 use crate::sql::operation::MaintenanceCommand::{Cluster, VacuumFull};
 use crate::sql::operation::Operation;
 use crate::support::text::counted;
 
-pub struct RowsMet {
-    pub in_table: u64,
-    pub changed: u64,
-    pub is_on_a_twin: bool,
-}
-
 /// Completes "the statement ...". None where it is harmless at any size.
-pub fn why(operation: &Operation, met: Option<RowsMet>, is_slow_with_more_rows: impl Fn() -> bool) -> Option<String> {
+pub fn why(request: &Request, is_on_a_twin: bool, is_slow_with_more_rows: impl Fn() -> bool) -> Option<String> {
+    let (operation, in_table, changed) = (request.statement.operation(), request.rows, request.work.rows);
     if matches!(operation, Operation::Maintain(it) if matches!(it.command, Cluster | VacuumFull)) {
         return Some("blocks queries while it copies its table, and has no rewrite".into());
     }
-    let RowsMet { in_table, changed, is_on_a_twin } = met?;
     let (changes_rows, is_large) =
         (matches!(operation, Operation::Update(_) | Operation::Delete(_)), in_table >= LARGE_TABLE);
     let since = match () {

@@ -78,20 +78,16 @@ impl PendingRelease<'_> {
             return None;
         }
         let mut notes = String::new();
-        for piece in pieces.iter_mut().flatten() {
-            let Piece::Rewritten(rewrite) = piece else { continue };
+        for rewrite in pieces.iter_mut().flatten().filter_map(Piece::rewrite_mut) {
             notes.extend(rewrite.notes.iter().map(|note| comment(&format!("Note: {note}."))));
             // The build's own comment says that.
             rewrite.abandon.retain(|_| rewrite.new_index.is_none());
         }
-        let kept = |statement| Item { statement, comment: String::new(), charges: Vec::new(), pieces: None };
-        let own = Item { statement, comment: notes, charges: charges.to_vec(), pieces };
-        let items = earlier.iter().map(kept).chain([own]).collect();
+        let own = Item { comment: notes, charges: charges.to_vec(), pieces, ..Item::kept(statement) };
+        let items = earlier.iter().map(Item::kept).chain([own]).collect();
         let steps = sequence::steps(settings, migration, &transactions(migration, server.flavour), items).ok()?;
-        let is_changed = steps
-            .iter()
-            .flat_map(|step| &step.parts)
-            .any(|part| migration.statements.iter().all(|it| it.sql != part.sql));
+        let mut parts = steps.iter().flat_map(|step| &step.parts);
+        let is_changed = parts.any(|part| migration.statements.iter().all(|it| it.sql != part.sql));
         layout::as_one_file(plan.tool, settings.dialect(), migration, &steps).filter(|_| is_changed)
     }
 
@@ -100,10 +96,8 @@ impl PendingRelease<'_> {
         let rewritten = match self.server.flavour.family() {
             Family::Postgres => {
                 let earlier: Vec<_> = earlier_files.iter().flat_map(|it| &it.statements).collect();
-                postgres::rewrite(
-                    request,
-                    &postgres::predict(request.statement, &earlier, &own.statements, self.schema)?,
-                )
+                let facts = postgres::predict(request.statement, &earlier, &own.statements, self.schema)?;
+                postgres::rewrite(request, &facts)
             }
             Family::Mysql => mysql::rewrite(request, &mysql::Facts::predict(request.statement)?),
         };

@@ -21,13 +21,12 @@ pub use self::temporary_copy::{Staged, options_at};
 use self::downs::Downs;
 use self::script::Script;
 use self::versions::Versions;
-use super::draft::Draft;
+use super::draft::{Draft, DraftedFile};
 use super::postgres;
 use super::refusal::refusal;
 use super::rewrite::{Part, Step, comment};
 use super::row_change::is_harmful_twice;
 use super::sequence::is_setting;
-use super::source_file::SourceFile;
 use crate::fix::tools::{is_sent_whole, mark_of_line_splitter};
 use crate::migrations::{Migration, Plan, Tool, Wrapping};
 use crate::model::Flavour;
@@ -62,15 +61,13 @@ pub fn lay_out(
         }
         if let Some(drafted) = drafted {
             let header = header::header(drafted, took.next(), files.len());
-            let moves_rows = draft.moves_rows_of.iter().any(|(file, _)| *file == position);
-            let has_down = layout.write(migration, &drafted.source, &header, moves_rows, &files, &paths)?;
-            let is_expanded = draft.expansions.iter().any(|(file, _)| *file == position);
-            notes.extend((has_down && is_expanded).then(|| {
-                format!(
-                    "the down migration of {} undoes the rename itself; move that to the contract's release",
-                    migration.name
-                )
-            }));
+            let has_down = layout.write(migration, drafted, &header, &files, &paths)?;
+            if has_down && !drafted.moves.expansions.is_empty() {
+                let name = &migration.name;
+                notes.push(format!(
+                    "the down migration of {name} undoes the rename itself; move that to the contract's release"
+                ));
+            }
         }
         names.push(paths.iter().map(|path| name_of(migration, &own, path)).collect());
     }
@@ -166,9 +163,8 @@ impl Layout {
     fn write(
         &mut self,
         migration: &Migration,
-        source: &SourceFile,
+        DraftedFile { source, moves, .. }: &DraftedFile,
         header: &str,
-        moves_rows: bool,
         files: &[&[Step]],
         paths: &[String],
     ) -> Result<bool> {
@@ -180,7 +176,7 @@ impl Layout {
         let authors_down = self.dialect.parse_code(authors_down.trim_start_matches('\u{feff}')).inner;
         // No other statement may share a query with `CONCURRENTLY`.
         let needs_all_steps =
-            moves_rows && !authors_down.is_empty() && !authors_down.iter().any(Operation::is_concurrent);
+            !moves.rows_of.is_empty() && !authors_down.is_empty() && !authors_down.iter().any(Operation::is_concurrent);
         let downs = Downs { first: &first, count, needs_all_steps };
         if let Some((text, path)) = &down_file {
             self.changes.write(path, downs.of_first_step(text), false)?;
@@ -220,13 +216,10 @@ impl Layout {
                 self.changes.write(&down, source.with_its_line_ends(&nothing), true)?;
             }
             let is_authors = |part: &&Part| migration.statements.iter().any(|statement| statement.sql == part.sql);
-            let own = steps
-                .iter()
-                .flat_map(|step| &step.parts)
-                .filter(is_authors)
-                .filter(|it| is_setting(self.dialect, &it.sql));
-            let is_repeated = !(self.is_postgres() && is_sent_whole(tool));
-            settings.extend(own.filter(|_| is_repeated).map(|part| Part::new("", &part.sql)));
+            let own = steps.iter().flat_map(|step| &step.parts).filter(is_authors);
+            if !(self.is_postgres() && is_sent_whole(tool)) {
+                settings.extend(own.filter(|it| is_setting(self.dialect, &it.sql)).map(|it| Part::new("", &it.sql)));
+            }
         }
         Ok(has_down_file || source.down.lines().count() > 1)
     }

@@ -25,6 +25,10 @@ impl Script<'_> {
         let is_wrapped = self.dialect.0 == Flavour::Postgres
             && !self.has_no_transaction
             && ![Tool::Prisma, Tool::Plain].contains(&self.tool);
+        let begin = match self.dialect.family() {
+            Family::Postgres => "BEGIN",
+            Family::Mysql => "START TRANSACTION",
+        };
         let mut explained = BTreeSet::new();
         for (at, step) in self.steps.iter().enumerate() {
             let mut parts = step.parts.clone();
@@ -35,16 +39,7 @@ impl Script<'_> {
                 }
             }
             if step.is_transaction && parts.len() > 1 && !is_wrapped {
-                parts.insert(
-                    0,
-                    Part::new(
-                        "",
-                        match self.dialect.family() {
-                            Family::Postgres => "BEGIN",
-                            Family::Mysql => "START TRANSACTION",
-                        },
-                    ),
-                );
+                parts.insert(0, Part::new("", begin));
                 parts.push(Part::new("", "COMMIT"));
             }
             blocks.push(self.parts(&parts));

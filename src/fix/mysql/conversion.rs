@@ -10,9 +10,8 @@ pub struct Conversion<'a> {
     pub new: &'a Column,
 }
 
-/// Its type's first word.
 fn kind(column: &Column) -> &str {
-    column.details.type_sql.split(['(', ' ']).next().unwrap_or_default()
+    &column.details.type_id
 }
 
 /// The length or precision, with its brackets.
@@ -46,14 +45,12 @@ impl Conversion<'_> {
     pub fn cast(self, value: &str) -> String {
         let Self { old, new } = self;
         let (size, is_integer) = (size(new), INTEGERS.contains(&kind(new)));
+        if old.details.type_sql == new.details.type_sql || (new.collation.is_some() && old.collation == new.collation) {
+            return value.to_owned();
+        } else if let Some(collation) = &new.collation {
+            return format!("CONVERT({value} USING {}) COLLATE {collation}", new.details.character_set);
+        }
         match kind(new) {
-            _ if old.details.type_sql == new.details.type_sql => value.to_owned(),
-            _ if new.collation.is_some() && old.collation == new.collation => value.to_owned(),
-            _ if new.collation.is_some() => format!(
-                "CONVERT({value} USING {}) COLLATE {}",
-                new.details.character_set,
-                new.collation.as_deref().unwrap_or_default()
-            ),
             _ if is_integer && INTEGERS.contains(&kind(old)) => value.to_owned(),
             _ if is_integer && matches!(kind(old), "float" | "double") => format!("ROUND({value})"),
             _ if is_integer => format!("CAST({value} AS DECIMAL(30))"),

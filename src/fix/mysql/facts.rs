@@ -8,7 +8,6 @@ use super::table::Table;
 use crate::engine::Client;
 use crate::fix::operations::{Rename, target};
 use crate::model::TableName;
-use crate::rehearsal::Work;
 use crate::sql::Statement;
 use crate::sql::mysql::quote;
 use crate::sql::operation::Name;
@@ -17,7 +16,6 @@ use crate::sql::operation::Name;
 pub struct Facts {
     pub before: Table,
     pub after: Table,
-    pub work: Work,
     /// None unless the statement is a change that can be tried on another table.
     pub change: Option<Change>,
     pub fingerprint: Option<Fingerprint>,
@@ -46,7 +44,6 @@ impl Facts {
         Ok(Some(Self {
             after: before.clone(),
             before,
-            work: Work::default(),
             change,
             fingerprint,
             stored_code,
@@ -62,17 +59,11 @@ impl Facts {
         Some(Self { change: Some(Change::without_a_lock(change)), ..Self::default() })
     }
 
-    pub async fn after(&mut self, session: &mut dyn Client, work: Work) -> Result<()> {
-        self.work = work;
+    pub async fn after(&mut self, session: &mut dyn Client) -> Result<()> {
         if let Some(after) = Table::read(session, self.before.name.clone(), self.before.prefix.clone()).await? {
             self.after = after;
         }
         Ok(())
-    }
-
-    /// The original's speed, for work that touches every row.
-    pub fn work_on_all_rows(&self) -> Work {
-        Work { rows: self.before.rows.max(1000), ..self.work }
     }
 }
 

@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::table::Table;
 use crate::engine::Client;
 use crate::fix::operations::Rename;
+use crate::model::Flavour;
 use crate::sql::mysql::literal;
 use crate::sql::operation::Operation;
 use crate::support::text::listed;
@@ -38,8 +39,8 @@ impl Fingerprint {
             (columns.map(literal).collect(), literal(key.index))
         });
         let mut fingerprint = Self { in_place, copied, value: String::new() };
-        let version = session.texts("SELECT VERSION()").await?.concat().concat();
-        let Ok(rows) = session.rows(&fingerprint.query(table, version.contains("MariaDB"), "TRUE", "")).await? else {
+        let query = fingerprint.query(table, session.dialect().0 == Flavour::Mariadb, "TRUE", "");
+        let Ok(rows) = session.rows(&query).await? else {
             return Ok(None);
         };
         fingerprint.value = rows.iter().flatten().filter_map(|cell| cell.text()).collect();

@@ -16,18 +16,14 @@ impl Script<'_> {
     pub fn guard_procedure(&self) -> Result<Procedure, String> {
         let fingerprint = self.facts.fingerprint.as_ref().ok_or("the server is too old for a script's own checks")?;
         let name = short_name(self.table);
+        let is_theirs = format!("NOT ({})", self.is_ours());
         let body = vec![
             "DECLARE _fingerprint DECIMAL(20)".to_owned(),
             stop_if(
                 "NOT (IS_USED_LOCK(@gate_run) <=> CONNECTION_ID())",
                 "This session has not got the lock; run the file from its top",
             ),
-            fingerprint.query(
-                self.table,
-                self.is_mariadb(),
-                &format!("NOT ({})", self.is_ours()),
-                " INTO _fingerprint",
-            ),
+            fingerprint.query(self.table, self.is_mariadb(), &is_theirs, " INTO _fingerprint"),
             stop_if(
                 &format!("NOT (_fingerprint <=> {})", fingerprint.value),
                 &format!("{name} is not as it was proven; run migration-gate fix again on a new snapshot"),

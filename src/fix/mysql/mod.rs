@@ -34,14 +34,12 @@ pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
     let operation = request.statement.operation();
     let rewrite = match (operation, Rename::of(operation)) {
         (_, Some(rename)) if request.is(Charge::Breaks) => Some(rename::expand(request, facts, &rename)?),
-        (Operation::Update(_) | Operation::Delete(_), _) if request.is_slow_with(facts.work.rows) => {
+        (Operation::Update(_) | Operation::Delete(_), _) if request.is_slow() => {
             Some(row_change::rewrite(request, facts)?)
         }
         (Operation::AlterTable(_) | Operation::CreateIndex(_), None) => match &facts.change {
-            Some(change) if change.online.is_some() => online::rewrite(request, facts, change),
-            Some(change) if request.is_slow_with(facts.before.rows) => {
-                Some(shadow_table::rewrite(request, facts, change)?)
-            }
+            Some(change) if change.online.is_some() => online::rewrite(request, change),
+            Some(change) if request.is_slow() => Some(shadow_table::rewrite(request, facts, change)?),
             _ => None,
         },
         _ => None,

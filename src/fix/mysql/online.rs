@@ -1,7 +1,6 @@
 //! Changes that the server makes without blocking.
 
 use super::change::Change;
-use super::facts::Facts;
 use super::procedure::{DIALECT, Procedure, attempts};
 use super::session::Session;
 use crate::fix::request::Request;
@@ -10,8 +9,8 @@ use crate::fix::settings::Settings;
 use crate::fix::suspects::Charge;
 
 /// None where the server would choose that way by itself.
-pub fn rewrite(request: &Request, facts: &Facts, change: &Change) -> Option<Rewrite> {
-    let blocks = change.asks_to_block && request.is_slow_with(facts.before.rows);
+pub fn rewrite(request: &Request, change: &Change) -> Option<Rewrite> {
+    let blocks = change.asks_to_block && request.is_slow();
     let option = change.online.filter(|_| blocks || request.is(Charge::Queued) || request.is(Charge::Slow))?;
     let sql = format!("ALTER TABLE {} {}, {option}", request.statement.operation().table()?.text, change.actions);
     let summary = format!("runs with {option}, and waits for its lock in short attempts");
@@ -26,7 +25,6 @@ pub fn retried(settings: Settings, sql: &str) -> Rewrite {
         Procedure { words: words.into(), name, parameters: "", body: attempts(settings, &[sql.to_owned()]) };
     let session = Session::with_timeouts(settings);
     let run = [Part::new("", procedure.call()), Part::new("", procedure.dropped()), session.left()];
-    let parts = [&session.entered()[..], &procedure.created(), &run].concat();
-    let step = Step { parts, is_transaction: false, is_repeatable: true, pause: None };
+    let step = Step::of([&session.entered()[..], &procedure.created(), &run].concat());
     Rewrite { prepare: vec![step], runs_once: true, ..Rewrite::default() }
 }

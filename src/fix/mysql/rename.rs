@@ -17,14 +17,11 @@ use crate::sql::whole_rows::{Code, dependence};
 use crate::support::text::listed;
 
 pub fn expand(request: &Request, facts: &Facts, rename: &Rename) -> Result<Rewrite, String> {
-    let (column, new) = (rename.column.map(|old| old.name.as_str()), rename.to);
-    let (rewrite, contract) = match column {
-        None => view(facts, &new.text),
-        Some(old) => copy_of_column(request, facts, old, new)?,
+    let (rewrite, contract) = match rename.column {
+        None => view(facts, &rename.to.text),
+        Some(old) => copy_of_column(request, facts, &old.name, rename.to)?,
     };
-    let (table, new_name) = (facts.before.name.clone(), new.name.clone());
-    let expansion = Expansion { table, column: column.map(str::to_owned), new_name, contract };
-    Ok(Rewrite { expansion: Some(expansion), ..rewrite })
+    Ok(Rewrite { expansion: Some(Expansion::new(&facts.before.name, rename, contract)), ..rewrite })
 }
 
 /// Also gives the contract.
@@ -142,11 +139,7 @@ AND table_name = {} AND column_name = {})",
         vec![format!("DROP TRIGGER {if_exists}{on_insert}"), format!("DROP TRIGGER {if_exists}{on_update}"), column]
     };
     // The column is dropped only if the progress table shows that this script has added it.
-    let mut abandon = drop("IF EXISTS ");
-    abandon.splice(
-        ..0,
-        procedures.iter().map(|it| it.dropped()).chain([format!("DROP TABLE {}", script.helper("progress"))]),
-    );
+    let abandon = procedures.iter().map(|it| it.dropped()).chain([format!("DROP TABLE {}", script.helper("progress"))]);
     let rewrite = Rewrite {
         summary: format!("adds {new} as a copy of {old} that stays in step; the rename itself is for a later release"),
         prepare: vec![script.finished(script.step(Some(batches.pause()), &procedures, work))],
@@ -158,7 +151,7 @@ AND table_name = {} AND column_name = {})",
             ),
             "until the contract, the triggers run as the deploy's account, so that must stay".to_owned(),
         ],
-        abandon,
+        abandon: abandon.chain(drop("IF EXISTS ")).collect(),
         ..Rewrite::default()
     };
     let mut contract = vec![format!("LOCK TABLES {name} WRITE")];

@@ -29,7 +29,7 @@ pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {
     } else if !is_natural {
         key.columns.truncate(1);
     }
-    let batches = Batches { script: &script, key, size: request.settings.batch_size(facts.work) };
+    let batches = Batches { script: &script, key, size: request.batch_size() };
     let progress = script.helper("progress");
     let mut body = vec![
         STAGE.to_owned(),
@@ -81,11 +81,9 @@ fn changes_another_table(statement: &Statement, table: &Table) -> bool {
 /// that meets the statement's own condition, since for another that may fail.
 fn sweep(script: &Script, change: &RowChange) -> String {
     let differs = |Assignment { column, value, .. }: &Assignment| {
-        let (column, value) = (script.table.column(&column.name)?, &value.text);
-        let differs = format!(
-            "NOT ({})",
-            holds(column, &format!("{}.{}", change.alias, column.details.sql), &format!("({value})"))
-        );
+        let column = script.table.column(&column.name)?;
+        let own = format!("{}.{}", change.alias, column.details.sql);
+        let differs = format!("NOT ({})", holds(column, &own, &format!("({})", value.text)));
         Some(change.rows.condition.as_ref().map_or(differs.clone(), |it| format!("IF({}, {differs}, FALSE)", it.text)))
     };
     let statements = [

@@ -9,7 +9,7 @@ use super::procedure::{DIALECT, Procedure, attempts, hanging, stop, when, wrappe
 use super::session::Session;
 use super::table::Table;
 use crate::fix::request::Request;
-use crate::fix::rewrite::{Part, Step, derived_name, derived_sql};
+use crate::fix::rewrite::{self, Part, Step, derived_name, derived_sql};
 use crate::fix::settings::Settings;
 use crate::model::Flavour;
 use crate::sql::Identifiers;
@@ -187,10 +187,9 @@ impl<'a> Script<'a> {
         ]);
         parts.extend(procedures.iter().flat_map(Procedure::created));
         parts.extend(work);
-        let drop = |(at, it): (usize, &Procedure)| Part::new(if at == 0 { "Clears up." } else { "" }, it.dropped());
-        parts.extend(procedures.iter().enumerate().map(drop));
+        parts.extend(rewrite::parts("Clears up.", procedures.iter().map(Procedure::dropped)));
         parts.push(self.session.left());
-        Step { parts, is_transaction: false, is_repeatable: true, pause: None }
+        Step::of(parts)
     }
 
     /// Ends a step that another one follows.

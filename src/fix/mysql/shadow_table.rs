@@ -17,7 +17,7 @@ use super::shadow_rows::{EVENTS, Rows};
 use super::shadow_triggers::OwnTriggers;
 use crate::engine::Column;
 use crate::fix::request::Request;
-use crate::fix::rewrite::{Part, Rewrite, Step, comment};
+use crate::fix::rewrite::{Part, Rewrite, Step, parts};
 use crate::sql::mysql::literal;
 use crate::sql::operation::Alteration;
 
@@ -52,7 +52,7 @@ pub fn rewrite(request: &Request, facts: &Facts, change: &Change) -> Result<Rewr
         script,
         change,
         rows: Rows { script, key: key.columns.iter().copied().filter_map(converted).collect(), columns },
-        batches: Batches { script, key, size: request.settings.batch_size(facts.work_on_all_rows()) },
+        batches: Batches { script, key, size: request.batch_size() },
         own_triggers: OwnTriggers::of(script)?,
     };
     let (prepare, procedures) = shadow.steps()?;
@@ -91,7 +91,7 @@ fn check(request: &Request, facts: &Facts) -> Result<(), String> {
     };
     // An ENUM takes its first member.
     let added = facts.after.columns.iter().filter(|it| facts.before.column(&it.name).is_none());
-    if let Some(Column { name, .. }) = added.filter(lacks_a_value).find(|it| !it.details.type_sql.starts_with("enum")) {
+    if let Some(Column { name, .. }) = added.filter(lacks_a_value).find(|it| it.details.type_id != "enum") {
         return Err(format!("a copied row would have no value for the new NOT NULL column {name}; give it a DEFAULT"));
     } else if facts.before.details.is_versioned {
         return Err(format!("{} is system-versioned, and a copy would have none of its history", facts.before.name));
@@ -108,8 +108,7 @@ impl Shadow<'_> {
         let (start, mut procedures) = (self.start(), vec![self.copy(), self.swap(), self.tidy()]);
         let mut starting = vec![Part::new("The work.", start.call())];
         if !script.is_mariadb() {
-            let triggers = [TRIGGERS, "", ""].into_iter().zip(self.rows.triggers());
-            let triggers = triggers.map(|(words, sql)| Part::new(words, sql)).collect();
+            let triggers = parts(TRIGGERS, self.rows.triggers());
             starting.extend(script.outside_a_procedure([self.own_triggers.stand_in_parts(), triggers].concat()));
         }
         let mut rest = vec![
@@ -199,8 +198,8 @@ impl Shadow<'_> {
         let mut body =
             vec![STAGE.to_owned(), script.read_stage_or_check_names(&names), when("_stage IS NULL", &prepare)];
         if script.is_mariadb() {
-            let triggers = [TRIGGERS, "", ""].into_iter().zip(self.rows.triggers());
-            let triggers: Vec<_> = triggers.map(|(words, sql)| comment(words) + &script.retried(&sql)).collect();
+            let triggers = parts(TRIGGERS, self.rows.triggers()).into_iter();
+            let triggers: Vec<_> = triggers.map(|it| it.comment + &script.retried(&it.sql)).collect();
             body.push(when("COALESCE(_stage, 'prepared') = 'prepared'", &triggers));
         } else if self.own_triggers.are_created_outside() {
             let message = "The swap is done already; go on with the step after this one";

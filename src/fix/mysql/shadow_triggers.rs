@@ -39,10 +39,8 @@ pub struct OwnTriggers<'a> {
 impl<'a> OwnTriggers<'a> {
     pub fn of(script: &'a Script<'a>) -> Result<Self, String> {
         let all = &script.table.triggers;
-        match all
-            .iter()
-            .find(|it| it.details.definer.is_some() && Identifiers::in_code(DIALECT, &it.code).contains("current_user"))
-        {
+        let asks_who_runs_it = |it: &&Attachment| Identifiers::in_code(DIALECT, &it.code).contains("current_user");
+        match all.iter().filter(|it| it.details.definer.is_some()).find(asks_who_runs_it) {
             Some(it) => Err(format!("a stand-in for the trigger {} would have another CURRENT_USER", it.name)),
             None => Ok(Self { script, all }),
         }

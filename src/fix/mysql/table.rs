@@ -17,8 +17,6 @@ pub struct Table {
     pub relation: Relation,
     /// What puts a name in the table's database.
     pub prefix: String,
-    /// The server's estimate.
-    pub rows: u64,
     /// Its `SHOW CREATE TABLE`, parsed.
     pub created: CreateTable,
     pub foreign_keys: Vec<DefinedKey>,
@@ -139,7 +137,6 @@ impl Table {
         Ok(Some(Self {
             relation: own.clone(),
             prefix,
-            rows: own.heaps.iter().map(|heap| heap.rows).sum(),
             created: created(own)?,
             foreign_keys: DefinedKey::all_of(own)?,
             children,

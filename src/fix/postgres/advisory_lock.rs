@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::quoting::{DIALECT, literal, quoted_block};
+use super::quoting::{DIALECT, do_block, literal};
 use crate::fix::rewrite::{Part, Step, indented};
 
 /// True in a session that has found another run at work.
@@ -48,7 +48,7 @@ pub fn around_file(name: &str, steps: &[Step]) -> Vec<Step> {
         let set = format!("SET migration_gate.batch_pause = {}", pause_literal(pause));
         all.push(Step::alone("The pause after each batch. Raise it if replicas fall behind.", set));
     }
-    let take = format!("DO {}", quoted_block(&format!("BEGIN\n{}END", lock.take(4))));
+    let take = do_block(&format!("BEGIN\n{}END", lock.take(4)));
     all.push(Step::alone("Waits for any other run of this file, whose client may be gone.", take));
     all.extend_from_slice(steps);
     let release = format!("SELECT {}", lock.release());

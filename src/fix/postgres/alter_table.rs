@@ -103,7 +103,7 @@ pub fn rewrite(request: &Request, facts: &Facts, alter: &Alter) -> Rewritten {
     later.extend(required.map(|column| constraint::not_null(request.settings, after, column).into()));
     later.extend(new_constraints(request, facts, &changes)?);
 
-    let has_a_rewrite = |pieces: &[Piece]| pieces.iter().any(|piece| matches!(piece, Piece::Rewritten(_)));
+    let has_a_rewrite = |pieces: &[Piece]| pieces.iter().any(|piece| piece.rewrite().is_some());
     let is_added_again = |change: &Alteration| match change {
         Alteration::DropConstraint { name, cascades: false } => is_back(facts, &changes, &name.name),
         _ => false,

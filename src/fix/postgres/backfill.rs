@@ -36,7 +36,7 @@ pub fn backfill(
     moved_rows: MovedRows,
     is_not_ready: &str,
 ) -> Result<Backfill, String> {
-    let (table, size) = (&facts.before, request.settings.batch_size(facts.work_on_all_rows()));
+    let (table, size) = (&facts.before, request.batch_size());
     if let Some(rule) = table.attached(AttachmentKind::Rule).find(|it| it.events == "update") {
         return Err(format!("the rule {} would rewrite the updates that fill {}", rule.name, table.sql()));
     } else if let Some(why) = facts.why_rows_are_hidden() {
@@ -86,7 +86,7 @@ END",
             let ranges = KeyRanges { table, key: key.columns, size };
             (ranges.batch_loop(None), ranges.range(""), key.is_natural)
         }
-        None => (page_ranges(request.settings, table, size)?, page_range(""), true),
+        None => (page_ranges(request, table, size)?, page_range(""), true),
     };
     batch_loop.start.insert_str(0, &lines(&[stop_if_not_ready(is_not_ready)]));
     let sweep = (do_rows_move && moved_rows == MovedRows::AreSwept).then(|| batch("TRUE"));

@@ -1,7 +1,7 @@
 //! The block that all batches run in, whatever cuts them.
 
 use super::advisory_lock::{AdvisoryLock, PAUSE, pause_literal};
-use super::quoting::{literal, quoted_block};
+use super::quoting::{do_block, literal};
 use super::retry::{row_attempts, shrinking_attempts, table_attempts};
 use super::table::Table;
 use crate::engine::Column;
@@ -86,7 +86,7 @@ impl BatchLoop {
 {}{release}END",
             sweep.unwrap_or_default()
         );
-        Step { pause: Some(pause), ..Step::alone(words, format!("DO {}", quoted_block(&code))) }
+        Step { pause: Some(pause), ..Step::alone(words, do_block(&code)) }
     }
 }
 
@@ -155,16 +155,16 @@ ORDER BY {descending} LIMIT 1"
 
 /// Batches for a table with no key, cut by the pages of its file. An update moves a row to another page, so a batch may
 /// meet a row twice, and all may miss it.
-pub fn page_ranges(settings: Settings, table: &Table, rows: u64) -> Result<BatchLoop, String> {
+pub fn page_ranges(request: &Request, table: &Table, rows: u64) -> Result<BatchLoop, String> {
     let has_no_key = format!("{} has no primary key, nor a unique key without NULLs, to cut batches by", table.sql());
-    if settings.server.version.is_some_and(|version| version.major < 14) {
+    if request.settings.server.version.is_some_and(|version| version.major < 14) {
         return Err(format!("{has_no_key}, and before PostgreSQL 14 a range of pages takes a scan of the table"));
     } else if table.has_relatives() && !table.details.is_partitioned {
         return Err(has_no_key);
     }
     // A batch takes the same pages of each partition.
     let pages: u64 = table.tree().map(|it| it.details.pages).sum();
-    let pages = (rows * pages / table.rows.max(1) / table.leaf_partitions().count().max(1) as u64).max(1);
+    let pages = (rows * pages / request.rows.max(1) / table.leaf_partitions().count().max(1) as u64).max(1);
     let name = literal(table.sql());
     let bytes = match table.details.is_partitioned {
         true => format!("(SELECT max(pg_relation_size(relid)) FROM pg_partition_tree({name}))"),

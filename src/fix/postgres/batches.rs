@@ -4,10 +4,10 @@ use super::advisory_lock::HAS_WAITED;
 use super::batch_loop::{Batch, KeyRanges, page_range, page_ranges};
 use super::facts::Facts;
 use super::guard::Topic;
-use super::preconditions::{lines, may_create_beside, stop_unless_all};
-use super::quoting::{DIALECT, literal, quoted_block};
+use super::preconditions::{block, lines, may_create_beside, stop_if, stop_unless_all};
+use super::quoting::{DIALECT, literal};
 use super::table::{Key, OnTable};
-use crate::engine::{Constraint, ConstraintKind};
+use crate::engine::{Column, Constraint, ConstraintKind};
 use crate::fix::keys::why_not_over_a_natural_key;
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_name, derived_sql};
@@ -16,7 +16,7 @@ use crate::sql::Identifiers;
 use crate::sql::operation::{Assignment, Operation};
 
 pub fn rewrite(request: &Request, facts: &Facts) -> Result<Rewrite, String> {
-    let (table, size) = (&facts.before, request.settings.batch_size(facts.work));
+    let (table, size) = (&facts.before, request.batch_size());
     if let Some(why) = facts.why_rows_are_hidden() {
         return Err(why);
     }
@@ -69,13 +69,8 @@ fn sweep(facts: &Facts, change: &RowChange) -> Batch {
 }
 
 fn differs(facts: &Facts, change: &RowChange, Assignment { column, value, .. }: &Assignment) -> Option<String> {
-    let (column, value) = (facts.before.column(&column.name)?, &value.text);
-    Some(format!(
-        "{}.{}::text IS DISTINCT FROM ({value})::{}::text",
-        change.alias,
-        column.details.sql,
-        column.type_name.as_str()
-    ))
+    let Column { details, type_name, .. } = facts.before.column(&column.name)?;
+    Some(format!("{}.{}::text IS DISTINCT FROM ({})::{type_name}::text", change.alias, details.sql, value.text))
 }
 
 fn guard(request: &Request, facts: &Facts, topics: &[Topic], columns: Vec<&str>) -> String {
@@ -84,7 +79,7 @@ fn guard(request: &Request, facts: &Facts, topics: &[Topic], columns: Vec<&str>)
 }
 
 fn by_pages(request: &Request, facts: &Facts, size: u64) -> Result<Rewrite, String> {
-    let mut batch_loop = page_ranges(request.settings, &facts.before, size)?;
+    let mut batch_loop = page_ranges(request, &facts.before, size)?;
     let change = RowChange::of(request.statement, &[])?;
     if !is_idempotent(request.statement.operation()) {
         return Err(format!("{} has no key, and batches by pages might change a row twice", facts.before.sql()));
@@ -149,18 +144,12 @@ fn by_key(request: &Request, facts: &Facts, key: Key, size: u64) -> Result<Rewri
         statements.insert(0, Part::new(words, lock));
     }
     let sweep = key.is_natural.then(|| sweep(facts, &change));
-    let end = format!(
-        "BEGIN
-    IF EXISTS (SELECT FROM {progress} WHERE _bound = 'next') THEN
-        RAISE 'The batches have not ended; run them again';
-    END IF;
-    DROP TABLE {progress};
-END"
-    );
+    let is_unfinished = format!("EXISTS (SELECT FROM {progress} WHERE _bound = 'next')");
+    let end = [stop_if(&is_unfinished, "The batches have not ended; run them again"), format!("DROP TABLE {progress}")];
     Ok(Rewrite {
         prepare: vec![
             batch_loop.step(request, &words(size), size, &batch(statements), sweep.as_ref()),
-            Step::transaction("All batches are done.", format!("DO {}", quoted_block(&end))),
+            Step::transaction(block("All batches are done.", &end)),
         ],
         runs_once: true,
         rights: vec![may_create_beside(table)],

@@ -72,20 +72,9 @@ impl<'a> Dependents<'a> {
                 ));
             }
         }
-        Ok(Self {
-            indexes,
-            notes,
-            rules: constraints
-                .filter(|it| matches!(it.kind, ConstraintKind::Check | ConstraintKind::ForeignKey))
-                .collect(),
-            statistics: before
-                .details
-                .statistics
-                .iter()
-                .filter(|it| uses(&it.columns))
-                .map(|it| &*it.definition)
-                .collect(),
-        })
+        let rules = constraints.filter(|it| matches!(it.kind, ConstraintKind::Check | ConstraintKind::ForeignKey));
+        let statistics = before.details.statistics.iter().filter(|it| uses(&it.columns)).map(|it| &*it.definition);
+        Ok(Self { indexes, notes, rules: rules.collect(), statistics: statistics.collect() })
     }
 }
 
@@ -102,15 +91,9 @@ pub fn swap_column(facts: &Facts, retyped: &Conversion) -> Vec<String> {
                 "ALTER TABLE {table} ALTER COLUMN {shadow} ADD GENERATED {when} AS IDENTITY
     (SEQUENCE NAME {sql} {options})"
             ));
-            swap.push(format!(
-                "PERFORM setval({}, last_value, is_called) FROM {}{retired}",
-                literal(sql),
-                facts.before.details.prefix
-            ));
-            swap.push(grants::copy_of_relation(
-                &format!("{}{retired}", facts.before.details.prefix),
-                &format!("SEQUENCE {sql}"),
-            ));
+            let retired = format!("{}{retired}", facts.before.details.prefix);
+            swap.push(format!("PERFORM setval({}, last_value, is_called) FROM {retired}", literal(sql)));
+            swap.push(grants::copy_of_relation(&retired, &format!("SEQUENCE {sql}")));
         }
         (Some(sequence), None) => swap.push(format!("ALTER SEQUENCE {} OWNED BY {table}.{shadow}", sequence.sql)),
         (None, _) => {}
@@ -122,9 +105,7 @@ pub fn swap_column(facts: &Facts, retyped: &Conversion) -> Vec<String> {
     swap.extend(column.details.expression.iter().map(|default| format!("{alter} SET DEFAULT {default}")));
     swap.extend(column.details.statistics.iter().map(|target| format!("{alter} SET STATISTICS {target}")));
     swap.extend(column.details.options.iter().map(|options| format!("{alter} SET ({options})")));
-    swap.extend(
-        column.details.comment.iter().map(|text| format!("COMMENT ON COLUMN {table}.{name} IS {}", literal(text))),
-    );
+    swap.extend(comment(&format!("COLUMN {table}.{name}"), &column.details.comment));
     // From PostgreSQL 18 on, NOT NULL has a name.
     let is_its_not_null =
         |it: &&OnTable<Constraint>| it.kind == ConstraintKind::NotNull && it.columns == [column.name.clone()];
@@ -152,9 +133,7 @@ pub fn swap_index(table: &Table, index: &TableIndex, build: &Build) -> Vec<Strin
         }
         None => vec![format!("ALTER INDEX {} RENAME TO {bare}", build.name.1)],
     };
-    swap.extend(
-        index.details.comment.iter().map(|text| format!("COMMENT ON INDEX {} IS {}", index.details.sql, literal(text))),
-    );
+    swap.extend(comment(&format!("INDEX {}", index.details.sql), &index.details.comment));
     swap.extend(index.details.is_clustered.then(|| format!("ALTER TABLE {name} CLUSTER ON {bare}")));
     swap.extend(
         index.details.is_replica_identity.then(|| format!("ALTER TABLE {name} REPLICA IDENTITY USING INDEX {bare}")),
@@ -175,9 +154,7 @@ pub fn attach_indexes(table: &Table, index: &TableIndex) -> Vec<String> {
             vec![format!("CREATE {unique}INDEX {} ON {} {definition}", index.details.bare_sql, index.table)]
         }
     };
-    swap.extend(
-        index.details.comment.iter().map(|text| format!("COMMENT ON INDEX {} IS {}", index.details.sql, literal(text))),
-    );
+    swap.extend(comment(&format!("INDEX {}", index.details.sql), &index.details.comment));
     swap
 }
 
@@ -187,6 +164,10 @@ pub fn add_again(rule: &OnTable<Constraint>) -> impl Iterator<Item = String> {
     [add].into_iter().chain(comment_on(rule))
 }
 
-fn comment_on(OnTable { table, object: Constraint { sql, comment, .. } }: &OnTable<Constraint>) -> Option<String> {
-    comment.as_ref().map(|text| format!("COMMENT ON CONSTRAINT {sql} ON {table} IS {}", literal(text)))
+fn comment_on(constraint: &OnTable<Constraint>) -> Option<String> {
+    comment(&format!("CONSTRAINT {} ON {}", constraint.sql, constraint.table), &constraint.comment)
+}
+
+fn comment(object: &str, text: &Option<String>) -> Option<String> {
+    text.as_ref().map(|text| format!("COMMENT ON {object} IS {}", literal(text)))
 }

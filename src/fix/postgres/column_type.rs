@@ -8,7 +8,7 @@ use super::conversion::Conversion;
 use super::facts::Facts;
 use super::guard::{Guard, Topic};
 use super::index::{self, Build};
-use super::preconditions::{lines, may_create_beside};
+use super::preconditions::{block, may_create_beside, stop_if};
 use super::quoting::{DIALECT, literal, quoted_block};
 use super::retry::{in_one_transaction, locking};
 use super::sync_trigger::{Body, SyncTrigger, refuse_a_further_column};
@@ -17,7 +17,6 @@ use crate::engine::{Column, ConstraintKind, Sequence};
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Rewrite, Step, derived_name, derived_sql, parts};
 use crate::sql::Identifiers;
-use crate::sql::postgres::index_definition::definition_with;
 use crate::support::text::listed;
 
 const TOPICS: &[Topic] = &[
@@ -109,11 +108,9 @@ fn any_value(table: &Table, column: &Column) -> Option<String> {
 fn refuse_what_no_shadow_can_be(request: &Request, after: &Table, retyped: &[Conversion]) -> Result<(), String> {
     for conversion @ Conversion { old, new, .. } in retyped {
         let calls_it = |sequence: &Sequence| {
-            let names = [&*sequence.name, "pg_get_serial_sequence"];
-            request
-                .workload
-                .iter()
-                .find(|query| names.iter().any(|name| Identifiers::in_code(DIALECT, &query.sql).contains(name)))
+            let has_it =
+                |names: Identifiers| names.contains(&sequence.name) || names.contains("pg_get_serial_sequence");
+            request.workload.iter().find(|query| has_it(Identifiers::in_code(DIALECT, &query.sql)))
         };
         if let Some(query) = old.details.identity.as_ref().and(old.details.sequence.as_ref()).and_then(calls_it) {
             return Err(format!(
@@ -125,7 +122,7 @@ fn refuse_what_no_shadow_can_be(request: &Request, after: &Table, retyped: &[Con
                 "the default and the rules of the domain {} would hold for a shadow at once",
                 new.details.type_sql
             ));
-        } else if old.type_name.as_str() == new.type_name.as_str() && !conversion.is_a_cast() {
+        } else if old.type_name == new.type_name && !conversion.is_a_cast() {
             return Err(format!(
                 "{} keeps its type, so a second run could not tell that it is converted already; write it as an UPDATE",
                 old.details.sql
@@ -176,9 +173,7 @@ pub fn rewrite(
     expand.parts.splice(..0, parts(words, [create_guard, format!("SELECT {}", helpers.guard)]));
 
     let renamed: Vec<_> = retyped.iter().zip(&shadows).map(|(it, shadow)| (&*it.new.name, &**shadow)).collect();
-    let build = |index| {
-        Build::of(index, definition_with(&index.details.definition, &renamed)).under_another_name(index, "shadow")
-    };
+    let build = |index| Build::of_definition(index, &renamed).under_another_name(index, "shadow");
     let (stored, partitioned): (Vec<&TableIndex>, Vec<&TableIndex>) =
         dependents.indexes.iter().partition(|it| it.has_storage);
     let builds: Vec<_> = stored.iter().map(|index| build(index)).collect();
@@ -190,13 +185,8 @@ pub fn rewrite(
     let keys = if table.details.is_partitioned { &facts.after } else { table };
     let incoming = dependents.rules.iter().filter(|it| it.kind == ConstraintKind::ForeignKey);
     let mut swap = vec![format!("LOCK {name}")];
-    swap.extend(helpers.rejected.iter().map(|rejected| {
-        format!(
-            "IF EXISTS (SELECT FROM {rejected}) THEN
-    RAISE 'A value that the new type does not take was written meanwhile; mend it, and run this again';
-END IF"
-        )
-    }));
+    let message = "A value that the new type does not take was written meanwhile; mend it, and run this again";
+    swap.extend(helpers.rejected.iter().map(|rejected| stop_if(&format!("EXISTS (SELECT FROM {rejected})"), message)));
     swap.extend(helpers.drop());
     swap.extend(incoming.map(|key| format!("ALTER TABLE {} DROP CONSTRAINT {}", key.table, key.sql)));
     swap.extend(required.into_iter().flat_map(|check| check.set_and_drop));
@@ -213,6 +203,7 @@ END IF"
     let mut finish: Vec<Step> = rules.map(|it| validation(&it.table, &it.sql)).collect();
     finish.extend((!dependents.statistics.is_empty()).then(|| index::analyze(name)));
     let drop_shadows = shadows.iter().map(|shadow| format!("ALTER TABLE {name} DROP COLUMN IF EXISTS {shadow}"));
+    let has_type = |column: &Column| format!("format_type(atttypid, atttypmod) = {}", literal(&column.type_name));
     Ok(Rewrite {
         summary: format!("fills a shadow of {name} ({names}) in batches, compares it, and swaps it in"),
         prepare,
@@ -221,13 +212,7 @@ END IF"
         runs_once: true,
         finish,
         rights: [vec![may_create_beside(table)], filling.checks].concat(),
-        is_done: retyped.first().map(|it| {
-            of_column(
-                table,
-                it.new,
-                &format!("format_type(atttypid, atttypmod) = {}", literal(it.new.type_name.as_str())),
-            )
-        }),
+        is_done: retyped.first().map(|it| of_column(table, it.new, &has_type(it.new))),
         locks: Some(name.to_owned()),
         moves_rows_of: Some(table.name.clone()),
         notes: [notes(table, retyped), dependents.notes].concat(),
@@ -251,30 +236,19 @@ END IF",
 
 /// In the swap's own transaction, so that no swap comes without it. Its lock keeps the schema as the guard has found it.
 fn comparison(table: &Table, helpers: &Helpers, builds: &[Build], differs: &str) -> Part {
-    let (name, mut checks) = (table.sql(), vec![format!("PERFORM {}", helpers.guard)]);
+    let name = table.sql();
+    let mut checks = vec![format!("LOCK {name} IN SHARE UPDATE EXCLUSIVE MODE"), format!("PERFORM {}", helpers.guard)];
     checks.extend(index::are_valid(builds));
     if let Some(rejected) = &helpers.rejected {
-        checks.push(
-            "IF current_setting('transaction_isolation') <> 'read committed' THEN
-    RAISE 'The swap must see the latest writes; run it under READ COMMITTED';
-END IF"
-                .into(),
-        );
+        let message = "The swap must see the latest writes; run it under READ COMMITTED";
+        checks.push(stop_if("current_setting('transaction_isolation') <> 'read committed'", message));
         checks.push(format!("DELETE FROM {rejected}"));
     }
-    checks.push(format!(
-        "IF {}
-   OR EXISTS (SELECT FROM {name} WHERE {differs}) THEN
-    RAISE 'The shadow is not in step with the old column, so nothing is dropped; run this again from its first step';
-END IF",
-        helpers.trigger.is_off()
+    checks.push(stop_if(
+        &format!("{}\n   OR EXISTS (SELECT FROM {name} WHERE {differs})", helpers.trigger.is_off()),
+        "The shadow is not in step with the old column, so nothing is dropped; run this again from its first step",
     ));
-    let checks = lines(&checks);
-    let code = format!("BEGIN\n    LOCK {name} IN SHARE UPDATE EXCLUSIVE MODE;\n{checks}END");
-    Part::new(
-        "Compares new with old in every row, while reads and writes go on.",
-        format!("DO {}", quoted_block(&code)),
-    )
+    block("Compares new with old in every row, while reads and writes go on.", &checks)
 }
 
 fn notes(table: &Table, retyped: &[Conversion]) -> Vec<String> {
@@ -283,21 +257,14 @@ fn notes(table: &Table, retyped: &[Conversion]) -> Vec<String> {
         "the order of the columns changes: this moves {names} to the end of {name}, which matters to SELECT * and to an \
          INSERT that names no columns"
     )];
-    for sequence in
-        retyped.iter().filter(|it| it.old.details.identity.is_some()).filter_map(|it| it.old.details.sequence.as_ref())
-    {
-        notes.push(format!(
-            "the swap replaces {}; a query that calls nextval on it by name fails in that instant",
-            sequence.sql
-        ));
-    }
-    for sequence in retyped
-        .iter()
-        .filter(|it| it.new.details.type_sql == "bigint")
-        .filter_map(|it| it.new.details.sequence.as_ref())
-    {
-        notes.extend((sequence.type_sql != "bigint").then(|| {
-            let (sql, kind) = (&sequence.sql, &sequence.type_sql);
+    for Conversion { old, new, .. } in retyped {
+        if let Some(Sequence { sql, .. }) = old.details.identity.as_ref().and(old.details.sequence.as_ref()) {
+            notes.push(format!(
+                "the swap replaces {sql}; a query that calls nextval on it by name fails in that instant"
+            ));
+        }
+        let narrow = new.details.sequence.as_ref().filter(|it| new.type_name == "bigint" && it.type_sql != "bigint");
+        notes.extend(narrow.map(|Sequence { sql, type_sql: kind, .. }| {
             format!(
                 "as in the original, this leaves {sql} an {kind}; ALTER SEQUENCE {sql} AS bigint lets it go further"
             )

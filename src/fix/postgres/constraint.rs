@@ -4,14 +4,14 @@ use std::slice::from_ref;
 
 use super::index::{self, Build, REPLACEMENT};
 use super::new_index::NewIndex;
-use super::quoting::{DIALECT, literal, quoted_block};
+use super::preconditions::{block, stop_if};
+use super::quoting::{DIALECT, literal};
 use super::retry::locking;
 use super::table::{OnTable, Table, TableIndex};
 use crate::engine::{Column, Constraint, ConstraintKind};
 use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_name, derived_sql, indented};
 use crate::fix::settings::Settings;
 use crate::sql::operation::{self, Name};
-use crate::sql::postgres::index_definition::definition_with;
 
 /// PL/pgSQL that does nothing when it is run again.
 fn unless_there(table: &str, name: &str, sql: &str) -> String {
@@ -38,10 +38,8 @@ pub fn of_column(table: &Table, column: &Column, condition: &str) -> String {
 }
 
 pub fn validation(table: &str, name: &str) -> Step {
-    Step::transaction(
-        "Checks the old rows while reads and writes go on.",
-        format!("ALTER TABLE {table} VALIDATE CONSTRAINT {name}"),
-    )
+    let validate = format!("ALTER TABLE {table} VALIDATE CONSTRAINT {name}");
+    Step::transaction(Part::new("Checks the old rows while reads and writes go on.", validate))
 }
 
 /// The author's own `VALIDATE CONSTRAINT`, in a transaction that still holds the lock of an earlier statement.
@@ -57,15 +55,9 @@ pub fn after_a_commit(table: &Table, name: &Name) -> Rewrite {
 /// A check that is not valid yet fails every update of a row that breaks it. The original would roll back on such a row,
 /// so the script looks for one before it adds anything.
 fn no_row_breaks(table: &str, condition: &str, rule: &str) -> Part {
-    let code = format!(
-        "BEGIN
-    IF EXISTS (SELECT FROM {table} WHERE NOT {condition}) THEN
-        RAISE {};
-    END IF;
-END",
-        literal(&format!("A row of {table} breaks {rule}; mend it, and run this again").replace('%', "%%"))
-    );
-    Part::new("Looks for a row that breaks the rule before anything changes.", format!("DO {}", quoted_block(&code)))
+    let message = format!("A row of {table} breaks {rule}; mend it, and run this again");
+    let check = stop_if(&format!("EXISTS (SELECT FROM {table} WHERE NOT {condition})"), &message);
+    block("Looks for a row that breaks the rule before anything changes.", &[check])
 }
 
 /// `written` is the check as its author has it.
@@ -113,7 +105,7 @@ pub fn using_index(constraint: &OnTable<Constraint>, index: &str) -> String {
 
 /// A primary key or a unique constraint. One that replaces its namesake is built beside it.
 pub fn key(settings: Settings, constraint: &OnTable<Constraint>, index: &TableIndex, is_name_taken: bool) -> Rewrite {
-    let mut build = Build::of(index, definition_with(&index.details.definition, &[]));
+    let mut build = Build::of_definition(index, &[]);
     if is_name_taken {
         build = build.under_another_name(index, REPLACEMENT);
     }
@@ -177,22 +169,16 @@ impl NotNullCheck {
 }
 
 pub fn not_null(settings: Settings, table: &Table, column: &Column) -> Rewrite {
-    let NotNullCheck { name, add, validate, set_and_drop: [set, drop] } =
-        NotNullCheck::new(table, &column.name, &column.details.sql);
-    let words = format!("A check stands in for NOT NULL on {} until it is validated.", column.details.sql);
+    let sql = &column.details.sql;
+    let NotNullCheck { name, add, validate, set_and_drop: [set, drop] } = NotNullCheck::new(table, &column.name, sql);
+    let words = format!("A check stands in for NOT NULL on {sql} until it is validated.");
     let mut add = locking(settings, table.sql(), vec![Part::new(&words, unless_there(table.sql(), &name, &add))]);
-    add.parts.insert(
-        0,
-        no_row_breaks(
-            table.sql(),
-            &format!("({} IS DISTINCT FROM NULL)", column.details.sql),
-            &format!("NOT NULL on {}", column.details.sql),
-        ),
-    );
+    let check = no_row_breaks(table.sql(), &format!("({sql} IS DISTINCT FROM NULL)"), &format!("NOT NULL on {sql}"));
+    add.parts.insert(0, check);
     Rewrite {
         abandon: vec![drop.clone()],
         is_done: Some(of_column(table, column, "attnotnull")),
-        summary: format!("validates a check on {}, which spares SET NOT NULL its scan", column.details.sql),
+        summary: format!("validates a check on {sql}, which spares SET NOT NULL its scan"),
         prepare: vec![add, validate],
         swap: vec![Part::new("The valid check spares this its scan.", set), Part::new("", drop)],
         placement: Placement::AheadOrAfter(vec![column.name.clone()]),

@@ -24,7 +24,7 @@ impl Conversion<'_> {
     /// The condition that a row's shadow is not what the original would store. Not every type has an `=`.
     pub fn differs(&self) -> String {
         let value = self.using.map_or(self.old.details.sql.clone(), |using| format!("({using})"));
-        format!("{}::text IS DISTINCT FROM {value}::{}::text", self.shadow(), self.new.type_name.as_str())
+        format!("{}::text IS DISTINCT FROM {value}::{}::text", self.shadow(), self.new.type_name)
     }
 
     /// It has no `USING`, or one that only casts the column to the new type.
@@ -40,23 +40,23 @@ impl Conversion<'_> {
             other => other.to_owned(),
         };
         (column == self.old.details.sql || column == DIALECT.name(&self.old.name))
-            && spelled == self.new.type_name.as_str().replace(' ', "")
+            && spelled == self.new.type_name.replace(' ', "")
     }
 
     /// Every old value has a new one, and no two have the same.
     pub fn is_lossless(&self) -> bool {
-        self.is_a_cast() && widens(self.old.type_name.as_str(), self.new.type_name.as_str())
+        self.is_a_cast() && widens(&self.old.type_name, &self.new.type_name)
     }
 
     /// No session's time zone, date style or search path changes the result.
     pub fn is_the_same_in_any_session(&self) -> bool {
-        self.is_lossless() && digits(self.old.type_name.as_str()).is_some()
+        self.is_lossless() && digits(&self.old.type_name).is_some()
     }
 
     /// A unique index on the shadow refuses only what one on the old column does. Two spellings of one UUID are taken
     /// not to occur.
     pub fn keeps_values_apart(&self) -> bool {
-        self.is_lossless() || (self.is_a_cast() && self.new.type_name.as_str() == "uuid")
+        self.is_lossless() || (self.is_a_cast() && self.new.type_name == "uuid")
     }
 
     pub fn stays_required(&self) -> bool {

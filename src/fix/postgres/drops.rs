@@ -3,10 +3,10 @@
 
 use super::quoting::DIALECT;
 use crate::fix::draft::Item;
-use crate::fix::operations::{dropped_column, is_definition, is_set};
+use crate::fix::operations::{dropped_column, is_definition, is_work};
 use crate::fix::rewrite::{Piece, comment, commented_out};
+use crate::sql::Identifiers;
 use crate::sql::operation::{Clause, Name, ObjectKind, Operation};
-use crate::sql::{Effect, Identifiers};
 
 /// They hold nothing, and may be in use until a column or a table is gone.
 const SUPPORTING_OBJECTS: &[ObjectKind] = {
@@ -17,13 +17,12 @@ const SUPPORTING_OBJECTS: &[ObjectKind] = {
 /// Takes the drops of columns and tables out of one transaction, where slow work follows them, and gives them in order.
 /// One stays if what comes after it has its name, or if it must commit with an earlier copy or lock.
 pub fn take_out(items: &mut [Item]) -> Vec<String> {
-    let is_slow = |item: &Item| item.pieces.iter().flatten().any(|piece| matches!(piece, Piece::Rewritten(_)));
-    let (Some(last_slow), mut moved) = (items.iter().rposition(is_slow), Vec::new()) else { return Vec::new() };
+    let Some(last_slow) = items.iter().rposition(|item| item.rewrites().next().is_some()) else { return Vec::new() };
+    let mut moved = Vec::new();
     for at in 0..items.len() {
         let Some((item, later)) = items[at..].split_first_mut() else { break };
         let operation = item.statement.operation();
-        let is_control = matches!(item.statement.effect, Effect::Begins | Effect::Ends);
-        if at <= last_slow && !is_control && !is_definition(operation) && !is_set(operation) {
+        if at <= last_slow && is_work(item.statement) && !is_definition(operation) {
             break;
         }
         let later = later.iter().map(|it| it.statement).filter(|it| !matches!(it.operation(), Operation::Drop(_)));

@@ -8,14 +8,12 @@ use anyhow::Result;
 use super::guard::{self, Fact, Guard, Readings, Topic};
 use super::table::Table;
 use crate::engine::Client;
-use crate::rehearsal::Work;
 use crate::sql::operation::Name;
 
 #[derive(Default)]
 pub struct Facts {
     pub before: Table,
     pub after: Table,
-    pub work: Work,
     pub readings: Readings,
     /// The deploy's role is.
     pub is_superuser: bool,
@@ -33,34 +31,25 @@ impl Facts {
         let at_begin = at_begin.0.get(&before.id).unwrap_or(&now).clone();
         let readings = Readings { at_begin, after: now.clone(), before: now };
         let is_superuser =
-            value(session, "SELECT 1 FROM pg_roles WHERE rolsuper AND rolname = current_user").await?.is_some();
+            session.texts("SELECT 1 FROM pg_roles WHERE rolsuper AND rolname = current_user").await? == [["1"]];
         let mut publications = "SELECT pubname FROM pg_publication p WHERE puballtables".to_owned();
-        if value(session, "SELECT to_regclass('pg_catalog.pg_publication_namespace')::text").await?.is_some() {
+        if !session.texts("SELECT 1 FROM pg_class WHERE relname = 'pg_publication_namespace'").await?.is_empty() {
             publications += &format!(
                 " OR p.oid IN (SELECT pnpubid FROM pg_publication_namespace JOIN pg_class c ON relnamespace = pnnspid
                                WHERE c.oid = {})",
-                before.id.as_deref().unwrap_or("0")
+                before.oid()
             );
         }
-        let publishes_new_tables = value(session, &publications).await?;
+        let publishes_new_tables = session.texts(&publications).await?.concat().into_iter().next();
         let query = "SELECT name, current_setting(name) FROM pg_settings
                      WHERE name IN ('lock_timeout', 'statement_timeout') AND setting <> '0' ORDER BY name";
         let rows = session.texts(query).await?.into_iter().filter_map(|row| <[String; 2]>::try_from(row).ok());
         let timeouts = rows.map(Into::into).collect();
-        Ok(Some(Self {
-            after: before.clone(),
-            before,
-            work: Work::default(),
-            readings,
-            is_superuser,
-            publishes_new_tables,
-            timeouts,
-        }))
+        Ok(Some(Self { after: before.clone(), before, readings, is_superuser, publishes_new_tables, timeouts }))
     }
 
-    pub async fn after(&mut self, session: &mut dyn Client, work: Work) -> Result<()> {
-        self.work = work;
-        if let Some(after) = Table::read(session, self.before.id.as_deref().unwrap_or("0")).await? {
+    pub async fn after(&mut self, session: &mut dyn Client) -> Result<()> {
+        if let Some(after) = Table::read(session, self.before.oid()).await? {
             self.readings.after = guard::read(session, &after).await?;
             self.after = after;
         }
@@ -80,11 +69,6 @@ impl Facts {
             )
         })
     }
-
-    /// The original's speed, for work that touches every row.
-    pub fn work_on_all_rows(&self) -> Work {
-        Work { rows: self.before.rows.max(1000), ..self.work }
-    }
 }
 
 /// The facts on the tables that a transaction names, by their oids, as it began.
@@ -101,8 +85,4 @@ impl AtBegin {
         }
         Ok(Self(facts))
     }
-}
-
-async fn value(session: &mut dyn Client, query: &str) -> Result<Option<String>> {
-    Ok(session.texts(query).await?.concat().into_iter().find(|text| !text.is_empty()))
 }

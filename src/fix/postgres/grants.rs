@@ -14,11 +14,8 @@ pub fn copy_of_columns(from: &str, to: &str, column: Option<(&str, &str)>) -> St
         Some((name, new)) => (format!("attname = {}", literal(name)), literal(&format!("({new})"))),
         None => ("NOT attisdropped".to_owned(), "format('(%I)', attname)".to_owned()),
     };
-    copy(
-        &list,
-        to,
-        &format!("pg_attribute, aclexplode(attacl) WHERE attrelid = {}::regclass AND {only}", literal(from)),
-    )
+    let source = format!("pg_attribute, aclexplode(attacl) WHERE attrelid = {}::regclass AND {only}", literal(from));
+    copy(&list, to, &source)
 }
 
 fn copy(columns: &str, to: &str, source: &str) -> String {

@@ -3,8 +3,8 @@
 use super::facts::Facts;
 use super::fingerprint::index_fingerprint;
 use super::new_index::NewIndex;
-use super::preconditions::unless_done;
-use super::quoting::{DIALECT, literal, quoted_block};
+use super::preconditions::{block, stop_if, stop_unless_all};
+use super::quoting::{DIALECT, do_block, literal};
 use super::retry::lock_timeout;
 use super::table::TableIndex;
 use super::upserts;
@@ -13,6 +13,7 @@ use crate::fix::request::Request;
 use crate::fix::rewrite::{Part, Placement, Rewrite, Step, derived_sql};
 use crate::fix::settings::Settings;
 use crate::sql::operation::{CreateIndex, Maintenance, MaintenanceCommand, ObjectKind};
+use crate::sql::postgres::index_definition::definition_with;
 use crate::support::text::listed;
 
 pub const REPLACEMENT: &str = "replacement";
@@ -42,6 +43,11 @@ impl<'a> Build<'a> {
             fingerprint: index.fingerprint.as_deref(),
             may_be_there: false,
         }
+    }
+
+    /// From the catalog's definition, with other names for some columns.
+    pub fn of_definition(index: &'a TableIndex, renamed: &[(&str, &str)]) -> Self {
+        Self::of(index, definition_with(&index.details.definition, renamed))
     }
 
     /// For an index whose own name is still taken.
@@ -111,23 +117,15 @@ END",
         names(builds),
         is_another.unwrap_or_default()
     );
-    let clean_up =
-        Step::transaction("Drops what an interrupted build has left.", format!("DO {}", quoted_block(&clean_up)));
+    let clean_up = Step::transaction(Part::new("Drops what an interrupted build has left.", do_block(&clean_up)));
     [clean_up].into_iter().chain(builds.iter().map(create)).collect()
 }
 
 /// PL/pgSQL for before something old is dropped, since a client may have gone on after a build that failed.
 pub fn are_valid(builds: &[Build]) -> Option<String> {
-    (!builds.is_empty()).then(|| {
-        format!(
-            "IF (SELECT count(*) FROM pg_index
-    WHERE indisvalid AND indexrelid IN ({})) < {} THEN
-    RAISE 'An index is not built yet; run this again from its first step';
-END IF",
-            names(builds),
-            builds.len()
-        )
-    })
+    let valid = format!("SELECT count(*) FROM pg_index\n    WHERE indisvalid AND indexrelid IN ({})", names(builds));
+    let message = "An index is not built yet; run this again from its first step";
+    (!builds.is_empty()).then(|| stop_if(&format!("({valid}) < {}", builds.len()), message))
 }
 
 pub fn is_valid(index: &str) -> String {
@@ -135,14 +133,13 @@ pub fn is_valid(index: &str) -> String {
 }
 
 pub fn analyze(table: &str) -> Step {
-    Step::transaction("The planner needs statistics from the first query on.", format!("ANALYZE {table}"))
+    Step::transaction(Part::new("The planner needs statistics from the first query on.", format!("ANALYZE {table}")))
 }
 
 /// None where the statement made no index.
 pub fn create(request: &Request, facts: &Facts, create: &CreateIndex) -> Option<Rewrite> {
     let table = &facts.after;
-    let is_new = |index: &&TableIndex| facts.before.indexes.iter().all(|old| old.details.id != index.details.id);
-    let new: Vec<_> = table.indexes.iter().filter(is_new).collect();
+    let new: Vec<_> = table.indexes_not_in(&facts.before).collect();
     let (own, definition) = (*new.iter().find(|index| index.table == table.sql())?, &create.definition);
     let mut rewrite = Rewrite {
         summary: format!("builds {} concurrently", own.details.sql),
@@ -166,38 +163,31 @@ pub fn create(request: &Request, facts: &Facts, create: &CreateIndex) -> Option<
     rewrite.prepare = steps(request.settings, &builds);
     let checks_validity = request.settings.is_sent_whole && !request.settings.is_brief;
     if checks_validity && !table.details.is_partitioned && builds.iter().any(|build| build.may_be_there) {
-        let check = unless_done(&[is_valid(&own.details.sql)]).sql;
-        rewrite.prepare.push(Step::transaction("IF NOT EXISTS also takes an invalid index for a finished one.", check));
+        let words = "IF NOT EXISTS also takes an invalid index for a finished one.";
+        rewrite.prepare.push(Step::transaction(block(words, &[stop_unless_all(&[is_valid(&own.details.sql)])])));
     }
     rewrite.is_done = Some(is_valid(&own.details.sql));
     rewrite.new_index = Some(NewIndex { index: own.clone(), is_valid: are_valid(&builds) });
     if !table.details.is_partitioned {
         rewrite.abandon = builds.iter().map(Build::abandon).collect();
+        return Some(rewrite);
+    } else if rewrite.prepare.is_empty() {
+        return None;
     }
-    if table.details.is_partitioned {
-        if rewrite.prepare.is_empty() {
-            return None;
-        }
-        rewrite.summary = format!("builds {} concurrently on each partition, and then attaches them", own.details.sql);
-        let unique = if own.is_unique { "UNIQUE " } else { "" };
-        let is_new_and_large = format!(
-            "IF EXISTS (SELECT FROM pg_partition_tree({}) WHERE pg_relation_size(relid) > 1e6 AND relid NOT IN (
-    SELECT indrelid FROM pg_index WHERE indisvalid AND {} = '{}')) THEN
-    RAISE 'A partition with rows lacks the index; run migration-gate fix again, on a new snapshot';
-END IF",
-            literal(table.sql()),
-            index_fingerprint(),
-            own.fingerprint.as_ref()?
-        );
-        rewrite.swap.push(Part::new(
-            "A partition that is newer than this script would be indexed under the lock.",
-            is_new_and_large,
-        ));
-        rewrite.swap.push(Part::new(
-            "Each partition has its index by now, so this only attaches them.",
-            format!("CREATE {unique}INDEX IF NOT EXISTS {} ON {} {definition}", own.details.bare_sql, table.sql()),
-        ));
-    }
+    rewrite.summary = format!("builds {} concurrently on each partition, and then attaches them", own.details.sql);
+    let is_new_and_large = format!(
+        "EXISTS (SELECT FROM pg_partition_tree({}) WHERE pg_relation_size(relid) > 1e6 AND relid NOT IN (
+    SELECT indrelid FROM pg_index WHERE indisvalid AND {} = '{}'))",
+        literal(table.sql()),
+        index_fingerprint(),
+        own.fingerprint.as_ref()?
+    );
+    let message = "A partition with rows lacks the index; run migration-gate fix again, on a new snapshot";
+    let words = "A partition that is newer than this script would be indexed under the lock.";
+    rewrite.swap.push(Part::new(words, stop_if(&is_new_and_large, message)));
+    let unique = if own.is_unique { "UNIQUE " } else { "" };
+    let attach = format!("CREATE {unique}INDEX IF NOT EXISTS {} ON {} {definition}", own.details.bare_sql, table.sql());
+    rewrite.swap.push(Part::new("Each partition has its index by now, so this only attaches them.", attach));
     Some(rewrite)
 }
 
@@ -236,13 +226,13 @@ END",
             literal(&name.text),
             request.statement.text()
         );
-        sql = format!("DO {}", quoted_block(&code));
+        sql = do_block(&code);
     }
-    let words = match maintenance.command {
-        MaintenanceCommand::Refresh => {
-            "Reads go on meanwhile. A view that was never filled has no readers, and takes no CONCURRENTLY."
+    let words = match is_refresh {
+        true => "Reads go on meanwhile. A view that was never filled has no readers, and takes no CONCURRENTLY.",
+        false => {
+            "Reads and writes go on meanwhile. If this is interrupted, drop the invalid index that ends in _ccnew."
         }
-        _ => "Reads and writes go on meanwhile. If this is interrupted, drop the invalid index that ends in _ccnew.",
     };
     Ok(Some(Rewrite {
         summary: format!("rebuilds {} concurrently", name.text),

@@ -36,7 +36,6 @@ pub use prediction::predict;
 pub use replaced_indexes::DroppedIndexes;
 pub use retry::{OpenTransaction, guarded};
 
-use self::table::TableIndex;
 use super::operations::Rename;
 use super::request::Request;
 use super::rewrite::{Piece, Rewritten};
@@ -45,18 +44,11 @@ use crate::sql::operation::Operation;
 
 pub fn rewrite(request: &Request, facts: &Facts) -> Rewritten {
     let mut pieces = pieces(request, facts)?;
-    for piece in pieces.iter_mut().flatten() {
-        if let Piece::Rewritten(rewrite) = piece {
-            timeouts::lift(request, facts, rewrite);
-            let dropped = facts
-                .before
-                .indexes
-                .iter()
-                .filter(|old| facts.after.indexes.iter().all(|it| it.details.id != old.details.id));
-            let is_replaced = |old: &&TableIndex| rewrite.new_index.as_ref().is_some_and(|new| new.doubles(old));
-            if let Some(old) = request.dropped_indexes.iter().copied().chain(dropped).find(is_replaced) {
-                rewrite.notes.push(upserts::beside(request, &facts.before, old)?);
-            }
+    for rewrite in pieces.iter_mut().flatten().filter_map(Piece::rewrite_mut) {
+        timeouts::lift(request, facts, rewrite);
+        let mut dropped = request.dropped_indexes.iter().copied().chain(facts.before.indexes_not_in(&facts.after));
+        if let Some(old) = dropped.find(|old| rewrite.new_index.as_ref().is_some_and(|new| new.doubles(old))) {
+            rewrite.notes.push(upserts::beside(request, &facts.before, old)?);
         }
     }
     Ok(pieces)
@@ -70,7 +62,7 @@ fn pieces(request: &Request, facts: &Facts) -> Rewritten {
     if let Some(rename) = Rename::of(operation).filter(|_| request.is(Charge::Breaks)) {
         return Ok(Some(vec![rename::expand(request, facts, &rename)?.into()]));
     }
-    if !request.is_slow_with(if operation.writes_rows() { facts.work.rows } else { facts.before.rows }) {
+    if !request.is_slow() {
         return Ok(None);
     }
     let rewrite = match operation {

@@ -1,6 +1,6 @@
 //! What a step checks about the role, and about the steps before it: a client may have gone on after an error.
 
-use super::quoting::{DIALECT, literal, quoted_block};
+use super::quoting::{DIALECT, do_block, literal};
 use super::table::Table;
 use crate::fix::rewrite::{Part, indented};
 
@@ -9,16 +9,17 @@ pub fn lines(statements: &[String]) -> String {
     statements.iter().map(|code| format!("    {};\n", indented(DIALECT, code, 4))).collect()
 }
 
-fn block(words: &str, statements: &[String]) -> Part {
-    Part::new(words, format!("DO {}", quoted_block(&format!("BEGIN\n{}END", lines(statements)))))
+pub fn block(words: &str, statements: &[String]) -> Part {
+    Part::new(words, do_block(&format!("BEGIN\n{}END", lines(statements))))
 }
 
-/// PL/pgSQL that stops if this holds.
+/// PL/pgSQL.
+pub fn stop_if(condition: &str, message: &str) -> String {
+    format!("IF {condition} THEN\n    RAISE {};\nEND IF", literal(&message.replace('%', "%%")))
+}
+
 pub fn stop_if_not_ready(condition: &str) -> String {
-    format!(
-        "IF {} THEN\n    RAISE 'An earlier step has not ended; run this again from its first step';\nEND IF",
-        indented(DIALECT, condition, 4)
-    )
+    stop_if(&indented(DIALECT, condition, 4), "An earlier step has not ended; run this again from its first step")
 }
 
 pub fn stop_unless_all(conditions: &[String]) -> String {

@@ -15,3 +15,7 @@ pub fn quoted_block(code: &str) -> String {
     let tag = (0..).map(|count| format!("${}$", "x".repeat(count))).find(|tag| !code.contains(tag)).unwrap_or_default();
     format!("{tag}\n{code}\n{tag}")
 }
+
+pub fn do_block(code: &str) -> String {
+    format!("DO {}", quoted_block(code))
+}

@@ -7,8 +7,8 @@ use super::facts::Facts;
 use super::grants;
 use super::guard::Topic;
 use super::index::{self, Build};
-use super::preconditions::may_create_beside;
-use super::quoting::{literal, quoted_block};
+use super::preconditions::{may_create_beside, stop_if};
+use super::quoting::{do_block, literal};
 use super::retry::{in_one_transaction, locking};
 use super::sync_trigger::{Body, SyncTrigger, refuse_a_further_column};
 use crate::engine::AttachmentKind;
@@ -16,22 +16,15 @@ use crate::fix::operations::Rename;
 use crate::fix::request::Request;
 use crate::fix::rewrite::{Expansion, Part, Placement, Rewrite, parts};
 use crate::sql::operation::Name;
-use crate::sql::postgres::index_definition::definition_with;
 
 pub fn expand(request: &Request, facts: &Facts, rename: &Rename) -> Result<Rewrite, String> {
-    let (column, new) = (rename.column.map(|old| old.name.as_str()), rename.to);
-    let (mut rewrite, undo) = match column {
-        None => view(request, facts, new)?,
-        Some(old) => copy_of_column(request, facts, old, &new.text)?,
+    let (rewrite, undo) = match rename.column {
+        None => view(request, facts, rename.to)?,
+        Some(old) => copy_of_column(request, facts, &old.name, &rename.to.text)?,
     };
-    let contract = undo.into_iter().chain([request.statement.text().to_owned()]);
-    rewrite.expansion = Some(Expansion {
-        table: facts.before.name.clone(),
-        column: column.map(str::to_owned),
-        new_name: new.name.clone(),
-        contract: in_one_transaction(request.settings, contract),
-    });
-    Ok(Rewrite { placement: Placement::InPlace, ..rewrite })
+    let contract = in_one_transaction(request.settings, undo.into_iter().chain([request.statement.text().to_owned()]));
+    let expansion = Some(Expansion::new(&facts.before.name, rename, contract));
+    Ok(Rewrite { placement: Placement::InPlace, expansion, ..rewrite })
 }
 
 /// Also gives the statements that take it away.
@@ -50,13 +43,11 @@ fn view(request: &Request, facts: &Facts, new: &Name) -> Result<(Rewrite, Vec<St
         grants::copy_of_columns(table.sql(), &view, None),
     ];
     if !has_invoker_rights {
-        let check = format!(
-            "IF (SELECT relrowsecurity FROM pg_class WHERE oid = {}::regclass) THEN
-    RAISE 'A view would bypass the row security of the table; run migration-gate fix again, on a new snapshot';
-END IF",
-            literal(table.sql())
-        );
-        statements.insert(0, check);
+        let is_secured =
+            format!("(SELECT relrowsecurity FROM pg_class WHERE oid = {}::regclass)", literal(table.sql()));
+        let message =
+            "A view would bypass the row security of the table; run migration-gate fix again, on a new snapshot";
+        statements.insert(0, stop_if(&is_secured, message));
     }
     let rewrite = Rewrite {
         summary: format!("adds {view} as a view of {}; the rename itself is for a later release", table.sql()),
@@ -108,12 +99,8 @@ fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &str) -> Res
     END IF;"
     );
     let first = SyncTrigger::new(table, "0", stem, &tag, Body { code: &take_over, pins_settings: false });
-    let last = SyncTrigger::last(
-        table,
-        stem,
-        &tag,
-        Body { code: &format!("    NEW.{new} := NEW.{old};"), pins_settings: false },
-    );
+    let copy = format!("    NEW.{new} := NEW.{old};");
+    let last = SyncTrigger::last(table, stem, &tag, Body { code: &copy, pins_settings: false });
     let missing = format!("{new}::text IS DISTINCT FROM {old}::text");
     let filling =
         backfill(request, facts, &format!("{new} = {old}"), &missing, MovedRows::MeetATrigger, &last.is_off())?;
@@ -122,26 +109,22 @@ fn copy_of_column(request: &Request, facts: &Facts, old: &str, new: &str) -> Res
     let expand = [last.on_first_run(&add)].into_iter().chain(first.create.clone()).chain(last.create.clone());
     let words = format!("{new} is a copy of {old}. Two triggers carry a write to either over to the other.");
     let mut expand = locking(settings, name, parts(&words, expand));
-    let check = format!("DO {}", quoted_block(&guard.block(&filling.checks)));
+    let check = do_block(&guard.block(&filling.checks));
     expand.parts.insert(0, Part::new("Stops unless the table is as it was when this was proven.", check));
-    let build = |index| {
-        Build::of(index, definition_with(&index.details.definition, &[(stem, new)]))
-            .under_another_name(index, "renamed")
-    };
+    let build = |index| Build::of_definition(index, &[(stem, new)]).under_another_name(index, "renamed");
     let mut prepare = vec![expand, filling.step];
     prepare.extend(index::steps(settings, &indexes.into_iter().map(build).collect::<Vec<_>>()));
     prepare.push(index::analyze(name));
     let undo = vec![first.drop(), last.drop(), format!("ALTER TABLE {name} DROP COLUMN {new}")];
-    let notes = column
-        .details.expression
-        .iter()
-        .map(|_| format!("until the contract, a NULL that is inserted into {new} takes {old}'s default, and SET {new} = DEFAULT stores NULL"));
+    let note = format!(
+        "until the contract, a NULL that is inserted into {new} takes {old}'s default, and SET {new} = DEFAULT stores NULL"
+    );
     let rewrite = Rewrite {
         summary: format!("adds {new} as a copy of {old} that stays in step; the rename itself is for a later release"),
         prepare,
         rights: [vec![may_create_beside(table)], filling.checks].concat(),
         moves_rows_of: Some(table.name.clone()),
-        notes: notes.collect(),
+        notes: Vec::from_iter(column.details.expression.as_ref().map(|_| note)),
         abandon: in_one_transaction(settings, undo.clone()),
         ..Rewrite::default()
     };

@@ -68,28 +68,21 @@ impl DroppedIndexes {
             // Rows may be changed in a way that the old key would refuse, or lose a column of it.
             let is_in_the_way = items[from..at].iter().flat_map(|it| it.statement.operations()).any(|it| {
                 let may_repeat_a_key = runs_code(it) || (it.writes_rows() && !matches!(it, Operation::Delete(_)));
-                (old.is_unique && may_repeat_a_key)
-                    || it
-                        .table_changes()
-                        .filter_map(dropped_column)
-                        .any(|column| old.details.columns.contains(&column.name))
+                let mut dropped = it.table_changes().filter_map(dropped_column);
+                (old.is_unique && may_repeat_a_key) || dropped.any(|column| old.details.columns.contains(&column.name))
             });
+            let drop = if is_in_the_way { None } else { take_drop(&mut items[from], old) };
             let Some(rewrite) = rewrite_at(&mut items[at], piece) else { continue };
             let Some(NewIndex { index, is_valid }) = rewrite.new_index.clone() else { continue };
-            rewrite.prepare.extend(
-                index.keys.iter().any(|key| matches!(key, IndexKey::Expression(_))).then(|| analyze(&index.table)),
-            );
+            let has_expressions = index.keys.iter().any(|key| matches!(key, IndexKey::Expression(_)));
+            rewrite.prepare.extend(has_expressions.then(|| analyze(&index.table)));
             // It is no longer safe once the old one is gone.
             rewrite.abandon.retain(|_| index.name == old.name);
             let check = is_valid.map(|check| Part::new("Nothing is dropped until its replacement is there.", check));
-            let drop = if is_in_the_way { None } else { take_drop(&mut items[from], old) };
-            let Some(rewrite) = rewrite_at(&mut items[at], piece) else { continue };
             rewrite.must_go_ahead = drop.is_none().then_some(why_not).or(rewrite.must_go_ahead.take());
             let has_check = rewrite.swap.first().zip(check.as_ref()).is_some_and(|(a, b)| a.sql == b.sql);
-            rewrite.swap.splice(
-                usize::from(has_check)..usize::from(has_check),
-                check.filter(|_| !has_check).into_iter().chain(drop),
-            );
+            let first = usize::from(has_check);
+            rewrite.swap.splice(first..first, check.filter(|_| !has_check).into_iter().chain(drop));
             rewrite.runs_once = true;
         }
         Ok(())
@@ -97,10 +90,7 @@ impl DroppedIndexes {
 }
 
 fn rewrite_at<'a>(item: &'a mut Item, piece: usize) -> Option<&'a mut Rewrite> {
-    match item.pieces.as_mut()?.get_mut(piece)? {
-        Piece::Rewritten(rewrite) => Some(rewrite),
-        Piece::Kept { .. } => None,
-    }
+    item.pieces.as_mut()?.get_mut(piece)?.rewrite_mut()
 }
 
 /// The item and the piece that the old index has to wait for: one that needs its name or its place as the primary key,
@@ -109,8 +99,8 @@ fn replacement(items: &[Item], from: usize, old: &TableIndex) -> Option<(usize, 
     let mut found = None;
     for (at, item) in items.iter().enumerate().skip(from) {
         for (number, piece) in item.pieces.iter().flatten().enumerate() {
-            let Piece::Rewritten(rewrite) = piece else { continue };
-            let Some(new) = rewrite.new_index.as_ref().filter(|new| new.replaces(old)) else { continue };
+            let new = piece.rewrite().and_then(|rewrite| rewrite.new_index.as_ref());
+            let Some(new) = new.filter(|new| new.replaces(old)) else { continue };
             found = Some((at, number));
             if new.index.name == old.name || (new.index.is_primary && old.is_primary) {
                 return found;

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::quoting::{DIALECT, quoted_block};
+use super::quoting::{DIALECT, do_block};
 use crate::fix::operations::is_set;
 use crate::fix::rewrite::{Part, Step, indented, terminated};
 use crate::fix::settings::Settings;
@@ -64,7 +64,7 @@ pub fn guarded(
         }
     };
     let code = format!("BEGIN\n{first}{}\nEND", table_attempts(settings, &body, 4));
-    parts.push(Part { comment, sql: format!("DO {}", quoted_block(&code)) });
+    parts.push(Part { comment, sql: do_block(&code) });
     step(parts)
 }
 

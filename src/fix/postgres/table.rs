@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::fingerprint::index_fingerprint;
 use super::quoting::literal;
 use crate::engine::{
-    Attachment, AttachmentKind, Client, Column, Constraint, ConstraintKind, Extent, Heap, Index, Relation, Schema,
+    Attachment, AttachmentKind, Client, Column, Constraint, ConstraintKind, Extent, Index, Relation, Schema,
 };
 use crate::fix::keys;
 use crate::model::TableName;
@@ -16,13 +16,10 @@ use crate::support::text::listed;
 
 #[derive(Clone, Default)]
 pub struct Table {
+    /// With the heaps of all its descendants, and of any child that an extension keeps out of the schema.
     pub relation: Relation,
     /// Its partitions of every level, or its children by inheritance.
     pub descendants: Vec<Relation>,
-    /// Of all those, and of any child that an extension keeps out of the schema.
-    pub heaps: Vec<Heap>,
-    /// An estimate.
-    pub rows: u64,
     /// With those of its partitions. The primary key comes first.
     pub indexes: Vec<TableIndex>,
     /// With its partitions' keys, and the foreign keys that point at it, whose `columns` are those of this table.
@@ -126,8 +123,7 @@ impl Table {
             table.descendants.extend(others.remove(&child.name.clone()));
         }
         table.descendants.sort_by_key(|it| it.id.as_deref().map(in_order_of_creation));
-        table.heaps = schema.storage.values().filter(|heap| !others.contains_key(&heap.name)).cloned().collect();
-        table.rows = table.heaps.iter().map(|heap| heap.rows).sum::<u64>().max(table.details.rows);
+        table.relation.heaps = schema.storage.values().filter(|it| !others.contains_key(&it.name)).cloned().collect();
 
         let mut indexes = Vec::new();
         for relation in table.tree() {
@@ -166,6 +162,10 @@ impl Table {
         [&self.relation].into_iter().chain(&self.descendants)
     }
 
+    pub fn oid(&self) -> &str {
+        self.id.as_deref().unwrap_or("0")
+    }
+
     /// For the session's search path.
     pub fn sql(&self) -> &str {
         &self.details.sql
@@ -200,6 +200,11 @@ impl Table {
         }
         triggers.sort_by(|a, b| a.name.cmp(&b.name));
         triggers
+    }
+
+    /// Those that `other` lacks.
+    pub fn indexes_not_in<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a TableIndex> {
+        self.indexes.iter().filter(|own| other.indexes.iter().all(|it| it.details.id != own.details.id))
     }
 
     /// By exactly this name.

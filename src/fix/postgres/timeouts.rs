@@ -26,7 +26,7 @@ pub fn lift(request: &Request, facts: &Facts, rewrite: &mut Rewrite) {
     }
     let set = |words: &str, value: fn(&str) -> &str| {
         let statements = timeouts.iter().map(|(name, own)| format!("SET {name} = {}", value(own)));
-        Step { parts: parts(words, statements), ..Step::alone("", "") }
+        Step::of(parts(words, statements))
     };
     let names = listed(timeouts.iter().map(|(name, _)| name));
     let words = format!("No query waits behind the slow work that follows, so {names} would only cancel it.");

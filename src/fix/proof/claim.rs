@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 
 use crate::engine::{Client, Rejection};
-use crate::fix::draft::Draft;
+use crate::fix::draft::{Draft, DraftedFile, Moves};
 use crate::fix::refusal::refusal;
 use crate::fix::rewrite::Expansion;
 use crate::migrations::Options;
@@ -24,38 +24,28 @@ pub struct Claim {
 pub struct Replacement {
     pub original: Range<usize>,
     pub rewritten: Range<usize>,
-    /// Inserts, updates and deletes must all be proven on these.
-    pub moves_rows_of: Vec<TableName>,
-    /// These get writes too, though the migrations do not name them.
-    pub moves_keys_of: Vec<TableName>,
-    pub expansions: Vec<Expansion>,
+    pub moves: Moves,
 }
 
 impl Claim {
     /// `names` has the new migrations for each of the original's.
     pub fn of_draft(migrations: Options, draft: &Draft, names: &[Vec<String>]) -> Self {
-        let replacement = |&file: &usize| {
-            let start = names[..file].iter().map(Vec::len).sum();
-            Replacement {
-                original: file..file + 1,
-                rewritten: start..start + names[file].len(),
-                moves_rows_of: draft.moves_rows_of.iter().filter(|it| it.0 == file).map(|it| it.1.clone()).collect(),
-                moves_keys_of: draft.moves_keys_of.iter().filter(|it| it.0 == file).map(|it| it.1.clone()).collect(),
-                expansions: draft.expansions.iter().filter(|it| it.0 == file).map(|it| it.1.clone()).collect(),
-            }
+        let replacement = |(&file, drafted): (&usize, &DraftedFile)| {
+            let (start, moves) = (names[..file].iter().map(Vec::len).sum(), drafted.moves.clone());
+            Replacement { original: file..file + 1, rewritten: start..start + names[file].len(), moves }
         };
-        Self { migrations, names: Some(names.concat()), replacements: draft.files.keys().map(replacement).collect() }
+        Self { migrations, names: Some(names.concat()), replacements: draft.files.iter().map(replacement).collect() }
     }
 
     /// For migrations or a command that stand in for all of the original.
     pub fn of_whole(migrations: Options, moves_rows_of: Vec<TableName>) -> Self {
-        let (original, rewritten) = (0..usize::MAX, 0..usize::MAX);
-        let all = Replacement { original, rewritten, moves_rows_of, moves_keys_of: Vec::new(), expansions: Vec::new() };
+        let moves = Moves { rows_of: moves_rows_of, ..Moves::default() };
+        let all = Replacement { original: 0..usize::MAX, rewritten: 0..usize::MAX, moves };
         Self { migrations, names: None, replacements: vec![all] }
     }
 
     pub fn expansions(&self) -> impl Iterator<Item = &Expansion> {
-        self.replacements.iter().flat_map(|it| &it.expansions)
+        self.replacements.iter().flat_map(|it| &it.moves.expansions)
     }
 
     /// Ends each rename as its later release would, once both names are seen to hold the same values.

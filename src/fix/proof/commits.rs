@@ -67,10 +67,6 @@ impl Observer for Commits {
     }
 }
 
-pub fn is_a_setting(statement: &Statement) -> bool {
-    matches!(statement.operation(), Operation::Set(_))
-}
-
 /// Whether it creates or drops an object of this kind.
 pub fn defines(statement: &Statement, of_kind: ObjectKind) -> bool {
     matches!(

@@ -5,12 +5,13 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 
-use super::commits::{Repeats, is_a_setting};
+use super::commits::Repeats;
 use super::disturbances::{Disturbance, Schemas};
 use super::schema;
 use crate::engine::queries::Queries;
 use crate::engine::{CheckSession, Client, RelationKind, Schema};
 use crate::fix::clones::FreshClone;
+use crate::fix::operations::is_set;
 use crate::migrations::Plan;
 use crate::model::TableName;
 use crate::rehearsal::Observer;
@@ -76,7 +77,7 @@ impl<'a> HalfWay<'a> {
 
 impl Observer for HalfWay<'_> {
     async fn committed(&mut self, statements: &[Statement]) -> Result<()> {
-        let only_sets = matches!(statements, [only] if is_a_setting(only));
+        let only_sets = matches!(statements, [only] if is_set(only.operation()));
         if !only_sets && !self.repeats.as_mut().is_some_and(|repeats| repeats.may_skip(statements)) {
             let found = self.look(false).await?;
             self.seen.extend(found);

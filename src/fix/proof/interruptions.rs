@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::commits::{Commits, defines, is_a_setting};
+use super::commits::{Commits, defines};
 use super::reference::Reference;
 use crate::engine::session_activity::wait_for_end;
 use crate::fix::clones::FreshClone;
+use crate::fix::operations::is_set;
 use crate::migrations::Migration;
 use crate::rehearsal::{Attempt, Ended, Interruption, Observer, Runner, StatementId};
 use crate::sql::operation::{MaintenanceCommand, ObjectKind};
@@ -86,11 +87,10 @@ fn spread<T: Copy>(all: &[T], most: usize) -> Vec<T> {
 impl Schedule {
     /// `commits` are those of the rewrite, which is pending on the clone.
     pub fn plan(clone: &FreshClone, commits: &Commits, reference: &Reference) -> Self {
-        let original =
-            reference.commits.of_file.iter().flat_map(|(file, commits)| {
-                commits.iter().map(|commit| work(&reference.plan.migrations[*file], commit))
-            });
-        let original: BTreeSet<_> = original.collect();
+        let mut original = BTreeSet::new();
+        for (&file, commits) in &reference.commits.of_file {
+            original.extend(commits.iter().map(|commit| work(&reference.plan.migrations[file], commit)));
+        }
         let mut files = BTreeMap::new();
         for (&file, all) in &commits.of_file {
             let migration = &clone.plan.migrations[file];
@@ -100,14 +100,9 @@ impl Schedule {
             let mut schedule = FileSchedule { name: migration.name.clone(), authors_commits, ..Default::default() };
             for section in sections(migration) {
                 let mut steps: Vec<_> = steps.iter().filter(|it| section.contains(&(it.end - 1))).collect();
-                let batches_of = |step: &&Range<usize>| {
-                    let statement = step.end - 1;
-                    Some((
-                        statement,
-                        *commits.batches.get(&StatementId { file, statement }).filter(|_| !is_authors(step))?,
-                    ))
-                };
-                let mut batches: Vec<_> = steps.iter().filter_map(batches_of).collect();
+                let own = steps.iter().filter(|step| !is_authors(step)).map(|step| step.end - 1);
+                let batches_of = |statement| Some((statement, *commits.batches.get(&StatementId { file, statement })?));
+                let mut batches: Vec<_> = own.filter_map(batches_of).collect();
                 batches.sort_by_key(|(_, batches)| std::cmp::Reverse(batches.count));
                 // A last step that has completed is not run again.
                 steps.pop();
@@ -178,7 +173,7 @@ impl FileSchedule {
                     let Some((&at, &Point { how, line, top })) = points.next() else { continue };
                     let done = self.authors_commits.iter().filter(|commit| commit.end <= at + 1).cloned().flatten();
                     let statements = &clone.plan.migrations[file].statements;
-                    let done = done.filter(|at| !is_a_setting(&statements[*at]));
+                    let done = done.filter(|at| !is_set(statements[*at].operation()));
                     attempt.skipped = (0..top).chain(done).collect();
                     let when = if how == Interruption::After { "after" } else { "during" };
                     since = format!("when its client is killed {when} {}:{line} and the file is run again ", self.name);

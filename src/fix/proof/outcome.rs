@@ -186,11 +186,8 @@ fn failures(logs: &[Log], before: &Report) -> Vec<WriteId> {
     let counts = |write: &Write| {
         !is_deadlock(write) && write.rejection.as_ref().is_some_and(|it| !half_way.contains(&&it.sqlstate))
     };
-    let all = logs
-        .iter()
-        .enumerate()
-        .flat_map(|(log, it)| it.meanwhile.iter().enumerate().map(move |(at, it)| ((log, at), it)));
-    all.filter(|(_, it)| counts(&it.write)).map(|(id, _)| id).collect()
+    let ids = logs.iter().enumerate().flat_map(|(log, it)| (0..it.meanwhile.len()).map(move |at| (log, at)));
+    ids.filter(|(log, at)| counts(&logs[*log].meanwhile[*at].write)).collect()
 }
 
 fn failed_writes(writes: &[&Write], show_values: bool) -> anyhow::Error {

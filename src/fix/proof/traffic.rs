@@ -9,7 +9,7 @@ use futures_util::future::try_join_all;
 use tokio::sync::{Mutex, watch};
 
 use super::claim::{Claim, Replacement};
-use super::commits::{Repeats, defines, is_a_setting};
+use super::commits::{Repeats, defines};
 use super::interruptions::{Schedule, UNDER_WRITES};
 use super::reference::Reference;
 use super::schema::{self, is_the_tools};
@@ -20,6 +20,7 @@ use crate::engine::{
 };
 use crate::fix::clones::FreshClone;
 use crate::fix::keys::is_surrogate;
+use crate::fix::operations::is_set;
 use crate::fix::refusal::refusal;
 use crate::model::{Family, TableName};
 use crate::rehearsal::Observer;
@@ -67,7 +68,7 @@ pub fn named<'a>(reference: &'a Reference, replacement: &'a Replacement) -> BTre
         _ => Vec::from_iter(&statement.mentions),
     };
     let names = original_statements(reference, replacement).flat_map(written).map(String::as_str);
-    let names = names.chain(replacement.moves_keys_of.iter().map(|it| it.table.as_str()));
+    let names = names.chain(replacement.moves.keys_of.iter().map(|it| it.table.as_str()));
     names.filter(|name| !is_the_tools(&reference.plan, name)).collect()
 }
 
@@ -157,7 +158,7 @@ struct AwaitWrites<'a> {
 
 impl Observer for AwaitWrites<'_> {
     async fn committed(&mut self, statements: &[Statement]) -> Result<()> {
-        let is_unseen = |it: &Statement| is_a_setting(it) || defines(it, operation::ObjectKind::Procedure);
+        let is_unseen = |it: &Statement| is_set(it.operation()) || defines(it, operation::ObjectKind::Procedure);
         if (!statements.is_empty() && statements.iter().all(is_unseen)) || self.repeats.may_skip(statements) {
             return Ok(());
         }
@@ -209,7 +210,7 @@ impl Application {
         let mut lopsided = None;
         for writer in &mut self.writers {
             let (table, start) = (writer.table.relation.name.clone(), self.session.log.len());
-            let expansions: Vec<_> = replacement.expansions.iter().filter(|it| it.table == table).collect();
+            let expansions: Vec<_> = replacement.moves.expansions.iter().filter(|it| it.table == table).collect();
             if expansions.is_empty() {
                 continue;
             }
@@ -273,7 +274,7 @@ pub async fn run(clone: &FreshClone, reference: &Reference, claim: &Claim, sched
         tokio::try_join!(migrating, try_join_all(applications.iter_mut().map(|it| it.write_until_done(&progress))))?;
 
         let logs_so_far: Vec<_> = applications.iter().flat_map(|it| &it.session.log).map(|it| &it.write).collect();
-        let mut moved = writers.iter().filter(|it| replacement.moves_rows_of.contains(&it.table.relation.name));
+        let mut moved = writers.iter().filter(|it| replacement.moves.rows_of.contains(&it.table.relation.name));
         let mut shortfall = moved.find_map(|writer| missing_kind(writer, &logs_so_far));
         if let Some(table) = applications[0].write_by_both_names(replacement).await? {
             shortfall.get_or_insert(refusal!("{table} does not take the same writes by its old and its new name"));
@@ -300,7 +301,7 @@ async fn writers(
     for table in now.relations.values().filter(|it| it.kind == RelationKind::Table && names.contains(&*it.name.table)) {
         let mut table = table.clone();
         // Also for a later replacement's sake: with no key, inserts are copies, and leave no column unique.
-        let is_moved = claim.replacements.iter().any(|it| it.moves_rows_of.contains(&table.name));
+        let is_moved = claim.replacements.iter().any(|it| it.moves.rows_of.contains(&table.name));
         if is_moved && table.addresses().next().is_none() {
             table.keys.extend(unique_column(session.client.as_mut(), &table, &reference.end.schema).await?);
         }
