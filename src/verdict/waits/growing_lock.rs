@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::model::{Finding, FindingId, LARGE_TABLE, Severity, TableName};
 use crate::rehearsal::StatementId;
+use crate::sql::Operation;
 use crate::support::duration::{configured, measured, millis};
 use crate::support::text::rows;
 use crate::verdict::advice::Harm;
@@ -36,9 +37,11 @@ fn table_rewrite(evidence: &Evidence) -> Option<Finding> {
         evidence.seen.blocks.iter().find(|block| block.table == *table && block.blame.is_held_table_lock())
     };
     let rewrites = |place: StatementId| {
-        evidence.statement(place).is_some_and(|it| {
-            ["ALTER", "VACUUM", "CLUSTER", "REFRESH", "OPTIMIZE", "DO"].iter().any(|word| it.starts_with(word))
-        })
+        let operation = evidence.statement(place).map(|it| it.operation());
+        matches!(
+            operation,
+            Some(Operation::AlterTable(_) | Operation::Alter(_) | Operation::Maintain(_) | Operation::Block)
+        )
     };
     let tables = evidence.results.schema_changes.rewritten.iter().filter(is_large).filter_map(wait_on);
     let mut blocks: Vec<_> =
