@@ -63,7 +63,7 @@ fn on_postgres_a_rule_that_only_a_copy_breaks_is_no_break() {
         DROP TABLE events_old;";
     run(POSTGRES, sql)
         .exits(0)
-        .finds(&["old-rows-break-rule"])
+        .finds(&["empty-table", "old-rows-break-rule"])
         .names("old-rows-break-rule", &["logins.logins_at_check"]);
 }
 
