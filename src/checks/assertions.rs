@@ -2,11 +2,11 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 
 use super::{Check, CheckResults, Context, Migrated};
-use crate::engine::{CheckSession, Rejection};
+use crate::engine::{CheckSession, Rejection, unless_transient};
 use crate::sql::{Cell, Placeholder, Row, Template};
 use crate::support::error::bad_input;
 use crate::support::text::counted;
@@ -29,12 +29,8 @@ pub enum Expectation {
 pub struct Assertions {
     /// What each one's `before` query gave.
     captured: Vec<Answer>,
-    failed: FailedAssertions,
+    failed: Vec<(String, String)>,
 }
-
-/// Each assertion that does not hold, by its name, and how.
-#[derive(Default)]
-pub struct FailedAssertions(pub Vec<(String, String)>);
 
 #[async_trait]
 impl Check for Assertions {
@@ -50,7 +46,7 @@ impl Check for Assertions {
         for (assertion, before) in context.settings.checks.iter().zip(&self.captured) {
             let mut session = context.session_without_time_limit().await?;
             let failure = assertion.verify(session.as_mut(), before, context.show_values).await?;
-            self.failed.0.extend(failure.map(|how| (assertion.name.clone(), how)));
+            self.failed.extend(failure.map(|how| (assertion.name.clone(), how)));
         }
         Ok(())
     }
@@ -84,7 +80,8 @@ async fn ask(session: &mut dyn CheckSession, query: &str) -> Result<Result<Answe
         }
     };
     session.run("START TRANSACTION READ ONLY").await??;
-    let outcome = session.each_row(query, &mut take).await?;
+    let outcome = unless_transient(session.each_row(query, &mut take).await?)
+        .context("cannot run one of the gate file's checks")?;
     session.run("ROLLBACK").await??;
     Ok(outcome.map(|_| answer))
 }

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 
 use super::{Check, CheckResults, Context, Migrated, Outcome, Outcomes, old_version, schema_changes};
 use crate::engine::queries::Queries;
-use crate::engine::{Client, QueryFault, Rejection, RelationKind};
+use crate::engine::{Client, Rejection, RelationKind, unless_transient};
 use crate::model::{Release, TableName};
 use crate::sql::Dialect;
 
@@ -22,10 +22,6 @@ pub struct PreparedStatements {
     stale: Outcomes<(String, Rejection)>,
 }
 
-/// The statements that fail after the migration, each by its object.
-#[derive(Default)]
-pub struct StaleStatements(pub Vec<(String, Rejection)>);
-
 struct PreparedStatement {
     object: String,
     /// Where it is derived from the catalog.
@@ -33,14 +29,8 @@ struct PreparedStatement {
     test: String,
 }
 
-/// What the server holds against a statement. A timeout or a lack of memory says nothing of it.
-fn unless_transient(outcome: Result<u64, Rejection>) -> Result<Option<Rejection>> {
-    match outcome {
-        Err(rejection) if rejection.fault == QueryFault::Transient => {
-            Err(rejection).context("cannot try a prepared statement")
-        }
-        outcome => Ok(outcome.err()),
-    }
+async fn rejection_of(client: &mut dyn Client, sql: &str) -> Result<Option<Rejection>> {
+    Ok(unless_transient(client.run(sql).await?).context("cannot try a prepared statement")?.err())
 }
 
 impl PreparedStatements {
@@ -52,7 +42,7 @@ impl PreparedStatements {
         let mut prepared = Vec::new();
         for (number, (object, table, sql)) in statements.into_iter().enumerate() {
             let Some((prepare, test)) = client.dialect().prepare(number, &sql) else { continue };
-            match (unless_transient(client.run(&prepare).await?)?, table) {
+            match (rejection_of(client.as_mut(), &prepare).await?, table) {
                 (None, table) => prepared.push(PreparedStatement { object, table, test }),
                 (Some(rejection), Some(table)) => drop(self.unprepared.insert(table, rejection)),
                 // The application cannot prepare it either.
@@ -99,7 +89,7 @@ impl Check for PreparedStatements {
         for (mut client, mut prepared) in std::mem::take(&mut self.sessions) {
             prepared.retain(|it| it.table.as_ref().is_none_or(|table| changed.contains(&table)));
             for PreparedStatement { object, test, .. } in prepared {
-                if let Some(rejection) = unless_transient(client.run(&test).await?)?
+                if let Some(rejection) = rejection_of(client.as_mut(), &test).await?
                     && rejection.sqlstate == STALE
                     && self.stale.found.iter().all(|(known, _)| *known != object)
                 {
@@ -111,6 +101,6 @@ impl Check for PreparedStatements {
     }
 
     fn conclude(self: Box<Self>, _: &Context, results: &mut CheckResults) {
-        results.stale_statements = StaleStatements(results.take(self.stale));
+        results.stale_statements = results.take(self.stale);
     }
 }

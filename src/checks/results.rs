@@ -2,18 +2,16 @@
 
 use std::sync::Arc;
 
-use super::assertions::FailedAssertions;
 use super::data_changes::DataResults;
 use super::hidden_rows::HiddenRows;
 use super::lost_objects::Lost;
 use super::old_version::OldVersionResults;
-use super::prepared_statements::StaleStatements;
 use super::rollback::RollbackDifferences;
 use super::schema_changes::SchemaChanges;
 use super::session_settings::SessionSettings;
 use super::tracked_writes::{Losses, TrackedWriteResults};
 use super::workload_queries::WorkloadResults;
-use crate::engine::Schema;
+use crate::engine::{Rejection, Schema};
 use crate::model::Unchecked;
 
 /// What a check says of one object. A check that was due and failed is none of these, but an error.
@@ -73,13 +71,15 @@ pub struct CheckResults {
     pub session_settings: SessionSettings,
     pub workload: WorkloadResults,
     pub old_version: OldVersionResults,
-    pub stale_statements: StaleStatements,
+    /// The prepared statements that fail after the migration, each by its object.
+    pub stale_statements: Vec<(String, Rejection)>,
     pub schema_changes: SchemaChanges,
     pub swapped_tables: Vec<Losses>,
     pub lost_objects: Vec<Lost>,
     pub data: DataResults,
     pub hidden_rows: Vec<HiddenRows>,
-    pub assertions: FailedAssertions,
+    /// Each assertion that does not hold, by its name, and how.
+    pub assertions: Vec<(String, String)>,
     pub rollback: RollbackDifferences,
     pub tracked_writes: TrackedWriteResults,
 }

@@ -72,6 +72,14 @@ pub fn unless_denied<T>(outcome: Result<T, Rejection>) -> Result<Option<T>, Reje
     }
 }
 
+/// What the server holds against a query. A time-out or a lack of memory says nothing of it, and is the outer error.
+pub fn unless_transient<T>(outcome: Result<T, Rejection>) -> Result<Result<T, Rejection>, Rejection> {
+    match outcome {
+        Err(rejection) if rejection.fault == QueryFault::Transient => Err(rejection),
+        outcome => Ok(outcome),
+    }
+}
+
 impl fmt::Display for Rejection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} (SQLSTATE {})", self.message, self.sqlstate)

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 
 use super::code::{add_users, operations_in};
 use super::focus::{Focus, may_move_a_counter, writes_the_catalog};
+use super::parents_and_children::foreign_keys;
 use crate::checks::requests::Writes;
 use crate::checks::transition::Transition;
 use crate::engine::{Relation, Schema};
@@ -153,8 +154,7 @@ impl Affected {
         );
         names.extend(schema.routines.iter().filter(|it| it.code.is_none()).map(|it| it.name.table.clone()));
 
-        let keys = schema.relations.values().flat_map(|child| child.foreign_keys.iter().map(move |key| (child, key)));
-        let deletes = keys.map(|(child, key)| (&key.parent.table, child.name.table.as_str()));
+        let deletes = foreign_keys(schema).map(|(child, key)| (&key.parent.table, child.name.table.as_str()));
         add_users(dialect, &mut names, code.iter().map(|(name, code)| (*name, code.as_str())).chain(deletes));
         Self::Only(names.iter().map(|name| name.to_lowercase()).collect())
     }

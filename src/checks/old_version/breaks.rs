@@ -1,6 +1,5 @@
 //! How the running version's queries fail, or may.
 
-use super::gaps::Gaps;
 use crate::engine::Rejection;
 use crate::model::TableName;
 
@@ -10,22 +9,6 @@ pub struct Broken {
     pub name: TableName,
     /// Never empty.
     pub breaks: Vec<Break>,
-}
-
-/// What trying one object's queries gave.
-#[derive(Debug, Default)]
-pub struct TryResult {
-    pub breaks: Vec<Break>,
-    pub gaps: Gaps,
-}
-
-impl TryResult {
-    /// Keeps one break for each kind and set of objects.
-    pub fn add(&mut self, found: Break) {
-        if self.breaks.iter().all(|other| (other.kind, &other.objects) != (found.kind, &found.objects)) {
-            self.breaks.push(found);
-        }
-    }
 }
 
 #[derive(Debug)]

@@ -14,17 +14,43 @@ use super::Scope;
 use super::checked_routine::CheckedRoutine;
 use super::checked_table::CheckedTable;
 use super::counters::Counters;
+use super::trial::{Gap, GapCause, Trial};
 use crate::engine::ForeignKey;
 
-/// Each by its object's full name.
+/// Each by its object's full name, with the gaps that it left.
+#[derive(Serialize, Deserialize)]
+pub struct ByObject<T>(BTreeMap<String, (T, Vec<Gap>)>);
+
+impl<T> Default for ByObject<T> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}
+
+impl<T: Clone> ByObject<T> {
+    /// For the object that the trial has turned to, which gets the gaps again.
+    pub fn get(&self, trial: &mut Trial, is_valid: impl Fn(&T) -> bool) -> Option<T> {
+        let (known, gaps) = self.0.get(trial.object()).filter(|(known, _)| is_valid(known))?;
+        trial.gaps.extend_from_slice(gaps);
+        Some(known.clone())
+    }
+
+    /// Unless another run might have other gaps.
+    pub fn keep(&mut self, trial: &Trial, found: &T) {
+        if trial.new_gaps().iter().all(|gap| gap.cause == GapCause::DoesNotApply) {
+            self.0.entry(trial.object().into()).or_insert_with(|| (found.clone(), trial.new_gaps().into()));
+        }
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 pub struct CachedQueries {
     /// Of all that they depend on beside the entry.
     key: String,
-    pub tables: BTreeMap<String, CheckedTable>,
-    pub foreign_keys: BTreeMap<String, Vec<ForeignKey>>,
-    pub routines: BTreeMap<String, CheckedRoutine>,
-    pub counters: BTreeMap<String, Counters>,
+    pub tables: ByObject<CheckedTable>,
+    pub foreign_keys: ByObject<Vec<ForeignKey>>,
+    pub routines: ByObject<CheckedRoutine>,
+    pub counters: ByObject<Counters>,
     #[serde(skip)]
     file: Option<PathBuf>,
     #[serde(skip)]
@@ -56,7 +82,7 @@ impl CachedQueries {
     }
 
     fn count(&self) -> usize {
-        self.tables.len() + self.foreign_keys.len() + self.routines.len() + self.counters.len()
+        self.tables.0.len() + self.foreign_keys.0.len() + self.routines.0.len() + self.counters.0.len()
     }
 
     /// The file appears whole or not at all.

@@ -3,7 +3,7 @@
 use super::code::{add_users, uses_any, views_and_routines};
 use super::failure_cause::Schemas;
 use super::focus::writes_the_catalog;
-use super::gaps::Matters;
+use super::trial::Matters;
 use crate::engine::{AttachmentKind, Change, ChangeKind, Item, ReferentialAction, Schema, diff};
 use crate::model::TableName;
 use crate::sql::operation::{Alter, DropObjects, Grant, ObjectKind};
@@ -119,6 +119,7 @@ impl<'a> Changes<'a> {
             Matters::Never => false,
             Matters::IfNarrowed => is_among(&self.narrowed),
             Matters::IfRightsChange => self.restricts_all || is_among(&self.restricted),
+            Matters::IfChanged => self.restricts_all || is_among(&self.restricted) || is_among(&self.narrowed),
             Matters::Always => true,
         }
     }

@@ -3,13 +3,13 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::breaks::{Break, BreakKind, TryResult};
+use super::Scope;
+use super::breaks::{Break, BreakKind};
 use super::checked_table::CheckedTable;
 use super::code::uses_any;
-use super::gaps::{Gaps, Matters};
 use super::role_queries::is_for_rights;
-use super::{CheckPass, Scope};
-use crate::engine::{CheckSession, ErrorKind, Mode, Parameter, QueryFault, Routine, Schema, queries};
+use super::trial::{Matters, Stage, Trial};
+use crate::engine::{ErrorKind, Mode, Parameter, QueryFault, Routine, Schema, queries};
 use crate::model::Family;
 use crate::sql::{Cell, Dialect};
 
@@ -23,56 +23,51 @@ pub struct CheckedRoutine {
     /// Real calls, each with its role, or none for the gate's own user.
     calls: Vec<(Option<String>, String)>,
     arguments: Vec<Cell>,
-    pub gaps: Gaps,
 }
 
 impl CheckedRoutine {
-    pub async fn new(session: &mut dyn CheckSession, routine: &Routine) -> Result<Self> {
-        let (all, mut argument_counts, mut gaps) = (routine.parameters.len(), Vec::new(), Gaps::default());
+    pub async fn new(trial: &mut Trial, routine: &Routine) -> Result<Self> {
+        let (all, mut argument_counts) = (routine.parameters.len(), Vec::new());
         for count in [all].into_iter().chain((routine.optional > 0).then(|| all.saturating_sub(routine.optional))) {
-            match session.resolve_call(routine, count).await? {
+            let outcome = trial.session.resolve_call(routine, count).await?;
+            match trial.note_time_out(outcome) {
                 Ok(()) => argument_counts.push(count),
                 // With fewer arguments it may be another routine's call as well.
                 Err(rejection) if count < all && rejection.sqlstate == AMBIGUOUS => {}
                 Err(rejection) => {
-                    gaps.refused(Matters::IfNarrowed, "a call is not resolved before the migration either", &rejection)
+                    trial.refused(Matters::IfNarrowed, "a call is not resolved before the migration either", &rejection)
                 }
             }
         }
-        Ok(Self { routine: routine.clone(), argument_counts, calls: Vec::new(), arguments: Vec::new(), gaps })
+        Ok(Self { routine: routine.clone(), argument_counts, calls: Vec::new(), arguments: Vec::new() })
     }
 
     /// Runs it, with values from the tables that it uses. A call that the routine itself refuses for its values is
     /// kept: it still shows a missing column on the way there.
-    pub async fn add_calls(
-        &mut self,
-        session: &mut dyn CheckSession,
-        tables: &[CheckedTable],
-        scope: &Scope<'_>,
-    ) -> Result<()> {
+    pub async fn add_calls(&mut self, trial: &mut Trial, tables: &[CheckedTable], scope: &Scope<'_>) -> Result<()> {
         let code = self.routine.code.as_deref().unwrap_or_default();
         let used: Vec<_> = tables
             .iter()
             .filter(|it| {
-                it.has_real_rows() && uses_any(session.dialect(), code, std::slice::from_ref(&it.relation.name.table))
+                it.has_real_rows() && uses_any(trial.dialect, code, std::slice::from_ref(&it.relation.name.table))
             })
             .collect();
         self.arguments = self.routine.parameters.iter().map(|parameter| argument(parameter, &used)).collect();
-        let call = self.call(session.dialect());
+        let call = self.call(trial.dialect);
         let is_named = scope.focus.points_at_routine(&self.routine);
-        let (roles, _) = scope.roles_among(&self.routine.roles, is_named, &mut self.gaps);
-        let callers: Vec<_> = [None].into_iter().chain(roles.into_iter().map(Some)).collect();
-        for role in callers {
-            match session.try_call(role, &call).await? {
+        let (roles, _) = scope.roles_among(&self.routine.roles, is_named, trial);
+        for role in [None].into_iter().chain(roles.into_iter().map(Some)) {
+            let outcome = trial.session.try_call(role, &call).await?;
+            match trial.note_time_out(outcome) {
                 Err(rejection) if !rejection.fault.lies_in_values() && role.is_none() => {
                     let what = "it was found and not run, since a call fails before the migration too";
-                    self.gaps.refused(Matters::IfNarrowed, what, &rejection);
+                    trial.refused(Matters::IfNarrowed, what, &rejection);
                     break;
                 }
                 Err(rejection) if rejection.cause == ErrorKind::Denied => {}
                 Err(rejection) if !rejection.fault.lies_in_values() => {
                     let what = format!("a call as role {} fails before the migration too", role.unwrap_or_default());
-                    self.gaps.refused(Matters::IfRightsChange, &what, &rejection);
+                    trial.refused(Matters::IfRightsChange, &what, &rejection);
                 }
                 _ => self.calls.push((role.map(str::to_owned), call.clone())),
             }
@@ -112,40 +107,39 @@ impl CheckedRoutine {
     }
 
     /// It is run only in the last pass, since a call may use up ids.
-    pub async fn try_again(&self, session: &mut dyn CheckSession, now: &Schema, pass: CheckPass) -> Result<TryResult> {
-        let (mut result, dialect) = (TryResult::default(), session.dialect());
+    pub async fn try_again(&self, trial: &mut Trial, now: &Schema) -> Result<Vec<Break>> {
+        let (mut breaks, dialect, show_values) = (Vec::new(), trial.dialect, trial.show_values);
         let rejected = |kind, count, rejection| {
             let shown = queries::call(dialect, &self.routine, count);
-            self.broken(kind, String::new()).rejected(shown, &rejection, pass.show_values)
+            self.broken(kind, String::new()).rejected(shown, &rejection, show_values)
         };
         for count in &self.argument_counts {
-            match session.resolve_call(&self.routine, *count).await? {
-                Ok(()) => continue,
-                Err(rejection) if rejection.fault == QueryFault::Transient => {
-                    result.gaps.refused(Matters::Always, "a call was not resolved in time", &rejection)
-                }
-                Err(rejection) => result.breaks.push(rejected(BreakKind::SignatureGone, *count, rejection)),
+            let outcome = trial.session.resolve_call(&self.routine, *count).await?;
+            match trial.note_time_out(outcome) {
+                Ok(()) => {}
+                Err(rejection) if rejection.fault == QueryFault::Transient => return Ok(breaks),
+                Err(rejection) => return Ok(vec![rejected(BreakKind::SignatureGone, *count, rejection)]),
             }
-            return Ok(result);
         }
-        for (role, call) in self.calls.iter().filter(|_| pass.is_last) {
-            let Err(rejection) = session.try_call(role.as_deref(), call).await? else { continue };
+        if trial.stage != Stage::Last {
+            return Ok(breaks);
+        }
+        for (role, call) in &self.calls {
+            let outcome = trial.session.try_call(role.as_deref(), call).await?;
+            let Err(rejection) = trial.note_time_out(outcome) else { continue };
             // Only our own cast spells a type's name, and only the wrapper's transaction forbids a commit.
-            let is_ours = ["42704", "2D000", "25001", "XAE07"].contains(&rejection.sqlstate.as_str());
-            if rejection.fault == QueryFault::Transient || is_ours {
-                result.gaps.refused(Matters::Always, "a call did not finish after the migration", &rejection);
+            if ["42704", "2D000", "25001", "XAE07"].contains(&rejection.sqlstate.as_str()) {
+                trial.refused(Matters::Always, "a call did not finish after the migration", &rejection);
             } else if is_for_rights(&rejection) || rejection.fault == QueryFault::Required {
                 let found = rejected(BreakKind::RoutineFails, self.arguments.len(), rejection);
-                result.breaks.push(if let Some(role) = role { found.for_role(role) } else { found });
+                breaks.push(if let Some(role) = role { found.for_role(role) } else { found });
             }
             if role.is_none() {
                 break;
             }
         }
-        result
-            .breaks
-            .extend(self.renamed_parameters(now).filter(|_| pass.is_last && dialect.family() == Family::Postgres));
-        Ok(result)
+        breaks.extend(self.renamed_parameters(now).filter(|_| dialect.family() == Family::Postgres));
+        Ok(breaks)
     }
 
     /// Only PostgreSQL takes arguments by name.

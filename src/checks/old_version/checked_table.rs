@@ -3,16 +3,16 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::breaks::{Break, BreakKind, TryResult};
+use super::breaks::{Break, BreakKind};
 use super::controls::{self, Control};
 use super::derived_query::{DerivedQuery, TableState};
 use super::discarded_writes::WriteEffects;
 use super::failure_cause::{FailedQuery, Schemas, left_out};
-use super::gaps::{Gaps, Matters};
 use super::role_queries::RoleQueries;
 use super::sample_rows::{self, SampleRows};
-use super::{CheckPass, Scope, new_children, parents_and_children, swapped_columns};
-use crate::engine::{CheckSession, DefaultKind, QueryFault, Rejection, Relation, RelationKind, invent};
+use super::trial::{Matters, Stage, Trial};
+use super::{Scope, new_children, parents_and_children, swapped_columns};
+use crate::engine::{DefaultKind, QueryFault, Rejection, Relation, RelationKind, invent};
 use crate::sql::{Dialect, Row};
 
 /// PostgreSQL takes no upsert on a deferrable key, nor on a table with rules.
@@ -32,7 +32,6 @@ pub struct CheckedTable {
     as_roles: Vec<RoleQueries>,
     /// Those beyond the cap, of which only the catalog tells.
     untried_roles: Vec<String>,
-    pub gaps: Gaps,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,13 +43,13 @@ enum RowSource {
 }
 
 impl CheckedTable {
-    pub async fn new(session: &mut dyn CheckSession, relation: &Relation, scope: &Scope<'_>) -> Result<Self> {
+    pub async fn new(trial: &mut Trial, relation: &Relation, scope: &Scope<'_>) -> Result<Self> {
         let is_retired = |name: &str| scope.is_retired(&format!("{}.{name}", relation.name));
         let (is_a_table, is_in_focus) = (relation.kind == RelationKind::Table, scope.focus.is_on(relation));
         let estimate = scope.schema.storage.get(&relation.name).map_or(0, |storage| storage.rows);
-        let mut gaps = Gaps::default();
+
         let mut samples = if is_a_table {
-            sample_rows::choose(session, relation, estimate, scope.focus, &mut gaps).await?
+            sample_rows::choose(trial, relation, estimate, scope.focus).await?
         } else {
             SampleRows::default()
         };
@@ -73,7 +72,6 @@ impl CheckedTable {
             write_effects: WriteEffects::default(),
             as_roles: Vec::new(),
             untried_roles: Vec::new(),
-            gaps: Gaps::default(),
         };
         let mut candidates = table.candidates(is_in_focus);
         if is_a_table && source != RowSource::NonTransactional {
@@ -84,24 +82,23 @@ impl CheckedTable {
         let indexes = relation.full_text_indexes.iter().enumerate().filter(|(_, index)| !is_retired(&index.name));
         candidates.extend(indexes.map(|(at, _)| DerivedQuery::FullTextSearch(at)));
         if is_in_focus && table.has_real_rows() {
-            candidates.extend(parents_and_children::deletes(session, &table, scope, &mut gaps).await?);
+            candidates.extend(parents_and_children::deletes(trial, &table, scope).await?);
         }
-        table.keep_those_that_work(session, candidates, &mut gaps).await?;
+        table.keep_those_that_work(trial, candidates).await?;
         if is_in_focus && table.has_real_rows() {
-            let state = table.state(session.dialect(), relation, false);
-            table.write_effects = WriteEffects::read(session, &state, &table.queries, &mut gaps).await?;
+            let state = table.state(trial.dialect, relation, false);
+            table.write_effects = WriteEffects::read(trial, &state, &table.queries).await?;
         }
         if is_in_focus || scope.focus.may_change_rights() {
-            let (roles, untried) = scope.roles_among(&relation.roles, scope.focus.points_at(relation), &mut gaps);
+            let (roles, untried) = scope.roles_among(&relation.roles, scope.focus.points_at(relation), trial);
             table.untried_roles = untried;
             for role in roles {
-                let state = table.state(session.dialect(), relation, true);
-                let own = RoleQueries::derive(session, role, &state, &table.queries, table.has_real_rows(), &mut gaps)
-                    .await?;
+                let state = table.state(trial.dialect, relation, true);
+                let own = RoleQueries::derive(trial, role, &state, &table.queries, table.has_real_rows()).await?;
                 table.as_roles.extend(own);
             }
         }
-        Ok(Self { gaps, ..table })
+        Ok(table)
     }
 
     pub fn queries(&self) -> usize {
@@ -171,21 +168,16 @@ impl CheckedTable {
         queries
     }
 
-    async fn keep_those_that_work(
-        &mut self,
-        session: &mut dyn CheckSession,
-        candidates: Vec<DerivedQuery>,
-        gaps: &mut Gaps,
-    ) -> Result<()> {
+    async fn keep_those_that_work(&mut self, trial: &mut Trial, candidates: Vec<DerivedQuery>) -> Result<()> {
         use DerivedQuery as Query;
         let (mut kept, mut refused) = (Vec::new(), Vec::<(&str, Rejection)>::new());
         let none_retired = vec![false; self.is_retired.len()];
-        let state = TableState { is_retired: &none_retired, ..self.state(session.dialect(), &self.relation, false) };
+        let state = TableState { is_retired: &none_retired, ..self.state(trial.dialect, &self.relation, false) };
         for query in candidates {
             let is_slow =
                 refused.iter().any(|(action, it)| *action == query.action() && it.fault == QueryFault::Transient);
-            let Some(script) = state.script(&query, session).filter(|_| !is_slow) else { continue };
-            match session.try_rolled_back(&script.sql).await? {
+            let Some(script) = state.script(&query, trial).filter(|_| !is_slow) else { continue };
+            match trial.attempt(&script.sql).await? {
                 Ok(rows) if matches!(query, Query::Upsert(_)) && has_inserted(&rows) => {}
                 Ok(_) => kept.push(query),
                 // The names were found, and a missing column is noticed before the values are.
@@ -199,7 +191,7 @@ impl CheckedTable {
                 // Many views take no write.
                 Err(_) if self.relation.kind == RelationKind::View && query != Query::Select => {}
                 Err(rejection) => {
-                    gaps.unless_for_values(Matters::IfNarrowed, &fails_before(query.action()), &rejection);
+                    trial.unless_for_values(Matters::IfNarrowed, &fails_before(query.action()), &rejection);
                     refused.push((query.action(), rejection));
                 }
             }
@@ -211,23 +203,26 @@ impl CheckedTable {
                 // A table may well be append-only, but a table with rows takes inserts.
                 let matters =
                     if blank == Query::InsertNothing && self.had_rows { Matters::IfNarrowed } else { Matters::Never };
-                gaps.refused(matters, &fails_before(action), rejection);
-                if let Some(script) = state.script(&blank, session)
-                    && session.try_rolled_back(&script.sql).await?.is_ok()
+                trial.refused(matters, &fails_before(action), rejection);
+                if let Some(script) = state.script(&blank, trial)
+                    && trial.attempt(&script.sql).await?.is_ok()
                 {
                     kept.push(blank);
                 }
             }
         }
         match (self.relation.kind, self.source) {
-            (RelationKind::Remote, _) => gaps.add(Matters::IfNarrowed, "a query on it would reach another server"),
+            (RelationKind::Remote, _) => {
+                trial.not_tried(Matters::IfNarrowed, "a query on it would reach another server")
+            }
             // The finding `empty-table` says so.
             (RelationKind::Table, RowSource::MadeUp) => {
-                gaps.add(Matters::Never, "it has no row to model writes on, so its constraints were not tried")
+                trial.not_tried(Matters::Never, "it has no row to model writes on, so its constraints were not tried")
             }
-            (RelationKind::Table, RowSource::NonTransactional) => {
-                gaps.add(Matters::IfNarrowed, "a write to it cannot be rolled back, so its constraints were not tried")
-            }
+            (RelationKind::Table, RowSource::NonTransactional) => trial.not_tried(
+                Matters::IfNarrowed,
+                "a write to it cannot be rolled back, so its constraints were not tried",
+            ),
             _ => {}
         }
         self.queries = kept;
@@ -239,34 +234,28 @@ impl CheckedTable {
             || (self.source == RowSource::MadeUp && rejection.fault.lies_in_values())
     }
 
-    pub async fn try_again(
-        &self,
-        session: &mut dyn CheckSession,
-        schemas: Schemas<'_>,
-        pass: CheckPass,
-    ) -> Result<TryResult> {
-        let (mut result, name, now) =
-            (TryResult::default(), &self.relation.name, schemas.now.successor_of(&self.relation));
-        let state = self.state(session.dialect(), now.unwrap_or(&self.relation), pass.is_last);
+    pub async fn try_again(&self, trial: &mut Trial, schemas: Schemas<'_>) -> Result<Vec<Break>> {
+        let (mut breaks, name, now) = (Vec::new(), &self.relation.name, schemas.now.successor_of(&self.relation));
+        let is_last = trial.stage == Stage::Last;
+        let state = self.state(trial.dialect, now.unwrap_or(&self.relation), is_last);
         if state.now.kind == RelationKind::Remote {
             if !self.queries.is_empty() {
-                result.gaps.add(Matters::Always, "a query on it would now reach another server");
+                trial.not_tried(Matters::Always, "a query on it would now reach another server");
             }
-            return Ok(result);
+            return Ok(breaks);
         }
         let can_reinsert = self.queries.iter().any(|query| matches!(query, DerivedQuery::Reinsert(_)));
         let (mut slow, mut copy_is_taken) = (Vec::new(), false);
-        for query in self.queries.iter().chain(&self.queries_for_new_rules(&state, pass)) {
-            let Some(script) = state.script(query, session).filter(|_| !slow.contains(&query.action())) else {
+        let for_new_rules = if is_last { self.queries_for_new_rules(&state) } else { Vec::new() };
+        for query in self.queries.iter().chain(&for_new_rules) {
+            let Some(script) = state.script(query, trial).filter(|_| !slow.contains(&query.action())) else {
                 continue;
             };
-            let rejection = match (session.try_rolled_back(&script.sql).await?, query) {
+            let rejection = match (trial.attempt(&script.sql).await?, query) {
                 (Ok(rows), DerivedQuery::Upsert(key)) if has_inserted(&rows) => {
                     let (key, error) = (&self.relation.keys[*key].name, "the row is now inserted a second time");
-                    result.add(Break {
-                        query: script.shown,
-                        ..Break::new(BreakKind::KeyGone, query.action(), name, &[key], error)
-                    });
+                    let found = Break::new(BreakKind::KeyGone, query.action(), name, &[key], error);
+                    add_once(&mut breaks, Break { query: script.shown, ..found });
                     continue;
                 }
                 (Ok(_), _) => {
@@ -276,7 +265,7 @@ impl CheckedTable {
                 (Err(rejection), _) => rejection,
             };
             let control = match now.filter(|_| self.has_real_rows()) {
-                Some(_) => controls::run(session, &state, query, &rejection).await?,
+                Some(_) => controls::run(trial, &state, query, &rejection).await?,
                 None => Control::Inconclusive,
             };
             let failed = FailedQuery {
@@ -289,57 +278,47 @@ impl CheckedTable {
                 copy_is_taken,
                 control,
             };
+            let show_values = trial.show_values;
+            let broken = |kind, names: &[&str]| {
+                Break::new(kind, query.action(), name, names, "").rejected(script.shown, &rejection, show_values)
+            };
             if rejection.fault == QueryFault::Transient {
-                let what = format!("{} it did not finish after the migration", query.action());
-                result.gaps.refused(Matters::Always, &what, &rejection);
                 slow.push(query.action());
             } else if now.is_none() {
-                let kind =
-                    if schemas.now.relations.contains_key(name) { BreakKind::OffSearchPath } else { BreakKind::Gone };
-                result.add(Break::new(kind, query.action(), name, &[], "").rejected(
-                    script.shown,
-                    &rejection,
-                    pass.show_values,
-                ));
-                return Ok(result);
-            } else if failed.is_the_migrations_doing(session, &mut result.gaps).await? {
+                let is_there = schemas.now.relations.contains_key(name);
+                return Ok(vec![broken(if is_there { BreakKind::OffSearchPath } else { BreakKind::Gone }, &[])]);
+            } else if failed.is_the_migrations_doing(trial).await? {
                 let (kind, names) = failed.kind_and_names();
-                let found = Break::new(kind, query.action(), name, &names, "").rejected(
-                    script.shown,
-                    &rejection,
-                    pass.show_values,
-                );
+                let found = broken(kind, &names);
                 match query {
                     // The value is from the schema, not from a row.
-                    DerivedQuery::InsertValue(_, value) => {
-                        result.breaks.push(Break { error: format!("'{value}'"), ..found })
-                    }
-                    _ => result.add(found),
+                    DerivedQuery::InsertValue(_, value) => breaks.push(Break { error: format!("'{value}'"), ..found }),
+                    _ => add_once(&mut breaks, found),
                 }
             }
         }
-        if result.breaks.iter().all(|it| it.kind.is_only_a_risk()) {
-            let TryResult { breaks, gaps } = &mut result;
-            if state.now.kind == RelationKind::Table {
-                breaks.extend(self.write_effects.try_again(session, &state, gaps).await?);
+        if breaks.iter().all(|it| it.kind.is_only_a_risk()) {
+            // It sends those writes again.
+            if state.now.kind == RelationKind::Table && slow.is_empty() {
+                breaks.extend(self.write_effects.try_again(trial, &state).await?);
             }
-            if pass.is_last && self.has_real_rows() {
-                breaks.extend(swapped_columns::of(session, &state, gaps).await?);
-                breaks.extend(new_children::blocked_deletes(session, &state, schemas, pass, gaps).await?);
+            if is_last && self.has_real_rows() {
+                breaks.extend(swapped_columns::of(trial, &state).await?);
+                breaks.extend(new_children::blocked_deletes(trial, &state, schemas).await?);
             }
             for role in &self.as_roles {
-                breaks.extend(role.try_again(session, &state, pass, gaps).await?);
+                breaks.extend(role.try_again(trial, &state).await?);
             }
             let without_rights = self.untried_roles.iter().filter(|role| !state.now.roles.contains(role));
             breaks.extend(without_rights.map(|role| {
                 Break::new(BreakKind::Denied, "queries on", name, &[], "it has no privilege left").for_role(role)
             }));
         }
-        Ok(result)
+        Ok(breaks)
     }
 
-    fn queries_for_new_rules(&self, state: &TableState, pass: CheckPass) -> Vec<DerivedQuery> {
-        if !pass.is_last || self.relation.kind != RelationKind::Table {
+    fn queries_for_new_rules(&self, state: &TableState) -> Vec<DerivedQuery> {
+        if self.relation.kind != RelationKind::Table {
             return Vec::new();
         }
         // It is expected to fail, and so to leave nothing. No other insert may be left to show a new required column.
@@ -364,6 +343,13 @@ impl CheckedTable {
             queries.extend(unlisted.map(|label| DerivedQuery::InsertValue(at, label.clone())));
         }
         queries
+    }
+}
+
+/// Keeps one break for each kind and set of objects.
+fn add_once(breaks: &mut Vec<Break>, found: Break) {
+    if breaks.iter().all(|other| (other.kind, &other.objects) != (found.kind, &found.objects)) {
+        breaks.push(found);
     }
 }
 

@@ -5,7 +5,8 @@ use anyhow::Result;
 
 use super::dates::Shift;
 use super::derived_query::{DerivedQuery, TableState};
-use crate::engine::{CheckSession, QueryFault, Rejection};
+use super::trial::Trial;
+use crate::engine::{QueryFault, Rejection};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Control {
@@ -17,7 +18,7 @@ pub enum Control {
 }
 
 pub async fn run(
-    session: &mut dyn CheckSession,
+    trial: &mut Trial,
     state: &TableState<'_>,
     query: &DerivedQuery,
     rejection: &Rejection,
@@ -35,8 +36,8 @@ pub async fn run(
     };
     let mut control = Control::Inconclusive;
     for (turn, shift) in (!is_today).then_some(None).into_iter().chain(shifts.iter().copied().map(Some)).enumerate() {
-        let Some(sql) = state.with_real_values(query, shift, session) else { continue };
-        match session.try_rolled_back(&sql).await? {
+        let Some(sql) = state.with_real_values(query, shift, trial) else { continue };
+        match trial.attempt(&sql).await? {
             Ok(_) if turn == 0 => return Ok(Control::PassesWithRealValues),
             Ok(_) => return Ok(Control::PassesWithTodaysDates),
             Err(own) if own.fault == QueryFault::Transient => break,

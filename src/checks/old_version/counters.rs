@@ -6,8 +6,8 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::breaks::{Break, BreakKind};
-use super::gaps::{Gaps, Matters};
-use crate::engine::{CheckSession, Column, Counter, Relation, TypeClass};
+use super::trial::{Matters, Trial};
+use crate::engine::{Column, Counter, Relation, TypeClass};
 
 /// So few ids, or as many as the table has rows, may be used up at any time.
 const SOON: i128 = 100_000;
@@ -43,19 +43,18 @@ impl Headroom {
 pub struct Counters(HashMap<String, Headroom>);
 
 impl Counters {
-    pub async fn read(session: &mut dyn CheckSession, relation: &Relation, gaps: &mut Gaps) -> Result<Self> {
-        let (mut all, dialect) = (HashMap::new(), session.dialect());
+    pub async fn read(trial: &mut Trial, relation: &Relation) -> Result<Self> {
+        let (mut all, dialect) = (HashMap::new(), trial.dialect);
         for column in
             relation.columns.iter().filter(|it| it.is_counter() && matches!(it.class, TypeClass::Integer { .. }))
         {
             let what = format!("the next ids of {} were not compared with its keys", column.name);
-            let counter = session.counter(&relation.name, &column.name).await?;
-            let Some(counter) = gaps.answer(Matters::Always, &what, counter).flatten() else { continue };
+            let counter = trial.session.counter(&relation.name, &column.name).await?;
+            let Some(counter) = trial.answer(Matters::Always, &what, counter).flatten() else { continue };
             let (name, table, next) = (dialect.name(&column.name), dialect.table(&relation.name), counter.next);
             let (nearest, ahead) = if counter.step > 0 { ("MIN", ">=") } else { ("MAX", "<=") };
-            let found =
-                session.rows(&format!("SELECT {nearest}({name}) FROM {table} WHERE {name} {ahead} {next}")).await?;
-            let Some(found) = gaps.answer(Matters::Always, &what, found) else { continue };
+            let query = format!("SELECT {nearest}({name}) FROM {table} WHERE {name} {ahead} {next}");
+            let Some(found) = trial.read(Matters::Always, &what, &query).await? else { continue };
             let key = found.concat().first().and_then(|cell| cell.text()?.parse::<i128>().ok());
             let until_key_in_use = key.map(|key| (key - next).abs());
             all.insert(

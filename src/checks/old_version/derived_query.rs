@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::code::uses_any;
 use super::dates::{self, Shift};
 use super::sample_rows::{self, SampleRows};
+use super::trial::Trial;
 use crate::engine::queries::{Queries, Values};
-use crate::engine::{CheckSession, DefaultKind, Relation, RelationKind, TypeClass, invent};
+use crate::engine::{DefaultKind, Relation, RelationKind, TypeClass, invent};
 use crate::model::Family;
 use crate::sql::{Cell, Dialect, Row};
 
@@ -249,19 +250,14 @@ impl<'a> TableState<'a> {
     }
 
     /// The same write with no made-up value, in its model's place. None where that is the query itself.
-    pub fn with_real_values(
-        &self,
-        query: &DerivedQuery,
-        shift: Option<Shift>,
-        session: &dyn CheckSession,
-    ) -> Option<String> {
+    pub fn with_real_values(&self, query: &DerivedQuery, shift: Option<Shift>, trial: &Trial) -> Option<String> {
         let queries = self.queries();
         match query {
             DerivedQuery::Reinsert(rows) => {
                 let insert =
                     |row: &usize| Some(queries.insert(&values(&self.shifted(*row, Some(shift?))?, self.written())));
                 let inserts = rows.iter().map(insert).collect::<Option<Vec<_>>>()?;
-                Some(format!("{}; {}", self.removal(rows, session)?, inserts.join("; ")))
+                Some(format!("{}; {}", self.removal(rows, trial)?, inserts.join("; ")))
             }
             DerivedQuery::Update(row) => {
                 Some(queries.update(&values(&self.shifted(*row, Some(shift?))?, self.updated()), &self.address(*row)?))
@@ -277,33 +273,33 @@ impl<'a> TableState<'a> {
                 let (model, mut columns) = (query.model()?, self.written());
                 columns.retain(|at| !(self.may_count && self.old.columns[*at].is_counter()));
                 let row = self.as_asked_by(query, values(&self.shifted(model, shift)?, columns))?;
-                let removal = self.removal(&[model], session).or_else(|| self.removal_of_equals(model, session))?;
+                let removal = self.removal(&[model], trial).or_else(|| self.removal_of_equals(model, trial))?;
                 Some(format!("{removal}; {}", queries.insert(&row)))
             }
         }
     }
 
     /// For a table with no key.
-    fn removal_of_equals(&self, row: usize, session: &dyn CheckSession) -> Option<String> {
+    fn removal_of_equals(&self, row: usize, trial: &Trial) -> Option<String> {
         let mut known = values(self.samples.rows.get(row)?, self.written());
         known.retain(|(at, cell)| {
             let has_equality =
                 !matches!(self.old.columns[*at].class, TypeClass::Number | TypeClass::Document | TypeClass::Other);
             has_equality && *cell != Cell::Null
         });
-        Some(session.without_triggers(&self.queries().delete(&known)))
+        Some(trial.session.without_triggers(&self.queries().delete(&known)))
     }
 
     /// Takes sample rows away, as far as it can without triggers and foreign keys having a say.
-    pub fn removal(&self, rows: &[usize], session: &dyn CheckSession) -> Option<String> {
+    pub fn removal(&self, rows: &[usize], trial: &Trial) -> Option<String> {
         let deletes = rows.iter().map(|row| Some(self.queries().delete(&self.address(*row)?)));
         let deletes = deletes.collect::<Option<Vec<_>>>()?.join("; ");
         // A view's own triggers and rules are what deletes through it.
-        Some(if self.now.kind == RelationKind::Table { session.without_triggers(&deletes) } else { deletes })
+        Some(if self.now.kind == RelationKind::Table { trial.session.without_triggers(&deletes) } else { deletes })
     }
 
     /// None where the query has nothing to try.
-    pub fn script(&self, query: &DerivedQuery, session: &dyn CheckSession) -> Option<Script> {
+    pub fn script(&self, query: &DerivedQuery, trial: &Trial) -> Option<Script> {
         let queries = self.queries();
         let both =
             |write: &dyn Fn(Queries) -> String| Script { sql: write(queries), shown: write(queries.hiding_values()) };
@@ -341,7 +337,7 @@ impl<'a> TableState<'a> {
             DerivedQuery::Reinsert(those) => {
                 let inserted: Vec<_> = those.iter().map(|row| values(&rows[*row], self.written())).collect();
                 let inserts = both(&|it| inserted.iter().map(|row| it.insert(row)).collect::<Vec<_>>().join("; "));
-                after(self.removal(those, session)?, inserts)
+                after(self.removal(those, trial)?, inserts)
             }
             DerivedQuery::Update(row) => {
                 let (address, row) = (self.address(*row)?, values(rows.get(*row)?, some(self.updated())?));
@@ -365,7 +361,7 @@ impl<'a> TableState<'a> {
                 let address: Values = row.iter().filter(|(at, _)| key.contains(at)).cloned().collect();
                 (address.len() == key.len()).then(|| after(queries.insert(&row), both(&|it| it.delete(&address))))?
             }
-            DerivedQuery::Upsert(key) => return self.upsert(*key, session),
+            DerivedQuery::Upsert(key) => return self.upsert(*key, trial),
             _ => {
                 let row = self.inserted(query)?;
                 both(&|it| it.insert(&row))
@@ -378,7 +374,7 @@ impl<'a> TableState<'a> {
         names.iter().all(|name| is_in_use(name) && self.now.position(name).is_some())
     }
 
-    fn upsert(&self, at: usize, session: &dyn CheckSession) -> Option<Script> {
+    fn upsert(&self, at: usize, trial: &Trial) -> Option<Script> {
         let (queries, key, columns) = (self.queries(), &self.old.keys[at], self.written());
         if !self.has_columns(&key.columns) || columns.is_empty() {
             return None;
@@ -395,7 +391,7 @@ impl<'a> TableState<'a> {
         // The first makes sure of a row for the second to meet, whatever the migration has made of the sample's own.
         let sample = self.samples.rows.first()?;
         let (first, second) = (values(sample, columns), self.copy(sample, Some(at)));
-        let delete = self.address(0).map(|address| session.without_triggers(&queries.delete(&address)) + "; ");
+        let delete = self.address(0).map(|address| trial.session.without_triggers(&queries.delete(&address)) + "; ");
         let sql = format!(
             "{}{}; {}; SELECT ROW_COUNT()",
             delete.unwrap_or_default(),

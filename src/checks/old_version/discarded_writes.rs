@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::breaks::{Break, BreakKind};
 use super::derived_query::{DerivedQuery, TableState, values};
-use super::gaps::{Gaps, Matters};
-use crate::engine::{CheckSession, Relation, TypeClass};
+use super::trial::{Matters, Trial};
+use crate::engine::{Relation, TypeClass};
 use crate::sql::Identifiers;
 
 const MOST_UPDATES: usize = 3;
@@ -33,12 +33,7 @@ struct UpdatedColumns {
 }
 
 impl WriteEffects {
-    pub async fn read(
-        session: &mut dyn CheckSession,
-        state: &TableState<'_>,
-        working: &[DerivedQuery],
-        gaps: &mut Gaps,
-    ) -> Result<Self> {
+    pub async fn read(trial: &mut Trial, state: &TableState<'_>, working: &[DerivedQuery]) -> Result<Self> {
         let mut effects = Self::default();
         for query in working {
             let may_be_skipped = match query {
@@ -46,31 +41,26 @@ impl WriteEffects {
                     effects.other_rows.push(*other);
                     false
                 }
-                _ if session.rows_written().is_none() => false,
+                _ if trial.session.rows_written().is_none() => false,
                 DerivedQuery::Reinsert(rows) => *rows == [0],
                 DerivedQuery::Insert(row) => *row == 0 && state.address(0).is_none(),
                 DerivedQuery::Delete(_) => true,
                 _ => false,
             };
-            if may_be_skipped && skipped(session, state, query, gaps).await?.is_none() {
+            if may_be_skipped && skipped(trial, state, query).await?.is_none() {
                 effects.kept.push(query.clone());
             }
         }
-        effects.ignored_before = effects.update(session, state, gaps).await?.ignored;
+        effects.ignored_before = effects.update(trial, state).await?.ignored;
         Ok(effects)
     }
 
-    pub async fn try_again(
-        &self,
-        session: &mut dyn CheckSession,
-        state: &TableState<'_>,
-        gaps: &mut Gaps,
-    ) -> Result<Vec<Break>> {
+    pub async fn try_again(&self, trial: &mut Trial, state: &TableState<'_>) -> Result<Vec<Break>> {
         let mut breaks = Vec::new();
         for query in &self.kept {
-            breaks.extend(skipped(session, state, query, gaps).await?);
+            breaks.extend(skipped(trial, state, query).await?);
         }
-        let UpdatedColumns { tried, ignored } = self.update(session, state, gaps).await?;
+        let UpdatedColumns { tried, ignored } = self.update(trial, state).await?;
         let names: Vec<_> = ignored.difference(&self.ignored_before).map(|at| &*state.old.columns[*at].name).collect();
         if !names.is_empty() {
             // A trigger may be meant to freeze a column, but not all of them, nor one that it copies to a new one.
@@ -83,20 +73,15 @@ impl WriteEffects {
     }
 
     /// Gives the newest row other values and then its own, and reads it before, between and after.
-    async fn update(
-        &self,
-        session: &mut dyn CheckSession,
-        state: &TableState<'_>,
-        gaps: &mut Gaps,
-    ) -> Result<UpdatedColumns> {
+    async fn update(&self, trial: &mut Trial, state: &TableState<'_>) -> Result<UpdatedColumns> {
         let (mut found, queries, rows) = (UpdatedColumns::default(), state.queries(), &state.samples.rows);
         let Some(address) = state.address(0).filter(|_| state.now.has_triggers) else { return Ok(found) };
         let columns = state.interchangeable();
         for other in self.other_rows.iter().filter(|_| !columns.is_empty()) {
             let [away, back] = [*other, 0].map(|row| queries.update(&values(&rows[row], columns.clone()), &address));
             let read = queries.find(&columns, &address);
-            let states = session.try_rolled_back(&format!("{read}; {away}; {read}; {back}; {read}")).await?;
-            let states = gaps.written(Matters::IfNarrowed, NOT_KNOWN, states);
+            let script = format!("{read}; {away}; {read}; {back}; {read}");
+            let states = trial.write(Matters::IfNarrowed, NOT_KNOWN, &script).await?;
             let Some([first, second, third]) = states.as_deref() else { continue };
             for (position, at) in columns.iter().copied().enumerate() {
                 if rows[*other][at] != rows[0][at] && takes_values_as_given(state.old, at, state.now) {
@@ -122,28 +107,23 @@ fn has_trigger_on_new_column(state: &TableState) -> bool {
     new.filter(|column| column.class != TypeClass::Date).any(|column| used.contains(&column.name))
 }
 
-async fn skipped(
-    session: &mut dyn CheckSession,
-    state: &TableState<'_>,
-    query: &DerivedQuery,
-    gaps: &mut Gaps,
-) -> Result<Option<Break>> {
-    let Some(script) = state.script(query, session).filter(|_| state.now.has_triggers) else { return Ok(None) };
+async fn skipped(trial: &mut Trial, state: &TableState<'_>, query: &DerivedQuery) -> Result<Option<Break>> {
+    let Some(script) = state.script(query, trial).filter(|_| state.now.has_triggers) else { return Ok(None) };
     let write = &script.sql;
     let find = state.address(0).map(|address| state.queries().find(&[address[0].0], &address));
     // A table with no key has no way to find a new row by.
-    let sql = match (query, find, session.rows_written()) {
+    let sql = match (query, find, trial.session.rows_written()) {
         (DerivedQuery::Insert(_), _, Some(count)) => format!("{count}; {write}; {count}"),
         (_, Some(find), _) => format!("{write}; {find}"),
         _ => return Ok(None),
     };
-    let Some(rows) = gaps.written(Matters::IfNarrowed, NOT_KNOWN, session.try_rolled_back(&sql).await?) else {
+    let Some(rows) = trial.write(Matters::IfNarrowed, NOT_KNOWN, &sql).await? else {
         return Ok(None);
     };
     let is_skipped = match (query, &rows[..]) {
         (DerivedQuery::Insert(_), [before, after]) => before == after,
         (DerivedQuery::Insert(_), _) => {
-            gaps.add(Matters::IfNarrowed, format!("{NOT_KNOWN}: `track_counts` is off"));
+            trial.not_tried(Matters::IfNarrowed, format!("{NOT_KNOWN}: `track_counts` is off"));
             false
         }
         (DerivedQuery::Reinsert(_), found) => found.is_empty(),

@@ -7,11 +7,11 @@ use anyhow::Result;
 use super::breaks::{Break, BreakKind, Broken};
 use super::checked_table::CheckedTable;
 use super::code::operations_of;
-use super::gaps::{Gaps, Matters};
+use super::trial::{Matters, Trial};
 use crate::checks::failure_history::{FailureHistory, FailureWindow, Progress};
 use crate::engine::queries::Queries;
-use crate::engine::{CheckSession, Relation, Schema};
-use crate::model::TableName;
+use crate::engine::{Relation, Schema};
+
 use crate::sql::operation::{Alteration, Name};
 use crate::sql::{Operation, Statement};
 
@@ -34,32 +34,30 @@ struct Watched {
     batches: usize,
     /// Why it may have been empty unseen, which matters once a statement adds rows.
     doubt: Option<String>,
-    gaps: Gaps,
+}
+
+async fn has_row(trial: &mut Trial, query: &str) -> Result<Option<bool>> {
+    Ok(trial.read(Matters::Always, NOT_KNOWN, query).await?.map(|rows| !rows.is_empty()))
 }
 
 impl Watched {
-    async fn has_row(&mut self, session: &mut dyn CheckSession, query: &str) -> Result<Option<bool>> {
-        let rows = self.gaps.answer(Matters::Always, NOT_KNOWN, session.try_rolled_back(query).await?);
-        Ok(rows.map(|rows| !rows.is_empty()))
-    }
-
     /// A workload's insert may come between the commit and the look. The rows that the snapshot had are gone all the same.
     async fn has_only_new_rows(
         &mut self,
-        session: &mut dyn CheckSession,
+        trial: &mut Trial,
         table: &CheckedTable,
         operations: &[Operation],
     ) -> Result<bool> {
-        let state = table.state(session.dialect(), &table.relation, false);
-        if operations.iter().any(|it| matches!(it, Operation::Truncate { tables, .. } if tables.iter().any(|it| it.matches(&state.old.name)))) {
+        let state = table.state(trial.dialect, &table.relation, false);
+        let is_it = |name: &Name| name.matches(&state.old.name);
+        if operations.iter().any(|it| matches!(it, Operation::Truncate { tables, .. } if tables.iter().any(is_it))) {
             return Ok(true);
         }
         match state.address(0).as_deref() {
             Some([(id, newest)]) if state.old.columns[*id].is_counter() => {
-                return Ok(self.has_row(session, &state.queries().any_row_up_to(*id, newest)).await? == Some(false));
+                return Ok(has_row(trial, &state.queries().any_row_up_to(*id, newest)).await? == Some(false));
             }
-            Some(key)
-                if self.has_row(session, &state.queries().find(&[key[0].0], &key.to_vec())).await? == Some(true) => {}
+            Some(key) if has_row(trial, &state.queries().find(&[key[0].0], &key.to_vec())).await? == Some(true) => {}
             _ => self.doubt = Some("a workload commits rows, which cannot be told from the snapshot's".into()),
         }
         Ok(false)
@@ -118,14 +116,14 @@ impl EmptyTables {
     /// Looks at the tables that the `statements` may have emptied, and at those that were empty.
     pub async fn look(
         &mut self,
-        session: &mut dyn CheckSession,
+        trial: &mut Trial,
         tables: &[CheckedTable],
         statements: &[Vec<Operation>],
         at: Progress,
     ) -> Result<()> {
         self.statements_seen += statements.len();
         let operations = &statements.concat();
-        self.note_unseen_refills(tables, operations);
+        self.note_unseen_refills(trial, tables, operations);
         let may_remove_rows = |it: &&Operation| {
             matches!(it, Operation::Truncate { .. } | Operation::Delete(_) | Operation::Drop(_))
                 || !replaced_by(it).is_empty()
@@ -145,6 +143,7 @@ impl EmptyTables {
             if !is_due {
                 continue;
             }
+            trial.turn_to(name);
             let watched = self.watched.entry(place).or_default();
             if !was_empty && own.into_iter().all(|it| matches!(it, Operation::Delete(rows) if !rows.are_all())) {
                 watched.batches += 1;
@@ -154,10 +153,10 @@ impl EmptyTables {
                     continue;
                 }
             }
-            let query = Queries::new(session.dialect(), relation).by_search_path().any_row();
-            let mut is_empty = watched.has_row(session, &query).await? == Some(false);
+            let query = Queries::new(trial.dialect, relation).by_search_path().any_row();
+            let mut is_empty = has_row(trial, &query).await? == Some(false);
             if !is_empty && self.workload_commits && !may_fill(relation, operations) {
-                is_empty = watched.has_only_new_rows(session, table, operations).await?;
+                is_empty = watched.has_only_new_rows(trial, table, operations).await?;
             }
             let found = Break { query, ..Break::new(BreakKind::Empty, "reads of", name, &[], "") };
             let failure = is_empty.then(|| Broken { name: name.clone(), breaks: vec![found] });
@@ -169,7 +168,7 @@ impl EmptyTables {
     /// No pause follows the last commit. A command's repeated statements are in `all` once, so its count may run ahead.
     pub async fn look_at_the_end(
         &mut self,
-        session: &mut dyn CheckSession,
+        trial: &mut Trial,
         tables: &[CheckedTable],
         all: &[&Statement],
         schema: &Schema,
@@ -177,22 +176,19 @@ impl EmptyTables {
     ) -> Result<()> {
         let unseen = &operations_of(&all[self.statements_seen.min(all.len().saturating_sub(1))..], schema);
         if !self.watched.values().any(|it| it.history.is_failing()) {
-            self.note_unseen_refills(tables, &unseen.concat());
+            self.note_unseen_refills(trial, tables, &unseen.concat());
             return Ok(());
         }
-        self.look(session, tables, unseen, at).await
+        self.look(trial, tables, unseen, at).await
     }
 
-    fn note_unseen_refills(&mut self, tables: &[CheckedTable], operations: &[Operation]) {
-        for (place, Watched { doubt, gaps, .. }) in &mut self.watched {
-            if let Some(doubt) = doubt.as_ref().filter(|_| may_fill(&tables[*place].relation, operations)) {
-                gaps.add(Matters::Always, format!("{NOT_KNOWN}: {doubt}"));
+    fn note_unseen_refills(&self, trial: &mut Trial, tables: &[CheckedTable], operations: &[Operation]) {
+        for (table, watched) in self.watched.iter().map(|(place, it)| (&tables[*place].relation, it)) {
+            if let Some(doubt) = watched.doubt.as_ref().filter(|_| may_fill(table, operations)) {
+                trial.turn_to(&table.name);
+                trial.not_tried(Matters::Always, format!("{NOT_KNOWN}: {doubt}"));
             }
         }
-    }
-
-    pub fn gaps(&self, tables: &[CheckedTable]) -> Vec<(TableName, Gaps)> {
-        self.watched.iter().map(|(place, it)| (tables[*place].relation.name.clone(), it.gaps.clone())).collect()
     }
 
     /// A table that stays empty is for the comparison of rows to judge.

@@ -6,8 +6,9 @@ use super::breaks::BreakKind;
 use super::code::operations_in;
 use super::controls::Control;
 use super::derived_query::{DerivedQuery, TableState};
-use super::gaps::{Gaps, Matters};
-use crate::engine::{CheckSession, ForeignKey, QueryFault, Rejection, Relation, Schema};
+use super::parents_and_children::foreign_keys;
+use super::trial::{Matters, Trial};
+use crate::engine::{ForeignKey, QueryFault, Rejection, Relation, Schema};
 use crate::sql::Operation;
 
 /// PostgreSQL's SQLSTATEs for an upsert's key.
@@ -35,11 +36,11 @@ pub struct Schemas<'a> {
 }
 
 impl FailedQuery<'_> {
-    pub async fn is_the_migrations_doing(&self, session: &mut dyn CheckSession, gaps: &mut Gaps) -> Result<bool> {
+    pub async fn is_the_migrations_doing(&self, trial: &mut Trial) -> Result<bool> {
         let what = format!("{} it fail, and the cause is not known", self.query.action());
         if let DerivedQuery::Reinsert(rows) = self.query
-            && let Some(removal) = self.state.removal(rows, session)
-            && gaps.written(Matters::Always, &what, session.try_rolled_back(&removal).await?).is_none()
+            && let Some(removal) = self.state.removal(rows, trial)
+            && trial.write(Matters::Always, &what, &removal).await?.is_none()
         {
             // It is the delete that fails, which the deletes tell.
             return Ok(false);
@@ -47,14 +48,14 @@ impl FailedQuery<'_> {
         match self.is_evidently_the_migrations_doing() {
             Some(true) => return Ok(true),
             Some(false) => {
-                gaps.unless_for_values(Matters::IfNarrowed, &what, self.rejection);
+                trial.unless_for_values(Matters::IfNarrowed, &what, self.rejection);
                 return Ok(false);
             }
             None => {}
         }
         for address in self.query.real_rows().iter().filter_map(|row| self.state.address(*row)) {
-            let found = session.rows(&self.state.queries().find(&[address[0].0], &address)).await?;
-            if gaps.answer(Matters::Always, &what, found).is_none_or(|rows| rows.is_empty()) {
+            let find = self.state.queries().find(&[address[0].0], &address);
+            if trial.read(Matters::Always, &what, &find).await?.is_none_or(|rows| rows.is_empty()) {
                 return Ok(false);
             }
         }
@@ -197,8 +198,9 @@ fn quotes(rejection: &Rejection, name: &str) -> bool {
 
 /// With its child table. Two tables may give their keys one name.
 pub fn violated_foreign_key<'a>(schema: &'a Schema, rejection: &Rejection) -> Option<(&'a Relation, &'a ForeignKey)> {
-    let keys = schema.relations.values().flat_map(|child| child.foreign_keys.iter().map(move |key| (child, key)));
-    keys.filter(|(_, key)| quotes(rejection, &key.name)).min_by_key(|(child, _)| !quotes(rejection, &child.name.table))
+    foreign_keys(schema)
+        .filter(|(_, key)| quotes(rejection, &key.name))
+        .min_by_key(|(child, _)| !quotes(rejection, &child.name.table))
 }
 
 /// A new column that has the place and the type of a required one that is gone.

@@ -17,7 +17,7 @@ mod emptied_views;
 mod empty_tables;
 mod failure_cause;
 mod focus;
-mod gaps;
+
 mod new_children;
 mod new_unique_keys;
 mod parents_and_children;
@@ -28,6 +28,7 @@ mod side_effects;
 mod swapped_columns;
 #[cfg(test)]
 mod tests;
+mod trial;
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -35,28 +36,26 @@ use anyhow::{Context as _, Result, bail};
 use async_trait::async_trait;
 
 use self::affected::{Affected, keep_names, stay_on_tables};
-use self::breaks::TryResult;
+
 pub use self::breaks::{Break, BreakKind, Broken};
 use self::cached_queries::CachedQueries;
 use self::changes::Changes;
 use self::checked_table::CheckedTable;
 use self::code::operations_of;
 use self::counters::Counters;
-use self::derived_queries::{DerivedQueries, ObjectGap};
+use self::derived_queries::DerivedQueries;
 use self::empty_tables::EmptyTables;
 use self::failure_cause::Schemas;
 use self::focus::Focus;
-use self::gaps::{GapCause, Gaps, Matters};
 use self::refusing_settings::RefusingSettings;
+use self::trial::{Gap, GapCause, Matters, Stage, Trial};
 use super::failure_history::Progress;
-use super::requests::Writes;
-use super::second_clone::SecondClone;
+
 use super::{Check, CheckResults, Context, FailureWindow, Migrated};
-use crate::engine::{CheckSession, Relation, RelationKind, Role, Schema, unless_denied};
+use crate::engine::{Relation, RelationKind, Role, Schema, unless_denied};
 use crate::model::{Pattern, TableName, Unchecked, any_matches};
 use crate::rehearsal::{CommitPoint, StatementId};
 use crate::sql::{Dialect, Operation, Statement};
-
 use crate::support::error::bad_input;
 
 /// Up to this many objects are all tried after a file that may have changed more than the tables that it names.
@@ -74,7 +73,7 @@ pub struct OldVersion {
 }
 
 struct State {
-    session: Box<dyn CheckSession>,
+    trial: Trial,
     derived: DerivedQueries,
     empty_tables: EmptyTables,
     settings: RefusingSettings,
@@ -120,7 +119,12 @@ impl Scope<'_> {
     }
 
     /// The roles to try an object as, given those that the snapshot gives it to, and the rest of those.
-    fn roles_among<'a>(&'a self, given: &'a [String], is_named: bool, gaps: &mut Gaps) -> (Vec<&'a str>, Vec<String>) {
+    fn roles_among<'a>(
+        &'a self,
+        given: &'a [String],
+        is_named: bool,
+        trial: &mut Trial,
+    ) -> (Vec<&'a str>, Vec<String>) {
         if let Some(roles) = self.roles {
             return (roles.iter().map(String::as_str).collect(), Vec::new());
         }
@@ -131,120 +135,64 @@ impl Scope<'_> {
         if !others.is_empty() {
             let reason =
                 format!("it was tried as {} of its {} roles; `workload.roles` chooses them", tried.len(), given.len());
-            gaps.add(Matters::IfRightsChange, reason);
+            trial.not_tried(Matters::IfRightsChange, reason);
         }
         (tried.into_iter().map(String::as_str).collect(), others.into_iter().cloned().collect())
     }
 }
 
-/// What all queries of one pass share.
-#[derive(Clone, Copy)]
-pub struct CheckPass {
-    is_last: bool,
-    show_values: bool,
-}
-
 impl State {
-    /// Uses a new connection, which takes the database's settings as they are now.
-    async fn last_pass(
-        &mut self,
-        context: &Context,
-        objects: &[usize],
-        now: &Schema,
-        at: Progress,
-    ) -> Result<Vec<FailureWindow<Broken>>> {
-        self.session = context.engine().check_session().await?;
-        let (schemas, pass) =
-            (Schemas { before: &context.before, now }, CheckPass { is_last: true, show_values: context.show_values });
-        self.derived.try_again(self.session.as_mut(), objects, schemas, at, pass).await?;
-        Ok(self.derived.take_failures())
+    /// A new connection takes the database's settings as they are now.
+    async fn begin_last_pass(&mut self, context: &Context) -> Result<()> {
+        (self.trial.session, self.trial.stage) = (context.engine().check_session().await?, Stage::Last);
+        Ok(())
     }
 
-    async fn counter_breaks(
-        &mut self,
-        objects: &[usize],
-        before: &Schema,
-        now: &Schema,
-    ) -> Result<Vec<(TableName, TryResult)>> {
+    async fn counter_breaks(&mut self, objects: &[usize], schemas: Schemas<'_>) -> Result<Vec<(TableName, Break)>> {
         let mut found = Vec::new();
         for (at, old) in self.counters.iter().filter(|(at, _)| objects.binary_search(at).is_ok()) {
             let table = &self.derived.tables[*at].relation;
-            let Some(relation) = now.successor_of(table) else { continue };
-            let rows = before.storage.get(&table.name).map_or(0, |storage| storage.rows);
-            let mut gaps = Gaps::default();
-            let counters = Counters::read(self.session.as_mut(), relation, &mut gaps).await?;
-            found.push((table.name.clone(), TryResult { breaks: counters.compared_with(old, relation, rows), gaps }));
+            let Some(relation) = schemas.now.successor_of(table) else { continue };
+            let rows = schemas.before.storage.get(&table.name).map_or(0, |storage| storage.rows);
+            self.trial.turn_to(&table.name);
+            let breaks = Counters::read(&mut self.trial, relation).await?.compared_with(old, relation, rows);
+            found.extend(breaks.into_iter().map(|it| (table.name.clone(), it)));
         }
         Ok(found)
-    }
-
-    async fn unique_key_breaks(
-        &mut self,
-        context: &Context,
-        migrated: &Migrated<'_>,
-        operations: &[Operation],
-    ) -> Result<Vec<(TableName, TryResult)>> {
-        let (now, tables) = (&migrated.schema, self.derived.tables.iter().filter(|it| it.had_rows));
-        let keys = tables.filter_map(|table| {
-            Some((table, new_unique_keys::of(&table.relation, now.successor_of(&table.relation)?)))
-        });
-        let mut keys: Vec<_> = keys.flat_map(|(table, keys)| keys.into_iter().map(move |key| (table, key))).collect();
-        if !keys.is_empty() {
-            let writes = Writes::of(&migrated.requests, Dialect(context.rehearsal.flavour), &[&context.before, now]);
-            keys.retain(|(table, _)| new_unique_keys::may_lose_rows(&table.relation, operations, &writes));
-        }
-        if keys.is_empty() {
-            return Ok(Vec::new());
-        }
-        let clone = match SecondClone::open(context).await? {
-            Ok(clone) => clone,
-            Err(why) => {
-                let unknown = keys.iter().map(|(table, key)| {
-                    let mut result = TryResult::default();
-                    result.gaps.add(Matters::Always, format!("{}: {why}", new_unique_keys::not_known(key)));
-                    (table.relation.name.clone(), result)
-                });
-                return Ok(unknown.collect());
-            }
-        };
-        let (mut original, mut found) = (clone.engine.check_session().await?, Vec::new());
-        original.lift_time_limit().await?;
-        for (table, key) in keys {
-            let mut gaps = Gaps::default();
-            let duplicates = new_unique_keys::duplicates(original.as_mut(), table, key, &mut gaps).await?;
-            found.push((table.relation.name.clone(), TryResult { breaks: Vec::from_iter(duplicates), gaps }));
-        }
-        drop(original);
-        clone.remove().await.map(|()| found)
     }
 }
 
 impl OldVersionResults {
-    /// Lists each gap as harmless, or among those that are `not_checked`. Beside a break, a gap adds nothing.
+    /// Lists each gap as harmless, or among those that are `not_checked`.
     fn sort_out(
         &mut self,
-        gaps: Vec<ObjectGap>,
+        gaps: &mut Vec<Gap>,
         before: &Schema,
-        matters: impl Fn(&ObjectGap) -> bool,
+        matters: impl Fn(&Gap) -> bool,
         not_checked: &mut Vec<Unchecked>,
     ) -> Result<()> {
-        let refers_to = |child: &TableName, parent: &TableName| {
-            before.relations.get(child).is_some_and(|it| it.foreign_keys.iter().any(|key| key.parent == *parent))
-        };
-        for found in gaps {
-            let mut broken = self.broken.iter().map(|window| &window.what.name);
-            let is_explained =
-                broken.any(|it| *it == found.name || refers_to(it, &found.name) || refers_to(&found.name, it));
-            let list = match found.gap.cause {
-                _ if is_explained || !matters(&found) => &mut self.unchecked,
-                GapCause::Failed => bail!("cannot check {}: {}", found.object, found.gap.reason),
+        for gap in gaps.drain(..) {
+            let list = match gap.cause {
+                _ if self.explain(&gap, before) || !matters(&gap) => &mut self.unchecked,
+                GapCause::Failed => bail!("cannot check {}: {}", gap.object, gap.reason),
                 GapCause::DoesNotApply | GapCause::TimedOut => &mut *not_checked,
             };
-            if !list.iter().any(|it| it.object == found.object && it.reason == found.gap.reason) {
-                list.push(Unchecked { object: found.object, reason: found.gap.reason });
+            let unchecked = Unchecked { object: gap.object, reason: gap.reason };
+            if !list.contains(&unchecked) {
+                list.push(unchecked);
             }
         }
         Ok(())
+    }
+
+    /// A break at either end of a foreign key makes other queries fail too, for as long as it lasts. It makes none slow.
+    fn explain(&self, gap: &Gap, before: &Schema) -> bool {
+        let refers_to = |child: &TableName, parent: &TableName| {
+            before.relations.get(child).is_some_and(|it| it.foreign_keys.iter().any(|key| key.parent == *parent))
+        };
+        let is_near = |it: &TableName| *it == gap.name || refers_to(it, &gap.name) || refers_to(&gap.name, it);
+        let mut at_that_time = self.broken.iter().filter(|it| it.fixed_by.is_none() || gap.stage == Stage::HalfWay);
+        gap.cause != GapCause::TimedOut && at_that_time.any(|window| is_near(&window.what.name))
     }
 
     /// Adds a break that no query showed, unless one did show it.
@@ -314,38 +262,36 @@ impl Check for OldVersion {
             || schema.relations.values().any(|it| it.has_triggers || !it.roles.is_empty());
         let resets = if may_use_ids { session.counter_resets().await? } else { Vec::new() };
         let mut cached = CachedQueries::read(context.cache_entry.as_ref(), &scope);
-        let mut derived = DerivedQueries::derive(session.as_mut(), context.engine(), &scope, &mut cached).await?;
+        let mut trial = Trial::new(session, Stage::Before, context.show_values);
+        let derived = DerivedQueries::derive(&mut trial, context.engine(), &scope, &mut cached).await?;
         if !resets.is_empty() {
-            let unmoved: HashSet<_> = session.counter_resets().await?.into_iter().collect();
+            let unmoved: HashSet<_> = trial.session.counter_resets().await?.into_iter().collect();
             for reset in resets.iter().filter(|reset| !unmoved.contains(*reset)) {
-                unless_denied(session.run(reset).await?).context("cannot give back the ids that the checks used")?;
+                unless_denied(trial.session.run(reset).await?)
+                    .context("cannot give back the ids that the checks used")?;
             }
         }
-        let (mut counters, mut unread) = (Vec::new(), Vec::new());
+        let mut counters = Vec::new();
         for (at, CheckedTable { relation, .. }) in derived.tables.iter().enumerate() {
             if relation.kind == RelationKind::Table && (focus.is_on(relation) || focus.may_move_counters()) {
-                let (name, mut gaps) = (relation.name.to_string(), Gaps::default());
-                let known = match cached.counters.get(&name) {
-                    Some(known) => known.clone(),
-                    None => Counters::read(session.as_mut(), relation, &mut gaps).await?,
+                trial.turn_to(&relation.name);
+                let known = match cached.counters.get(&mut trial, |_| true) {
+                    Some(known) => known,
+                    None => Counters::read(&mut trial, relation).await?,
                 };
-                if gaps.0.is_empty() {
-                    cached.counters.insert(name, known.clone());
-                    counters.push((at, known));
-                } else {
-                    unread.push((relation.name.clone(), gaps));
-                }
+                cached.counters.keep(&trial, &known);
+                counters.extend(trial.new_gaps().is_empty().then_some((at, known)));
             }
         }
-        unread.into_iter().for_each(|(name, gaps)| derived.add_gaps(&name, gaps));
         if let Err(error) = cached.save() {
             tracing::debug!("the derived queries are not cached: {error:#}");
         }
         let workload_commits = context.apps.iter().flat_map(|app| &app.queries).any(|it| it.query.commits);
-        self.results.logins = session.logins().await.context("cannot read the roles")?;
+        trial.stage = Stage::HalfWay;
+        self.results.logins = trial.session.logins().await.context("cannot read the roles")?;
         self.state = Some(State {
-            settings: RefusingSettings::read(session.as_mut()).await?,
-            session,
+            settings: RefusingSettings::read(trial.session.as_mut()).await?,
+            trial,
             derived,
             empty_tables: EmptyTables::new(workload_commits),
             counters,
@@ -355,40 +301,38 @@ impl Check for OldVersion {
     }
 
     async fn between(&mut self, context: &Context, point: &CommitPoint<'_>) -> Result<()> {
-        let Some(State { session, derived, empty_tables, settings, file_changes, .. }) = &mut self.state else {
+        let Some(State { trial, derived, empty_tables, settings, file_changes, .. }) = &mut self.state else {
             return Ok(());
         };
-        let (dialect, operations) = (session.dialect(), operations_of(&point.statements, &context.before));
+        let (dialect, operations) = (trial.dialect, operations_of(&point.statements, &context.before));
         if settings.may_be_changed_by(&operations.concat()) {
-            settings.look(session.as_mut(), &roles_in_use(context), point.into()).await?;
+            settings.look(trial.session.as_mut(), &roles_in_use(context), point.into()).await?;
         }
-        empty_tables.look(session.as_mut(), &derived.tables, &operations, point.into()).await?;
+        empty_tables.look(trial, &derived.tables, &operations, point.into()).await?;
         let (before, changes) = (&*context.before, point.statements.iter().filter(|it| it.effect.may_change_schema()));
         let known = file_changes.len();
         file_changes.extend(changes.map(|it| (*it).clone()));
         let changes_schema = file_changes.len() > known;
         let whole_file = if point.ends_file { std::mem::take(file_changes) } else { Vec::new() };
         let whole_file: Vec<_> = whole_file.iter().collect();
-        let mut objects =
-            if changes_schema { derived.due(&Focus::on(dialect, &point.statements, before)) } else { Vec::new() };
-        if !whole_file.is_empty() && derived.count() <= SMALL_SCHEMA {
-            let affected = match stay_on_tables(&whole_file, before) {
-                true => Affected::by_text(&whole_file, before, dialect),
-                false => Affected::All,
-            };
-            objects.extend(derived.among(&affected));
-            objects.sort_unstable();
-            objects.dedup();
+        let affected = match () {
+            () if whole_file.is_empty() || derived.count() > SMALL_SCHEMA => None,
+            () if stay_on_tables(&whole_file, before) => Some(Affected::by_text(&whole_file, before, dialect)),
+            () => Some(Affected::All),
+        };
+        if !changes_schema && affected.is_none() {
+            return Ok(());
         }
-        let (at, pass) = (point.into(), CheckPass { is_last: false, show_values: context.show_values });
+        let focus = if changes_schema { Focus::on(dialect, &point.statements, before) } else { Focus::default() };
+        let objects = derived.due(&affected.unwrap_or(Affected::Only(HashSet::new())), &focus);
         if objects.is_empty()
             || (keep_names(&point.statements, before)
-                && derived.work_unchanged(session.as_mut(), &objects, before, at, pass).await?)
+                && derived.work_unchanged(trial, &objects, before, point.into()).await?)
         {
             return Ok(());
         }
-        let now = context.schema(session.as_mut()).await?;
-        derived.try_again(session.as_mut(), &objects, Schemas { before, now: &now }, at, pass).await
+        let now = context.schema(trial.session.as_mut()).await?;
+        derived.try_again(trial, &objects, Schemas { before, now: &now }, point.into()).await
     }
 
     async fn after(&mut self, context: &Context, migrated: &Migrated<'_>) -> Result<()> {
@@ -403,59 +347,45 @@ impl Check for OldVersion {
             }
             None => Affected::at_the_end(statements, migrated.transition(context), dialect),
         };
-        let objects = state.derived.among(&affected);
-        // Before the last pass, whose inserts take ids.
-        let mut further = state.counter_breaks(&objects, &context.before, &migrated.schema).await?;
-        results.broken = state.last_pass(context, &objects, &migrated.schema, migrated.end()).await?;
-        results.risks = std::mem::take(&mut state.derived.risks);
-        further.extend(state.unique_key_breaks(context, migrated, &operations).await?);
-        let schemas = Schemas { before: &context.before, now: &migrated.schema };
-        further.extend(
-            emptied_views::among(state.session.as_mut(), &state.derived.tables, schemas, context.show_values).await?,
-        );
-        for (name, TryResult { breaks, gaps }) in further {
-            state.derived.add_gaps(&name, gaps);
-            breaks.into_iter().for_each(|found| results.add(name.clone(), found, migrated.end()));
-        }
-        let derived = &state.derived;
-        state
-            .empty_tables
-            .look_at_the_end(state.session.as_mut(), &derived.tables, statements, &context.before, migrated.end())
-            .await?;
-        results.broken.extend(state.empty_tables.take_refilled());
-        state.settings.look(state.session.as_mut(), &roles_in_use(context), migrated.end()).await?;
-        results.broken.extend(state.settings.take_failure());
+        let (schemas, end) = (Schemas { before: &context.before, now: &migrated.schema }, migrated.end());
+        let objects = state.derived.due(&affected, &Focus::default());
+        state.begin_last_pass(context).await?;
+        // Before the inserts, which take ids.
+        let mut further = state.counter_breaks(&objects, schemas).await?;
+        let State { trial, derived, empty_tables, settings, .. } = state;
+        derived.try_again(trial, &objects, schemas, end).await?;
+        (results.broken, results.risks) = (derived.take_failures(), std::mem::take(&mut derived.risks));
+        further.extend(new_unique_keys::breaks(trial, &derived.tables, context, migrated, &operations).await?);
+        further.extend(emptied_views::among(trial, &derived.tables, schemas).await?);
+        further.into_iter().for_each(|(name, found)| results.add(name, found, end));
+        empty_tables.look_at_the_end(trial, &derived.tables, statements, &context.before, end).await?;
+        settings.look(trial.session.as_mut(), &roles_in_use(context), end).await?;
+        results.broken.extend(empty_tables.take_refilled().chain(settings.take_failure()));
         (results.queries, results.roles) = (derived.queries(&objects), derived.roles(&objects));
         results.unaffected = derived.count() - objects.len();
-        for (name, gaps) in state.empty_tables.gaps(&derived.tables) {
-            state.derived.add_gaps(&name, gaps);
-        }
-        let gaps = std::mem::take(&mut state.derived.gaps);
         let changes = Changes::of(dialect, schemas, &operations);
         if context.before.hides_grants && context.settings.roles.is_none() {
             let reason = "the gate's user may not read the grant tables, so no query was tried as an account".into();
             let list = if changes.has_revoke { &mut *not_checked } else { &mut results.unchecked };
             list.push(Unchecked { object: "grants".into(), reason });
         }
-        results.sort_out(
-            gaps,
-            &context.before,
-            |it| affected.includes(&it.name.table) && changes.make_it_matter(&it.name, it.gap.matters),
-            not_checked,
-        )
+        let matters = |it: &Gap| affected.includes(&it.name.table) && changes.make_it_matter(&it.name, it.matters);
+        results.sort_out(&mut trial.gaps, &context.before, matters, not_checked)
     }
 
     async fn after_rollback(&mut self, context: &Context, now: &Schema) -> Result<()> {
         let Self { state: Some(state), results, not_checked, .. } = self else { return Ok(()) };
         let at = Progress { after: StatementId::default(), run_time: std::time::Duration::ZERO };
-        let all = state.derived.among(&Affected::All);
-        for broken in state.last_pass(context, &all, now, at).await?.into_iter().flat_map(|window| window.what.breaks) {
+        let all = Vec::from_iter(0..state.derived.count());
+        state.begin_last_pass(context).await?;
+        state.derived.try_again(&mut state.trial, &all, Schemas { before: &context.before, now }, at).await?;
+        for broken in state.derived.take_failures().into_iter().flat_map(|window| window.what.breaks) {
             let how = format!("{} fail: {}", broken.action, broken.error);
             results.after_rollback.extend(broken.objects.into_iter().map(|object| (object, how.clone())));
         }
-        let gaps = std::mem::take(&mut state.derived.gaps);
         let is_compatible = results.after_rollback.is_empty();
-        results.sort_out(gaps, &context.before, |it| is_compatible && it.gap.matters == Matters::Always, not_checked)
+        let matters = |it: &Gap| it.matters == Matters::Always && (is_compatible || it.cause == GapCause::TimedOut);
+        results.sort_out(&mut state.trial.gaps, &context.before, matters, not_checked)
     }
 
     fn conclude(mut self: Box<Self>, _: &Context, results: &mut CheckResults) {

@@ -5,14 +5,17 @@ use anyhow::Result;
 
 use super::breaks::{Break, BreakKind};
 use super::checked_table::CheckedTable;
-use super::gaps::{Gaps, Matters};
+use super::trial::{Matters, Trial};
 use crate::checks::requests::{WriteKind, Writes};
-use crate::engine::{CheckSession, Relation, UniqueKey};
+use crate::checks::second_clone::SecondClone;
+use crate::checks::{Context, Migrated};
+use crate::engine::{Rejection, Relation, UniqueKey};
+use crate::model::TableName;
 use crate::sql::{Operation, Row};
 use crate::support::text::counted;
 
 /// Those on columns that the table had, and that no older key made unique.
-pub fn of<'a>(old: &Relation, now: &'a Relation) -> Vec<&'a UniqueKey> {
+fn new_keys<'a>(old: &Relation, now: &'a Relation) -> Vec<&'a UniqueKey> {
     let follows_from = |key: &UniqueKey, older: &UniqueKey| {
         (older.parts == key.parts && older.condition == key.condition)
             || (older.is_plain && older.parts.iter().all(|part| key.parts.contains(part)))
@@ -26,7 +29,7 @@ pub fn of<'a>(old: &Relation, now: &'a Relation) -> Vec<&'a UniqueKey> {
 }
 
 /// Whether rows that were there may have been changed, deleted, or left out of a copy.
-pub fn may_lose_rows(table: &Relation, operations: &[Operation], writes: &Writes) -> bool {
+fn may_lose_rows(table: &Relation, operations: &[Operation], writes: &Writes) -> bool {
     let copies = |operation: &Operation| match operation {
         Operation::Insert(insert) => insert.query.is_some(),
         Operation::CreateTable(table) => table.query.is_some(),
@@ -36,17 +39,54 @@ pub fn may_lose_rows(table: &Relation, operations: &[Operation], writes: &Writes
     writes.to(&table.name).iter().any(|write| write.kind != WriteKind::Insert) || operations.iter().any(copies)
 }
 
-pub fn not_known(key: &UniqueKey) -> String {
-    format!("it is not known whether {} had duplicates before", key.name)
+pub async fn breaks(
+    trial: &mut Trial,
+    tables: &[CheckedTable],
+    context: &Context,
+    migrated: &Migrated<'_>,
+    operations: &[Operation],
+) -> Result<Vec<(TableName, Break)>> {
+    let (now, mut keys, mut found) = (&migrated.schema, Vec::new(), Vec::new());
+    for table in tables.iter().filter(|it| it.had_rows) {
+        let new = now.successor_of(&table.relation).into_iter().flat_map(|now| new_keys(&table.relation, now));
+        keys.extend(new.map(|key| (table, key)));
+    }
+    if !keys.is_empty() {
+        let writes = Writes::of(&migrated.requests, trial.dialect, &[&context.before, now]);
+        keys.retain(|(table, _)| may_lose_rows(&table.relation, operations, &writes));
+    }
+    if keys.is_empty() {
+        return Ok(found);
+    }
+    let clone = SecondClone::open(context).await?;
+    for (table, key) in keys {
+        trial.turn_to(&table.relation.name);
+        let broken = match &clone {
+            Ok(clone) => duplicates(clone, table, key).await?.map_err(|rejection| rejection.to_string()),
+            Err(why) => Err(why.clone()),
+        };
+        match broken {
+            Ok(broken) => found.extend(broken.map(|it| (table.relation.name.clone(), it))),
+            Err(why) => trial.not_tried(
+                Matters::Always,
+                format!("it is not known whether {} had duplicates before: {why}", key.name),
+            ),
+        }
+    }
+    if let Ok(clone) = clone {
+        clone.remove().await?;
+    }
+    Ok(found)
 }
 
-/// `original` is on the snapshot as it was, which may lack a column or a function that the key uses.
-pub async fn duplicates(
-    original: &mut dyn CheckSession,
+/// The snapshot as it was may lack a column or a function that the key uses.
+async fn duplicates(
+    clone: &SecondClone,
     table: &CheckedTable,
     key: &UniqueKey,
-    gaps: &mut Gaps,
-) -> Result<Option<Break>> {
+) -> Result<Result<Option<Break>, Rejection>> {
+    let mut original = clone.engine.check_session().await?;
+    original.lift_time_limit().await?;
     let (name, recent) = (&table.relation.name, table.samples.recent_condition.as_deref().unwrap_or("TRUE"));
     let given: String = key.parts.iter().map(|part| format!(" AND {part} IS NOT NULL")).collect();
     let table = original.dialect().table(name);
@@ -65,13 +105,11 @@ pub async fn duplicates(
     let counts = match count_where(key.condition.as_deref().unwrap_or("TRUE")).await? {
         Ok(counts) => counts,
         Err(rejection) => {
-            if key.condition.is_none() || !count_where("TRUE").await?.is_ok_and(|counts| counts == [0, 0]) {
-                gaps.refused(Matters::Always, &not_known(key), &rejection);
-            }
-            return Ok(None);
+            let has_none = key.condition.is_some() && count_where("TRUE").await?.is_ok_and(|counts| counts == [0, 0]);
+            return Ok(if has_none { Ok(None) } else { Err(rejection) });
         }
     };
-    let [all @ (1..), recent] = counts[..] else { return Ok(None) };
+    let [all @ (1..), recent] = counts[..] else { return Ok(Ok(None)) };
     let error = format!(
         "the new unique key {} rejects duplicates, of which the snapshot had {}",
         key.name,
@@ -82,5 +120,5 @@ pub async fn duplicates(
     } else {
         (BreakKind::Rejected, format!("{error}, {recent} with recent rows"))
     };
-    Ok(Some(Break::new(kind, "inserts into", name, &[&key.name], error)))
+    Ok(Ok(Some(Break::new(kind, "inserts into", name, &[&key.name], error))))
 }

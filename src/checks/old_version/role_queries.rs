@@ -3,11 +3,10 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::CheckPass;
 use super::breaks::{Break, BreakKind};
 use super::derived_query::{DerivedQuery, TableState};
-use super::gaps::{Gaps, Matters};
-use crate::engine::{CheckSession, ErrorKind, QueryFault, Rejection, Relation, RelationKind};
+use super::trial::{Matters, Trial};
+use crate::engine::{ErrorKind, QueryFault, Rejection, Relation, RelationKind};
 use crate::model::Family;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -34,12 +33,11 @@ impl RoleQueries {
     /// Keeps those of the `working` queries that the role may run, if any. Inserts take the next id here, since that
     /// needs a privilege too; the caller puts the counters back.
     pub async fn derive(
-        session: &mut dyn CheckSession,
+        trial: &mut Trial,
         role: &str,
         state: &TableState<'_>,
         working: &[DerivedQuery],
         has_rows: bool,
-        gaps: &mut Gaps,
     ) -> Result<Option<Self>> {
         let any_row = has_rows.then_some(DerivedQuery::SelectAnyRow);
         let mut candidates: Vec<_> = working.iter().filter(needs_rights_of_its_own).cloned().chain(any_row).collect();
@@ -52,8 +50,8 @@ impl RoleQueries {
             let (relation, mut queries) = (Relation { is_on_search_path, ..state.old.clone() }, Vec::new());
             let mut unexplained = None;
             for query in &candidates {
-                let Some(script) = (TableState { old: &relation, ..*state }).script(query, session) else { continue };
-                let works = match session.try_as(role, &script.sql).await? {
+                let Some(script) = (TableState { old: &relation, ..*state }).script(query, trial) else { continue };
+                let works = match trial.attempt_as(role, &script.sql).await? {
                     Ok(rows) => *query != DerivedQuery::SelectAnyRow || !rows.is_empty(),
                     // Privileges are checked before the values are.
                     Err(rejection) if rejection.fault.lies_in_values() => true,
@@ -66,16 +64,19 @@ impl RoleQueries {
             }
             if let Some(rejection) = unexplained.filter(|_| !queries.is_empty() || !is_on_search_path) {
                 let what = format!("queries as role {role} fail before the migration too");
-                gaps.unless_for_values(Matters::IfRightsChange, &what, &rejection);
+                trial.unless_for_values(Matters::IfRightsChange, &what, &rejection);
             }
             if !queries.is_empty() {
                 let own = Self { role: role.to_owned(), relation, queries, filtered_before: Vec::new() };
-                let filtered_before = own.filtered_writes(session, state, gaps).await?;
+                let filtered_before = own.filtered_writes(trial, state).await?;
                 return Ok(Some(Self { filtered_before, ..own }));
             }
         }
         if state.old.roles.iter().any(|it| it == role) && !candidates.is_empty() {
-            gaps.add(Matters::IfRightsChange, format!("no query works as role {role} before the migration either"));
+            trial.not_tried(
+                Matters::IfRightsChange,
+                format!("no query works as role {role} before the migration either"),
+            );
         }
         Ok(None)
     }
@@ -89,49 +90,38 @@ impl RoleQueries {
     }
 
     /// The gate's own user has just run the same queries, so what fails here does so for the role's rights.
-    pub async fn try_again(
-        &self,
-        session: &mut dyn CheckSession,
-        state: &TableState<'_>,
-        pass: CheckPass,
-        gaps: &mut Gaps,
-    ) -> Result<Option<Break>> {
+    pub async fn try_again(&self, trial: &mut Trial, state: &TableState<'_>) -> Result<Option<Break>> {
         let state = TableState { old: &self.relation, ..*state };
         for query in &self.queries {
-            let Some(script) = state.script(query, session) else { continue };
+            let Some(script) = state.script(query, trial) else { continue };
             let hidden = "row security hides every row";
             let found =
                 Break::new(BreakKind::Denied, query.action(), &self.relation.name, &[], hidden).for_role(&self.role);
-            match session.try_as(&self.role, &script.sql).await? {
+            match trial.attempt_as(&self.role, &script.sql).await? {
                 Ok(rows) if *query == DerivedQuery::SelectAnyRow && rows.is_empty() => {
-                    let has_rows = gaps.answer(Matters::Always, &self.not_tried(), session.rows(&script.sql).await?);
+                    let has_rows = trial.read(Matters::Always, &self.not_tried(), &script.sql).await?;
                     if has_rows.is_some_and(|rows| !rows.is_empty()) {
                         return Ok(Some(Break { query: script.shown, ..found }));
                     }
                 }
                 Err(rejection) if is_for_rights(&rejection) => {
-                    return Ok(Some(found.rejected(script.shown, &rejection, pass.show_values)));
+                    return Ok(Some(found.rejected(script.shown, &rejection, trial.show_values)));
                 }
-                Err(rejection) => gaps.unless_for_values(Matters::Always, &self.not_tried(), &rejection),
+                Err(rejection) => trial.unless_for_values(Matters::Always, &self.not_tried(), &rejection),
                 Ok(_) => {}
             }
         }
-        let filtered = self.filtered_writes(session, &state, gaps).await?;
+        let filtered = self.filtered_writes(trial, &state).await?;
         Ok(filtered.iter().find(|query| !self.filtered_before.contains(query)).map(|query| {
             let error = "row security leaves out a row that the role can read, with no error";
             let found = Break::new(BreakKind::Denied, query.action(), &self.relation.name, &[], error);
-            let query = state.script(query, session).map(|script| script.shown).unwrap_or_default();
+            let query = state.script(query, trial).map(|script| script.shown).unwrap_or_default();
             Break { query, ..found.for_role(&self.role) }
         }))
     }
 
     /// Where no policy lets the role update or delete a row, the server changes none and raises no error.
-    async fn filtered_writes(
-        &self,
-        session: &mut dyn CheckSession,
-        state: &TableState<'_>,
-        gaps: &mut Gaps,
-    ) -> Result<Vec<DerivedQuery>> {
+    async fn filtered_writes(&self, trial: &mut Trial, state: &TableState<'_>) -> Result<Vec<DerivedQuery>> {
         let (state, mut filtered) = (TableState { old: &self.relation, ..*state }, Vec::new());
         let may_have_policies = state.dialect.family() == Family::Postgres && state.now.kind == RelationKind::Table;
         let Some(address) = state.address(0).filter(|_| may_have_policies) else { return Ok(filtered) };
@@ -139,25 +129,31 @@ impl RoleQueries {
         let table = state.dialect.text(&table);
         let read_under_policies =
             format!("SELECT 1 FROM ({find}) AS own WHERE pg_catalog.row_security_active({table})");
-        let what = self.not_tried();
-        let mut gives_a_row = |outcome: Result<Vec<_>, Rejection>| match outcome {
-            // The role may be allowed to write and not to read.
-            Err(rejection) if rejection.cause == ErrorKind::Denied => None,
-            outcome => gaps.written(Matters::IfRightsChange, &what, outcome).map(|rows| !rows.is_empty()),
-        };
-        if gives_a_row(session.try_as(&self.role, &read_under_policies).await?) != Some(true) {
+        if self.gives_a_row(trial, &read_under_policies).await? != Some(true) {
             return Ok(filtered);
         }
         for query in self.queries.iter().filter(|it| matches!(it, DerivedQuery::Update(_) | DerivedQuery::Delete(_))) {
-            let Some(script) = state.script(query, session) else { continue };
+            let Some(script) = state.script(query, trial) else { continue };
             let write = format!("{} RETURNING 1", script.sql);
-            if gives_a_row(session.try_as(&self.role, &write).await?) == Some(false)
-                && gives_a_row(session.try_rolled_back(&write).await?) == Some(true)
+            if self.gives_a_row(trial, &write).await? == Some(false)
+                && trial
+                    .write(Matters::IfRightsChange, &self.not_tried(), &write)
+                    .await?
+                    .is_some_and(|rows| !rows.is_empty())
             {
                 filtered.push(query.clone());
             }
         }
         Ok(filtered)
+    }
+
+    async fn gives_a_row(&self, trial: &mut Trial, sql: &str) -> Result<Option<bool>> {
+        let outcome = trial.attempt_as(&self.role, sql).await?;
+        // The role may be allowed to write and not to read.
+        if let Some(rejection) = outcome.as_ref().err().filter(|it| it.cause != ErrorKind::Denied) {
+            trial.unless_for_values(Matters::IfRightsChange, &self.not_tried(), rejection);
+        }
+        Ok(outcome.ok().map(|rows| !rows.is_empty()))
     }
 }
 

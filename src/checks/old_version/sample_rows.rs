@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::dates::follows_the_clock;
 use super::focus::Focus;
-use super::gaps::{Gap, GapCause, Gaps, Matters};
+use super::trial::{GapCause, Matters, Trial};
 use crate::engine::queries::{Pick, Queries};
-use crate::engine::{CheckSession, DefaultKind, QueryFault, Rejection, Relation, TypeClass};
+use crate::engine::{DefaultKind, QueryFault, Rejection, Relation, TypeClass};
 use crate::sql::{Cell, Row};
 
 /// The recent rows are the newest tenth of a table, but at least this many, and at most half of it.
@@ -41,47 +41,34 @@ pub struct SampleRows {
     pub defaults_in_use: Vec<usize>,
 }
 
-pub async fn choose(
-    session: &mut dyn CheckSession,
-    relation: &Relation,
-    estimate: u64,
-    focus: &Focus,
-    gaps: &mut Gaps,
-) -> Result<SampleRows> {
-    let queries = Queries::new(session.dialect(), relation);
+pub async fn choose(trial: &mut Trial, relation: &Relation, estimate: u64, focus: &Focus) -> Result<SampleRows> {
+    let queries = Queries::new(trial.dialect, relation);
     if !focus.is_on(relation) {
-        let rows = read(session, relation, &queries.sample(&Pick::Newest(2))).await?;
-        let rows = gaps.answer(Matters::IfNarrowed, UNREAD, rows).unwrap_or_default();
+        let rows = read(trial, relation, &queries.sample(&Pick::Newest(2))).await?;
+        let rows = trial.answer(Matters::IfNarrowed, UNREAD, rows).unwrap_or_default();
         return Ok(SampleRows { recent: rows.len(), rows, ..SampleRows::default() });
     }
     let (mut age, newest) = (age_column(relation), Pick::Newest(2 * FEWEST_RECENT));
-    let mut rows = read(session, relation, &queries.sample_among(&newest, age, "TRUE")).await?;
+    let mut rows = read(trial, relation, &queries.sample_among(&newest, age, "TRUE")).await?;
     // Sorting a large table by a column without an index may take too long.
     if rows.as_ref().is_err_and(|it| it.fault == QueryFault::Transient) && age.take().is_some() {
-        rows = read(session, relation, &queries.sample(&newest)).await?;
+        rows = read(trial, relation, &queries.sample(&newest)).await?;
     }
-    let mut rows = gaps.answer(Matters::IfNarrowed, UNREAD, rows).unwrap_or_default();
+    let mut rows = trial.answer(Matters::IfNarrowed, UNREAD, rows).unwrap_or_default();
     let age = age.filter(|_| rows.len() >= TINY_TABLE);
     let older = rows.split_off(if age.is_some() { rows.len() / 2 } else { rows.len() });
     let mut boundary = age.zip(rows.last()).map(|(at, row)| (at, row[at].clone()));
     // An estimate differs a little between two restores, and the boundary must not.
     let tenth = (estimate / 10).checked_ilog2().map_or(0, |bits| 1 << bits).min(MOST_RECENT);
     if let Some((at, value)) = boundary.as_mut().filter(|_| tenth > FEWEST_RECENT as u64) {
-        let found = session.rows(&queries.value_from_top(*at, tenth)).await?;
-        let found = gaps.answer(Matters::IfNarrowed, "its recent rows were not told from the old", found);
+        let what = "its recent rows were not told from the old";
+        let found = trial.read(Matters::IfNarrowed, what, &queries.value_from_top(*at, tenth)).await?;
         *value = found.into_iter().flatten().flatten().next().unwrap_or(value.clone());
     }
     let narrowed: Vec<_> =
         (0..relation.columns.len()).filter(|at| focus.narrows(relation, &relation.columns[*at])).collect();
-    let mut search = Search {
-        session,
-        gaps,
-        relation,
-        age,
-        narrowed,
-        deadline: Instant::now() + TIME_FOR_SEARCHES,
-        rows: Vec::new(),
-    };
+    let mut search =
+        Search { trial, relation, age, narrowed, deadline: Instant::now() + TIME_FOR_SEARCHES, rows: Vec::new() };
     let recent_condition =
         boundary.filter(|(_, value)| *value != Cell::Null).map(|(at, value)| queries.at_least(at, &value));
     search.add(&rows, recent_condition.as_deref().unwrap_or("TRUE")).await?;
@@ -101,8 +88,8 @@ pub async fn choose(
 }
 
 /// MySQL keeps zero dates that it would refuse today. Such a row would fail every write, and so hide its table.
-async fn read(session: &mut dyn CheckSession, relation: &Relation, query: &str) -> Result<Result<Vec<Row>, Rejection>> {
-    let mut rows = session.rows(query).await?;
+async fn read(trial: &mut Trial, relation: &Relation, query: &str) -> Result<Result<Vec<Row>, Rejection>> {
+    let mut rows = trial.session.rows(query).await?;
     for (cell, column) in rows.iter_mut().flatten().flat_map(|row| row.iter_mut().zip(&relation.columns)) {
         let is_zero = |text: &str| text.get(..10).is_some_and(|date| date.starts_with("0000") || date.contains("-00"));
         if column.class == TypeClass::Date && cell.text().is_some_and(is_zero) {
@@ -164,8 +151,7 @@ fn defaults_in_use(relation: &Relation, recent: &[Row]) -> Vec<usize> {
 
 /// Gathers rows that differ in what a new rule may be about.
 struct Search<'a> {
-    session: &'a mut dyn CheckSession,
-    gaps: &'a mut Gaps,
+    trial: &'a mut Trial,
     relation: &'a Relation,
     age: Option<usize>,
     narrowed: Vec<usize>,
@@ -206,12 +192,12 @@ impl Search<'_> {
     async fn add_found(&mut self, pick: &Pick<'_>, among: &str) -> Result<bool> {
         if Instant::now() >= self.deadline {
             let reason = "the search for its extreme values ran out of time".into();
-            self.gaps.push(Gap { matters: Matters::IfNarrowed, cause: GapCause::TimedOut, reason });
+            self.trial.add(Matters::IfNarrowed, GapCause::TimedOut, reason);
             return Ok(false);
         }
-        let query = Queries::new(self.session.dialect(), self.relation).sample_among(pick, self.age, among);
-        let found = read(self.session, self.relation, &query).await?;
-        let found = self.gaps.answer(Matters::IfNarrowed, "its extreme values were not found", found);
+        let query = Queries::new(self.trial.dialect, self.relation).sample_among(pick, self.age, among);
+        let found = read(self.trial, self.relation, &query).await?;
+        let found = self.trial.answer(Matters::IfNarrowed, "its extreme values were not found", found);
         let found = found.and_then(|mut rows| rows.pop()).filter(|row| !self.rows.contains(row));
         let is_new = found.is_some();
         self.rows.extend(found);

@@ -4,14 +4,13 @@ use anyhow::Result;
 
 use super::breaks::{Break, BreakKind};
 use super::derived_query::TableState;
-use super::gaps::{Gaps, Matters};
-use crate::engine::CheckSession;
+use super::trial::{Matters, Trial};
 use crate::sql::{Cell, Row};
 
 const NOT_KNOWN: &str = "it is not known whether its columns or labels have exchanged their names";
 
 /// The sample rows decide: a column that was only moved keeps its values, and so does one that is swapped for its copy.
-pub async fn of(session: &mut dyn CheckSession, state: &TableState<'_>, gaps: &mut Gaps) -> Result<Option<Break>> {
+pub async fn of(trial: &mut Trial, state: &TableState<'_>) -> Result<Option<Break>> {
     let TableState { old, now, .. } = state;
     let in_new_order: Vec<_> = now.columns.iter().filter_map(|column| old.position(&column.name)).collect();
     let mut in_old_order = in_new_order.clone();
@@ -28,9 +27,9 @@ pub async fn of(session: &mut dyn CheckSession, state: &TableState<'_>, gaps: &m
         // Of columns that were only moved, a table with no key would leave each in doubt.
         let may_have_swapped = state.address(0).is_some()
             || now.column(name).is_some_and(|it| it.type_name == old.columns[other].type_name);
-        if may_have_swapped && gives_instead(session, state, own, &|row| Some(row[other].clone()), gaps).await? {
+        if may_have_swapped && gives_instead(trial, state, own, &|row| Some(row[other].clone())).await? {
             error.get_or_insert(format!("{name} gives what was in {}", old.columns[other].name));
-        } else if gives_instead(session, state, own, &label_in_its_place, gaps).await? {
+        } else if gives_instead(trial, state, own, &label_in_its_place).await? {
             error.get_or_insert(format!("the labels of {name} have exchanged their meanings"));
         } else {
             continue;
@@ -42,21 +41,20 @@ pub async fn of(session: &mut dyn CheckSession, state: &TableState<'_>, gaps: &m
 
 /// Whether each sample row for which `other` is not its own value now has that one, and there is such a row.
 async fn gives_instead(
-    session: &mut dyn CheckSession,
+    trial: &mut Trial,
     state: &TableState<'_>,
     column: usize,
     other: &(dyn Fn(&Row) -> Option<Cell> + Sync),
-    gaps: &mut Gaps,
 ) -> Result<bool> {
     let mut has_shown = false;
     for (at, row) in state.samples.rows.iter().enumerate() {
         let Some(other) = other(row).filter(|other| *other != row[column]) else { continue };
         let Some(address) = state.address(at) else {
-            gaps.add(Matters::Always, format!("{NOT_KNOWN}: it has no key"));
+            trial.not_tried(Matters::Always, format!("{NOT_KNOWN}: it has no key"));
             break;
         };
-        let found = session.try_rolled_back(&state.queries().find(&[column], &address)).await?;
-        let found = gaps.answer(Matters::Always, NOT_KNOWN, found).unwrap_or_default();
+        let find = state.queries().find(&[column], &address);
+        let found = trial.read(Matters::Always, NOT_KNOWN, &find).await?.unwrap_or_default();
         match found.first().and_then(|found| found.first()) {
             Some(value) if *value != other => return Ok(false),
             value => has_shown |= value.is_some(),

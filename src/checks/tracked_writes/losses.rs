@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::session::{Kind, Logged};
 use super::table::WrittenTable;
-use crate::engine::Client;
+use crate::engine::{Client, unless_transient};
 use crate::model::TableName;
 use crate::rehearsal::StatementId;
 use crate::sql::Cell;
@@ -56,7 +56,7 @@ pub async fn look_for(
     client.run("BEGIN").await??;
     for (at, logged) in last_writes(log).into_iter().enumerate() {
         let query = format!("SELECT {column} FROM {from} WHERE {} LIMIT 1", logged.write.rows.concat());
-        let found = match client.rows(&query).await? {
+        let found = match unless_transient(client.rows(&query).await?).context("cannot look for a tracked row")? {
             Ok(rows) => rows.into_iter().flatten().next(),
             Err(rejection) => {
                 losses.unverified = Some(rejection.to_string());

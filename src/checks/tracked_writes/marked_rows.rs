@@ -11,7 +11,7 @@ use super::losses::{self, Losses};
 use super::session::{Kind, Logged, Moment, WriteSession};
 use super::table::WrittenTable;
 use crate::engine::queries::Values;
-use crate::engine::{Client, Engine, Rejection, Relation, TypeClass, invent};
+use crate::engine::{Client, Engine, Rejection, Relation, TypeClass, invent, unless_transient};
 use crate::model::{Access, TableName};
 use crate::rehearsal::{CommitPoint, Phase, Request};
 use crate::sql::operation::{Alter, Alteration, Create, DropObjects, ObjectKind};
@@ -79,7 +79,8 @@ impl MarkedRows {
         let model = table.newest_rows(session.client.as_mut(), 1).await?.pop().unwrap_or_else(|| invent::row(relation));
         let rows = Self { table, model, marked, state: Mutex::default() };
         for _ in 0..ROWS_BEFOREHAND {
-            if let Err(rejection) = rows.write(session, Kind::Insert, Moment::default()).await? {
+            let outcome = rows.write(session, Kind::Insert, Moment::default()).await?;
+            if let Err(rejection) = unless_transient(outcome).context("cannot insert a marked row")? {
                 return Ok(Err(format!("a marked copy of its newest row is rejected: {rejection}")));
             }
         }
@@ -149,7 +150,9 @@ impl MarkedRows {
             self.state().settle(Duration::ZERO);
         }
         for kind in [Kind::Update, Kind::Delete, Kind::Insert, Kind::Insert] {
-            self.write(session, kind, Moment { place: point.after, is_between_statements: true }).await?.ok();
+            let outcome = self.write(session, kind, Moment { place: point.after, is_between_statements: true }).await?;
+            // A write that this state of the schema refuses is not lost; the other checks tell of it.
+            unless_transient(outcome).context("cannot write to a marked row")?.ok();
         }
         Ok(())
     }
@@ -218,7 +221,9 @@ impl MarkedRows {
         let rows = log.iter().filter(|it| it.write.kind == Kind::Insert).flat_map(|it| &it.write.rows);
         let deletes: Vec<_> = rows.map(|row| format!("DELETE FROM {table} WHERE {row}")).collect();
         for some in deletes.chunks(500) {
-            if client.run(&format!("BEGIN; {}; COMMIT", some.join("; "))).await?.is_err() {
+            let outcome = client.run(&format!("BEGIN; {}; COMMIT", some.join("; "))).await?;
+            // The migration may have left no such table, or one that refuses deletes.
+            if unless_transient(outcome).context("cannot take the marked rows away")?.is_err() {
                 client.run("ROLLBACK").await?.context("cannot take the marked rows away")?;
             }
         }

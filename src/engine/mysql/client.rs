@@ -220,6 +220,7 @@ impl CheckSession for MysqlClient {
         let outcome = self.run(&call_with(self.dialect(), routine, arguments, argument)).await?;
         self.run("ROLLBACK; SET SESSION TRANSACTION READ WRITE").await??;
         Ok(match outcome {
+            Err(rejection) if rejection.fault == QueryFault::Transient => Err(rejection),
             Err(rejection) if rejection.sqlstate == "42000" && rejection.fault == QueryFault::Shape => Err(rejection),
             _ => Ok(()),
         })

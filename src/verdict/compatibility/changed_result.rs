@@ -1,13 +1,12 @@
 //! A query still works, and gives rows of another shape than an open connection or the code expects.
 
-use crate::checks::prepared_statements::StaleStatements;
 use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding, listed};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
     let old_version = &evidence.results.old_version;
     let changes = &evidence.results.schema_changes;
-    let StaleStatements(stale) = &evidence.results.stale_statements;
+    let stale = &evidence.results.stale_statements;
 
     // A table whose columns are gone has a finding of its own.
     let is_broken = |object: &str| {

@@ -1,11 +1,10 @@
 //! One of the gate file's `checks` does not hold.
 
-use crate::checks::assertions::FailedAssertions;
 use crate::model::{Finding, FindingId, Severity};
 use crate::verdict::{Evidence, finding};
 
 pub fn find(evidence: &Evidence) -> Vec<Finding> {
-    let FailedAssertions(failed) = &evidence.results.assertions;
+    let failed = &evidence.results.assertions;
     let found = failed.iter().map(|(name, how)| {
         let fix = "fix the migration, or the check; --keep leaves the clone to look into";
         Finding {
