@@ -13,6 +13,7 @@ mod discarded_writes;
 mod docs;
 mod examples;
 mod external;
+mod failing_queries;
 mod finding_ids;
 mod init;
 mod input;
