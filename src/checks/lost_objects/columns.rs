@@ -17,7 +17,10 @@ pub fn lost(sql: Statements, column: &ColumnPair) -> Vec<Lost> {
             _ => matches!(it, Alteration::AlterColumn { change: ColumnChange::SetIdentity, .. }),
         });
         let of_sequence = || sql.last(|it| matches!(it, Operation::Alter(alter) if alter.kind == ObjectKind::Sequence));
-        found.push(lost(kind, if pair.is_replaced { place() } else { restart.or_else(of_sequence) }));
+        found.push(lost(
+            kind,
+            if pair.is_replaced || column.is_recreated { place() } else { restart.or_else(of_sequence) },
+        ));
     }
     found
 }
