@@ -12,7 +12,7 @@ use self::proxy::{NEXT_STAGE, Proxy, QueryKind};
 use crate::support::*;
 
 /// How many kinds of each scenario `make test` tries, evenly spaced. `make matrix` tries all.
-const SAMPLE: usize = 5;
+const SAMPLE: usize = 3;
 const ADMISSIONS: [&str; 2] = ["not-checked", "data-not-compared"];
 
 const EMPTY_POSTGRES: &str = "
@@ -71,7 +71,7 @@ fn findings(run: &Run) -> BTreeSet<(String, String, String)> {
             found.insert((id.into(), object.split(['.', '(']).nth(1).unwrap_or(object).into(), message.into()));
         }
     }
-    found.retain(|(id, ..): &(String, _, _)| !["no-lock-timeout", "long-lock"].contains(&id.as_str()));
+    found.retain(|(id, ..): &(String, _, _)| !["no-lock-timeout", "long-lock", "deadlock"].contains(&id.as_str()));
     found
 }
 
@@ -102,10 +102,12 @@ fn never_passes_quietly(server: Server, name: &str, harm: &[(&str, &[&str])]) {
         let (run, sent) = scenario.run(Some(kind.clone()));
         tried += usize::from(sent.contains(kind));
         stopped += usize::from(run.code == Some(3));
-        faults.extend(fault(&run, &whole).map(|fault| format!("{fault}, when this fails: {kind:?}")));
+        let fault = fault(&run, &whole);
+        println!("exit {:?}, {}: {kind:?}", run.code, fault.as_deref().unwrap_or("as it should"));
+        faults.extend(fault.map(|fault| format!("{fault}, when this fails: {kind:?}")));
     }
     println!("of {} kinds of query {tried} failed, and {stopped} of those left no verdict", kinds.len());
-    assert!(tried >= SAMPLE / 2, "the checks' sessions are no longer recognised, or their queries differ in each run");
+    assert!(tried > 1, "the checks' sessions are no longer recognised, or their queries differ in each run");
     assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
 

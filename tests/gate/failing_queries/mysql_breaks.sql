@@ -20,14 +20,7 @@ GRANT SELECT, INSERT ON granted TO app;
 
 
 -- migration:
-ALTER TABLE narrowed DROP a;
-UPDATE ruled SET a = 1 WHERE id = 2;
-ALTER TABLE ruled ADD CHECK (a < 2);
-ALTER TABLE keyed DROP KEY once;
-ALTER TABLE searched DROP KEY words;
-REVOKE INSERT ON granted FROM app;
 CREATE OR REPLACE VIEW emptied AS SELECT id FROM shown WHERE a > 9;
-CREATE OR REPLACE VIEW writable AS SELECT DISTINCT id, a FROM shown;
 CREATE TABLE unknown (id int, FOREIGN KEY (id) REFERENCES parent (id)) SELECT 1 AS id;
 CREATE TRIGGER keep BEFORE UPDATE ON frozen FOR EACH ROW SET NEW.a = OLD.a;
 ALTER TABLE swapped CHANGE a b int, CHANGE b a int;
@@ -35,5 +28,12 @@ TRUNCATE reloaded;
 INSERT INTO reloaded VALUES (1, 1), (2, 2);
 ALTER TABLE listed MODIFY a enum('x');
 ALTER TABLE stock MODIFY sku varchar(9) COLLATE utf8mb4_unicode_ci;
-CREATE OR REPLACE PROCEDURE recalled(a int, b int) SELECT 1;
 ALTER USER batch ACCOUNT LOCK;
+ALTER TABLE narrowed DROP a;
+UPDATE ruled SET a = 1 WHERE id = 2;
+ALTER TABLE ruled ADD CHECK (a < 2);
+ALTER TABLE keyed DROP KEY once;
+ALTER TABLE searched DROP KEY words;
+REVOKE INSERT ON granted FROM app;
+CREATE OR REPLACE VIEW writable AS SELECT DISTINCT id, a FROM shown;
+CREATE OR REPLACE PROCEDURE recalled(a int, b int) SELECT 1;
