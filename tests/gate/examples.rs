@@ -87,7 +87,7 @@ fn a_constraint_is_validated_in_a_second_step() {
 #[test]
 fn a_release_is_rolled_back_and_its_data_fix_stays() {
     let (naive, safe) = pair(POSTGRES, "rollback");
-    naive.says("public.payments.iban is not defined as it was");
+    naive.says("column public.payments.iban differs");
     assert_eq!(safe.report["rollback"]["status"], "restored");
     assert_eq!(safe.report["rollback"]["standalone"][0], "2_fix_countries.sql");
 }

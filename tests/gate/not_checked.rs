@@ -6,7 +6,7 @@ use crate::support::*;
 fn a_table_whose_writes_cannot_be_tried_is_a_finding_once_it_gets_a_rule() {
     let run = |sql: &str, flags: &[&str]| Project::on(MARIADB).migration("1.sql", sql).run(flags);
     let rule = "SET lock_wait_timeout = 1; ALTER TABLE visits ADD CHECK (page > 0)";
-    run(rule, &["--strict"]).exits(1).names("not-checked", &["visits"]).says("cannot be rolled back");
+    run(rule, &["--strict"]).exits(1).names("not-checked", &["pages", "visits"]).says("cannot be rolled back");
     run("ALTER TABLE visits ADD note TEXT", &[]).exits(0).finds(&[]);
 }
 

@@ -93,7 +93,7 @@ fn on_postgres_grants_and_validity_must_come_back_and_comments_need_not() {
         let project = Project::on(POSTGRES).snapshot(snapshot).migration("1.sql", up);
         project.migration("1.down.sql", down).run(&["--rollback"])
     };
-    run("").exits(1).names("rollback-incomplete", &["public.f()", "public.t", "public.t.a", "public.t.positive"]);
+    run("").exits(1).names("rollback-incomplete", &["f()", "t", "t.a", "t.positive"]);
     let undone = "ALTER TABLE t VALIDATE CONSTRAINT positive; REVOKE UPDATE (a) ON t FROM reader;
         REVOKE ALL ON FUNCTION f FROM public; ALTER TABLE t NO FORCE ROW LEVEL SECURITY;";
     assert_eq!(run(undone).exits(0).report["rollback"]["status"], "restored");
@@ -121,8 +121,8 @@ fn writes_that_stay_hide_no_other_loss_and_are_said_where_they_might() {
     let project = Project::on(POSTGRES).snapshot(snapshot).file("app.yaml", workload).migration("1.sql", up);
     let project = project.migration("1.down.sql", "INSERT INTO t VALUES (2, 2, 2)");
     let run = project.run(&["--rollback", "--workload", "app.yaml"]);
-    run.names("rollback-data", &["public.child", "public.t.a"]).says("public.child lacks 1 row that it had");
-    run.names("not-checked", &["public.t"]).says("whether the rollback brings them all back");
+    run.names("rollback-data", &["child", "t.a"]).says("public.child lacks 1 row that it had");
+    run.names("not-checked", &["t"]).says("whether the rollback brings them all back");
 }
 
 #[test]

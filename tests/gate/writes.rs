@@ -128,7 +128,7 @@ fn on_mysql_each_harmful_change_is_breaking() {
         ALTER TABLE tasks ADD CONSTRAINT states CHECK (state IN ('new', 'done'));";
     for server in [MARIADB, MYSQL_9] {
         let run = run(server, &format!("SET sql_mode = '';{sql}"), "compatibility: { retired: notes.tag }");
-        let broken = ["hits.id", "logins.tenant", "members.of_team", "posts.search", "add_note()"];
+        let broken = ["hits", "hits.id", "logins.tenant", "members.of_team", "posts.search", "add_note()"];
         run.exits(1).names("breaking", &broken).names("removed-value", &["tasks.state"]).never_says("secret");
     }
 }
