@@ -5,7 +5,6 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::Context;
-
 use crate::engine::Engine;
 use crate::model::{Events, Pattern};
 use crate::rehearsal::Rehearsal;
@@ -14,7 +13,6 @@ use crate::sandbox::{DatabaseClone, Sandbox};
 pub struct SecondClone {
     sandbox: Sandbox,
     clone: DatabaseClone,
-
     pub engine: Arc<dyn Engine>,
 }
 

@@ -20,7 +20,7 @@ queries:
 }
 
 #[test]
-fn a_table_that_the_workload_commits_to_is_compared_only_if_it_has_a_key() {
+fn a_table_with_no_key_that_the_workload_commits_to_is_compared_with_no_load() {
     for (server, keyless, column) in
         and_in_matrix([(POSTGRES, "readings", "day"), (MARIADB, "ledger", "entry")], (MYSQL_9, "ledger", "entry"))
     {
@@ -34,11 +34,11 @@ queries:
         let sql = format!("INSERT INTO {keyless} ({column}) VALUES ('998'); DELETE FROM orders WHERE id = 1;");
         let project = Project::on(server).file("app.yaml", app).migration("1.sql", sql);
         let run = project.run(&["--workload", "app.yaml", "--budget", "60s"]);
-        run.exits(0).names("data-not-compared", &[keyless]).says("it has no key to tell its rows");
-        assert_eq!(
-            (run.each("changes", "table"), run.each("changes", "deleted")),
-            (vec!["orders".into()], vec!["1".into()])
-        );
+        run.exits(0).finds(&[]);
+        let mut changes: Vec<_> =
+            run.each("changes", "table").into_iter().zip(run.each("changes", "inserted")).collect();
+        changes.sort_by_key(|(table, _)| table == "orders");
+        assert_eq!(changes, [(keyless.into(), "1".into()), ("orders".into(), "0".into())]);
     }
 }
 

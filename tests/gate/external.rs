@@ -32,6 +32,7 @@ fn a_url_is_refused_without_the_users_word() {
 #[test]
 fn on_postgres_an_owner_needs_no_other_privilege() {
     let sql = "CREATE ROLE owner LOGIN PASSWORD 'hunter@2'; ALTER TABLE clicks OWNER TO owner;
+        CREATE TABLE unread (id int PRIMARY KEY); INSERT INTO unread VALUES (1); GRANT DELETE ON unread TO owner;
         COPY (SELECT 'host all owner all scram-sha-256') TO PROGRAM 'cat >>pg_hba.conf'; SELECT pg_reload_conf();";
     let clone = clone_of(POSTGRES, sql);
     let run = run_at(
@@ -40,6 +41,10 @@ fn on_postgres_an_owner_needs_no_other_privilege() {
     );
     run.exits(1).finds(&["blocked-over-budget"]).never_says("hunter").block("clicks", "write");
     assert_eq!(clone.query("SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'SELECT pg_sleep%'"), "0");
+    run_at(&as_owner(&clone), "DELETE FROM unread")
+        .exits(0)
+        .names("data-not-compared", &["unread"])
+        .says("may not read it");
 }
 
 #[test]

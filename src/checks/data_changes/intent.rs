@@ -8,7 +8,6 @@ use crate::checks::transition::{ColumnPair, TablePair};
 use crate::engine::{Column, TypeFamily};
 use crate::model::Family;
 use crate::rehearsal::StatementId;
-
 use crate::sql::{Dialect, Operation};
 use crate::support::text::has_word;
 
@@ -79,15 +78,18 @@ impl<'a> Intent<'a> {
     }
 
     /// The server gives no count for a `TRUNCATE`, or for MySQL's removal of a partition, so those ask for every row.
+    /// A partition's removal does not excuse a short copy of the others.
     pub fn deleted_rows(&self) -> Allowance {
         let truncates = self.deletions().any(|it| matches!(it.action, Action::Truncate { .. }))
             || !self.through_others(|it| matches!(it.kind, WriteKind::Truncate { .. })).is_empty();
-        if truncates || self.ledger.requests.removes_partition(&self.pair.before.name) {
+        let removes_partition = self.ledger.requests.removes_partition(&self.pair.before.name);
+        if truncates || (removes_partition && !self.pair.is_replaced) {
             return Allowance::ALL;
         }
         let mut places = self.through_others(Write::deletes);
         places.extend(self.deletions().map(|request| request.place));
-        self.ledger.allowance(self.pair, Change::Delete, &places)
+        let of_partition = if removes_partition { Allowance::UNCOUNTED } else { Allowance::default() };
+        self.ledger.allowance(self.pair, Change::Delete, &places).plus(of_partition)
     }
 
     /// The rows in which any column was updated.

@@ -33,9 +33,8 @@ use super::rows::{HashedRows, RecordFile};
 use super::second_clone::SecondClone;
 use super::transition::{TablePair, Transition};
 use super::{Check, CheckResults, Context, Migrated, Outcome, Outcomes};
-use crate::engine::{CheckSession, Client, Engine, Relation, Schema};
+use crate::engine::{CheckSession, Client, Engine, ErrorKind, Rejection, Relation, Schema};
 use crate::model::{TableChange, TableName, Unchecked};
-
 use crate::support::text::{counted, has_word};
 
 #[derive(Default)]
@@ -66,6 +65,12 @@ impl DataResults {
         }
     }
 
+    /// Takes back what an earlier comparison of the table has noted.
+    fn forget(&mut self, pair: &TablePair) {
+        self.changes.retain(|it| (&it.schema, &it.table) != (&pair.after.name.schema, &pair.after.name.table));
+        self.unchecked.retain(|it| it.object != pair.before.name.to_string());
+    }
+
     fn note_unchecked(&mut self, table: &TableName, reason: String) {
         self.unchecked.push(Unchecked { object: table.to_string(), reason });
     }
@@ -77,6 +82,10 @@ async fn reading_session(engine: &dyn Engine, before: &Schema) -> Result<Box<dyn
     session.lift_time_limit().await?;
     session.run(&before.output_settings).await??;
     Ok(session)
+}
+
+fn is_denied(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<Rejection>().is_some_and(|rejection| rejection.cause == ErrorKind::Denied)
 }
 
 #[async_trait]
@@ -98,7 +107,14 @@ impl Check for DataChanges {
                 &Vec::from_iter(&table.heaps),
                 &requests.history(&table.name),
             );
-            self.rows_before.insert(table.name.clone(), Ok(scan.run(session.as_mut(), &file).await?));
+            let rows = match scan.run(session.as_mut(), &file).await {
+                // The gate's user need not own every table of an external clone. That matters only if this one changes.
+                Err(error) if context.source.is_none() && is_denied(&error) => {
+                    Err("the gate's user may not read it".into())
+                }
+                rows => Ok(rows?),
+            };
+            self.rows_before.insert(table.name.clone(), rows);
         }
         Ok(())
     }
@@ -150,7 +166,8 @@ impl Check for DataChanges {
         let is_doubtful = |(table, outcome): &&mut (&ChangedTable, Outcome<_>)| {
             matches!(outcome, Outcome::NotChecked(_)) && traffic.writes_to(table.pair)
         };
-        without_load::compare_again(context, migrated, outcomes.iter_mut().filter(is_doubtful).collect()).await?;
+        let doubtful = outcomes.iter_mut().filter(is_doubtful).collect();
+        without_load::compare_again(context, migrated, doubtful, &mut self.results).await?;
         for (table, outcome) in outcomes {
             let name = &table.pair.before.name;
             self.results.compared_tables += usize::from(!matches!(outcome, Outcome::NotChecked(_)));

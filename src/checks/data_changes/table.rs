@@ -147,7 +147,6 @@ impl TableComparer<'_> {
     /// Why a rebuild's loss could not be told from the writes beside it.
     fn hidden_loss(&self, causes: &Causes, columns: &[Compared]) -> Option<String> {
         let (pair, differences) = (causes.intent.pair, causes.differences);
-
         if pair.is_replaced && differences.deleted > 0 && self.traffic.deleted_rows(pair).is_some() {
             return Some("rows that the workload deleted cannot be told from rows that the copy left out".into());
         }
@@ -228,7 +227,6 @@ fn precision(column: &ColumnPair) -> Precision {
 /// A copy with the same type, and a wider integer, keep a key as it is.
 fn may_change(intent: &Intent, column: &Compared) -> bool {
     let is_converted = column.intent.conversion.is_some() || column.pair.is_recreated;
-
     let is_retyped = column.intent.rebuild.is_some() && (!intent.pair.is_replaced || !column.pair.has_same_type());
     is_converted || is_set(column) || (is_retyped && !intent.reinserts())
 }

@@ -18,13 +18,18 @@ use crate::sql::Dialect;
 type Doubtful<'a, 'b> = &'a mut (&'b ChangedTable<'b>, Outcome<Vec<DataChange>>);
 
 /// Where there can be no second clone, or the migration takes another course there, the outcomes stay as they are.
-pub async fn compare_again(context: &Context, migrated: &Migrated<'_>, tables: Vec<Doubtful<'_, '_>>) -> Result<()> {
+pub async fn compare_again(
+    context: &Context,
+    migrated: &Migrated<'_>,
+    tables: Vec<Doubtful<'_, '_>>,
+    results: &mut DataResults,
+) -> Result<()> {
     if tables.is_empty() {
         return Ok(());
     }
     let Ok(clone) = SecondClone::open(context).await? else { return Ok(()) };
     context.rehearsal.events.phase("migrating again with no load, to tell its changes from the workload's");
-    let outcome = compare_on(&clone, context, migrated, tables).await;
+    let outcome = compare_on(&clone, context, migrated, tables, results).await;
     clone.remove().await?;
     outcome.context("cannot compare the rows on a clone with no load")
 }
@@ -34,6 +39,7 @@ async fn compare_on(
     context: &Context,
     migrated: &Migrated<'_>,
     tables: Vec<Doubtful<'_, '_>>,
+    results: &mut DataResults,
 ) -> Result<()> {
     let (dialect, file) = (Dialect(context.rehearsal.flavour), RecordFile::new()?);
     let mut session = reading_session(clone.engine.as_ref(), &context.before).await?;
@@ -52,7 +58,8 @@ async fn compare_on(
     let traffic = Traffic::none(dialect, &none);
     let comparer = TableComparer { ledger: &ledger, traffic: &traffic, retired: &context.settings.retired };
     for ((table, outcome), before) in tables.into_iter().zip(rows_before) {
-        *outcome = comparer.compare(session.as_mut(), table, before, &mut DataResults::default()).await?;
+        results.forget(table.pair);
+        *outcome = comparer.compare(session.as_mut(), table, before, results).await?;
     }
     Ok(())
 }

@@ -99,7 +99,6 @@ fn alteration(table: &operation::Name, change: &Alteration) -> Vec<Action> {
         Alteration::Rename(to) => Action::Rename(Name::stated(to)),
         Alteration::SetSchema(schema) => Action::Rename(Name { schema: Some(lower(schema)), table: lower(table) }),
         Alteration::ConvertCharset => Action::ConvertCharset,
-
         _ => return Vec::new(),
     }]
 }

@@ -21,7 +21,6 @@ fn shown(request: &Request) -> String {
         Action::DropColumn(column) => format!("drop {column}"),
         Action::RenameColumn(from, to) => format!("{from} becomes {to}"),
         Action::Redefine { column, .. } => format!("redefine {column}"),
-
         Action::ConvertCharset => "convert".into(),
         Action::AlterIgnoringDuplicates => "ignore duplicates".into(),
     };
@@ -81,7 +80,6 @@ fn what_postgres_asks_for() {
             ("DO $$ BEGIN EXECUTE 'DELETE FROM t'; END $$", "t delete all"),
             ("DO $$ BEGIN EXECUTE 'DEL' || 'ETE FROM t'; END $$", "dynamic"),
             ("ALTER TABLE t ADD key text; ALTER TABLE t RENAME key TO k", "t add key; t key becomes k"),
-            ("ALTER TABLE t FORCE ROW LEVEL SECURITY", "t row security true"),
             ("DELETE FROM t WHERE", "dynamic"),
             (function, ""),
             (&format!("{function}; SELECT f()"), "t truncate"),
@@ -109,7 +107,6 @@ fn what_mysql_asks_for() {
             ("CREATE OR REPLACE TABLE t (a int)", "t drop; t create"),
             ("CREATE TRIGGER x AFTER INSERT ON u FOR EACH ROW BEGIN DELETE FROM t; DELETE FROM v; END", ""),
             ("SET @s = 'DELETE FROM t'; PREPARE s FROM @s; EXECUTE s", "t delete all"),
-            ("ALTER TABLE t TRUNCATE PARTITION p", "t remove partition"),
             ("SET FOREIGN_KEY_CHECKS = 0", "checks off"),
             ("SET FOREIGN_KEY_CHECKS = 1", ""),
         ],

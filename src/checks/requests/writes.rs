@@ -85,7 +85,6 @@ impl<'a> Writes<'a> {
         let is_first = places.is_empty();
         if (is_first || write.origin == Origin::Statement) && places.insert(write.place) {
             self.by_table.entry(table.clone()).or_default().push(write.clone());
-
             self.unfollowed.extend((is_first || self.passing_on.contains(table)).then(|| (table.clone(), write)));
         }
     }
