@@ -10,7 +10,7 @@ use super::SessionId;
 use crate::model::TableName;
 
 /// How the engine's lock views name a table, an index or a sequence.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ObjectId(Arc<str>);
 
 impl ObjectId {
@@ -35,8 +35,9 @@ impl fmt::Display for ObjectId {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum TableKind {
+    #[default]
     Table,
     /// Its rows are in its partitions.
     Partitioned,
@@ -49,7 +50,7 @@ pub enum TableKind {
 }
 
 /// Anything that an application queries by name.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Table {
     pub id: ObjectId,
     pub name: TableName,
@@ -71,19 +72,7 @@ pub struct Table {
 
 impl Table {
     pub fn new(id: ObjectId, name: TableName, kind: TableKind) -> Self {
-        Self {
-            id,
-            name,
-            kind,
-            rows: 0,
-            writable: true,
-            parts: Vec::new(),
-            sources: Vec::new(),
-            feeds: Vec::new(),
-            locked_through: Vec::new(),
-            natural_keys: Vec::new(),
-            takes_advisory_locks: false,
-        }
+        Self { id, name, kind, writable: true, ..Self::default() }
     }
 }
 
@@ -115,6 +104,7 @@ pub trait CatalogReader: Send {
     fn session(&self) -> SessionId;
     /// Safe while the migration holds any lock.
     async fn tables(&mut self) -> Result<Vec<Table>>;
-    /// Which tables have no rows. Only for before the migration, since it reads them.
+    /// Which tables have no rows. Only for before the migration, since it reads them. One that cannot be queried at all
+    /// is left out, and a probe reports it if the migration locks it.
     async fn empty(&mut self, tables: &[Table]) -> Result<Vec<ObjectId>>;
 }

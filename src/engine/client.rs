@@ -1,13 +1,11 @@
 //! Sessions that send an application's queries, and read their answers.
 
-use std::collections::HashSet;
-
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 
 use super::{Counter, RefusingSetting, Rejection, Role, Routine, Schema, SessionId};
 use crate::model::TableName;
-use crate::sql::{Dialect, Row};
+use crate::sql::{Cell, Dialect, Row};
 
 /// Takes a row, with its columns' names.
 pub type RowTaker<'a> = &'a mut (dyn FnMut(&[String], Row) + Send);
@@ -36,18 +34,55 @@ pub trait Client: Send {
 
     /// The rows of a query that must succeed, with NULL as the empty string.
     async fn texts(&mut self, query: &str) -> Result<Vec<Vec<String>>> {
-        let rows = self.rows(query).await?.context("the server rejected a query of the gate's own")?;
-        Ok(rows.iter().map(|row| row.iter().map(|cell| cell.text().unwrap_or_default().to_owned()).collect()).collect())
+        let rows = self.rows(query).await?.context(REJECTED)?;
+        Ok(rows.into_iter().map(|row| row.into_iter().map(text).collect()).collect())
+    }
+
+    /// Returns once the server has been told that the session ends.
+    async fn close(self: Box<Self>) {}
+}
+
+const REJECTED: &str = "the server rejected a query of the gate's own";
+
+fn text(cell: Cell) -> String {
+    match cell {
+        Cell::Text(text) | Cell::Number(text) => text,
+        Cell::Bytes(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
+        Cell::Null => String::new(),
     }
 }
+
+/// Reads the first `N` columns of each row as text. NULL, or a column that the row lacks, is the empty string.
+#[async_trait]
+pub trait TextRows: Client {
+    async fn try_text_rows<const N: usize>(&mut self, query: &str) -> Result<Result<Vec<[String; N]>, Rejection>> {
+        let mut rows = Vec::new();
+        let mut take = |_: &[String], row: Row| {
+            let mut cells = row.into_iter().map(text);
+            rows.push(std::array::from_fn(|_| cells.next().unwrap_or_default()));
+        };
+        let outcome = self.each_row(query, &mut take).await?;
+        Ok(outcome.map(|_| rows))
+    }
+
+    /// Of a query that must succeed.
+    async fn text_rows<const N: usize>(&mut self, query: &str) -> Result<Vec<[String; N]>> {
+        self.try_text_rows(query).await?.context(REJECTED)
+    }
+
+    /// Of a query that must give a row.
+    async fn text_row<const N: usize>(&mut self, query: &str) -> Result<[String; N]> {
+        self.text_rows(query).await?.pop().context("the server gave no row")
+    }
+}
+
+impl<T: Client + ?Sized> TextRows for T {}
 
 /// Tries queries on a schema while no migration runs. A query that takes some seconds is given up.
 #[async_trait]
 pub trait CheckSession: Client {
     /// From then on, the server's messages may show its names.
     async fn schema(&mut self) -> Result<Schema>;
-    /// The tables on which a rollback would not undo all that a write does.
-    async fn non_transactional_tables(&mut self) -> Result<HashSet<TableName>>;
     /// Runs statements in a transaction, lets its deferred constraints have their say, and rolls it back.
     async fn try_rolled_back(&mut self, statements: &str) -> Result<Result<Vec<Row>, Rejection>>;
     /// The same, with one of the snapshot's roles' rights.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::{Column, Relation, TypeClass, UniqueKey};
+use super::{Column, Index, Relation, TypeClass};
 use crate::model::Family;
 use crate::sql::{Cell, Dialect, Row};
 
@@ -26,7 +26,7 @@ pub fn row(relation: &Relation) -> Row {
 
 /// A copy that differs from its model in every unique key but `kept`, as far as that can be had. Counters are left to
 /// the caller.
-pub fn distinct_copy(relation: &Relation, model: &Row, kept: Option<&UniqueKey>) -> Row {
+pub fn distinct_copy(relation: &Relation, model: &Row, kept: Option<&Index>) -> Row {
     let kept = kept.map(|key| relation.positions(key)).unwrap_or_default();
     let mut row = model.clone();
     for key in &relation.keys {

@@ -28,7 +28,6 @@ pub trait MigrationSession: Client {
     fn commits_before(&self, _: &Statement) -> bool {
         false
     }
-    async fn close(self: Box<Self>);
     /// Closes the socket as the death of a client does. Nothing is cancelled, so a statement goes on in the server.
     fn hang_up(self: Box<Self>) {}
 }

@@ -58,7 +58,7 @@ pub trait Engine: Send + Sync {
     async fn catalog_reader(&self) -> Result<Box<dyn CatalogReader>>;
     async fn prober(&self) -> Result<Box<dyn Prober>>;
     async fn long_transaction(&self) -> Result<Box<dyn LongTransactionSession>>;
-    async fn history_reader(&self) -> Result<Box<dyn HistoryReader>>;
+    async fn history_reader(&self) -> Result<HistoryReader>;
     async fn usage_reader(&self) -> Result<Box<dyn UsageReader>>;
     /// A session as an application has it, whose queries wait for as long as it takes.
     async fn client(&self) -> Result<Box<dyn Client>>;

@@ -1,6 +1,6 @@
 //! The queries that an application would send to a table, in either dialect.
 
-use super::{Column, Index, Mode, Relation, Routine, TypeClass, UniqueKey};
+use super::{Column, Index, Mode, Parameter, Relation, Routine, TypeClass};
 use crate::model::Family;
 use crate::sql::{Cell, Dialect};
 use crate::support::text::listed;
@@ -122,14 +122,7 @@ impl<'a> Queries<'a> {
     }
 
     fn overriding(self, mut columns: impl Iterator<Item = usize>) -> &'static str {
-        if columns.any(|at| self.relation.columns[at].is_counter()) {
-            match self.dialect.family() {
-                Family::Postgres => " OVERRIDING SYSTEM VALUE",
-                Family::Mysql => "",
-            }
-        } else {
-            ""
-        }
+        if columns.any(|at| self.relation.columns[at].is_counter()) { overriding_identity(self.dialect) } else { "" }
     }
 
     pub fn select(self, columns: &[usize]) -> String {
@@ -144,14 +137,10 @@ impl<'a> Queries<'a> {
 
     pub fn insert(self, values: &Values) -> String {
         if values.is_empty() {
-            return format!(
-                "INSERT INTO {} {}",
-                self.table(),
-                match self.dialect.family() {
-                    Family::Postgres => "DEFAULT VALUES",
-                    Family::Mysql => "VALUES ()",
-                }
-            );
+            return match self.dialect.family() {
+                Family::Postgres => format!("INSERT INTO {} DEFAULT VALUES", self.table()),
+                Family::Mysql => format!("INSERT INTO {} VALUES ()", self.table()),
+            };
         }
         let columns = values.iter().map(|(at, _)| *at);
         let cells = listed(values.iter().map(|(_, cell)| self.value(cell)));
@@ -180,12 +169,12 @@ impl<'a> Queries<'a> {
     }
 
     /// Where an upsert names its key, it needs no row to fail.
-    pub fn upsert_nothing(self, key: &UniqueKey, columns: &[usize]) -> Option<String> {
-        Some(format!("{} ON CONFLICT {} DO NOTHING", self.insert_nothing(columns), key.target.as_ref()?))
+    pub fn upsert_nothing(self, key: &Index, columns: &[usize]) -> String {
+        format!("{} ON CONFLICT {} DO NOTHING", self.insert_nothing(columns), key.conflict_target())
     }
 
-    pub fn insert_unless_taken(self, key: &UniqueKey, values: &Values) -> Option<String> {
-        Some(format!("{} ON CONFLICT {} DO NOTHING", self.insert(values), key.target.as_ref()?))
+    pub fn insert_unless_taken(self, key: &Index, values: &Values) -> String {
+        format!("{} ON CONFLICT {} DO NOTHING", self.insert(values), key.conflict_target())
     }
 
     /// Elsewhere it takes a row.
@@ -286,6 +275,14 @@ impl<'a> Queries<'a> {
     }
 }
 
+/// What an `INSERT` needs to give an identity column its value.
+pub fn overriding_identity(dialect: Dialect) -> &'static str {
+    match dialect.family() {
+        Family::Postgres => " OVERRIDING SYSTEM VALUE",
+        Family::Mysql => "",
+    }
+}
+
 /// A call with its first `arguments`, each as `argument` writes it.
 pub fn call_with(dialect: Dialect, routine: &Routine, arguments: usize, argument: impl Fn(usize) -> String) -> String {
     let call = format!("{}({})", dialect.table(&routine.name), listed((0..arguments).map(argument)));
@@ -301,15 +298,10 @@ pub fn call_with(dialect: Dialect, routine: &Routine, arguments: usize, argument
 
 /// For people to read.
 pub fn call(dialect: Dialect, routine: &Routine, arguments: usize) -> String {
-    call_with(dialect, routine, arguments, |at| match &routine.parameters[at] {
-        parameter if parameter.mode == Mode::Out => match dialect.family() {
-            Family::Postgres => "NULL",
-            Family::Mysql => "@out",
-        }
-        .into(),
-        parameter => match dialect.family() {
-            Family::Postgres => format!("?::{}", parameter.type_name),
-            Family::Mysql => "?".into(),
-        },
+    call_with(dialect, routine, arguments, |at| match (dialect.family(), &routine.parameters[at]) {
+        (Family::Postgres, Parameter { mode: Mode::Out, .. }) => "NULL".into(),
+        (Family::Postgres, parameter) => format!("?::{}", parameter.type_name),
+        (Family::Mysql, Parameter { mode: Mode::Out, .. }) => "@out".into(),
+        (Family::Mysql, _) => "?".into(),
     })
 }

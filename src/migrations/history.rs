@@ -73,7 +73,7 @@ impl History {
     }
 
     pub async fn read(
-        reader: &mut dyn HistoryReader,
+        reader: &mut HistoryReader,
         tool: Tool,
         signature: &Signature,
         login: &Login,
@@ -124,5 +124,5 @@ pub fn field<'a>(record: &'a Record, column: &str) -> &'a str {
 }
 
 pub fn is_true(record: &Record, column: &str) -> bool {
-    ["t", "1", "\u{1}"].contains(&field(record, column))
+    ["t", "1", "\\x01"].contains(&field(record, column))
 }

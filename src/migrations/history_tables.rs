@@ -96,7 +96,7 @@ pub fn may_be_history(table: &TableName, columns: &[String]) -> bool {
 }
 
 /// The tables that look like some tool's history, and have rows.
-pub(super) async fn lookalikes(reader: &mut dyn HistoryReader) -> Result<Vec<TableName>> {
+pub(super) async fn lookalikes(reader: &mut HistoryReader) -> Result<Vec<TableName>> {
     let names = reader.table_names().await?;
     let names: Vec<_> = names.iter().map(String::as_str).filter(|name| is_named_like_history(name)).collect();
     let mut found = Vec::new();

@@ -57,7 +57,7 @@ impl Source {
     }
 
     /// Without a history reader, the database is taken to have no history.
-    pub async fn plan(&self, flavour: Flavour, history_reader: Option<&mut dyn HistoryReader>) -> Result<Plan> {
+    pub async fn plan(&self, flavour: Flavour, history_reader: Option<&mut HistoryReader>) -> Result<Plan> {
         match (self, history_reader) {
             (Self::Command(command, undo), _) => Ok(command_plan(command, undo.as_ref())),
             (Self::Files(files), Some(history_reader)) => files.plan(flavour, history_reader).await,
@@ -105,7 +105,7 @@ impl Files {
         planner::plan(Dialect(flavour), &self.listing, &self.options, self.changes.as_ref(), history)
     }
 
-    async fn plan(&self, flavour: Flavour, reader: &mut dyn HistoryReader) -> Result<Plan> {
+    async fn plan(&self, flavour: Flavour, reader: &mut HistoryReader) -> Result<Plan> {
         let (login, mut histories) = (reader.login().await?, Vec::new());
         for (tool, options) in self.candidates(flavour) {
             let signature = tools::of(tool, &options).signature();

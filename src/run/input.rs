@@ -128,7 +128,7 @@ impl<'a> Input<'a> {
         let Some(source) = &self.source else { return Ok(()) };
         // Also where there is an early plan, since a history table may show that it would run applied files again.
         let mut history_reader = engine::open(clone.server.flavour, clone.endpoint.clone()).history_reader().await?;
-        self.plan = Arc::new(source.plan(clone.server.flavour, Some(history_reader.as_mut())).await?);
+        self.plan = Arc::new(source.plan(clone.server.flavour, Some(&mut history_reader)).await?);
         history_reader.close().await;
         self.plan.notes.iter().for_each(|note| events.note(note));
         Ok(())

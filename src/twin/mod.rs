@@ -5,5 +5,5 @@ pub mod capture;
 pub mod expression;
 pub mod fill;
 mod session;
-mod table;
+pub mod table;
 mod value_type;

@@ -5,9 +5,8 @@ use std::ops::Deref;
 use anyhow::Result;
 
 use super::expression::{column_names, in_brackets, operands};
-use super::session::Session;
 use super::value_type::{Kind, Type};
-use crate::engine::{self, Column, Extent, ForeignKey, Relation, Schema};
+use crate::engine::{self, Client, Column, Extent, ForeignKey, Relation, Schema};
 use crate::model::{Family, TableName};
 use crate::sql::operation::{Alteration, ColumnOption, Constraint, ConstraintKind, Name};
 use crate::sql::{Dialect, Operation};
@@ -60,12 +59,15 @@ pub struct Partition {
     pub is_default: bool,
 }
 
+pub async fn read_schema(session: &mut dyn Client) -> Result<Schema> {
+    Schema::read(session, Extent { details: true, ..Extent::default() }).await
+}
+
 /// In the order of their names.
-pub async fn read(session: &mut Session) -> Result<Vec<Table>> {
-    let (dialect, mut schema) = (session.dialect, session.schema(Extent { details: true, ..Extent::default() }).await?);
+pub fn all_of(mut schema: Schema, dialect: Dialect) -> Vec<Table> {
     let relations = std::mem::take(&mut schema.relations).into_values();
     let tables = relations.filter(|it| it.is_table() || it.details.is_partitioned);
-    Ok(tables.map(|relation| Table::new(dialect, relation, &schema)).collect())
+    tables.map(|relation| Table::new(dialect, relation, &schema)).collect()
 }
 
 /// The table of a `CREATE INDEX` or of an `ALTER TABLE` that only adds constraints, and what it adds.
@@ -79,7 +81,7 @@ pub fn added_by(operation: &Operation) -> Option<(TableName, Vec<Constraint>)> {
     Some((table_name(operation.table()?, ""), constraints))
 }
 
-fn table_name(name: &Name, usual_schema: &str) -> TableName {
+pub fn table_name(name: &Name, usual_schema: &str) -> TableName {
     TableName { schema: name.schema.clone().unwrap_or_else(|| usual_schema.into()), table: name.name.clone() }
 }
 

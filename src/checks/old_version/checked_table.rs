@@ -55,7 +55,7 @@ impl CheckedTable {
         };
         let had_rows = !samples.rows.is_empty();
         let source = match () {
-            () if scope.non_transactional.contains(&relation.name) => RowSource::NonTransactional,
+            () if scope.schema.non_transactional.contains(&relation.name) => RowSource::NonTransactional,
             () if had_rows => RowSource::Real,
             () => RowSource::MadeUp,
         };

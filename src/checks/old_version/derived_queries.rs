@@ -66,7 +66,8 @@ impl DerivedQueries {
             }
             derived.foreign_keys.push(keys);
         }
-        let (not_to_run, mut for_calls) = (unsafe_to_run(trial.dialect, scope.schema, &scope.non_transactional), None);
+        let (not_to_run, mut for_calls) =
+            (unsafe_to_run(trial.dialect, scope.schema, &scope.schema.non_transactional), None);
         for routine in scope.schema.routines.iter().filter(|it| !scope.is_retired(&it.signature())) {
             trial.turn_to_routine(routine);
             let is_cacheable = has_cache && !focus.points_at_routine(routine);

@@ -383,9 +383,9 @@ impl<'a> TableState<'a> {
             if self.now.keys.iter().any(|now| now.is_deferrable && now.columns == key.columns) {
                 let row = values(self.samples.rows.first()?, columns);
                 let [sql, shown] = [queries, queries.hiding_values()].map(|it| it.insert_unless_taken(key, &row));
-                return Some(Script { sql: sql?, shown: shown? });
+                return Some(Script { sql, shown });
             }
-            let sql = queries.upsert_nothing(key, &columns)?;
+            let sql = queries.upsert_nothing(key, &columns);
             return Some(Script { shown: sql.clone(), sql });
         }
         // The first makes sure of a row for the second to meet, whatever the migration has made of the sample's own.

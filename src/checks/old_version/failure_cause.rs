@@ -141,7 +141,7 @@ impl FailedQuery<'_> {
                 insert.table.matches(&table.name) && columns.iter().all(is_given)
             })
         };
-        let is_one_to_one = |key: &&ForeignKey| table.keys.iter().any(|it| it.is_plain && it.columns == key.columns);
+        let is_one_to_one = |key: &&ForeignKey| table.keys.iter().any(|it| it.is_plain() && it.columns == key.columns);
         table.foreign_keys.iter().filter(is_one_to_one).any(|key| {
             let Some((old, new)) = before.relations.get(&key.parent).zip(now.relations.get(&key.parent)) else {
                 return false;

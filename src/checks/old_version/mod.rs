@@ -110,7 +110,6 @@ pub struct Scope<'a> {
     roles: Option<&'a [String]>,
     /// Those that the migration names, where there are so many that a cap might leave one out.
     named_roles: BTreeSet<&'a String>,
-    non_transactional: HashSet<TableName>,
 }
 
 impl Scope<'_> {
@@ -253,7 +252,6 @@ impl Check for OldVersion {
             focus: &focus,
             retired: &context.settings.retired,
             roles: context.settings.roles.as_deref(),
-            non_transactional: session.non_transactional_tables().await?,
         };
         // A rollback does not give back the ids that a trigger, a routine or a role's insert takes, and the migration
         // may count on the next one.

@@ -9,18 +9,18 @@ use super::trial::{Matters, Trial};
 use crate::checks::requests::{WriteKind, Writes};
 use crate::checks::second_clone::SecondClone;
 use crate::checks::{Context, Migrated};
-use crate::engine::{Rejection, Relation, UniqueKey};
+use crate::engine::{Index, Rejection, Relation};
 use crate::model::TableName;
 use crate::sql::{Operation, Row};
 use crate::support::text::counted;
 
 /// Those on columns that the table had, and that no older key made unique.
-fn new_keys<'a>(old: &Relation, now: &'a Relation) -> Vec<&'a UniqueKey> {
-    let follows_from = |key: &UniqueKey, older: &UniqueKey| {
-        (older.parts == key.parts && older.condition == key.condition)
-            || (older.is_plain && older.parts.iter().all(|part| key.parts.contains(part)))
+fn new_keys<'a>(old: &Relation, now: &'a Relation) -> Vec<&'a Index> {
+    let follows_from = |key: &Index, older: &Index| {
+        (older.parts == key.parts && older.predicate == key.predicate)
+            || (older.is_plain() && older.parts.iter().all(|part| key.parts.contains(part)))
     };
-    let is_new = |key: &&UniqueKey| {
+    let is_new = |key: &&Index| {
         !key.parts.is_empty()
             && key.columns.iter().all(|name| old.position(name).is_some())
             && !old.keys.iter().any(|older| follows_from(key, older))
@@ -83,7 +83,7 @@ pub async fn breaks(
 async fn duplicates(
     clone: &SecondClone,
     table: &CheckedTable,
-    key: &UniqueKey,
+    key: &Index,
 ) -> Result<Result<Option<Break>, Rejection>> {
     let mut original = clone.engine.check_session().await?;
     original.lift_time_limit().await?;
@@ -102,10 +102,10 @@ async fn duplicates(
         let numbers = |rows: Vec<Row>| rows.concat().iter().filter_map(|cell| cell.text()?.parse().ok()).collect();
         anyhow::Ok(original.rows(&sql).await?.map::<Vec<usize>, _>(numbers))
     };
-    let counts = match count_where(key.condition.as_deref().unwrap_or("TRUE")).await? {
+    let counts = match count_where(key.predicate.as_deref().unwrap_or("TRUE")).await? {
         Ok(counts) => counts,
         Err(rejection) => {
-            let has_none = key.condition.is_some() && count_where("TRUE").await?.is_ok_and(|counts| counts == [0, 0]);
+            let has_none = key.predicate.is_some() && count_where("TRUE").await?.is_ok_and(|counts| counts == [0, 0]);
             return Ok(if has_none { Ok(None) } else { Err(rejection) });
         }
     };

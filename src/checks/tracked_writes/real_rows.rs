@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use super::session::WriteSession;
 use super::table::{WrittenTable, cells};
 use crate::engine::queries::Values;
-use crate::engine::{Client, DefaultKind, Relation, Schema, TypeClass, UniqueKey, invent};
+use crate::engine::{Client, DefaultKind, Index, Relation, Schema, TypeClass, invent};
 use crate::model::Family;
 use crate::sql::{Cell, Row};
 use crate::support::text::listed;
@@ -59,7 +59,7 @@ pub struct RealRows {
 }
 
 /// For a table with no key: a column that happens to tell its rows apart, by which they can be updated and deleted.
-pub async fn unique_column(session: &mut dyn Client, table: &Relation, end: &Schema) -> Result<Option<UniqueKey>> {
+pub async fn unique_column(session: &mut dyn Client, table: &Relation, end: &Schema) -> Result<Option<Index>> {
     let dialect = session.dialect();
     let mut columns: Vec<_> = table.columns.iter().filter(|it| it.fill != DefaultKind::Generated).collect();
     columns.retain(|it| matches!(it.class, TypeClass::Integer { .. } | TypeClass::Uuid | TypeClass::Text { .. }));
@@ -70,15 +70,7 @@ pub async fn unique_column(session: &mut dyn Client, table: &Relation, end: &Sch
         let query = format!("SELECT COUNT(*) - COUNT(DISTINCT {name}) FROM {from}");
         if session.texts(&query).await?.concat() == ["0"] {
             let (columns, parts) = (vec![column.name.clone()], vec![name]);
-            return Ok(Some(UniqueKey {
-                name: String::new(),
-                columns,
-                is_plain: true,
-                is_deferrable: false,
-                target: None,
-                parts,
-                condition: None,
-            }));
+            return Ok(Some(Index { columns, parts, is_unique: true, ..Index::default() }));
         }
     }
     Ok(None)
@@ -172,8 +164,8 @@ impl RealRows {
     }
 
     /// The server's key that finds its rows, as opposed to a column that happens to be unique.
-    fn real_key(&self) -> Option<&UniqueKey> {
-        let is_it = |key: &&UniqueKey| key.is_plain && self.table.relation.positions(key) == self.table.key;
+    fn real_key(&self) -> Option<&Index> {
+        let is_it = |key: &&Index| key.is_plain() && self.table.relation.positions(key) == self.table.key;
         self.table.relation.keys.iter().find(is_it).filter(|key| !key.name.is_empty() && !self.table.key.is_empty())
     }
 

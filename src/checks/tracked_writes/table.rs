@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 
 use super::session::{Answer, Kind, Write, WriteSession};
 use crate::engine::queries::{Pick, Queries, Values};
-use crate::engine::{Client, DefaultKind, Rejection, Relation, UniqueKey, invent};
+use crate::engine::{Client, DefaultKind, Index, Rejection, Relation, invent};
 use crate::model::Family;
 use crate::sql::{Cell, Dialect, Row};
 use crate::support::text::listed;
@@ -111,7 +111,7 @@ impl WrittenTable {
     pub(super) async fn upsert(
         &self,
         session: &mut WriteSession,
-        unique: &UniqueKey,
+        unique: &Index,
         row: &Row,
         columns: &[usize],
     ) -> Result<Result<bool, Rejection>> {
@@ -119,7 +119,7 @@ impl WrittenTable {
         let sql = match self.dialect.family() {
             Family::Postgres => format!(
                 "{insert} ON CONFLICT {} DO UPDATE SET {}",
-                unique.target.as_deref().unwrap_or_default(),
+                unique.conflict_target(),
                 listed(columns.iter().map(|at| format!("{0} = EXCLUDED.{0}", self.name(*at))))
             ),
             Family::Mysql => format!(

@@ -1,6 +1,6 @@
 //! Sends an application's queries, in the server's own SQL mode.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -35,6 +35,11 @@ pub struct MysqlClient {
 impl MysqlClient {
     pub async fn for_application(endpoint: &Endpoint) -> Result<Self> {
         Self::open(endpoint, "innodb_lock_wait_timeout = 100000000, lock_wait_timeout = 31536000", 0).await
+    }
+
+    pub async fn for_own_work(endpoint: &Endpoint) -> Result<Self> {
+        let connection = Connection::ours(endpoint).await?;
+        Ok(Self { connection, endpoint: endpoint.clone(), limit: 0, as_roles: HashMap::new() })
     }
 
     /// An id of 0 is taken as it is, so that an insert need not use one up.
@@ -134,6 +139,10 @@ impl Client for MysqlClient {
     async fn each_row(&mut self, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
         each_row(&mut self.connection, sql, take).await
     }
+
+    async fn close(self: Box<Self>) {
+        self.connection.close().await;
+    }
 }
 
 #[async_trait]
@@ -143,12 +152,6 @@ impl CheckSession for MysqlClient {
         let schema = Schema::read(self, Extent::default()).await?;
         self.connection.redactor.allow_schema(self.dialect(), &schema);
         self.connection.limit_queries(self.limit).await.map(|()| schema)
-    }
-
-    async fn non_transactional_tables(&mut self) -> Result<HashSet<TableName>> {
-        self.connection.limit_queries(0).await?;
-        let tables = schema::non_transactional_tables(self).await?;
-        self.connection.limit_queries(self.limit).await.map(|()| tables)
     }
 
     async fn try_rolled_back(&mut self, statements: &str) -> Result<Result<Vec<Row>, Rejection>> {

@@ -120,6 +120,11 @@ impl Connection {
         self.judged(outcome.map(|()| rows))
     }
 
+    /// The same, of a query that has `N` columns.
+    pub async fn text_rows<const N: usize>(&mut self, sql: &str) -> Result<Result<Vec<[String; N]>, Rejection>> {
+        Ok(self.rows(sql).await?.map(|rows| rows.into_iter().filter_map(|row| row.try_into().ok()).collect()))
+    }
+
     /// Gives the number of rows that the last statement changed.
     pub async fn visit(
         &mut self,

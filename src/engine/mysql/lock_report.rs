@@ -3,7 +3,6 @@
 //! leaves out a transaction that has written nothing, so there `data_locks` fills in.
 
 use super::catalog::named;
-use super::connection::Row;
 use crate::engine::SessionId;
 use crate::model::TableName;
 use crate::sql::mysql::script::tokens;
@@ -90,9 +89,9 @@ impl LockReport {
         )
     }
 
-    pub fn add_data_locks(&mut self, rows: Vec<Row>) {
+    pub fn add_data_locks(&mut self, rows: Vec<[String; 5]>) {
         self.is_cut = false;
-        for [holder, id, index, mode, data] in rows.into_iter().filter_map(|row| <[String; 5]>::try_from(row).ok()) {
+        for [holder, id, index, mode, data] in rows {
             let Ok(holder) = holder.parse().map(SessionId) else { continue };
             let extent = match () {
                 () if mode.contains("REC_NOT_GAP") => Extent::Record,

@@ -6,10 +6,10 @@ use async_trait::async_trait;
 use super::catalog::Shapes;
 use super::connection::Connection;
 use crate::engine::{
-    Client, MigrationSession, Rejection, RowCount, RowTaker, SessionId, TransactionStep, Warnings, WrittenRows,
+    Client, MigrationSession, Rejection, RowCount, RowTaker, SessionId, TextRows, TransactionStep, Warnings,
+    WrittenRows,
 };
-use crate::sql::mysql::script::tokens;
-use crate::sql::{Dialect, Effect, Statement};
+use crate::sql::{Dialect, Effect, Operation, Statement};
 
 /// Out of range, truncated, no valid time, not of the column's type or character set, and too long.
 const VALUE_DID_NOT_FIT: &[&str] = &["1264", "1265", "1292", "1366", "1406"];
@@ -35,9 +35,8 @@ impl MysqlMigrationSession {
     async fn written_rows(&mut self) -> Result<Option<WrittenRows>> {
         let query =
             "/* migration-gate */ SHOW SESSION STATUS WHERE Variable_name IN ('Handler_update', 'Handler_delete')";
-        let rows = self.texts(query).await?;
-        let counter =
-            |name: &str| rows.iter().find(|row| row.first().is_some_and(|it| it == name))?.get(1)?.parse().ok();
+        let rows = self.text_rows(query).await?;
+        let counter = |name: &str| rows.iter().find(|[own, _]| own == name).and_then(|[_, value]| value.parse().ok());
         Ok(counter("Handler_update")
             .zip(counter("Handler_delete"))
             .map(|(updated, deleted)| WrittenRows { updated, deleted }))
@@ -64,6 +63,10 @@ impl Client for MysqlMigrationSession {
     async fn each_row(&mut self, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
         super::client::each_row(&mut self.connection, sql, take).await
     }
+
+    async fn close(self: Box<Self>) {
+        self.connection.close().await;
+    }
 }
 
 #[async_trait]
@@ -71,17 +74,13 @@ impl MigrationSession for MysqlMigrationSession {
     async fn execute(&mut self, statement: &Statement) -> Result<Result<u64, Rejection>> {
         self.connection.redactor.allow_text(self.connection.dialect(), &statement.sql);
         // A new trigger may make it unsafe for a probe to write a row.
-        let change = statement.effect.may_change_schema().then(|| self.shapes.changing());
+        let _change = statement.effect.may_change_schema().then(|| self.shapes.changing());
         let outcome = self.send(&statement.sql).await?;
-        if change.is_some() || statement.effect == Effect::Begins {
-            let tokens = tokens(&statement.sql);
-            if tokens.starts_with(&["lock"])
-                || (tokens.starts_with(&["flush"]) && tokens.iter().any(|token| token.is_any(&["lock", "export"])))
-            {
-                self.has_locked_tables = true;
-            } else if tokens.starts_with(&["unlock"]) || statement.effect == Effect::Begins {
-                self.has_locked_tables = false;
-            }
+        match statement.operation() {
+            Operation::LockTables(_) => self.has_locked_tables = true,
+            Operation::UnlockTables => self.has_locked_tables = false,
+            _ if statement.effect == Effect::Begins => self.has_locked_tables = false,
+            _ => {}
         }
         Ok(outcome)
     }
@@ -103,8 +102,7 @@ impl MigrationSession for MysqlMigrationSession {
     async fn warnings(&mut self, may_list: bool) -> Result<Warnings> {
         let mut warnings = self.connection.warnings();
         if may_list && warnings.count > 0 {
-            for row in self.texts("/* migration-gate */ SHOW WARNINGS").await? {
-                let [level, code, message] = row.as_slice() else { continue };
+            for [level, code, message] in self.text_rows("/* migration-gate */ SHOW WARNINGS").await? {
                 // A note is of a decimal that was rounded, and 1292 may also be of a value that was only compared.
                 let is_cut = VALUE_DID_NOT_FIT.contains(&code.as_str());
                 warnings.cut_values += u64::from(is_cut && level != "Note" && message.contains(" column "));
@@ -125,9 +123,5 @@ impl MigrationSession for MysqlMigrationSession {
 
     fn commits_before(&self, statement: &Statement) -> bool {
         matches!(statement.effect, Effect::StandsAlone | Effect::Begins)
-    }
-
-    async fn close(self: Box<Self>) {
-        self.connection.close().await;
     }
 }

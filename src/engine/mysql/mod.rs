@@ -4,7 +4,6 @@ mod catalog;
 mod client;
 mod connection;
 mod errors;
-mod history;
 mod lock_report;
 mod logins;
 mod long_transaction;
@@ -72,8 +71,8 @@ impl Engine for Mysql {
         Ok(Box::new(long_transaction::MysqlLongTransaction::new(Connection::ours(&self.endpoint).await?).await?))
     }
 
-    async fn history_reader(&self) -> Result<Box<dyn HistoryReader>> {
-        Ok(Box::new(history::MysqlHistoryReader(Connection::ours(&self.endpoint).await?)))
+    async fn history_reader(&self) -> Result<HistoryReader> {
+        Ok(HistoryReader(Box::new(client::MysqlClient::for_own_work(&self.endpoint).await?)))
     }
 
     async fn usage_reader(&self) -> Result<Box<dyn UsageReader>> {

@@ -121,9 +121,10 @@ impl MysqlMonitor {
     }
 
     async fn row_waiters(&mut self) -> Result<Vec<Waiter>> {
-        let transactions = self.connection.rows(TRANSACTIONS).await??;
+        let transactions = self.connection.text_rows(TRANSACTIONS).await??;
+        let waiting: Vec<_> = transactions.iter().filter(|[_, _, state, _]| state == "LOCK WAIT").collect();
         let mut waiters = Vec::new();
-        if transactions.iter().any(|row| row.get(2).is_some_and(|state| state == "LOCK WAIT")) {
+        if !waiting.is_empty() {
             // By transaction, since MySQL credits a lock that was implicit to the thread that ran into it.
             let waits = match self.connection.is_mariadb {
                 true => "SELECT requesting_trx_id, blocking_trx_id FROM information_schema.innodb_lock_waits",
@@ -132,23 +133,19 @@ impl MysqlMonitor {
                       FROM performance_schema.data_lock_waits"
                 }
             };
-            let waits = self.connection.rows(waits).await??;
+            let waits = self.connection.text_rows(waits).await??;
             // On MariaDB all transactions that have only read have the id 0, so an id may stand for several sessions.
-            let sessions = |id: &String| {
+            let sessions = |[_, blocking]: &[String; 2]| -> Vec<_> {
                 transactions
                     .iter()
-                    .filter(|row| row.first() == Some(id))
-                    .filter_map(|row| session(row.get(1)?))
-                    .collect::<Vec<_>>()
+                    .filter(|[id, ..]| id == blocking)
+                    .filter_map(|[_, thread, ..]| session(thread))
+                    .collect()
             };
-            for row in transactions.iter().filter(|row| row.get(2).is_some_and(|state| state == "LOCK WAIT")) {
-                let Some(session) = row.get(1).and_then(|id| session(id)) else { continue };
-                let blockers = waits
-                    .iter()
-                    .filter(|wait| wait.first() == row.first())
-                    .filter_map(|wait| wait.get(1))
-                    .flat_map(sessions);
-                let waits_for_counter = row.get(3).is_some_and(|operation| operation == "setting auto-inc lock");
+            for [id, thread, _, operation] in waiting {
+                let Some(session) = session(thread) else { continue };
+                let blockers = waits.iter().filter(|[requesting, _]| requesting == id).flat_map(sessions);
+                let waits_for_counter = operation == "setting auto-inc lock";
                 waiters.push(Waiter {
                     session,
                     blockers: blockers.filter(|blocker| *blocker != session).collect(),
@@ -238,23 +235,18 @@ impl Monitor for MysqlMonitor {
     }
 
     async fn activity(&mut self, ours: &[SessionId]) -> Result<Vec<Activity>> {
-        let rows = self.connection.rows(&THREADS.replacen("processlist_state", "processlist_info", 1)).await??;
-        let read = |row: &Vec<String>| {
-            Some(Activity {
-                session: session(row.get(1)?)?,
-                query: row.get(2)?.clone(),
-                is_running: !row.get(2)?.is_empty(),
-            })
+        let query = THREADS.replacen("processlist_state", "processlist_info", 1);
+        let rows = self.connection.text_rows(&query).await??;
+        let read = |[_, id, query]: [String; 3]| {
+            Some(Activity { session: session(&id)?, is_running: !query.is_empty(), query })
         };
-        Ok(rows.iter().filter_map(read).filter(|activity| !ours.contains(&activity.session)).collect())
+        Ok(rows.into_iter().filter_map(read).filter(|activity| !ours.contains(&activity.session)).collect())
     }
 
     /// Logins that failed are not counted.
     async fn connections(&mut self) -> Result<Option<u64>> {
-        let rows = self
-            .connection
-            .rows("SHOW GLOBAL STATUS LIKE 'Connections'; SHOW GLOBAL STATUS LIKE 'Aborted_connects'")
-            .await??;
+        let query = "SHOW GLOBAL STATUS LIKE 'Connections'; SHOW GLOBAL STATUS LIKE 'Aborted_connects'";
+        let rows = self.connection.rows(query).await??;
         let counts: Vec<u64> = rows.iter().filter_map(|row| row.get(1)?.parse().ok()).collect();
         Ok(counts.first().zip(counts.get(1)).map(|(all, failed)| all.saturating_sub(*failed)))
     }

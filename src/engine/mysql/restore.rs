@@ -173,10 +173,8 @@ async fn lock_accounts(endpoint: &Endpoint) -> Result<()> {
     let mut connection = open(endpoint).await?;
     // MariaDB's roles have no host. In MySQL, no host is any.
     let condition = if connection.is_mariadb { "host <> ''" } else { "account_locked = 'N'" };
-    for account in connection.rows(&format!("SELECT user, host FROM mysql.user WHERE {condition}")).await?? {
-        if let [user, host] = &account[..]
-            && (*user != endpoint.user || host != "%")
-        {
+    for [user, host] in &connection.text_rows(&format!("SELECT user, host FROM mysql.user WHERE {condition}")).await?? {
+        if *user != endpoint.user || host != "%" {
             // An account of a plugin that this server lacks cannot be altered, nor can it log in.
             connection.run(format!("ALTER USER {}@{} ACCOUNT LOCK", quote(user), quote(host))).await?.ok();
         }
@@ -206,9 +204,9 @@ pub async fn gather_statistics(endpoint: &Endpoint) -> Result<()> {
         r"SELECT table_schema, table_name FROM information_schema.tables
           WHERE engine IN ('InnoDB', 'MyISAM', 'Aria') AND table_schema NOT IN {SYSTEM_SCHEMAS}"
     );
-    for tables in connection.rows(&sql).await??.chunks(100) {
+    for tables in connection.text_rows(&sql).await??.chunks(100) {
         let names: Vec<_> =
-            tables.iter().map(|parts| parts.iter().map(|part| quote(part)).collect::<Vec<_>>().join(".")).collect();
+            tables.iter().map(|[schema, table]| format!("{}.{}", quote(schema), quote(table))).collect();
         connection.run(format!("ANALYZE TABLE {}", names.join(", "))).await?.context("cannot gather statistics")?;
     }
     Ok(())

@@ -31,10 +31,9 @@ impl MysqlUsageReader {
     async fn table_files(&mut self) -> Result<Option<ObjectSizes>> {
         let view = if self.connection.is_mariadb { "innodb_sys_tablespaces" } else { "innodb_tablespaces" };
         let sql = format!("SELECT name, space, file_size FROM information_schema.{view} ORDER BY space");
-        let Ok(rows) = self.connection.rows(&sql).await? else { return Ok(None) };
+        let Ok(rows) = self.connection.text_rows(&sql).await? else { return Ok(None) };
         let mut sizes = ObjectSizes::new();
-        for row in &rows {
-            let [name, space, bytes] = row.as_slice() else { continue };
+        for [name, space, bytes] in &rows {
             let Some(table) = table_of(name) else { continue };
             let size = sizes.entry((table, None)).or_insert(ObjectSize { bytes: 0, file: None });
             size.bytes += bytes.parse::<u64>().unwrap_or_default();
@@ -51,9 +50,9 @@ impl MysqlUsageReader {
             return Ok(());
         }
         let view = if self.connection.is_mariadb { "innodb_sys_tables" } else { "innodb_tables" };
-        let rows = self.connection.rows(&format!("SELECT table_id, name FROM information_schema.{view}")).await?;
-        let owner = |row: &Row| Some((row.first()?.parse::<u64>().ok()?, table_of(row.get(1)?)?));
-        let owners: HashMap<_, _> = rows.unwrap_or_default().iter().filter_map(owner).collect();
+        let rows = self.connection.text_rows(&format!("SELECT table_id, name FROM information_schema.{view}")).await?;
+        let owner = |[id, name]: &[String; 2]| Some((id.parse::<u64>().ok()?, table_of(name)?));
+        let owners: HashMap<_, _> = rows?.iter().filter_map(owner).collect();
         for (file, id) in files {
             let Some(owner) = owners.get(&id) else { continue };
             let bytes = sizes.remove(&file).map_or(0, |size| size.bytes);
@@ -136,8 +135,8 @@ impl UsageReader for MysqlUsageReader {
                 AND database_name NOT IN {SYSTEM_SCHEMAS}
               GROUP BY 1, 2, 3"
         );
-        for row in self.connection.rows(&sql).await?.unwrap_or_default() {
-            let Ok([schema, table, index, bytes]) = <[String; 4]>::try_from(row) else { continue };
+        // Without these, an index still counts in its table's size.
+        for [schema, table, index, bytes] in self.connection.text_rows(&sql).await?.unwrap_or_default() {
             let table = TableName { schema, table };
             let bytes = self.index_bytes.entry((table.clone(), index.clone())).or_insert(bytes.parse().unwrap_or(0));
             sizes.insert((table, Some(index)), ObjectSize { bytes: *bytes, file: None });

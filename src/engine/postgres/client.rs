@@ -1,8 +1,6 @@
 //! Sends an application's queries over the simple protocol, so that values go as untyped text, as most drivers send
 //! them.
 
-use std::collections::HashSet;
-
 use anyhow::Result;
 use async_trait::async_trait;
 
@@ -12,9 +10,9 @@ use crate::engine::queries::call_with;
 use crate::engine::{
     CheckSession, Client, Endpoint, Extent, Mode, Parameter, Rejection, Routine, RowTaker, Schema, SessionId,
 };
-use crate::engine::{Counter, RefusingSetting, Role, unless_denied};
+use crate::engine::{Counter, RefusingSetting, Role, TextRows, unless_denied};
 use crate::model::{Flavour, TableName};
-use crate::sql::{Cell, Dialect, Row};
+use crate::sql::{Dialect, Row};
 
 const LIMIT: &str = "SET statement_timeout = '10s'";
 
@@ -42,10 +40,15 @@ impl PostgresClient {
         Ok(client)
     }
 
+    /// A query that row security would hide rows from is rejected.
+    pub async fn for_own_work(endpoint: &Endpoint, job: &str) -> Result<Self> {
+        Ok(Self { connection: Connection::ours(endpoint, job).await?, may_skip_triggers: false, limit: "" })
+    }
+
     async fn open(endpoint: &Endpoint, job: &str, limit: &'static str) -> Result<Self> {
-        let connection = Connection::ours(endpoint, job).await?;
-        connection.batch_execute(&format!("SET row_security = on; {limit}")).await?;
-        Ok(Self { connection, may_skip_triggers: false, limit })
+        let client = Self::for_own_work(endpoint, job).await?;
+        client.connection.batch_execute(&format!("SET row_security = on; {limit}")).await?;
+        Ok(Self { limit, ..client })
     }
 }
 
@@ -62,6 +65,10 @@ impl Client for PostgresClient {
     async fn each_row(&mut self, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
         self.connection.each_row(sql, take).await
     }
+
+    async fn close(self: Box<Self>) {
+        self.connection.close().await;
+    }
 }
 
 #[async_trait]
@@ -72,10 +79,6 @@ impl CheckSession for PostgresClient {
         self.connection.batch_execute(self.limit).await?;
         self.connection.redactor.allow_schema(self.dialect(), &schema);
         Ok(schema)
-    }
-
-    async fn non_transactional_tables(&mut self) -> Result<HashSet<TableName>> {
-        Ok(HashSet::new())
     }
 
     async fn try_rolled_back(&mut self, statements: &str) -> Result<Result<Vec<Row>, Rejection>> {
@@ -142,21 +145,15 @@ impl CheckSession for PostgresClient {
                   SELECT refobjid FROM pg_depend JOIN pg_attrdef d ON classid = 'pg_attrdef'::regclass AND objid = d.oid
                   WHERE (adrelid, adnum) = (attrelid, attnum) AND pg_get_expr(adbin, adrelid) ~ '^nextval\([^()]*\)$')"
         );
-        let found = match self.rows(&find).await? {
-            Ok(found) => found,
-            Err(rejection) => return Ok(Err(rejection)),
+        let [quoted, name, step, last_possible] = match self.try_text_rows(&find).await?.map(|mut rows| rows.pop()) {
+            Ok(Some(found)) => found,
+            other => return Ok(other.map(|_| None)),
         };
-        let Some([quoted, name, step, last_possible]) = found.first().map(Vec::as_slice) else { return Ok(Ok(None)) };
-        let read = format!("SELECT last_value, is_called::int FROM {}", quoted.text().unwrap_or_default());
-        let number = |cell: &Cell| cell.text()?.parse::<i128>().ok();
-        Ok(self.rows(&read).await?.map(|rows| {
-            let state = rows.first()?;
-            Some(Counter {
-                sequence: name.text().map(str::to_owned),
-                next: number(state.first()?)? + number(state.get(1)?)? * number(step)?,
-                step: number(step)?,
-                last_possible: number(last_possible)?,
-            })
+        let read = format!("SELECT last_value::numeric + is_called::int * {step} FROM {quoted}");
+        Ok(self.try_text_rows(&read).await?.map(|mut rows| {
+            let [next] = rows.pop()?;
+            let [next, step, last_possible] = [next, step, last_possible].map(|number| number.parse().ok());
+            Some(Counter { sequence: Some(name), next: next?, step: step?, last_possible: last_possible? })
         }))
     }
 
@@ -167,10 +164,8 @@ impl CheckSession for PostgresClient {
             FROM pg_catalog.pg_sequence JOIN pg_catalog.pg_class c ON c.oid = seqrelid
             WHERE relpersistence <> 't' AND has_schema_privilege(relnamespace, 'USAGE')
               AND has_sequence_privilege(seqrelid, 'SELECT')";
-        let texts =
-            |rows: Vec<Row>| rows.iter().filter_map(|row| Some(row.first()?.text()?.to_owned())).collect::<Vec<_>>();
-        let reads = texts(self.rows(reads).await??);
-        Ok(texts(self.rows(&reads.join("; ")).await??))
+        let reads = self.texts(reads).await?.concat();
+        Ok(self.texts(&reads.join("; ")).await?.concat())
     }
 
     fn without_triggers(&self, delete: &str) -> String {

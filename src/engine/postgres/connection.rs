@@ -197,27 +197,14 @@ fn rejection(error: &DbError, sql: &str, redactor: &Redactor) -> Rejection {
         _ => error.where_().and_then(copy_line).map_or(0, |row| row + sql.matches('\n').count()),
     };
     let full_message = [Some(error.message()), error.detail()].into_iter().flatten().collect::<Vec<_>>().join(": ");
-    if super::cut_off::is_cause_of(&full_message) {
+    let (sqlstate, fault) = (sqlstate.to_owned(), fault(error));
+    let mut rejection = Rejection { sqlstate, message, unredacted, full_message, cause, fault, lines_down };
+    if super::cut_off::is_cause_of(&rejection.full_message) {
         let explained = |text: &str| format!("{text}: {}", super::cut_off::EXPLANATION);
-        return Rejection {
-            sqlstate: sqlstate.to_owned(),
-            message: explained(&message),
-            full_message: explained(&unredacted),
-            unredacted,
-            cause: ErrorKind::Resources,
-            fault: QueryFault::Transient,
-            lines_down,
-        };
+        (rejection.message, rejection.full_message) = (explained(&rejection.message), explained(&rejection.unredacted));
+        (rejection.cause, rejection.fault) = (ErrorKind::Resources, QueryFault::Transient);
     }
-    Rejection {
-        sqlstate: sqlstate.to_owned(),
-        message,
-        unredacted,
-        full_message,
-        cause,
-        fault: fault(error),
-        lines_down,
-    }
+    rejection
 }
 
 fn fault(error: &DbError) -> QueryFault {

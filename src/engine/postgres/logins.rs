@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 
-use crate::engine::{Client, RefusingSetting, Role, unless_denied};
-use crate::sql::Row;
+use crate::engine::schema::unless_empty;
+use crate::engine::{Client, RefusingSetting, Role, TextRows, unless_denied};
 
 /// From PostgreSQL 16 on, `rolinherit` is only the default for later grants.
 const ROLES: &str = "
@@ -44,17 +44,17 @@ const OF_SYSTEM: &str = "
     SELECT DISTINCT name, '' FROM pg_catalog.pg_file_settings
     WHERE CASE WHEN name = 'default_transaction_read_only' AND applied THEN setting::bool END";
 
-fn text(row: &Row, at: usize) -> Option<String> {
-    row.get(at)?.text().filter(|it| !it.is_empty()).map(str::to_owned)
-}
-
 pub async fn read(client: &mut dyn Client) -> Result<Vec<Role>> {
-    let login = |row: &Row| Some(Role { name: text(row, 0)?, inherits: text(row, 1)? == "t" });
-    Ok(client.rows(ROLES).await??.iter().filter_map(login).collect())
+    Ok(client
+        .text_rows(ROLES)
+        .await?
+        .into_iter()
+        .map(|[name, inherits]| Role { name, inherits: inherits == "t" })
+        .collect())
 }
 
 pub async fn refusing_settings(client: &mut dyn Client) -> Result<Vec<RefusingSetting>> {
-    let mut rows = client.rows(OF_ROLES_AND_DATABASE).await??;
-    rows.extend(unless_denied(client.rows(OF_SYSTEM).await?)?.unwrap_or_default());
-    Ok(rows.iter().filter_map(|row| Some(RefusingSetting { name: text(row, 0)?, role: text(row, 1) })).collect())
+    let mut rows = client.text_rows(OF_ROLES_AND_DATABASE).await?;
+    rows.extend(unless_denied(client.try_text_rows(OF_SYSTEM).await?)?.unwrap_or_default());
+    Ok(rows.into_iter().map(|[name, role]| RefusingSetting { name, role: unless_empty(role) }).collect())
 }

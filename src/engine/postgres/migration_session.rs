@@ -63,6 +63,10 @@ impl Client for PostgresMigrationSession {
     async fn each_row(&mut self, sql: &str, take: RowTaker<'_>) -> Result<Result<u64, Rejection>> {
         self.connection.each_row(sql, take).await
     }
+
+    async fn close(self: Box<Self>) {
+        self.connection.close().await;
+    }
 }
 
 #[async_trait]
@@ -104,10 +108,6 @@ impl MigrationSession for PostgresMigrationSession {
 
     fn in_transaction(&self) -> bool {
         self.in_transaction
-    }
-
-    async fn close(self: Box<Self>) {
-        self.connection.close().await;
     }
 
     fn hang_up(self: Box<Self>) {

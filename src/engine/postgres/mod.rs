@@ -4,7 +4,6 @@ mod catalog;
 mod client;
 mod connection;
 pub mod cut_off;
-mod history;
 mod logins;
 mod long_transaction;
 mod migration_session;
@@ -74,8 +73,8 @@ impl Engine for Postgres {
     }
 
     async fn usage_reader(&self) -> Result<Box<dyn UsageReader>> {
-        let connection = Connection::ours(&self.endpoint, "cost").await?;
-        Ok(Box::new(PostgresUsageReader::new(connection, self.own_wal.clone()).await?))
+        let session = client::PostgresClient::for_own_work(&self.endpoint, "cost").await?;
+        Ok(Box::new(PostgresUsageReader::new(session, self.own_wal.clone()).await?))
     }
 
     async fn long_transaction(&self) -> Result<Box<dyn LongTransactionSession>> {
@@ -84,8 +83,8 @@ impl Engine for Postgres {
         )))
     }
 
-    async fn history_reader(&self) -> Result<Box<dyn HistoryReader>> {
-        Ok(Box::new(history::PostgresHistoryReader(Connection::ours(&self.endpoint, "history").await?)))
+    async fn history_reader(&self) -> Result<HistoryReader> {
+        Ok(HistoryReader(Box::new(client::PostgresClient::for_own_work(&self.endpoint, "history").await?)))
     }
 
     async fn client(&self) -> Result<Box<dyn Client>> {

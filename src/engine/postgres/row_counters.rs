@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 
-use crate::engine::{Client, RowCount, WrittenRows};
+use crate::engine::{Client, RowCount, TextRows, WrittenRows};
 
 const TABLES: &str = "SELECT oid FROM pg_catalog.pg_class WHERE oid >= 16384 AND relkind = 'r'";
 
@@ -44,11 +44,9 @@ impl RowCounters {
         };
         let query = format!("/* migration-gate */ {query} WHERE pg_catalog.current_setting('track_counts')::bool");
         let mut tables = HashMap::new();
-        for row in session.texts(&query).await? {
-            let [oid, updated, deleted, committed, analyses] = row.as_slice() else { continue };
+        for [oid, updated, deleted, committed, analyses] in session.text_rows(&query).await? {
             let written = WrittenRows { updated: updated.parse()?, deleted: deleted.parse()? };
-            tables
-                .insert(oid.clone(), Counters { written, committed: committed.parse()?, analyses: analyses.parse()? });
+            tables.insert(oid, Counters { written, committed: committed.parse()?, analyses: analyses.parse()? });
         }
         Ok((!tables.is_empty()).then_some(Self { tables, in_transaction }))
     }

@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result};
 use async_trait::async_trait;
-use tokio_postgres::SimpleQueryMessage;
 
-use super::connection::{Connection, first_value};
-use crate::engine::{DiskUse, Endpoint, LogPosition, ObjectSize, ObjectSizes, UsageReader};
+use super::client::PostgresClient;
+use super::connection::Connection;
+use crate::engine::schema::unless_empty;
+use crate::engine::{Client, DiskUse, Endpoint, LogPosition, ObjectSize, ObjectSizes, TextRows, UsageReader};
 use crate::model::TableName;
 
 const WAL_POSITION: &str = "SELECT pg_wal_lsn_diff(pg_current_wal_insert_lsn(), '0/0')";
@@ -49,16 +50,16 @@ impl OwnWal {
 }
 
 pub struct PostgresUsageReader {
-    connection: Connection,
+    session: PostgresClient,
     own_wal: OwnWal,
     /// The query that this user may run.
     temporary_files: Option<&'static str>,
 }
 
 impl PostgresUsageReader {
-    pub async fn new(connection: Connection, own_wal: OwnWal) -> Result<Self> {
-        connection.batch_execute("SET search_path = pg_catalog").await?;
-        let mut reader = Self { connection, own_wal, temporary_files: None };
+    pub async fn new(mut session: PostgresClient, own_wal: OwnWal) -> Result<Self> {
+        session.run("SET search_path = pg_catalog").await??;
+        let mut reader = Self { session, own_wal, temporary_files: None };
         for query in [TEMPORARY_FILES, LISTED_TEMPORARY_FILES] {
             if reader.temporary_files.is_none() && reader.number(query).await?.is_some() {
                 reader.temporary_files = Some(query);
@@ -67,18 +68,13 @@ impl PostgresUsageReader {
         Ok(reader)
     }
 
-    async fn messages(&self, sql: &str) -> Result<Option<Vec<SimpleQueryMessage>>> {
-        Ok(self.connection.judged(self.connection.simple_query(&format!("/* migration-gate */ {sql}")).await, "")?.ok())
+    /// None where the server refuses the query.
+    async fn rows<const N: usize>(&mut self, sql: &str) -> Result<Option<Vec<[String; N]>>> {
+        Ok(self.session.try_text_rows(&format!("/* migration-gate */ {sql}")).await?.ok())
     }
 
-    /// The first value of each row.
-    async fn numbers(&self, sql: &str) -> Result<Vec<u64>> {
-        let messages = self.messages(sql).await?.unwrap_or_default();
-        Ok(messages.iter().filter_map(|message| first_value(message)?.parse().ok()).collect())
-    }
-
-    async fn number(&self, sql: &str) -> Result<Option<u64>> {
-        Ok(self.numbers(sql).await?.pop())
+    async fn number(&mut self, sql: &str) -> Result<Option<u64>> {
+        Ok(self.rows(sql).await?.and_then(|mut rows| rows.pop()).and_then(|[number]| number.parse().ok()))
     }
 }
 
@@ -91,8 +87,9 @@ impl UsageReader for PostgresUsageReader {
 
     async fn disk_use(&mut self) -> Result<Option<DiskUse>> {
         let sql = format!("{DATABASE_SIZE}; {}", self.temporary_files.unwrap_or("SELECT 0"));
-        let [data, temporary] = self.numbers(&sql).await?[..] else { return Ok(None) };
-        Ok(Some(DiskUse { data, temporary }))
+        let rows = self.rows(&sql).await?;
+        let Some([[data], [temporary]]) = rows.as_deref() else { return Ok(None) };
+        Ok(data.parse().ok().zip(temporary.parse().ok()).map(|(data, temporary)| DiskUse { data, temporary }))
     }
 
     fn sees_work_in_progress(&self) -> bool {
@@ -104,13 +101,12 @@ impl UsageReader for PostgresUsageReader {
     }
 
     async fn object_sizes(&mut self) -> Result<Option<ObjectSizes>> {
-        let read = |message: &SimpleQueryMessage| {
-            let SimpleQueryMessage::Row(row) = message else { return None };
-            let text = |at| row.try_get(at).ok().flatten().map(str::to_owned);
-            let size = ObjectSize { bytes: text(4)?.parse().ok()?, file: text(3) };
-            Some(((TableName { schema: text(0)?, table: text(1)? }, text(2)), size))
+        // A table that was dropped meanwhile has no size.
+        let read = |[schema, table, index, file, bytes]: [String; 5]| {
+            let size = ObjectSize { bytes: bytes.parse().ok()?, file: Some(file) };
+            Some(((TableName { schema, table }, unless_empty(index)), size))
         };
-        Ok(self.messages(OBJECT_SIZES).await?.map(|messages| messages.iter().filter_map(read).collect()))
+        Ok(self.rows(OBJECT_SIZES).await?.map(|rows| rows.into_iter().filter_map(read).collect()))
     }
 
     async fn heartbeat(&mut self) -> Result<LogPosition> {

@@ -44,6 +44,10 @@ impl Column {
         matches!(self.fill, DefaultKind::Counter | DefaultKind::StrictCounter)
     }
 
+    pub fn is_integer(&self) -> bool {
+        matches!(self.class, TypeClass::Integer { .. })
+    }
+
     /// An insert must name it.
     pub fn is_required(&self) -> bool {
         !self.is_nullable && self.fill == DefaultKind::Nothing

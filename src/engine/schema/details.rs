@@ -90,8 +90,8 @@ pub struct IndexDetails {
     pub comment: Option<String>,
     /// All columns that it depends on, those of its `INCLUDE` and its condition too.
     pub columns: Vec<String>,
-    /// On MySQL, some key is only the beginning of its column. This is always read.
-    pub has_prefix: bool,
+    /// On MySQL, the columns of which it has only the beginning. This is always read.
+    pub prefixed_columns: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ mod heap;
 mod relation;
 mod routine;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use anyhow::{Context, Result};
 
@@ -20,9 +20,8 @@ pub use self::diff::*;
 pub use self::heap::*;
 pub use self::relation::*;
 pub use self::routine::*;
-use super::{Client, Rejection, mysql, postgres};
+use super::{Client, mysql, postgres};
 use crate::model::{Family, TableName};
-use crate::sql::{Cell, Row};
 
 #[derive(Clone, Debug, Default)]
 pub struct Schema {
@@ -37,6 +36,8 @@ pub struct Schema {
     pub invalid_indexes: Vec<TableName>,
     /// Of each table that has rows of its own, PostgreSQL's partitions too.
     pub storage: BTreeMap<TableName, Heap>,
+    /// The tables on which a rollback would not undo all that a write does.
+    pub non_transactional: HashSet<TableName>,
     /// The session may not read MySQL's grant tables, so no object has `roles`.
     pub hides_grants: bool,
     /// Statements that make a session spell values as one did when this was read.
@@ -94,29 +95,6 @@ impl Schema {
         }
         self.relations.values().find(|it| it.is_on_search_path && it.name.table == old.name.table)
     }
-}
-
-/// A catalog query's rows as text, with NULL as the empty string.
-pub(super) async fn try_rows<const N: usize>(
-    session: &mut dyn Client,
-    sql: &str,
-) -> Result<Result<Vec<[String; N]>, Rejection>> {
-    let text = |cell| match cell {
-        Some(Cell::Text(text) | Cell::Number(text)) => text,
-        Some(Cell::Bytes(bytes)) => String::from_utf8_lossy(&bytes).into_owned(),
-        Some(Cell::Null) | None => String::new(),
-    };
-    let mut rows = Vec::new();
-    let mut take = |_: &[String], row: Row| {
-        let mut cells = row.into_iter();
-        rows.push(std::array::from_fn(|_| text(cells.next())));
-    };
-    let outcome = session.each_row(sql, &mut take).await?;
-    Ok(outcome.map(|_| rows))
-}
-
-pub(super) async fn rows<const N: usize>(session: &mut dyn Client, sql: &str) -> Result<Vec<[String; N]>> {
-    Ok(try_rows(session, sql).await??)
 }
 
 pub(super) fn unless_empty(text: String) -> Option<String> {

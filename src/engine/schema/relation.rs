@@ -23,8 +23,8 @@ pub struct Relation {
     /// PostgreSQL's invalid ones, and those that MySQL's planner is told to ignore.
     pub unusable_indexes: Vec<Index>,
     pub full_text_indexes: Vec<Index>,
-    /// What its unique indexes enforce, the primary key first.
-    pub keys: Vec<UniqueKey>,
+    /// The unique indexes that reject duplicates, the primary key first.
+    pub keys: Vec<Index>,
     pub foreign_keys: Vec<ForeignKey>,
     pub attachments: Vec<Attachment>,
     /// The names of its constraints and unique indexes.
@@ -94,21 +94,6 @@ pub enum IndexKey {
     Column(String),
     /// Empty where the server does not show it.
     Expression(String),
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct UniqueKey {
-    pub name: String,
-    pub columns: Vec<String>,
-    /// It has no expression and no condition.
-    pub is_plain: bool,
-    pub is_deferrable: bool,
-    /// What names it after `ON CONFLICT`, where an upsert names its key.
-    pub target: Option<String>,
-    /// Its columns and expressions as SQL. Empty where the server does not give them all.
-    pub parts: Vec<String>,
-    /// The condition of a partial index.
-    pub condition: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -214,13 +199,13 @@ impl Relation {
     }
 
     /// The positions of a key's columns.
-    pub fn positions(&self, key: &UniqueKey) -> Vec<usize> {
+    pub fn positions(&self, key: &Index) -> Vec<usize> {
         key.columns.iter().filter_map(|name| self.position(name)).collect()
     }
 
     /// The keys that tell one row from all others, each as its columns' positions.
     pub fn addresses(&self) -> impl Iterator<Item = Vec<usize>> {
-        let plain = self.keys.iter().filter(|key| key.is_plain).map(|key| self.positions(key));
+        let plain = self.keys.iter().filter(|key| key.is_plain()).map(|key| self.positions(key));
         plain.filter(|key| !key.is_empty() && key.iter().all(|at| !self.columns[*at].is_nullable))
     }
 
@@ -247,7 +232,7 @@ impl Relation {
     pub fn complete(&mut self, family: Family) {
         // An index that MySQL's planner ignores still rejects duplicates.
         let enforced = self.indexes.iter().filter(|it| it.is_unique && (it.is_usable || family == Family::Mysql));
-        self.keys = enforced.map(|index| index.unique_key(family)).collect();
+        self.keys = enforced.cloned().collect();
         self.constraints.extend(self.keys.iter().map(|key| key.name.clone()));
         self.full_text_indexes = self.indexes.iter().filter(|index| index.method == "fulltext").cloned().collect();
         self.unusable_indexes = self.indexes.extract_if(.., |index| !index.is_usable).collect();
@@ -283,20 +268,10 @@ impl Index {
         self.predicate.is_none() && self.keys.iter().all(|key| matches!(key, IndexKey::Column(_)))
     }
 
-    fn unique_key(&self, family: Family) -> UniqueKey {
+    /// What names a unique one after PostgreSQL's `ON CONFLICT`.
+    pub fn conflict_target(&self) -> String {
         let filter = self.predicate.as_ref().map(|condition| format!(" WHERE {condition}")).unwrap_or_default();
-        UniqueKey {
-            name: self.name.clone(),
-            columns: self.columns.clone(),
-            is_plain: self.is_plain(),
-            is_deferrable: self.is_deferrable,
-            target: match family {
-                Family::Postgres => Some(format!("({}){filter}", self.parts.join(", "))),
-                Family::Mysql => None,
-            },
-            parts: self.parts.clone(),
-            condition: self.predicate.clone(),
-        }
+        format!("({}){filter}", self.parts.join(", "))
     }
 }
 

@@ -107,7 +107,7 @@ fn created(table: &Relation) -> Result<CreateTable> {
 
 /// Each of its parts is a whole column.
 fn is_whole(index: &Index) -> bool {
-    index.is_plain() && !index.details.has_prefix
+    index.is_plain() && index.details.prefixed_columns.is_empty()
 }
 
 impl Table {

@@ -47,6 +47,7 @@ struct RecentStatement {
     finished: Option<Instant>,
 }
 
+#[derive(Default)]
 pub struct HeldLocks<'a> {
     migrations: &'a [Migration],
     locks: HashMap<ObjectId, Vec<HeldLock>>,
@@ -60,14 +61,7 @@ pub struct HeldLocks<'a> {
 
 impl<'a> HeldLocks<'a> {
     pub fn new(migrations: &'a [Migration]) -> Self {
-        Self {
-            migrations,
-            locks: HashMap::new(),
-            recent: Vec::new(),
-            current: StatementId::default(),
-            unlocked_at: None,
-            serial: 0,
-        }
+        Self { migrations, ..Self::default() }
     }
 
     pub fn started(&mut self, place: StatementId, sent: Option<Arc<Statement>>) {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::engine::{Lock, ObjectId, Part, Table, TableKind};
 use crate::model::{Access, TableName};
 
+#[derive(Default)]
 pub struct ReachableTables {
     /// The tables that existed before the migration.
     original: HashMap<ObjectId, TableName>,
@@ -44,14 +45,7 @@ impl LockTarget<'_> {
 impl ReachableTables {
     pub fn new(tables: Vec<Table>) -> Self {
         let original = tables.iter().map(|table| (table.id.clone(), table.name.clone())).collect();
-        let mut reachable = Self {
-            original,
-            tables: Vec::new(),
-            by_id: HashMap::new(),
-            parts: HashMap::new(),
-            users: HashMap::new(),
-            referenced: HashMap::new(),
-        };
+        let mut reachable = Self { original, ..Self::default() };
         reachable.update(tables);
         reachable
     }

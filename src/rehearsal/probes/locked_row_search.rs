@@ -22,6 +22,7 @@ const LIKELY_EVERY: Duration = Duration::from_millis(100);
 /// A quick transaction gets no inserts beside it.
 const INSERTS_AFTER: Duration = Duration::from_millis(50);
 
+#[derive(Default)]
 pub struct LockedRowSearches {
     row_searches: HashMap<ObjectId, LockedRowSearch>,
     budget: Duration,
@@ -119,16 +120,9 @@ impl LockedRowSearches {
     pub fn new(budget: Duration, plan: &Plan) -> Self {
         let statements = || plan.migrations.iter().flat_map(|migration| &migration.statements);
         let is_known = plan.command.is_none() && !statements().any(Statement::runs_code);
-        Self {
-            seeded: is_known
-                .then(|| statements().flat_map(|it| &it.inserts_into).map(|it| it.to_lowercase()).collect()),
-            row_searches: HashMap::new(),
-            budget,
-            filters: VecDeque::new(),
-            inserted: HashSet::new(),
-            reported_rows: Vec::new(),
-            unsearched: BTreeMap::new(),
-        }
+        let seeded =
+            is_known.then(|| statements().flat_map(|it| &it.inserts_into).map(|it| it.to_lowercase()).collect());
+        Self { budget, seeded, ..Self::default() }
     }
 
     pub fn is_empty(&self) -> bool {

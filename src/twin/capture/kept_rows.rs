@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 
 use super::{Options, Sections, table_named};
+use crate::engine::Client;
+use crate::engine::queries::overriding_identity;
 use crate::migrations::{is_history_table, may_be_history};
 use crate::model::{Events, Family, TableName};
 use crate::snapshot::twin::{KeptAs, Section};
 use crate::sql::{Cell, Dialect};
 use crate::support::error::bad_input;
-use crate::twin::session::{Session, overriding_identity};
 use crate::twin::table::Table;
 
 const MOST_ROWS: u64 = 100_000;
@@ -73,8 +74,14 @@ pub fn choose(tables: &[Table], options: &Options, events: &Events) -> Result<BT
     Ok(kept)
 }
 
-pub async fn write(session: &mut Session, table: &Table, rows: u64, reason: KeptAs, out: &mut Sections) -> Result<()> {
-    let (name, dialect) = (&table.name, session.dialect);
+pub async fn write(
+    session: &mut dyn Client,
+    table: &Table,
+    rows: u64,
+    reason: KeptAs,
+    out: &mut Sections,
+) -> Result<()> {
+    let (name, dialect) = (&table.name, session.dialect());
     if rows > MOST_ROWS {
         return Err(bad_input!("{name} has {rows} rows, and a twin keeps at most {MOST_ROWS} of a table"));
     }

@@ -11,13 +11,13 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 
-use super::session::Session;
 use super::table::{self, Table};
 use crate::engine::Engine;
 use crate::model::{Events, TableName};
 use crate::snapshot::twin::{Script, Section, Twin};
 use crate::support::error::bad_input;
 use crate::support::text::{abridged, nearest};
+use crate::twin::session;
 
 pub use postgres_schema::SchemaDump;
 
@@ -53,17 +53,19 @@ pub async fn capture(
     options: &Options,
     events: &Events,
 ) -> Result<Twin> {
-    let mut session = Session::open(engine).await?;
+    let mut session = session::open(engine).await?;
     let mut sections = Sections::default();
+    let schema = table::read_schema(session.as_mut()).await?;
     let tables = match dump {
         Some(dump) => {
-            let tables = table::read(&mut session).await?;
-            postgres_schema::write(&mut session, &dump, &tables, &mut sections).await?;
+            let tables = table::all_of(schema, session.dialect());
+            postgres_schema::write(session.as_mut(), &dump, &tables, &mut sections).await?;
             tables
         }
         None => {
-            let databases = mysql_schema::write(&mut session, &twin.database, &mut sections, events).await?;
-            let all = table::read(&mut session).await?;
+            let databases =
+                mysql_schema::write(session.as_mut(), &schema, &twin.database, &mut sections, events).await?;
+            let all = table::all_of(schema, session.dialect());
             all.into_iter().filter(|table| databases.contains(&table.name.schema)).collect()
         }
     };
@@ -74,10 +76,10 @@ pub async fn capture(
     let (total, mut done) = (tables.iter().map(|table| table.bytes() + 1).sum(), 0);
     for table in &tables {
         let is_kept = twin.kept.get(&table.name);
-        let shape = statistics::measure(&mut session, table, is_kept.is_none()).await;
+        let shape = statistics::measure(session.as_mut(), table, is_kept.is_none()).await;
         let shape = shape.with_context(|| format!("cannot measure {}", table.name))?;
         if let Some(reason) = is_kept {
-            kept_rows::write(&mut session, table, shape.rows, *reason, &mut sections).await?;
+            kept_rows::write(session.as_mut(), table, shape.rows, *reason, &mut sections).await?;
         }
         twin.tables.push(shape);
         done += table.bytes() + 1;

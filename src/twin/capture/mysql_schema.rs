@@ -7,23 +7,28 @@ use anyhow::{Context, Result};
 
 use super::Sections;
 use super::secrets::without_secrets;
+use crate::engine::{Client, Relation, RelationKind, Schema, TextRows};
 use crate::model::{Events, Flavour};
 use crate::snapshot::twin::Section;
 use crate::sql::mysql::{literal, quote, show_create, tokens};
-use crate::sql::tokens::Token;
-use crate::twin::session::Session;
 
 /// Writes this database, and those that its definitions name. Gives them all.
-pub async fn write(session: &mut Session, database: &str, out: &mut Sections, events: &Events) -> Result<Vec<String>> {
+pub async fn write(
+    session: &mut dyn Client,
+    schema: &Schema,
+    database: &str,
+    out: &mut Sections,
+    events: &Events,
+) -> Result<Vec<String>> {
     let all = r"SELECT schema_name FROM information_schema.schemata
                 WHERE schema_name NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema') ORDER BY 1";
-    let all = session.texts::<1>(all).await?.concat();
-    let mut schema = Schema { session, out, objects: HashSet::new(), views: Vec::new(), triggers: Vec::new() };
+    let all = session.text_rows::<1>(all).await?.concat();
+    let mut writer = Writer { session, schema, out, objects: HashSet::new(), views: Vec::new(), triggers: Vec::new() };
     let (mut databases, mut done) = (vec![database.to_owned()], 0);
     while let Some(name) = databases.get(done).cloned() {
-        schema.database(&name).await.with_context(|| format!("cannot read the schema of {name}"))?;
-        let texts = schema.out.0.values().map(|script| &script.text);
-        let texts: Vec<_> = texts.chain(schema.views.iter().map(|view| &view.sql)).chain(&schema.triggers).collect();
+        writer.database(&name).await.with_context(|| format!("cannot read the schema of {name}"))?;
+        let texts = writer.out.0.values().map(|script| &script.text);
+        let texts: Vec<_> = texts.chain(writer.views.iter().map(|(_, sql)| sql)).chain(&writer.triggers).collect();
         let is_named = |other: &&String| {
             let spellings = [format!("{}.", quote(other)), format!(" {other}.")];
             !databases.contains(other) && texts.iter().any(|text| spellings.iter().any(|it| text.contains(it)))
@@ -32,65 +37,58 @@ pub async fn write(session: &mut Session, database: &str, out: &mut Sections, ev
         databases.extend(named);
         done += 1;
     }
-    schema.views_and_triggers();
-    if let Err(error) = schema.accounts().await {
+    writer.views_and_triggers();
+    if let Err(error) = writer.accounts().await {
         events.note(format!("the twin has no accounts or grants, since they cannot be read: {error:#}"));
     }
-    schema.session.run(&format!("USE {}", quote(database))).await??;
+    writer.session.run(&format!("USE {}", quote(database))).await??;
     Ok(databases)
 }
 
-struct Schema<'a> {
-    session: &'a mut Session,
+struct Writer<'a> {
+    session: &'a mut dyn Client,
+    schema: &'a Schema,
     out: &'a mut Sections,
     /// Each as a grant names it, in lower case.
     objects: HashSet<String>,
-    views: Vec<View>,
+    /// Each with its `CREATE VIEW`.
+    views: Vec<(&'a Relation, String)>,
     triggers: Vec<String>,
 }
 
-struct View {
-    database: String,
-    name: String,
-    sql: String,
-}
-
-impl Schema<'_> {
+impl Writer<'_> {
     /// The columns of `SHOW CREATE`.
-    async fn show(&mut self, kind: &str, name: &str) -> Result<Vec<String>> {
-        let shown = self.session.try_texts(&format!("SHOW CREATE {kind} {}", quote(name))).await?;
-        Ok(shown.with_context(|| format!("cannot read {name}"))?.concat())
+    async fn show<const N: usize>(&mut self, kind: &str, name: &str) -> Result<[String; N]> {
+        let shown = self.session.text_row(&format!("SHOW CREATE {kind} {}", quote(name))).await;
+        shown.with_context(|| format!("cannot read {name}"))
     }
 
     async fn database(&mut self, database: &str) -> Result<()> {
-        let (dialect, own, enter) = (self.session.dialect, literal(database), format!("USE {}", quote(database)));
+        let (dialect, own, enter) = (self.session.dialect(), literal(database), format!("USE {}", quote(database)));
         self.session.run(&enter).await??;
         let collation =
             format!("SELECT default_collation_name FROM information_schema.schemata WHERE schema_name = {own}");
-        let collation = self.session.texts::<1>(&collation).await?.concat().concat();
+        let [collation] = self.session.text_row(&collation).await?;
         self.out.add(Section::Database, &format!("CREATE DATABASE {} COLLATE {collation}", quote(database)));
         self.out.add(Section::Schema, &enter);
         self.out.add(Section::AfterRows, &enter);
 
-        let relations = format!(
-            r"SELECT table_name, table_type FROM information_schema.tables WHERE table_schema = {own}
-              ORDER BY table_type <> 'SEQUENCE', table_name"
-        );
-        for [name, kind] in self.session.texts(&relations).await? {
-            let qualified = format!("{}.{}", quote(database), quote(&name));
-            let shown = self.show(if kind == "SEQUENCE" { "SEQUENCE" } else { "TABLE" }, &name).await?;
-            let sql = without_secrets(dialect, shown.get(1).context("the server gave no definition")?);
+        let mut relations: Vec<_> = self.schema.relations.values().filter(|it| it.name.schema == database).collect();
+        relations.sort_by_key(|it| it.kind != RelationKind::Sequence);
+        for relation in relations {
+            let (name, qualified) = (&relation.name.table, &relation.details.sql);
             self.objects.insert(qualified.to_lowercase());
-            match kind.as_str() {
-                "VIEW" => self.views.push(View { database: database.into(), name, sql }),
-                "SEQUENCE" => self.out.add(Section::Schema, &without_start(&sql)),
-                _ => {
-                    let (table, later) = split_table(&sql);
-                    self.out.add(Section::Schema, &table);
-                    for additions in later {
-                        self.out
-                            .add(Section::Indexes, &format!("ALTER TABLE {qualified}\n  {}", additions.join(",\n  ")));
-                    }
+            if relation.kind == RelationKind::View {
+                let [_, sql] = self.show("VIEW", name).await?;
+                self.views.push((relation, without_secrets(dialect, &sql)));
+            } else if relation.kind == RelationKind::Sequence {
+                let [_, sql] = self.show("SEQUENCE", name).await?;
+                self.out.add(Section::Schema, &without_start(&without_secrets(dialect, &sql)));
+            } else {
+                let (table, later) = split_table(&without_secrets(dialect, &relation.details.definition));
+                self.out.add(Section::Schema, &table);
+                for additions in later {
+                    self.out.add(Section::Indexes, &format!("ALTER TABLE {qualified}\n  {}", additions.join(",\n  ")));
                 }
             }
         }
@@ -101,17 +99,17 @@ impl Schema<'_> {
               UNION ALL SELECT 'TRIGGER', trigger_name, action_order FROM information_schema.triggers
               WHERE trigger_schema = {own} ORDER BY 1, 3, 2"
         );
-        for [kind, name] in self.session.texts(&code).await? {
-            let shown = self.show(&kind, &name).await?;
+        for [kind, name] in self.session.text_rows(&code).await? {
+            let [_, mode, shown @ ..] = self.show::<6>(&kind, &name).await?;
             // An event's time zone comes before its definition.
-            let at = if kind == "EVENT" { 3 } else { 2 };
-            let (Some(mode), Some([sql, _, collation])) = (shown.get(1), shown.get(at..at + 3)) else { continue };
+            let at = usize::from(kind == "EVENT");
+            let (sql, collation) = (&shown[at], &shown[at + 2]);
             anyhow::ensure!(!sql.is_empty(), "this user may not read the definition of {name}");
             let delimiter = (2..).map(|count| ";".repeat(count)).find(|it| !sql.contains(it)).unwrap_or_default();
             let script = format!(
                 "SET sql_mode = {};\nSET collation_connection = {collation};\n\
                  DELIMITER {delimiter}\n{}\n{delimiter}\nDELIMITER ;\n",
-                literal(mode),
+                literal(&mode),
                 without_secrets(dialect, sql)
             );
             self.objects.insert(format!("{}.{}", quote(database), quote(&name)).to_lowercase());
@@ -128,31 +126,26 @@ impl Schema<'_> {
         self.out.add(Section::AfterRows, "SET NAMES utf8mb4");
         self.out.add(Section::AfterRows, "SET sql_mode = ''");
         while !self.views.is_empty() {
-            let reads = |view: &View, other: &View| {
-                let is_source = |pair: &[Token]| {
-                    pair[0].is_any(&["from", "join", "straight_join", "(", "."]) && pair[1].name() == Some(&other.name)
-                };
-                view.name != other.name
-                    && view.sql.contains(&quote(&other.name))
-                    && tokens(&view.sql).windows(2).any(is_source)
+            let waits = |view: &Relation| {
+                self.views.iter().any(|(it, _)| it.name != view.name && view.sources.contains(&it.name))
             };
-            let ready = self.views.iter().position(|view| !self.views.iter().any(|other| reads(view, other)));
-            let view = self.views.remove(ready.unwrap_or(0));
-            self.out.add(Section::AfterRows, &format!("USE {};\n{}", quote(&view.database), view.sql));
+            let ready = self.views.iter().position(|(view, _)| !waits(view));
+            let (view, sql) = self.views.remove(ready.unwrap_or(0));
+            self.out.add(Section::AfterRows, &format!("USE {};\n{sql}", quote(&view.name.schema)));
         }
         self.triggers.iter().for_each(|script| self.out.add_line(Section::AfterRows, script));
     }
 
     /// The server's own accounts, and the gate's, exist in every clone.
     async fn accounts(&mut self) -> Result<()> {
-        let is_mariadb = self.session.dialect.0 == Flavour::Mariadb;
+        let is_mariadb = self.session.dialect().0 == Flavour::Mariadb;
         let sql = r"
             SELECT user, host FROM mysql.user
             WHERE user NOT IN ('', 'PUBLIC') AND user NOT LIKE 'migration\_gate%' AND user NOT LIKE 'mysql.%'
               AND NOT (user IN ('root', 'mysql', 'mariadb.sys') AND host IN ('localhost', '127.0.0.1', '::1', @@hostname))
             ORDER BY 1, 2";
         let mut grants = Vec::new();
-        for [user, host] in self.session.texts(sql).await? {
+        for [user, host] in self.session.text_rows(sql).await? {
             // MariaDB's roles have no host.
             let is_role = is_mariadb && host.is_empty();
             let account = if is_role { quote(&user) } else { format!("{}@{}", quote(&user), quote(&host)) };
@@ -162,7 +155,7 @@ impl Schema<'_> {
                 format!("USER IF NOT EXISTS {account} ACCOUNT LOCK")
             };
             self.out.add(Section::Roles, &format!("CREATE {create}"));
-            let shown = self.session.texts::<1>(&format!("SHOW GRANTS FOR {account}")).await?.concat();
+            let shown = self.session.text_rows::<1>(&format!("SHOW GRANTS FOR {account}")).await?.concat();
             // MySQL spells ALL out, in privileges that another version does not know.
             if shown.iter().any(|grant| grant.contains(" SHUTDOWN,") && grant.contains(" CREATE TABLESPACE")) {
                 grants.push(format!("GRANT ALL ON *.* TO {account}"));

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 
 use super::Sections;
 use super::secrets::without_secrets;
+use crate::engine::{Client, TextRows};
 use crate::model::Flavour;
 use crate::snapshot::extensions;
 use crate::snapshot::twin::Section;
@@ -14,7 +15,6 @@ use crate::sql::cursor::Cursor;
 use crate::sql::lines::Piece;
 use crate::sql::postgres::splitter::Splitter;
 use crate::sql::postgres::{quote, tokens};
-use crate::twin::session::Session;
 use crate::twin::table::{Table, added_by};
 
 const POSTGRES: Dialect = Dialect(Flavour::Postgres);
@@ -56,12 +56,12 @@ const ROLE_SETTINGS: &str = r"
     FROM pg_db_role_setting JOIN pg_roles r ON r.oid = setrole, unnest(setconfig) AS setting
     WHERE setdatabase = 0 AND rolname !~ '^(pg_|migration_gate)' ORDER BY 1, 2";
 
-pub async fn write(session: &mut Session, dump: &SchemaDump, tables: &[Table], out: &mut Sections) -> Result<()> {
-    for [name, attributes] in session.texts(ROLES).await? {
+pub async fn write(session: &mut dyn Client, dump: &SchemaDump, tables: &[Table], out: &mut Sections) -> Result<()> {
+    for [name, attributes] in session.text_rows(ROLES).await? {
         out.add(Section::Roles, format!("CREATE ROLE {} {attributes}", quote(&name)).trim_end());
     }
-    session.texts(MEMBERSHIPS).await?.iter().for_each(|[grant]| out.add(Section::Roles, grant));
-    for [role, name, value] in session.texts(ROLE_SETTINGS).await? {
+    session.text_rows(MEMBERSHIPS).await?.iter().for_each(|[grant]| out.add(Section::Roles, grant));
+    for [role, name, value] in session.text_rows(ROLE_SETTINGS).await? {
         // A list of names is stored as SQL.
         let value = if name == "search_path" && value != "\"\"" { value } else { POSTGRES.text(&value) };
         let sql = format!("ALTER ROLE {} SET {} TO {value}", quote(&role), quote(&name));

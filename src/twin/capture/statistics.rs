@@ -3,12 +3,11 @@
 
 use anyhow::Result;
 
-use crate::engine::Column;
+use crate::engine::{Client, Column};
 use crate::model::Family;
 use crate::snapshot::twin::{
     ColumnShape, Distinct, LARGE_VALUE, LargeValues, PartitionShape, TableShape, TextForm, sample_rows,
 };
-use crate::twin::session::Session;
 use crate::twin::table::Table;
 use crate::twin::value_type::{Kind, Type};
 
@@ -19,12 +18,12 @@ const FEW_VALUES: f64 = 20.0;
 const ROWS_FOR_SIZE: u64 = 1000;
 const SAMPLE: &str = "migration_gate_sample";
 
-pub async fn measure(session: &mut Session, table: &Table, with_columns: bool) -> Result<TableShape> {
-    let dialect = session.dialect;
+pub async fn measure(session: &mut dyn Client, table: &Table, with_columns: bool) -> Result<TableShape> {
+    let dialect = session.dialect();
     let all = table.columns.iter().zip(&table.types);
     let (columns, types): (Vec<_>, Vec<_>) = all.filter(|(column, _)| with_columns && !column.is_generated).unzip();
     let counts: String = columns.iter().map(|column| format!(", count({})", dialect.name(&column.name))).collect();
-    let counts = session.numbers(&format!("SELECT count(*){counts} FROM {}", table.own_rows())).await?;
+    let counts = numbers(session, &format!("SELECT count(*){counts} FROM {}", table.own_rows())).await?;
     let rows = counts.first().copied().unwrap_or(0.0);
     let mut shape = TableShape {
         name: table.name.clone(),
@@ -42,8 +41,7 @@ pub async fn measure(session: &mut Session, table: &Table, with_columns: bool) -
                 format!("{} PARTITION ({})", dialect.table(&table.name), dialect.name(&partition.name.table))
             }
         };
-        let sql = format!("SELECT count(*) FROM {from}");
-        let rows = session.numbers(&sql).await?.first().copied().unwrap_or(0.0) as u64;
+        let rows = session.number(&format!("SELECT count(*) FROM {from}")).await?;
         shape.partitions.push(PartitionShape { name: partition.name.clone(), line: 0, rows });
     }
     if rows == 0.0 || columns.is_empty() {
@@ -70,9 +68,14 @@ pub async fn measure(session: &mut Session, table: &Table, with_columns: bool) -
     Ok(shape)
 }
 
+/// The one row of a query for aggregates, with NULL as 0.
+async fn numbers(session: &mut dyn Client, sql: &str) -> Result<Vec<f64>> {
+    Ok(session.texts(sql).await?.concat().iter().map(|text| text.parse().unwrap_or(0.0)).collect())
+}
+
 /// Copies a share of the rows, numbered by their place in the table, and counts them.
-async fn take_sample(session: &mut Session, table: &Table, columns: &[&Column], share: f64) -> Result<f64> {
-    let (dialect, from) = (session.dialect, table.own_rows());
+async fn take_sample(session: &mut dyn Client, table: &Table, columns: &[&Column], share: f64) -> Result<f64> {
+    let (dialect, from) = (session.dialect(), table.own_rows());
     let list: Vec<_> =
         columns.iter().enumerate().map(|(at, it)| format!("{} AS c{at}", dialect.name(&it.name))).collect();
     let list = list.join(", ");
@@ -89,7 +92,7 @@ async fn take_sample(session: &mut Session, table: &Table, columns: &[&Column], 
         ),
     };
     session.run(&sql).await??;
-    Ok(session.numbers(&format!("SELECT count(*) FROM {SAMPLE}")).await?.first().copied().unwrap_or(0.0))
+    Ok(session.number(&format!("SELECT count(*) FROM {SAMPLE}")).await? as f64)
 }
 
 struct Sample<'a> {
@@ -117,7 +120,7 @@ impl Sample<'_> {
     }
 
     /// Measures the distinct values, the skew and the order, and gives the number of values in the sample.
-    async fn spread(&self, session: &mut Session, present: f64, shape: &mut ColumnShape) -> Result<f64> {
+    async fn spread(&self, session: &mut dyn Client, present: f64, shape: &mut ColumnShape) -> Result<f64> {
         let (value, spelled) = (&self.value, self.spelled());
         // Not every type can be sorted, and a long value sorts by its beginning.
         let keys = match (self.family, self.kind) {
@@ -136,7 +139,7 @@ impl Sample<'_> {
                           FROM (SELECT place, {keys} FROM {SAMPLE} WHERE {value} IS NOT NULL) AS keyed
                           GROUP BY head, hash) AS grouped) AS ranked"
         );
-        let [seen, values, singles, commonest, places, products, squares] = session.numbers(&sql).await?[..] else {
+        let [seen, values, singles, commonest, places, products, squares] = numbers(session, &sql).await?[..] else {
             anyhow::bail!("the server gave no statistics")
         };
         if values == 0.0 {
@@ -162,7 +165,7 @@ impl Sample<'_> {
 
     async fn widths(
         &self,
-        session: &mut Session,
+        session: &mut dyn Client,
         value_type: &Type,
         values: f64,
         shape: &mut ColumnShape,
@@ -198,7 +201,7 @@ impl Sample<'_> {
             if matches!(self.kind, Kind::Array(_)) { &items } else { "0" },
             forms.map(matching).join("), sum("),
         );
-        let [all, large, large_bytes, stored, spaces, items, ref forms @ ..] = session.numbers(&sql).await?[..] else {
+        let [all, large, large_bytes, stored, spaces, items, ref forms @ ..] = numbers(session, &sql).await?[..] else {
             anyhow::bail!("the server gave no statistics")
         };
         let mean = |bytes: f64, count: f64| match (bytes / count.max(1.0)).round() as u64 {

@@ -11,11 +11,10 @@ use super::plan::{DEEPEST, Plan, TablePlan};
 use super::row_sql::{Cell, ROW};
 use super::spelling::{NUMBERS, spelling};
 use super::values::Values;
-use crate::engine::{ErrorKind, Rejection};
+use crate::engine::{Client, ErrorKind, Rejection, TextRows};
 use crate::model::Family;
 use crate::sql::ScriptError;
 use crate::twin::expression::operands;
-use crate::twin::session::Session;
 use crate::twin::table::Check;
 use crate::twin::value_type::Kind;
 
@@ -35,7 +34,7 @@ struct Rule {
 }
 
 pub struct Solver<'a> {
-    session: &'a mut Session,
+    session: &'a mut dyn Client,
     plan: &'a mut Plan,
     table: usize,
     segment: Option<usize>,
@@ -45,7 +44,7 @@ pub struct Solver<'a> {
 }
 
 impl<'a> Solver<'a> {
-    pub fn new(session: &'a mut Session, plan: &'a mut Plan, table: usize) -> Self {
+    pub fn new(session: &'a mut dyn Client, plan: &'a mut Plan, table: usize) -> Self {
         Self { session, plan, table, segment: None, counterexamples: BTreeSet::new(), guesses: 0 }
     }
 
@@ -275,7 +274,7 @@ impl<'a> Solver<'a> {
               WHERE ({}) IS FALSE LIMIT {most}",
             rule.sql
         );
-        match self.session.try_texts(&sql).await? {
+        match self.session.try_text_rows::<1>(&sql).await? {
             Ok(found) => Ok(Some(found.concat().iter().filter_map(|row| row.parse().ok()).collect())),
             Err(rejection @ Rejection { cause: ErrorKind::Resources, .. }) => Err(rejection.into()),
             Err(rejection) => {

@@ -3,9 +3,10 @@
 use anyhow::Result;
 
 use super::Shortfalls;
-use crate::engine::{Engine, ErrorKind};
-use crate::model::{Events, Flavour};
-use crate::twin::session::Session;
+use crate::engine::{Client, Engine, ErrorKind, TextRows};
+use crate::model::{Events, Family};
+use crate::twin::session;
+use crate::twin::table::Table;
 
 /// For each sequence that fills or belongs to an integer column, a statement that sets it past the column's values.
 const POSTGRES_SEQUENCES: &str = r"
@@ -23,37 +24,34 @@ const POSTGRES_SEQUENCES: &str = r"
     JOIN pg_class c ON c.oid = attrelid
     WHERE seqincrement > 0 AND typcategory = 'N' AND relkind IN ('r', 'p') AND NOT relispartition";
 
-/// `AUTO_INCREMENT` follows the keys by itself.
-const MARIADB_SEQUENCES: &str = r"
-    SELECT CONCAT('SELECT MAX(`', REPLACE(column_name, '`', '``'), '`) FROM `', REPLACE(table_schema, '`', '``'),
-                  '`.`', REPLACE(table_name, '`', '``'), '`'),
-           SUBSTRING(column_default, 9, CHAR_LENGTH(column_default) - 9)
-    FROM information_schema.columns WHERE column_default LIKE 'nextval(%)'";
-
 /// A sequence whose own limit is below the keys stays where it is.
-pub async fn advance_sequences(session: &mut Session) -> Result<()> {
-    match session.dialect.0 {
-        Flavour::Postgres => {
-            for [sql] in session.texts(POSTGRES_SEQUENCES).await? {
+pub async fn advance_sequences(session: &mut dyn Client, tables: &[Table]) -> Result<()> {
+    match session.dialect().family() {
+        Family::Postgres => {
+            for [sql] in session.text_rows(POSTGRES_SEQUENCES).await? {
                 session.run(&sql).await?.ok();
             }
         }
-        Flavour::Mariadb => {
-            for [query, sequence] in session.texts(MARIADB_SEQUENCES).await? {
-                let greatest = session.try_texts(&query).await?.unwrap_or_default().concat().concat();
+        // `AUTO_INCREMENT` follows the keys by itself, and MariaDB's sequences do not.
+        Family::Mysql => {
+            let columns = tables.iter().flat_map(|table| table.columns.iter().map(move |it| (table, it)));
+            for (table, column) in columns.collect::<Vec<_>>() {
+                let sequence = column.default.as_ref().and_then(|it| it.strip_prefix("nextval(")?.strip_suffix(')'));
+                let Some(sequence) = sequence else { continue };
+                let query = format!("SELECT MAX({}) FROM {}", column.details.sql, table.own_rows());
+                let [greatest] = session.text_row(&query).await?;
                 if let Ok(greatest) = greatest.parse::<u64>() {
                     session.run(&format!("DO SETVAL({sequence}, {greatest})")).await?.ok();
                 }
             }
         }
-        Flavour::Mysql => {}
     }
     Ok(())
 }
 
 /// For PostgreSQL. The dump created them in an order in which each follows those that it reads.
 pub async fn refresh_materialized_views(engine: &dyn Engine, events: &Events) -> Result<Shortfalls> {
-    let mut session = Session::open(engine).await?;
+    let mut session = session::open(engine).await?;
     // Made-up values may join to far more rows than real ones do.
     session
         .run("SET session_replication_role = replica; SET statement_timeout = '30min'; RESET row_security")
@@ -63,10 +61,10 @@ pub async fn refresh_materialized_views(engine: &dyn Engine, events: &Events) ->
         FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
         WHERE relkind = 'm' AND NOT relispopulated ORDER BY c.oid";
     let mut shortfalls = Shortfalls::new();
-    for [quoted, name] in session.texts(sql).await? {
+    for [quoted, name] in session.text_rows(sql).await? {
         events.phase(format!("refreshing {name}"));
         match session.run(&format!("REFRESH MATERIALIZED VIEW {quoted}")).await? {
-            Ok(()) => {}
+            Ok(_) => {}
             Err(rejection) => {
                 let is_cut_off = rejection.message.ends_with(crate::engine::postgres::cut_off::EXPLANATION);
                 anyhow::ensure!(rejection.cause != ErrorKind::Resources || is_cut_off, rejection);

@@ -7,9 +7,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use anyhow::Result;
 use futures_util::future::try_join_all;
 
-use crate::engine::{ErrorKind, Rejection};
+use crate::engine::{Client, ErrorKind, Rejection};
 use crate::model::Events;
-use crate::twin::session::Session;
 
 /// Statements on one table that run in order, up to the first that fails.
 pub struct Job {
@@ -41,26 +40,26 @@ struct Queue<'a> {
 }
 
 /// Gives the jobs that failed, each from the step that did.
-pub async fn run(sessions: &mut [Session], jobs: Vec<Job>, events: &Events) -> Result<Vec<(Job, Rejection)>> {
+pub async fn run(sessions: &mut [Box<dyn Client>], jobs: Vec<Job>, events: &Events) -> Result<Vec<(Job, Rejection)>> {
     let total = jobs.iter().fold(0u64, |sum, job| sum.saturating_add(job.weight()));
     let queue = Queue { jobs: Mutex::new(jobs.into()), done: AtomicU64::new(0), total, events };
     let mut workers = Vec::new();
     for session in sessions {
-        workers.push(work(session, &queue));
+        workers.push(work(session.as_mut(), &queue));
     }
     let mut failed: Vec<_> = try_join_all(workers).await?.into_iter().flatten().collect();
     failed.sort_by_key(|(job, _)| (job.table, job.steps.front().map(|step| step.line)));
     Ok(failed)
 }
 
-async fn work(session: &mut Session, queue: &Queue<'_>) -> Result<Vec<(Job, Rejection)>> {
+async fn work(session: &mut dyn Client, queue: &Queue<'_>) -> Result<Vec<(Job, Rejection)>> {
     let mut failed = Vec::new();
     loop {
         let next = queue.jobs.lock().unwrap_or_else(PoisonError::into_inner).pop_front();
         let Some(mut job) = next else { return Ok(failed) };
         while let Some(step) = job.steps.pop_front() {
             match session.run(&format!("{}{}", step.start, step.end)).await? {
-                Ok(()) => {
+                Ok(_) => {
                     let before = queue.done.fetch_add(step.weight, Ordering::Relaxed);
                     queue.events.progress(before.saturating_add(step.weight), queue.total);
                 }

@@ -29,13 +29,13 @@ use self::jobs::{Job, Step};
 use self::plan::Plan;
 use self::spelling::{NUMBERS, spelling};
 use self::values::Values;
-use super::session::Session;
 use super::table::{self, Table};
-use crate::engine::{Engine, Rejection};
+use crate::engine::{Client, Engine, Rejection};
 use crate::model::{Events, Family};
 use crate::snapshot::twin::{Section, Twin};
 use crate::sql::operation::ConstraintKind;
 use crate::sql::{self, Dialect, Reader, ScriptError};
+use crate::twin::session;
 
 /// By the name of each table that differs from what the twin says: how, and why.
 pub type Shortfalls = BTreeMap<String, String>;
@@ -48,30 +48,30 @@ const ROWS_FOR_ONE_SESSION: u64 = 500_000;
 /// The twin's schema and its kept rows are there. A mistake in the file is a [`ScriptError`].
 pub async fn fill(twin: &Twin, engine: &dyn Engine, sessions: usize, events: &Events) -> Result<Shortfalls> {
     let mut sessions = open_sessions(engine, sessions.max(1)).await?;
-    let dialect = sessions[0].dialect;
-    let mut tables = table::read(&mut sessions[0]).await?;
+    let dialect = sessions[0].dialect();
+    let mut tables = table::all_of(table::read_schema(sessions[0].as_mut()).await?, dialect);
     let (indexes, foreign_keys) = read_indexes(twin, dialect, &mut tables)?;
 
     events.phase("choosing values that the constraints allow");
     let mut plan = Plan::new(twin, dialect, tables)?;
-    orphans::list_kept_keys(&mut sessions[0], &mut plan).await?;
+    orphans::list_kept_keys(sessions[0].as_mut(), &mut plan).await?;
     plan.settle_all();
     for (done, table) in plan.parents_first().into_iter().enumerate() {
-        Solver::new(&mut sessions[0], &mut plan, table).solve_table().await?;
+        Solver::new(sessions[0].as_mut(), &mut plan, table).solve_table().await?;
         events.progress(done as u64 + 1, plan.tables.len() as u64);
     }
 
     let mut work = Work { filled: vec![None; plan.tables.len()], plan, sessions, indexes, foreign_keys, events };
     while !(work.generate_rows().await? && work.build_indexes().await? && work.add_foreign_keys().await?) {}
-    finish::advance_sequences(&mut work.sessions[0]).await?;
-    shortfalls::of(&mut work.sessions[0], &work.plan, twin).await
+    finish::advance_sequences(work.sessions[0].as_mut(), &work.plan.catalog).await?;
+    shortfalls::of(work.sessions[0].as_mut(), &work.plan, twin).await
 }
 
-async fn open_sessions(engine: &dyn Engine, count: usize) -> Result<Vec<Session>> {
+async fn open_sessions(engine: &dyn Engine, count: usize) -> Result<Vec<Box<dyn Client>>> {
     let mut sessions = Vec::new();
     for _ in 0..count {
-        let mut session = Session::open(engine).await?;
-        session.run(spelling(session.dialect).session_setup).await??;
+        let mut session = session::open(engine).await?;
+        session.run(spelling(session.dialect()).session_setup).await??;
         sessions.push(session);
     }
     Ok(sessions)
@@ -103,7 +103,7 @@ fn read_indexes(twin: &Twin, dialect: Dialect, tables: &mut [Table]) -> Result<(
 /// Each step gives false where a table failed, and the plan has changed.
 struct Work<'a> {
     plan: Plan,
-    sessions: Vec<Session>,
+    sessions: Vec<Box<dyn Client>>,
     /// For each table, a hash of the statements that made the rows that it has.
     filled: Vec<Option<blake3::Hash>>,
     /// Those that are yet to run.
@@ -205,12 +205,12 @@ impl Work<'_> {
 
     /// On one session, since each locks two tables.
     async fn add_foreign_keys(&mut self) -> Result<bool> {
-        orphans::repoint_orphans(&mut self.sessions[0], &self.plan).await?;
+        orphans::repoint_orphans(self.sessions[0].as_mut(), &self.plan).await?;
         let failed = jobs::run(&mut self.sessions[..1], std::mem::take(&mut self.foreign_keys), self.events).await?;
         self.foreign_keys = self.blame_rows(failed)?;
         // MySQL adds a foreign key in place only without looking at the rows.
         let broken = self.plan.dialect.family() == Family::Mysql
-            && orphans::give_up_on_orphans(&mut self.sessions[0], &mut self.plan).await?;
+            && orphans::give_up_on_orphans(self.sessions[0].as_mut(), &mut self.plan).await?;
         Ok(self.foreign_keys.is_empty() && !broken)
     }
 

@@ -4,14 +4,14 @@ use anyhow::Result;
 
 use super::plan::{Plan, Reference};
 use super::values::Values;
+use crate::engine::Client;
 use crate::sql::Cell;
-use crate::twin::session::Session;
 
 /// The keys are written out in each child's statement.
 const MOST_KEYS: usize = 2000;
 
 /// Lists the keys of each kept table, so that its children can choose among them.
-pub async fn list_kept_keys(session: &mut Session, plan: &mut Plan) -> Result<()> {
+pub async fn list_kept_keys(session: &mut dyn Client, plan: &mut Plan) -> Result<()> {
     for table in 0..plan.tables.len() {
         let references = plan.tables.iter().flat_map(|it| &it.references).filter(|it| it.parent == table);
         let columns: Vec<_> = references.flat_map(|it| it.parent_columns.clone()).collect();
@@ -49,7 +49,7 @@ fn is_orphan(plan: &Plan, table: usize, reference: &Reference) -> String {
 }
 
 /// A kept row may refer to a table whose keys are made up. It then gets that table's first row.
-pub async fn repoint_orphans(session: &mut Session, plan: &Plan) -> Result<()> {
+pub async fn repoint_orphans(session: &mut dyn Client, plan: &Plan) -> Result<()> {
     for (table, own) in plan.tables.iter().enumerate().filter(|(_, table)| table.is_kept) {
         for reference in own.references.iter().filter(|it| !plan.tables[it.parent].is_kept) {
             let (child, parent, dialect) = (&plan.catalog[table], &plan.catalog[reference.parent], plan.dialect);
@@ -73,7 +73,7 @@ pub async fn repoint_orphans(session: &mut Session, plan: &Plan) -> Result<()> {
 }
 
 /// Tells whether any table has one.
-pub async fn give_up_on_orphans(session: &mut Session, plan: &mut Plan) -> Result<bool> {
+pub async fn give_up_on_orphans(session: &mut dyn Client, plan: &mut Plan) -> Result<bool> {
     let mut has_any = false;
     for table in 0..plan.tables.len() {
         for reference in plan.tables[table].references.clone() {

@@ -4,8 +4,8 @@ use super::plan::{DEEPEST, Plan, Source};
 use super::spelling::spelling;
 use super::unique_keys::Role;
 use super::values::{Pick, Values, cast};
+use crate::engine::queries::overriding_identity;
 use crate::twin::expression::is_column;
-use crate::twin::session::overriding_identity;
 
 /// The row's number in a query over a spelling's `numbers`.
 pub const ROW: &str = "g.n";

@@ -4,16 +4,15 @@ use anyhow::Result;
 
 use super::Shortfalls;
 use super::plan::{Plan, Source};
-use crate::engine::Extent;
+use crate::engine::{Client, Extent, Schema};
 use crate::model::Family;
 use crate::snapshot::twin::{Distinct, Twin};
 use crate::support::text::abridged;
-use crate::twin::session::Session;
 
 /// Below this, a table's size decides no wait.
 const SIZE_THAT_MATTERS: u64 = 10_000_000;
 
-pub async fn of(session: &mut Session, plan: &Plan, twin: &Twin) -> Result<Shortfalls> {
+pub async fn of(session: &mut dyn Client, plan: &Plan, twin: &Twin) -> Result<Shortfalls> {
     let expected_bytes = |table: usize| {
         let shape = twin.tables.iter().find(|shape| shape.name == plan.catalog[table].name)?;
         Some(shape.row_bytes?.saturating_mul(plan.tables[table].rows)).filter(|bytes| *bytes >= SIZE_THAT_MATTERS)
@@ -25,7 +24,7 @@ pub async fn of(session: &mut Session, plan: &Plan, twin: &Twin) -> Result<Short
     for name in large.iter().filter(|_| plan.dialect.family() == Family::Mysql) {
         session.run(&format!("ANALYZE TABLE {}", plan.dialect.table(name))).await??;
     }
-    let now = session.schema(Extent { only: Some(&large), ..Extent::default() }).await?.relations;
+    let now = Schema::read(session, Extent { only: Some(&large), ..Extent::default() }).await?.relations;
 
     let mut shortfalls = Shortfalls::new();
     for (at, (table, own)) in plan.catalog.iter().zip(&plan.tables).enumerate() {

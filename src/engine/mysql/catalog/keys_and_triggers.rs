@@ -8,7 +8,7 @@ use super::MysqlCatalogReader;
 use crate::engine::mysql::connection::SYSTEM_SCHEMAS;
 use crate::engine::{NaturalKey, ObjectId, Table};
 use crate::model::TableName;
-use crate::sql::{Dialect, Identifiers};
+use crate::sql::Identifiers;
 
 /// InnoDB's own list, which opens no table. It spells names as their files are spelled: `schema/t@0020name`.
 const FOREIGN_KEYS: &str = r"
@@ -26,11 +26,9 @@ impl MysqlCatalogReader {
             return Ok(());
         }
         let mut children: HashMap<ObjectId, Vec<ObjectId>> = HashMap::new();
-        for row in self.rows(FOREIGN_KEYS).await? {
-            if let Ok([schema, table, parent_schema, parent]) = <[String; 4]>::try_from(row) {
-                let parent = self.connection.id_of(&TableName { schema: parent_schema, table: parent });
-                children.entry(parent).or_default().push(self.connection.id_of(&TableName { schema, table }));
-            }
+        for [schema, table, parent_schema, parent] in self.connection.text_rows(FOREIGN_KEYS).await?? {
+            let parent = self.connection.id_of(&TableName { schema: parent_schema, table: parent });
+            children.entry(parent).or_default().push(self.connection.id_of(&TableName { schema, table }));
         }
         for table in tables {
             table.locked_through = children.remove(&table.id).unwrap_or_default();
@@ -59,12 +57,10 @@ impl MysqlCatalogReader {
               ) AS every_column
               WHERE kind IS NOT NULL"
         );
-        let parts: Vec<[String; 4]> =
-            self.rows(&parts).await?.into_iter().filter_map(|row| row.try_into().ok()).collect();
-        let special_columns = self.rows(&special_columns).await?;
+        let (parts, special_columns) = (self.rows(&parts).await?, self.rows(&special_columns).await?);
         let kinds: HashMap<_, _> = special_columns
             .iter()
-            .filter_map(|row| Some(([row.first()?, row.get(1)?, row.get(2)?], row.get(3)?.as_str())))
+            .map(|[schema, table, column, kind]| ([schema, table, column], kind.as_str()))
             .collect();
         let kind = |[schema, table, _, column]: &[String; 4]| kinds.get(&[schema, table, column]).copied();
         for key in parts.chunk_by(|a, b| a[..3] == b[..3]) {
@@ -101,9 +97,9 @@ impl MysqlCatalogReader {
         if triggers.is_empty() {
             return Ok(());
         }
-        let routines = self.rows(&routines).await?.concat();
-        for [schema, table, body] in triggers.into_iter().filter_map(|row| <[String; 3]>::try_from(row).ok()) {
-            let named = Identifiers::in_code(Dialect(crate::model::Flavour::Mysql), &body);
+        let routines = self.rows::<1>(&routines).await?.concat();
+        for [schema, table, body] in triggers {
+            let named = Identifiers::in_code(self.connection.dialect(), &body);
             if named.contains("get_lock") || routines.iter().any(|routine| named.contains(routine)) {
                 self.taking_named_locks.insert(TableName { schema, table });
             }

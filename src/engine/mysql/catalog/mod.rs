@@ -9,11 +9,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::connection::{Connection, Row, SYSTEM_SCHEMAS};
+use super::connection::{Connection, SYSTEM_SCHEMAS};
+use super::schema::view_sources;
 use super::shape::Shape;
-use crate::engine::{CatalogReader, NaturalKey, ObjectId, SessionId, Table, TableKind};
+use crate::engine::{CatalogReader, NaturalKey, ObjectId, QueryFault, SessionId, Table, TableKind};
 use crate::model::TableName;
-use crate::sql::mysql::script::tokens;
 use crate::sql::mysql::{literal, quote};
 
 /// What the probes know of the tables. A table's shape is read by the first probe that needs it.
@@ -85,6 +85,8 @@ pub struct MysqlCatalogReader {
     natural_keys: HashMap<TableName, Vec<NaturalKey>>,
     /// From before the migration.
     taking_named_locks: HashSet<TableName>,
+    /// The first reading, which comes before the migration, is done.
+    has_read_all: bool,
 }
 
 pub fn rolls_back(engine: &str) -> bool {
@@ -101,30 +103,23 @@ pub fn named(name: &TableName, schema_column: &str, table_column: &str) -> Strin
 
 impl MysqlCatalogReader {
     pub fn new(connection: Connection, shapes: Shapes) -> Self {
-        Self {
-            connection,
-            shapes,
-            storage: HashMap::new(),
-            natural_keys: HashMap::new(),
-            taking_named_locks: HashSet::new(),
+        let (storage, natural_keys, taking_named_locks) = Default::default();
+        Self { connection, shapes, storage, natural_keys, taking_named_locks, has_read_all: false }
+    }
+
+    /// Before the migration a query must succeed. Later, what it has just dropped or has locked gives no rows.
+    async fn rows<const N: usize>(&mut self, sql: &str) -> Result<Vec<[String; N]>> {
+        match self.connection.text_rows(sql).await? {
+            Err(_) if self.has_read_all => Ok(Vec::new()),
+            outcome => Ok(outcome?),
         }
     }
 
-    /// What the migration has just dropped, or has locked, gives no rows.
-    async fn rows(&mut self, sql: &str) -> Result<Vec<Row>> {
-        Ok(self.connection.rows(sql).await?.unwrap_or_default())
-    }
-
     async fn read_storage(&mut self, rows: &str, condition: &str) -> Result<()> {
-        for row in self
-            .rows(&format!(
-                "SELECT table_schema, table_name, engine, {rows} FROM information_schema.tables WHERE {condition}"
-            ))
-            .await?
-        {
-            if let Ok([schema, table, engine, rows]) = <[String; 4]>::try_from(row) {
-                self.storage.insert(TableName { schema, table }, (engine, rows.parse().unwrap_or(0)));
-            }
+        let sql =
+            format!("SELECT table_schema, table_name, engine, {rows} FROM information_schema.tables WHERE {condition}");
+        for [schema, table, engine, rows] in self.rows(&sql).await? {
+            self.storage.insert(TableName { schema, table }, (engine, rows.parse().unwrap_or(0)));
         }
         Ok(())
     }
@@ -134,26 +129,10 @@ impl MysqlCatalogReader {
         let mut table = Table::new(self.connection.id_of(&name), name, TableKind::Table);
         if table_type == "VIEW" {
             table.kind = TableKind::View;
-            if let Some([updatable, definition]) = self
-                .rows(&format!("SELECT is_updatable, view_definition FROM information_schema.views WHERE {condition}"))
-                .await?
-                .first()
-                .map(Vec::as_slice)
-            {
+            let sql = format!("SELECT is_updatable, view_definition FROM information_schema.views WHERE {condition}");
+            if let Some([updatable, definition]) = self.rows(&sql).await?.pop() {
                 table.writable = updatable == "YES";
-                // The server stores a view with each table as `schema`.`table`.
-                let tokens = tokens(definition);
-                let pairs = tokens
-                    .windows(3)
-                    .filter(|three| three[1].is("."))
-                    .filter_map(|three| three[0].name().zip(three[2].name()));
-                table.sources = pairs
-                    .map(|(schema, table)| {
-                        self.connection.id_of(&TableName { schema: schema.into(), table: table.into() })
-                    })
-                    .collect();
-                table.sources.sort();
-                table.sources.dedup();
+                table.sources = view_sources(&definition).iter().map(|name| self.connection.id_of(name)).collect();
             }
             return Ok(table);
         }
@@ -183,7 +162,7 @@ impl CatalogReader for MysqlCatalogReader {
     }
 
     async fn tables(&mut self) -> Result<Vec<Table>> {
-        if self.storage.is_empty() {
+        if !self.has_read_all {
             self.connection.run("SET SESSION lock_wait_timeout = 1").await??;
             self.read_storage("table_rows", &format!("table_schema NOT IN {SYSTEM_SCHEMAS} AND table_type <> 'VIEW'"))
                 .await?;
@@ -194,18 +173,17 @@ impl CatalogReader for MysqlCatalogReader {
         let schemas =
             format!("SELECT schema_name FROM information_schema.schemata WHERE schema_name NOT IN {SYSTEM_SCHEMAS}");
         for schema in self.connection.rows(&schemas).await??.into_iter().flatten() {
-            let listed = match self.connection.rows(&format!("SHOW FULL TABLES FROM {}", quote(&schema))).await? {
+            let listed = match self.connection.text_rows(&format!("SHOW FULL TABLES FROM {}", quote(&schema))).await? {
                 // The migration has dropped the schema meanwhile.
                 Err(rejection) if rejection.sqlstate == "42000" => continue,
                 listed => listed?,
             };
-            for row in listed {
-                if let Ok([table, table_type]) = <[String; 2]>::try_from(row) {
-                    tables.push(self.table(TableName { schema: schema.clone(), table }, &table_type).await?);
-                }
+            for [table, table_type] in listed {
+                tables.push(self.table(TableName { schema: schema.clone(), table }, &table_type).await?);
             }
         }
         self.link_by_foreign_keys(&mut tables).await?;
+        self.has_read_all = true;
         // A command's statements do not go through the migrator, which would have done this.
         self.shapes.forget();
         let mut known = self.shapes.known();
@@ -219,13 +197,9 @@ impl CatalogReader for MysqlCatalogReader {
         let mut empty = Vec::new();
         // The estimate for an empty table may be 1.
         for table in tables.iter().filter(|table| table.kind == TableKind::Table && table.rows <= 1) {
-            if self
-                .connection
-                .rows(&format!("SELECT 1 FROM {} LIMIT 1", table.id))
-                .await?
-                .is_ok_and(|rows| rows.is_empty())
-            {
-                empty.push(table.id.clone());
+            match self.connection.rows(&format!("SELECT 1 FROM {} LIMIT 1", table.id)).await? {
+                Err(rejection) if rejection.fault == QueryFault::Transient => return Err(rejection.into()),
+                rows => empty.extend(rows.is_ok_and(|rows| rows.is_empty()).then(|| table.id.clone())),
             }
         }
         Ok(empty)

@@ -10,10 +10,10 @@ use async_trait::async_trait;
 
 use super::catalog::{Shapes, named};
 use super::connection::{Connection, Row};
-use super::shape::{Column, Shape};
+use super::shape::Shape;
 use crate::engine::{
-    ErrorKind, NewId, ONE_WAIT, ObjectId, ProbeOutcome, ProbeTarget, Prober, Rejection, ScanRange, SearchResult,
-    SessionId, TableKind, TargetKind,
+    Column, ErrorKind, NewId, ONE_WAIT, ObjectId, ProbeOutcome, ProbeTarget, Prober, Rejection, ScanRange,
+    SearchResult, SessionId, TableKind, TargetKind, TypeClass,
 };
 use crate::model::{Access, TableName};
 
@@ -83,8 +83,8 @@ impl MysqlProber {
             Ok(shape) => return Ok(shape),
             Err(edition) => edition,
         };
-        let shape = Arc::new(Shape::read(&self.rows(&Shape::query(name)).await?));
-        if !shape.columns.is_empty() {
+        let shape = Arc::new(Shape::read(self.rows(&Shape::query(name)).await?, self.connection.dialect()));
+        if shape.settable_columns().next().is_some() {
             self.shapes.put(table, shape.clone(), edition);
         }
         Ok(shape)
@@ -141,7 +141,7 @@ impl MysqlProber {
     /// Without a key, the first row might be one that the migration is inserting, so none is chosen.
     async fn any_row(&mut self, table: &ObjectId, shape: &Shape) -> Attempt<String> {
         let Some(first) = shape.key.first() else { return Ok("FALSE".into()) };
-        let (literals, order, column) = (shape.key_literals(), shape.key_order("ASC"), &first.quoted);
+        let (literals, order, column) = (shape.key_literals(), shape.key_order("ASC"), &first.details.sql);
         let sql = if first.is_integer() {
             let share = fastrand::u32(..1_000_000);
             format!(
@@ -169,23 +169,22 @@ impl MysqlProber {
         if !self.leaves_no_trace(shape) {
             return Ok(());
         }
-        let variables: Vec<_> = (0..shape.columns.len()).map(|at| format!("@c{at}")).collect();
-        let names = shape.columns.iter().map(|column| column.quoted.as_str()).collect::<Vec<_>>().join(", ");
+        let variables: Vec<_> = (0..shape.settable_columns().count()).map(|at| format!("@c{at}")).collect();
+        let names = shape.settable_columns().map(|column| column.details.sql.as_str()).collect::<Vec<_>>().join(", ");
         let mut prepare = format!(
             "SET sql_mode = 'NO_AUTO_VALUE_ON_ZERO', {} = NULL; SELECT {names} INTO {} FROM {table} {model} LIMIT 1;",
             variables.join(" = NULL, "),
             variables.join(", ")
         );
-        for (column, variable) in shape.columns.iter().zip(&variables) {
+        for (column, variable) in shape.settable_columns().zip(&variables) {
             let value = given.iter().find(|(name, _)| name.eq_ignore_ascii_case(&column.name)).map(|(_, value)| value);
             if !column.is_nullable {
-                prepare +=
-                    &format!("SELECT {} INTO {variable} FROM DUAL WHERE {variable} IS NULL;", column.any_value());
+                prepare += &format!("SELECT {} INTO {variable} FROM DUAL WHERE {variable} IS NULL;", any_value(column));
             }
             prepare += &match value {
-                _ if column.is_auto_increment && new_id == NewId::Zero => format!("SET {variable} = 0;"),
+                _ if column.is_counter() && new_id == NewId::Zero => format!("SET {variable} = 0;"),
                 Some(value) => format!("SET {variable} = {value};"),
-                None => new_value(table, column, variable, model),
+                None => new_value(table, shape, column, variable, model),
             };
         }
         if self.rows_if_allowed(prepare.trim_end_matches(';')).await?.is_none() {
@@ -223,27 +222,37 @@ impl MysqlProber {
     }
 }
 
+/// A value that the type takes, for a table that has no row to copy. `'1'` is a number, JSON and an enum's first.
+fn any_value(column: &Column) -> &'static str {
+    match column.class {
+        TypeClass::Date => "NOW()",
+        TypeClass::Uuid => "UUID()",
+        _ => "'1'",
+    }
+}
+
 /// Statements that give a column's variable the value that a new row of the application's would have.
-fn new_value(table: &ObjectId, column: &Column, variable: &str, model: &str) -> String {
-    if column.is_auto_increment && !column.is_narrow() {
-        format!("SET {variable} = NULL;")
-    } else if !column.must_differ && !column.is_auto_increment {
-        String::new()
-    } else if column.is_integer() {
-        // Past the migration's uncommitted rows too, and where there is room, past those that it is about to add.
-        let step = if column.is_narrow() { 1 } else { 1_000_003 };
-        format!(
-            r"SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED;
-              SELECT COALESCE(MAX({}), 0) + {step} INTO {variable} FROM {table};",
-            column.quoted
-        )
-    } else if column.is_time() {
-        format!("SET {variable} = NOW() + INTERVAL {} MINUTE;", fastrand::u32(500_000..2_000_000))
-    } else if let Some(length) = column.text_length() {
-        let sorts_last = if model.contains("DESC") && fastrand::bool() { "zzz" } else { "" };
-        format!("SET {variable} = LEFT('{sorts_last}{:032x}', {length});", fastrand::u128(..))
-    } else {
-        String::new()
+fn new_value(table: &ObjectId, shape: &Shape, column: &Column, variable: &str, model: &str) -> String {
+    // Ids that rolled-back inserts use up could run out.
+    let is_narrow = matches!(column.class, TypeClass::Integer { largest } if largest < 1 << 16);
+    match column.class {
+        _ if column.is_counter() && !is_narrow => format!("SET {variable} = NULL;"),
+        _ if !column.is_counter() && !shape.must_differ(column) => String::new(),
+        TypeClass::Integer { .. } => {
+            // Past the migration's uncommitted rows too, and where there is room, past those that it is about to add.
+            let step = if is_narrow { 1 } else { 1_000_003 };
+            format!(
+                r"SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED;
+                  SELECT COALESCE(MAX({}), 0) + {step} INTO {variable} FROM {table};",
+                column.details.sql
+            )
+        }
+        TypeClass::Date => format!("SET {variable} = NOW() + INTERVAL {} MINUTE;", fastrand::u32(500_000..2_000_000)),
+        TypeClass::Text { length } | TypeClass::Bytes { length } => {
+            let sorts_last = if model.contains("DESC") && fastrand::bool() { "zzz" } else { "" };
+            format!("SET {variable} = LEFT('{sorts_last}{:032x}', {});", fastrand::u128(..), length.min(32))
+        }
+        _ => String::new(),
     }
 }
 

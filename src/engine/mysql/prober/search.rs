@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use super::{Attempt, EVERY_ROW, Halt, MysqlProber};
 use crate::engine::mysql::connection::Row;
 use crate::engine::mysql::lock_report::{Extent, Field, LockReport};
-use crate::engine::mysql::shape::{Column, Shape};
-use crate::engine::{ErrorKind, GapLock, NewId, ObjectId, ProbeTarget, SearchResult, TargetKind};
+use crate::engine::mysql::shape::{Shape, stored_value};
+use crate::engine::{Column, ErrorKind, GapLock, NewId, ObjectId, ProbeTarget, SearchResult, TargetKind};
 use crate::sql::RowFilter;
 use crate::sql::mysql::quote;
 
@@ -20,7 +20,7 @@ const FEW_LOCKS: u64 = 10_000;
 /// An insert with the next lower key than this record's. That is below the table's counter, so it uses up no id.
 fn gap_before(shape: &Shape, record: &[Field]) -> Option<ProbeTarget> {
     let value = |(column, field): (&Column, &Field)| match field {
-        Field::Whole(hex) => column.stored_value(hex),
+        Field::Whole(hex) => stored_value(column, hex),
         _ => None,
     };
     let mut key: Vec<_> = shape.key.iter().zip(record).map_while(value).collect();
@@ -52,7 +52,8 @@ impl MysqlProber {
         let mut report = LockReport::read(&status, &table.to_string());
         let may_lack_some = !self.connection.is_mariadb && (report.is_cut || report.pages.is_empty());
         if let Some((name, _)) = self.shapes.listed(table).filter(|_| may_lack_some && report.row_locks <= FEW_LOCKS)
-            && let Ok(rows) = self.connection.rows(&LockReport::data_locks_query(&name)).await.map_err(Halt::Lost)?
+            && let Ok(rows) =
+                self.connection.text_rows(&LockReport::data_locks_query(&name)).await.map_err(Halt::Lost)?
         {
             report.add_data_locks(rows);
         }

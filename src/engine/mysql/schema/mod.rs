@@ -3,17 +3,17 @@
 mod definitions;
 mod views;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::Result;
 
 use self::views::{CONSTRAINED, PARAMETER, ROUTINE, TABLE, TRIGGERED, Views};
 use super::catalog::{is_remote, named, rolls_back};
-use crate::engine::schema::{constant_of, rows, try_rows, unless_empty};
+use crate::engine::schema::{constant_of, unless_empty};
 use crate::engine::{
     Attachment, AttachmentKind, Client, Column, ColumnDetails, DefaultKind, Extent, ForeignKey, Heap, Index, IndexKey,
-    Mode, MysqlPartition, Parameter, ReferentialAction, Relation, RelationKind, Routine, Schema, TypeClass, TypeFamily,
-    WriteStatistics,
+    Mode, MysqlPartition, Parameter, ReferentialAction, Relation, RelationKind, Routine, Schema, TextRows, TypeClass,
+    TypeFamily, WriteStatistics, unless_denied,
 };
 use crate::model::{Family, Flavour, TableName};
 use crate::sql::Dialect;
@@ -44,7 +44,7 @@ struct Reader<'a> {
 
 pub async fn read(session: &mut dyn Client, extent: Extent<'_>) -> Result<Schema> {
     let dialect = session.dialect();
-    let [read_at, time_zone] = rows(session, "SELECT NOW(), @@time_zone").await?.pop().unwrap_or_default();
+    let [read_at, time_zone] = session.text_row("SELECT NOW(), @@time_zone").await?;
     let output_settings = format!("SET time_zone = {}, sql_select_limit = DEFAULT", dialect.text(&time_zone));
     let mut schema = Schema { read_at, output_settings, routines: routines(session, None).await?, ..Schema::default() };
     for routine in &schema.routines {
@@ -52,7 +52,7 @@ pub async fn read(session: &mut dyn Client, extent: Extent<'_>) -> Result<Schema
         bodies.extend([routine.code.as_deref().unwrap_or_default(), "\n;"]);
     }
     let mut reader = Reader::new(session, extent).await?;
-    reader.read_tables(&schema.read_at).await?;
+    reader.read_tables(&mut schema).await?;
     reader.read_views().await?;
     reader.read_indexes().await?;
     reader.read_foreign_keys().await?;
@@ -62,14 +62,20 @@ pub async fn read(session: &mut dyn Client, extent: Extent<'_>) -> Result<Schema
         reader.read_partitions().await?;
     }
     for table in reader.relations.values_mut().filter(|it| (extent.details || extent.definitions) && !it.is_view()) {
-        let created = rows(reader.views.session, &format!("SHOW CREATE TABLE {}", dialect.table(&table.name))).await?;
-        table.details.definition.extend(created.into_iter().map(|[_, sql]| sql));
+        let show = format!("SHOW CREATE TABLE {}", dialect.table(&table.name));
+        [_, table.details.definition] = reader.views.session.text_row(&show).await?;
     }
     if extent.definitions {
         schema.definitions = definitions::read(&mut reader.views, &reader.relations).await?;
     }
     schema.relations = reader.relations;
     schema.relations.values_mut().for_each(|relation| relation.complete(Family::Mysql));
+    // Where some table cannot roll back, any trigger may write to it.
+    if !schema.non_transactional.is_empty() {
+        schema
+            .non_transactional
+            .extend(schema.relations.values().filter(|it| it.has_triggers).map(|it| it.name.clone()));
+    }
     let heaps = schema.relations.values().flat_map(|relation| &relation.heaps);
     schema.storage = heaps.map(|heap| (heap.name.clone(), heap.clone())).collect();
     // A session under `LOCK TABLES` may not read the grant tables.
@@ -79,17 +85,9 @@ pub async fn read(session: &mut dyn Client, extent: Extent<'_>) -> Result<Schema
     Ok(schema)
 }
 
-/// None where the session's account lacks the privilege, as it may on a hosted clone.
-async fn if_permitted<const N: usize>(session: &mut dyn Client, sql: &str) -> Result<Option<Vec<[String; N]>>> {
-    match try_rows(session, sql).await? {
-        Err(rejection) if rejection.sqlstate == "42000" && rejection.unredacted.contains("denied") => Ok(None),
-        outcome => Ok(Some(outcome?)),
-    }
-}
-
 impl<'a> Reader<'a> {
     async fn new(session: &'a mut dyn Client, extent: Extent<'_>) -> Result<Self> {
-        let [version] = rows(session, "SELECT VERSION()").await?.pop().unwrap_or_default();
+        let [version] = session.text_row("SELECT VERSION()").await?;
         let version = version.split(['.', '-']).map_while(|number| number.parse().ok()).collect();
         let mut only = extent.only.map(<[_]>::to_vec);
         if let Some(only) = &mut only {
@@ -120,13 +118,13 @@ impl<'a> Reader<'a> {
         let view = if self.is_from(Flavour::Mysql, &[8]) { "innodb_tables" } else { "innodb_sys_tables" };
         let sql = format!("SELECT name, table_id FROM information_schema.{view} ORDER BY table_id");
         let mut ids = HashMap::<_, String>::new();
-        for [name, id] in if_permitted(self.views.session, &sql).await?.into_iter().flatten() {
+        for [name, id] in unless_denied(self.views.session.try_text_rows(&sql).await?)?.into_iter().flatten() {
             ids.entry(name.split('#').next().unwrap_or_default().to_owned()).or_default().extend([&id, " "]);
         }
         Ok(ids)
     }
 
-    async fn read_tables(&mut self, read_at: &str) -> Result<()> {
+    async fn read_tables(&mut self, schema: &mut Schema) -> Result<()> {
         let (files, mut counters) = (self.innodb_ids().await?, HashMap::new());
         let facts = ["table_type", "engine", "table_rows", "data_length", "update_time", "auto_increment"];
         for (name, [table_type, engine, rows, bytes, updated_at, next_id]) in
@@ -145,8 +143,11 @@ impl<'a> Reader<'a> {
                 file: files.get(&format!("{}/{}", as_file_name(&name.schema), as_file_name(&name.table))).cloned(),
                 rows: rows.parse().unwrap_or_default(),
                 bytes: bytes.parse().unwrap_or_default(),
-                writes: WriteStatistics::Mysql { updated_at, read_at: read_at.into() },
+                writes: WriteStatistics::Mysql { updated_at, read_at: schema.read_at.clone() },
             }));
+            if matches!(kind, RelationKind::Table | RelationKind::Remote) && !rolls_back(&engine) {
+                schema.non_transactional.insert(name.clone());
+            }
             table.unsafe_storage = NOT_CRASH_SAFE.contains(&engine.to_uppercase().as_str()).then(|| engine.clone());
             if self.has_details {
                 (table.details.sql, table.details.bare_sql) = (self.dialect.table(&name), quote(&name.table));
@@ -166,11 +167,7 @@ impl<'a> Reader<'a> {
     async fn read_views(&mut self) -> Result<()> {
         let facts = ["view_definition", "security_type", "check_option"];
         for (name, [query, security, check]) in self.views.read("views", TABLE, facts, "").await? {
-            // The server writes each table with its database.
-            let words = tokens(&query);
-            let qualified = words.windows(3).filter(|it| it[1].is(".")).filter_map(|it| it[0].name().zip(it[2].name()));
-            let mut sources: BTreeSet<_> =
-                qualified.map(|(schema, table)| TableName { schema: schema.into(), table: table.into() }).collect();
+            let mut sources = view_sources(&query);
             sources.retain(|source| self.views.only.is_some() || self.relations.contains_key(source));
             let Some(view) = self.relations.get_mut(&name) else { continue };
             let invoker = (security == "INVOKER").then_some((AttachmentKind::InvokerRights, "SQL SECURITY INVOKER"));
@@ -187,24 +184,8 @@ impl<'a> Reader<'a> {
             () if self.is_from(Flavour::Mysql, &[8]) => "is_visible = 'YES'",
             () => "1",
         };
-        let facts = ["index_name", "index_type", "non_unique", is_usable, "column_name", "sub_part"];
-        let order = "ORDER BY index_name <> 'PRIMARY', index_name, seq_in_index";
-        for (table, [name, method, non_unique, is_usable, column, prefix]) in
-            self.views.read("statistics", TABLE, facts, order).await?
-        {
-            let Some(Relation { indexes, .. }) = self.relations.get_mut(&table) else { continue };
-            if indexes.last().is_none_or(|index| index.name != name) {
-                let (method, is_primary) = (method.to_lowercase(), name == "PRIMARY");
-                let (is_unique, is_usable) = (non_unique == "0", is_usable == "1");
-                indexes.push(Index { name, method, is_unique, is_primary, is_usable, ..Index::default() });
-            }
-            let Some(index) = indexes.last_mut() else { continue };
-            let column = unless_empty(column);
-            index.keys.push(column.clone().map_or(IndexKey::Expression(String::new()), IndexKey::Column));
-            index.columns.extend(column);
-            index.parts =
-                index.columns.iter().filter(|_| index.is_unique && index.is_plain()).map(|it| quote(it)).collect();
-            index.details.has_prefix |= !prefix.is_empty();
+        for (table, part) in self.views.read("statistics", TABLE, index_part(is_usable), BY_INDEX).await? {
+            self.relations.entry(table).and_modify(|table| add_index_part(&mut table.indexes, part));
         }
         Ok(())
     }
@@ -266,7 +247,7 @@ impl<'a> Reader<'a> {
                 details.definer = unless_empty(definer);
                 let sql = format!("SHOW CREATE TRIGGER {}.{}", quote(&table.schema), details.sql);
                 [_, details.sql_mode, details.statement, details.character_set, details.collation] =
-                    rows(self.views.session, &sql).await?.pop().unwrap_or_default();
+                    self.views.session.text_row(&sql).await?;
             }
             self.relations.entry(table).and_modify(|table| table.attachments.push(trigger));
         }
@@ -305,12 +286,40 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// The server stores a view's query with each table's database. Some of these pairs are an alias and a column.
+pub(super) fn view_sources(query: &str) -> BTreeSet<TableName> {
+    let words = tokens(query);
+    let qualified = words.windows(3).filter(|it| it[1].is(".")).filter_map(|it| it[0].name().zip(it[2].name()));
+    qualified.map(|(schema, table)| TableName { schema: schema.into(), table: table.into() }).collect()
+}
+
+pub(super) const BY_INDEX: &str = "ORDER BY index_name <> 'PRIMARY', index_name, seq_in_index";
+
+pub(super) fn index_part(is_usable: &str) -> [&str; 6] {
+    ["index_name", "index_type", "non_unique", is_usable, "column_name", "sub_part"]
+}
+
+pub(super) fn add_index_part(indexes: &mut Vec<Index>, part: [String; 6]) {
+    let [name, method, non_unique, is_usable, column, prefix] = part;
+    if indexes.last().is_none_or(|index| index.name != name) {
+        let (method, is_primary) = (method.to_lowercase(), name == "PRIMARY");
+        let (is_unique, is_usable) = (non_unique == "0", is_usable == "1");
+        indexes.push(Index { name, method, is_unique, is_primary, is_usable, ..Index::default() });
+    }
+    let Some(index) = indexes.last_mut() else { return };
+    let column = unless_empty(column);
+    index.keys.push(column.clone().map_or(IndexKey::Expression(String::new()), IndexKey::Column));
+    index.details.prefixed_columns.extend(column.clone().filter(|_| !prefix.is_empty()));
+    index.columns.extend(column);
+    index.parts = index.columns.iter().filter(|_| index.is_unique && index.is_plain()).map(|it| quote(it)).collect();
+}
+
 fn attachment(kind: AttachmentKind, name: String) -> Attachment {
     Attachment { kind, name, is_enabled: true, ..Attachment::default() }
 }
 
 async fn add_accounts(session: &mut dyn Client, schema: &mut Schema) -> Result<()> {
-    let grants = if_permitted(session, GRANTS).await?;
+    let grants = unless_denied(session.try_text_rows(GRANTS).await?)?;
     schema.hides_grants = grants.is_none();
     for [account, database, object, is_on_columns] in grants.into_iter().flatten() {
         let relations = schema.relations.values_mut().map(|it| (&it.name, &mut it.roles));
@@ -335,7 +344,7 @@ fn as_file_name(name: &str) -> String {
 }
 
 /// The default comes after `=`, which tells an empty string from none.
-const COLUMN: [&str; 12] = [
+pub(super) const COLUMN: [&str; 12] = [
     "column_name",
     "column_type",
     "data_type",
@@ -350,7 +359,7 @@ const COLUMN: [&str; 12] = [
     "numeric_scale",
 ];
 
-fn column(row: [String; 12], dialect: Dialect, has_details: bool) -> Column {
+pub(super) fn column(row: [String; 12], dialect: Dialect, has_details: bool) -> Column {
     let [name, type_name, data_type, nullable, default, extra, generated, collation, character_set, sizes @ ..] = row;
     let ([length, precision, scale], data_type) = (sizes.map(|size| size.parse().ok()), data_type.to_lowercase());
     let (class, family) = classed(&data_type, length.unwrap_or(u64::MAX));
@@ -463,16 +472,4 @@ pub async fn auto_increments(session: &mut dyn Client, table: Option<&TableName>
     views.only = table.map(|table| vec![table.clone()]);
     let all = views.read("tables", TABLE, ["auto_increment"], "").await?;
     Ok(all.into_iter().filter_map(|(name, [next])| Some((name, next.parse().ok()?))).collect())
-}
-
-/// Where some table cannot roll back, any trigger may write to it.
-pub async fn non_transactional_tables(session: &mut dyn Client) -> Result<HashSet<TableName>> {
-    let mut views = Views { session, only: None };
-    let tables = views.read("tables", TABLE, ["engine"], "AND table_type NOT IN ('VIEW', 'SEQUENCE')").await?;
-    let mut lasting: HashSet<_> =
-        tables.into_iter().filter(|(_, [engine])| !rolls_back(engine)).map(|(name, _)| name).collect();
-    if !lasting.is_empty() {
-        lasting.extend(views.read("triggers", TRIGGERED, ["1"], "").await?.into_iter().map(|(name, _)| name));
-    }
-    Ok(lasting)
 }

@@ -2,10 +2,9 @@
 
 use anyhow::Result;
 
-use crate::engine::Client;
 use crate::engine::mysql::catalog::named;
 use crate::engine::mysql::connection::SYSTEM_SCHEMAS;
-use crate::engine::schema::rows;
+use crate::engine::{Client, TextRows};
 use crate::model::TableName;
 
 /// The two columns of a view that name a table or a routine.
@@ -44,7 +43,7 @@ impl Views<'_> {
         for condition in conditions {
             let sql =
                 format!("SELECT {schema}, {table}, {columns} FROM information_schema.{view} WHERE {condition} {rest}");
-            for [schema, table, mut own @ ..] in rows::<MOST_COLUMNS>(self.session, &sql).await? {
+            for [schema, table, mut own @ ..] in self.session.text_rows::<MOST_COLUMNS>(&sql).await? {
                 found.push((TableName { schema, table }, std::array::from_fn(|at| std::mem::take(&mut own[at]))));
             }
         }

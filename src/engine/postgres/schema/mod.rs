@@ -8,10 +8,10 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::connection::DIALECT;
-use crate::engine::schema::{constant_of, rows, unless_empty};
+use crate::engine::schema::{constant_of, unless_empty};
 use crate::engine::{
     Aspect, Client, Column, DefaultKind, Definition, Definitions, Extent, Heap, Object, Relation, Routine, Schema,
-    TypeClass, TypeFamily, WriteStatistics,
+    TextRows, TypeClass, TypeFamily, WriteStatistics,
 };
 use crate::model::{Family, TableName};
 use crate::support::text::listed;
@@ -127,7 +127,7 @@ struct RoutineRow {
 
 pub async fn read(session: &mut dyn Client, extent: Extent<'_>) -> Result<Schema> {
     let mut reader = Reader::new(session, extent).await?;
-    let [read_at, time_zone, counts_writes] = reader.rows(SERVER).await?.pop().unwrap_or_default();
+    let [read_at, time_zone, counts_writes] = reader.session.text_row(SERVER).await?;
     let output_settings = format!(
         "SET TimeZone = {}; SET DateStyle = ISO; SET IntervalStyle = postgres; SET extra_float_digits = 3;
         SET bytea_output = hex; SET row_security = off",
@@ -172,7 +172,7 @@ impl<'a> Reader<'a> {
             None => "true".into(),
             Some([]) => "false".into(),
             Some(names) => {
-                let ids = rows::<1>(session, &CHOSEN.replace(":names", &listed(names.iter().map(pair)))).await?;
+                let ids = session.text_rows::<1>(&CHOSEN.replace(":names", &listed(names.iter().map(pair)))).await?;
                 format!("c.oid IN {}", id_list(ids.iter().flatten()))
             }
         };
@@ -190,7 +190,7 @@ impl<'a> Reader<'a> {
 
     async fn rows<const N: usize>(&mut self, query: &str) -> Result<Vec<[String; N]>> {
         let sql = self.placeholders.iter().fold(query.to_owned(), |sql, (name, text)| sql.replace(name, text));
-        rows(self.session, &sql).await
+        self.session.text_rows(&sql).await
     }
 
     /// Each with the value of the query's column `owner`.
@@ -233,7 +233,7 @@ impl<'a> Reader<'a> {
         let mut states = Vec::new();
         for some in sequences.chunks(100) {
             let selects: String = some.iter().map(|it| format!("SELECT last_value, is_called FROM {it};")).collect();
-            states.extend(rows(self.session, &selects).await?);
+            states.extend(self.session.text_rows(&selects).await?);
         }
         Ok(states)
     }
@@ -301,7 +301,7 @@ pub async fn await_statistics(session: &mut dyn Client, since: &str) -> Result<b
     );
     let began = Instant::now();
     loop {
-        let [is_shared, is_busy] = rows(session, &sql).await?.pop().unwrap_or_default();
+        let [is_shared, is_busy] = session.text_row(&sql).await?;
         // Before version 15 they reach a collector over UDP, late or never.
         if is_shared != "t" || began.elapsed() > Duration::from_secs(2) {
             return Ok(false);
