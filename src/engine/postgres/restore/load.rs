@@ -209,7 +209,7 @@ impl<'a> Loader<'a> {
         encoding: &str,
         steps: &mut Receiver<Step>,
     ) -> Result<()> {
-        if let Some(target) = Columns::after(&tokens(sql), &["copy"]) {
+        if let Some(target) = Columns::written_by(&DIALECT.parse(sql).operation) {
             if ["_timescaledb_catalog", "_timescaledb_config"].contains(&target.table.schema.as_str()) {
                 let has_hypertables = target.table.table == "hypertable"
                     && matches!(steps.recv().await, Some(Step::Rows(rows)) if !rows.is_empty());

@@ -1,8 +1,9 @@
-//! Reads the tables and columns of the statements that pg_dump writes.
+//! The tables and columns that a dump's statements name.
 
 use crate::model::TableName;
+use crate::sql::Operation;
+use crate::sql::operation::{Alteration, Constraint, ConstraintKind, Name};
 use crate::sql::postgres::quote;
-use crate::sql::tokens::Token;
 
 /// A table with the list of columns that follows it, if any.
 #[derive(Debug)]
@@ -13,20 +14,15 @@ pub struct Columns {
 }
 
 impl Columns {
-    /// Reads `a.b (c, d)`.
-    pub fn at(tokens: &[Token]) -> Option<Self> {
-        let (schema, table, rest) = match tokens {
-            [schema, dot, table, rest @ ..] if dot.is(".") => (schema.name()?, table, rest),
-            [table, rest @ ..] => ("", table, rest),
-            [] => return None,
-        };
-        Some(Self { table: TableName { schema: schema.into(), table: table.name()?.into() }, columns: list(rest) })
+    fn new(table: &Name, columns: &[Name]) -> Self {
+        let table = TableName { schema: table.schema.clone().unwrap_or_default(), table: table.name.clone() };
+        Self { table, columns: columns.iter().map(|column| column.name.clone()).collect() }
     }
 
-    /// The first name after one of these words, past `IF NOT EXISTS` and the like.
-    pub fn after(tokens: &[Token], words: &[&str]) -> Option<Self> {
-        let rest = &tokens[tokens.iter().position(|token| token.is_any(words))? + 1..];
-        Self::at(&rest[rest.iter().position(|token| !token.is_any(&["if", "not", "exists", "only"]))?..])
+    /// Those of a `COPY` or an `INSERT`.
+    pub fn written_by(operation: &Operation) -> Option<Self> {
+        let Operation::Insert(insert) = operation else { return None };
+        Some(Self::new(&insert.table, &insert.columns))
     }
 
     pub fn quoted_table(&self) -> String {
@@ -45,14 +41,12 @@ impl Columns {
     }
 }
 
-fn list(tokens: &[Token]) -> Vec<String> {
-    let inner = tokens.split_first().filter(|(first, _)| first.is("(")).map_or(&[][..], |(_, rest)| rest);
-    inner.iter().take_while(|token| !token.is(")")).filter_map(|token| token.name()).map(str::to_owned).collect()
-}
-
 /// The two ends of an `ALTER TABLE ... FOREIGN KEY`.
-pub fn foreign_key(tokens: &[Token]) -> Option<(Columns, Columns)> {
-    let key = tokens.windows(2).position(|pair| pair[0].is("foreign") && pair[1].is("key"))?;
-    let child = Columns::after(tokens, &["table"]).filter(|_| tokens[0].is("alter"))?;
-    Some((Columns { columns: list(&tokens[key + 2..]), ..child }, Columns::after(tokens, &["references"])?))
+pub fn foreign_key(operation: &Operation) -> Option<(Columns, Columns)> {
+    operation.table_changes().find_map(|change| match change {
+        Alteration::AddConstraint(key @ Constraint { kind: ConstraintKind::ForeignKey { parent }, .. }) => {
+            Some((Columns::new(operation.table()?, &key.columns), Columns::new(parent, &key.parent_columns)))
+        }
+        _ => None,
+    })
 }

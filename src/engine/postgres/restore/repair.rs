@@ -6,9 +6,11 @@ use super::gaps::{Gaps, SUPABASE_SCHEMAS};
 use super::names::{Columns, foreign_key};
 use super::stub_objects::{self, SUPABASE_FUNCTIONS, SUPABASE_USERS};
 use crate::engine::Rejection;
-use crate::engine::postgres::connection::Connection;
+use crate::engine::postgres::connection::{Connection, DIALECT};
 use crate::model::TableName;
 use crate::snapshot::extensions::{self, Undefined, known};
+use crate::sql::Operation;
+use crate::sql::operation::{Alter, Create, DropObjects, Name, ObjectKind};
 use crate::sql::postgres::{quote, tokens};
 use crate::sql::tokens::Tokens;
 
@@ -31,8 +33,7 @@ pub struct Repair<'a> {
 impl Repair<'_> {
     pub async fn statement(&mut self, sql: &str, rejection: &Rejection) -> Result<Outcome> {
         let (tokens, message) = (tokens(sql), rejection.unredacted.as_str());
-        let first_is = |words: &[&str]| tokens.first().is_some_and(|first| first.is_any(words));
-        let undefined = Undefined::in_error(message);
+        let (operation, undefined) = (DIALECT.parse(sql).operation, Undefined::in_error(message));
         if let Some(name) = extensions::created_by(&tokens) {
             return self.extension(name, rejection).await;
         } else if message.starts_with("permission denied to change owner of ") {
@@ -43,7 +44,7 @@ impl Repair<'_> {
             return Ok(if others == sql || self.run(&others).await? { Outcome::Settled } else { Outcome::Failed });
         } else if tokens.starts_with(&["security", "label"]) && message.contains("provider") {
             return Ok(Outcome::Settled);
-        } else if let Some((child, parent)) = foreign_key(&tokens)
+        } else if let Some((child, parent)) = foreign_key(&operation)
             && self.gaps.stub_schemas.contains(&parent.table.schema)
         {
             return self.referenced_table(&child, &parent, rejection).await;
@@ -52,11 +53,11 @@ impl Repair<'_> {
             return self.omitted_extension(name, "public").await;
         }
         let Some(undefined) = undefined else { return Ok(Outcome::Failed) };
-        if let Some(target) = Columns::after(&tokens, &["copy", "into"]).filter(|_| first_is(&["copy", "insert"]))
+        if let Some(target) = Columns::written_by(&operation)
             && ["relation", "schema", "column"].contains(&undefined.kind)
         {
             return self.rows(&target, &undefined).await;
-        } else if self.is_about_what_is_left_out(&tokens, &undefined) {
+        } else if self.is_about_what_is_left_out(&operation, &tokens, &undefined) {
             return Ok(Outcome::Settled);
         }
         self.referenced_object(&tokens, &undefined).await
@@ -141,37 +142,31 @@ impl Repair<'_> {
 
     /// Each of the application's own objects is either created or ends the restore. So a statement that only adds to an
     /// object which is not there is about one of an extension, or of the host.
-    fn is_about_what_is_left_out(&self, tokens: &Tokens, undefined: &Undefined) -> bool {
-        let first_is = |words: &[&str]| tokens.first().is_some_and(|first| first.is_any(words));
+    fn is_about_what_is_left_out(&self, operation: &Operation, tokens: &Tokens, undefined: &Undefined) -> bool {
+        use ObjectKind::{Extension, Function, Policy, Publication, Sequence, Trigger, View};
         let is_of_extension =
             |schema: &str| self.gaps.extensions.iter().filter_map(|name| known(name)).any(|it| it.owns_schema(schema));
-        let is_lacking = |schema: &str| is_of_extension(schema) || self.gaps.lacks_schema(schema);
-        let is_extension_missing = !self.gaps.extensions.is_empty();
-        let kind = tokens.iter().skip(1).find(|token| !token.is_any(&["or", "replace", "unique", "constraint"]));
-        let is_a = |kinds: &[&str]| kind.is_some_and(|kind| kind.is_any(kinds));
-        let schema_after = |words: &[&str]| Columns::after(tokens, words).map(|it| it.table.schema).unwrap_or_default();
-        match () {
-            () if first_is(&["grant", "revoke", "comment", "security"])
-                || tokens.starts_with(&["alter", "default", "privileges"]) =>
-            {
-                self.may_name_foreign_objects || !self.gaps.stub_schemas.is_empty()
+        let is_in_extension = |name: &Name| name.schema.as_deref().is_some_and(is_of_extension);
+        let is_lacking =
+            undefined.schema.is_some_and(|schema| is_of_extension(schema) || self.gaps.lacks_schema(schema));
+        let may_be_foreign = self.may_name_foreign_objects || !self.gaps.stub_schemas.is_empty();
+        match operation {
+            Operation::Grant(_) | Operation::Comment => may_be_foreign,
+            _ if tokens.starts_with(&["security", "label"]) => may_be_foreign,
+            Operation::Select if tokens.contains(&["setval", "("]) => self.may_name_foreign_objects || is_lacking,
+            Operation::Alter(Alter { kind: Extension, .. }) | Operation::Drop(DropObjects { kind: Extension, .. }) => {
+                !self.gaps.extensions.is_empty()
             }
-            () if first_is(&["select"]) && tokens.contains(&["setval", "("]) => {
-                self.may_name_foreign_objects || undefined.schema.is_some_and(is_lacking)
-            }
-            () if first_is(&["alter", "drop"]) && is_a(&["extension"]) => is_extension_missing,
-            () if first_is(&["alter"]) && is_a(&["publication"]) => undefined.schema.is_some_and(is_lacking),
-            () if first_is(&["alter"]) && is_a(&["table", "view", "sequence", "function"]) => {
-                is_of_extension(&schema_after(&["table", "view", "sequence", "function"]))
-            }
-            () if first_is(&["create"]) && is_a(&["policy", "trigger", "index"]) => {
-                is_of_extension(&schema_after(&["on"]))
-            }
+            Operation::Alter(Alter { kind: Publication, .. }) => is_lacking,
             // pgsodium generates views in Vault's schema, and pg_dump takes them for the application's.
-            () if first_is(&["create"]) && is_a(&["view", "function"]) => {
-                is_of_extension(&schema_after(&["view", "function"]))
+            Operation::Create(Create { kind: View | Function, name, .. })
+            | Operation::Alter(Alter { kind: View | Sequence | Function, name, .. }) => is_in_extension(name),
+            Operation::AlterTable(_)
+            | Operation::CreateIndex(_)
+            | Operation::Create(Create { kind: Policy | Trigger, .. }) => {
+                operation.table().is_some_and(is_in_extension)
             }
-            () => false,
+            _ => false,
         }
     }
 
