@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::{Phase, StatementId};
 use crate::engine::{Engine, ObjectId, SessionId};
@@ -43,7 +43,7 @@ impl WorkloadSessions {
     /// For before a load that commits, whose rows would hide that a table has none in the snapshot.
     pub async fn note_empty_tables(&self, engine: &dyn Engine) -> Result<()> {
         let mut reader = engine.catalog_reader().await?;
-        let tables = reader.tables().await?;
+        let tables = reader.tables().await.context("cannot read the catalog")?;
         let empty = reader.empty(&tables).await?;
         self.empty_before.get_or_init(|| empty.into_iter().collect());
         Ok(())

@@ -4,7 +4,7 @@
 use anyhow::{Context, Result};
 
 use super::connection::Connection;
-use crate::engine::Endpoint;
+use crate::engine::{Endpoint, ErrorKind};
 use crate::sql::mysql::{literal, quote, tokens};
 use crate::support::cleanup_process::random_word;
 
@@ -33,7 +33,11 @@ pub async fn create(endpoint: &Endpoint, role: &str, login: &str) -> Result<Opti
     let roles_on = format!("SET DEFAULT ROLE ALL TO {copy}");
     for sql in grants.concat().iter().filter_map(|grant| for_another(grant, &copy)).chain([roles_on]) {
         // A grant outlives its table, but cannot be made without it. Only MySQL has the last statement.
-        connection.run(sql).await?.ok();
+        match connection.run(sql).await? {
+            // The login would have fewer rights than the account, and what it cannot do would go unchecked.
+            Err(rejection) if rejection.cause == ErrorKind::Denied => return Err(rejection).with_context(cannot),
+            _ => {}
+        }
     }
     connection.close().await;
     Ok(Some(Endpoint { user: login.into(), password, ..endpoint.clone() }))

@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use tokio_postgres::Row;
 
 use super::connection::Connection;
-use crate::engine::{CatalogReader, NaturalKey, ObjectId, Part, SessionId, Table, TableKind};
+use crate::engine::{CatalogReader, NaturalKey, ObjectId, Part, QueryFault, SessionId, Table, TableKind};
 use crate::model::TableName;
 use crate::sql::Dialect;
 use crate::sql::postgres::quote;
@@ -229,9 +229,12 @@ impl CatalogReader for PostgresCatalogReader {
         let checks =
             unsure.filter_map(|table| Some((table, self.shapes.get(&table.id)?))).map(async |(table, shape)| {
                 let any = self.connection.query_typed(&format!("SELECT FROM ONLY {} LIMIT 1", shape.name), &[]).await;
-                any.is_ok_and(|rows| rows.is_empty()).then(|| table.id.clone())
+                match self.connection.judged(any, "")? {
+                    Err(rejection) if rejection.fault == QueryFault::Transient => Err(rejection.into()),
+                    rows => anyhow::Ok(rows.is_ok_and(|rows| rows.is_empty()).then(|| table.id.clone())),
+                }
             });
-        Ok(futures_util::future::join_all(checks).await.into_iter().flatten().collect())
+        Ok(futures_util::future::try_join_all(checks).await?.into_iter().flatten().collect())
     }
 }
 

@@ -78,8 +78,11 @@ pub async fn main_owner(endpoint: &Endpoint, foremost: &[String]) -> Result<Opti
 pub async fn set_superuser(endpoint: &Endpoint, role: &str, is_superuser: bool) -> Result<()> {
     let connection = Connection::ours(endpoint, "roles").await?;
     let attribute = if is_superuser { "SUPERUSER" } else { "NOSUPERUSER" };
-    // The migration may have dropped or renamed it.
-    connection.run(&format!("ALTER ROLE {} {attribute}", quote(role))).await?.ok();
+    let outcome = connection.run(&format!("ALTER ROLE {} {attribute}", quote(role))).await?;
     connection.close().await;
-    Ok(())
+    match outcome {
+        // The migration has dropped or renamed it.
+        Err(rejection) if rejection.sqlstate == "42704" => Ok(()),
+        outcome => outcome.with_context(|| format!("cannot make the role {role} {attribute}")),
+    }
 }

@@ -63,7 +63,7 @@ impl Counters {
     }
 
     async fn read_the_start(&mut self) -> Result<()> {
-        self.sizes = self.server.object_sizes().await?;
+        self.sizes = self.object_sizes().await?;
         self.read_disk(None).await?;
         self.disk_moved = 0;
         let in_files = self.sizes.iter().flatten().filter(|(_, size)| size.file.is_some());
@@ -162,12 +162,19 @@ impl Counters {
         Ok(())
     }
 
+    /// Without them, the peak would lack a rewritten table's copy.
+    async fn object_sizes(&mut self) -> Result<Option<ObjectSizes>> {
+        let sizes = self.server.object_sizes().await?;
+        self.ledger.with(|ledger| ledger.costs.has_missed_disk |= sizes.is_none());
+        Ok(sizes)
+    }
+
     async fn read_sizes(&mut self, last: StatementId) -> Result<()> {
         let first = std::mem::replace(&mut self.unsized_from, StatementId { statement: last.statement + 1, ..last });
         if self.disk_moved < LEAST_CHANGE {
             return Ok(());
         }
-        let (Some(before), Some(now)) = (&self.sizes, self.server.object_sizes().await?) else { return Ok(()) };
+        let (Some(now), Some(before)) = (self.object_sizes().await?, &self.sizes) else { return Ok(()) };
         let (changes, rewritten) = (changes(before, &now), largest_rewrite(before, &now));
         self.ledger.with(|ledger| {
             ledger.costs.sizes.extend(changes.into_iter().map(|change| (last, change)));
