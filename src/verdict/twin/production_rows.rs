@@ -12,6 +12,7 @@ use crate::sql::operation::{
     ObjectKind, OnConflict, Update,
 };
 use crate::sql::{self, Dialect, Operation, Reader, Statement, StoredCode};
+use crate::twin::table::table_name;
 
 pub struct ProductionRows {
     dialect: Dialect,
@@ -97,6 +98,10 @@ impl ProductionRows {
         self.tables.iter_mut().for_each(Table::forget);
     }
 
+    fn may_get_generated_rows(&mut self) {
+        self.tables.iter_mut().for_each(|table| (table.is_real, table.is_counted) = (false, false));
+    }
+
     fn apply(&mut self, operation: &Operation, may_be_skipped: bool) -> Option<Conflict> {
         let at = operation.table().and_then(|name| self.find(name));
         match (operation, at) {
@@ -128,18 +133,25 @@ impl ProductionRows {
                     table.forget();
                 }
             }
-            (Operation::Update(update), Some(at)) => self.update(at, update, may_be_skipped),
+            (Operation::Update(update), Some(at)) if !self.tables[at].has_triggers => {
+                self.update(at, update, may_be_skipped)
+            }
+            (Operation::Update(_), Some(at)) => {
+                self.tables[at].figures.forget_values();
+                self.may_get_generated_rows();
+                // The other tables' figures still explain a failure, but no longer outweigh a success.
+                self.is_exact = false;
+            }
             (Operation::Set(setting), _) => {
                 self.is_exact &= !["sql_mode", "search_path", "database"].contains(&setting.name.as_str());
             }
             (Operation::Rollback | Operation::Savepoint, _) => self.is_exact = false,
-            // A delete may cascade to any table, and a write to a view or a trigger may reach any.
-            (Operation::Insert(_) | Operation::Update(_) | Operation::Delete(_) | Operation::Truncate { .. }, _) => {
+            // A delete may cascade to any table.
+            (Operation::Delete(_) | Operation::Truncate { .. }, _) => self.forget_all(),
+            // A write to a view, or one that fires a trigger, may reach any table.
+            (Operation::Insert(_) | Operation::Update(_) | Operation::Unknown, _) => {
                 self.forget_all();
-            }
-            (Operation::Unknown, _) => {
-                self.forget_all();
-                self.tables.iter_mut().for_each(|table| table.is_real = false);
+                self.may_get_generated_rows();
             }
             _ => {}
         }
@@ -156,9 +168,6 @@ impl ProductionRows {
         let reads_real_rows = self.are_real(&rows.sources);
         let table = &mut self.tables[at];
         table.is_real &= reads_real_rows;
-        if table.has_triggers {
-            return table.figures.forget_values();
-        }
         let before = table.figures.clone();
         for assignment in assignments {
             let figures = match &assignment.value.column {
@@ -274,8 +283,4 @@ impl ProductionRows {
 pub fn is_computed(column: &ColumnDefinition) -> bool {
     column.is_serial()
         || column.options.iter().any(|it| matches!(it.kind, ColumnOption::Generated { .. } | ColumnOption::Identity))
-}
-
-fn table_name(name: &Name, usual_schema: &str) -> TableName {
-    TableName { schema: name.schema.clone().unwrap_or_else(|| usual_schema.into()), table: name.name.clone() }
 }

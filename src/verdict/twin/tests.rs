@@ -3,6 +3,7 @@
 use super::demands::ConflictKind::{self, Duplicates, Nulls, Values};
 use super::production_rows::ProductionRows;
 use crate::snapshot::twin::Twin;
+use crate::sql::operation::Name;
 use crate::sql::{self, Reader};
 
 const TABLES: &str = "
@@ -26,24 +27,25 @@ table app.audited rows=100
   column note nulls=50% width=8 distinct=100% order=0
 ";
 
-/// Of the last statement.
-fn conflict(server: &str, migration: &str) -> Option<ConflictKind> {
+/// After the migration, with what they rule out of its last statement.
+fn followed(server: &str, migration: &str) -> (ProductionRows, Option<ConflictKind>) {
     let call = if server == "postgres" { "EXECUTE FUNCTION audit()" } else { "SET NEW.note = 'a'" };
     let text = format!(
         "migration-gate twin 1\nserver {server}\ndatabase app\ntaken 2026-01-31T03:00:00Z\n== tables{TABLES}\
-         == after-rows\nCREATE TRIGGER t BEFORE UPDATE ON app.audited FOR EACH ROW {call};\n== end\n"
+         == roles\n== database\n== schema\n== rows\n== indexes\n== after-rows\n\
+         CREATE TRIGGER t BEFORE UPDATE ON app.audited FOR EACH ROW {call};\n== end\n"
     );
     let twin = Twin::read(&text).unwrap();
     let mut rows = ProductionRows::of(&twin);
     let statements = sql::split(twin.server.flavour, migration, Reader::Client).unwrap();
-    let conflicts: Vec<_> = statements.iter().map(|statement| rows.run(statement)).collect();
-    conflicts.into_iter().next_back().unwrap().map(|(_, conflict)| conflict.kind)
+    let mut conflicts: Vec<_> = statements.iter().map(|statement| rows.run(statement)).collect();
+    (rows, conflicts.pop().unwrap().map(|(_, conflict)| conflict.kind))
 }
 
 #[track_caller]
 fn assert_each(servers: &[&str], cases: &[(&str, Option<ConflictKind>)]) {
     let runs = servers.iter().flat_map(|server| cases.iter().map(move |(sql, expected)| (server, sql, expected)));
-    let wrong: Vec<_> = runs.filter(|(server, sql, expected)| conflict(server, sql) != **expected).collect();
+    let wrong: Vec<_> = runs.filter(|(server, sql, expected)| followed(server, sql).1 != **expected).collect();
     assert!(wrong.is_empty(), "{wrong:#?}");
 }
 
@@ -85,6 +87,7 @@ fn a_unique_key_needs_as_many_values_as_rows() {
         ("ALTER TABLE events ADD UNIQUE KEY u (email(10))", Some(Duplicates)),
         ("ALTER TABLE tickets MODIFY queue int UNIQUE", Some(Duplicates)),
         ("ALTER TABLE tickets ADD code int NOT NULL, ADD UNIQUE (code)", Some(Duplicates)),
+        ("UPDATE tickets SET queue = (@n := @n + 1); ALTER TABLE tickets ADD UNIQUE (queue)", None),
         ("ALTER IGNORE TABLE tickets ADD UNIQUE (queue)", None),
     ];
     assert_each(&["mariadb"], &cases);
@@ -149,5 +152,20 @@ fn a_figure_follows_its_column_until_a_statement_may_have_changed_it() {
     ] {
         let sql = format!("{before}; ALTER TABLE {table} ADD CHECK (note IS NOT NULL)");
         assert_each(&["postgres", "mysql"], &[(&sql, expected)]);
+    }
+}
+
+#[test]
+fn a_new_table_has_real_rows_until_a_write_may_bring_it_generated_ones() {
+    for (write, is_real) in [
+        ("INSERT INTO tags VALUES (1)", true),
+        ("UPDATE tickets SET state = 1", true),
+        ("INSERT INTO tags SELECT queue FROM tickets", false),
+        ("INSERT INTO app.tags SELECT queue FROM tickets", false),
+        // Its trigger may fill any table.
+        ("UPDATE audited SET note = note", false),
+    ] {
+        let (rows, _) = followed("postgres", &format!("CREATE TABLE tags (id int); {write}"));
+        assert_eq!(rows.are_real(&[Name { name: "tags".into(), ..Name::default() }]), is_real, "{write}");
     }
 }
