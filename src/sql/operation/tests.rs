@@ -82,6 +82,7 @@ fn what_both_families_spell_alike() {
             flavour,
             &[
                 ("INSERT INTO a SELECT * FROM b FOR UPDATE", "LockRows b; insert a Fail b"),
+                ("SELECT * FROM b FOR UPDATE", "LockRows b"),
                 ("SELECT 'DELETE FROM t' /* TRUNCATE t */", "Select"),
                 ("UPDATE s.t x SET a = CASE WHEN b THEN 1 END, c = 2 WHERE x.id = 1", "update t a,c"),
                 ("ALTER TABLE t ADD CONSTRAINT c UNIQUE (a, b), DROP b", "alter Table t: Unique c(a,b), drop b"),

@@ -53,7 +53,10 @@ pub(super) fn statement(parser: &mut Parser, whole: Cursor) -> Option<Operation>
         _ => Vec::new(),
     };
     parser.tables.extend(operations.iter().filter_map(Operation::rows).flat_map(|it| it.sources.clone()));
+    let known = parser.inner.len();
     subqueries_and_calls(parser, whole);
+    // A query's own lock is found there too.
+    parser.inner.extract_if(known.., |it| operations.contains(it)).for_each(drop);
     operations.reverse();
     Some(super::last_as_own(parser, operations).unwrap_or(Operation::Select))
 }
@@ -61,9 +64,7 @@ pub(super) fn statement(parser: &mut Parser, whole: Cursor) -> Option<Operation>
 pub(super) fn subqueries_and_calls(parser: &mut Parser, sql: Cursor) {
     parser.tables.extend(read_tables(sql));
     parser.calls(called_functions(sql.rest).map(|name| Name { schema: None, text: name.clone(), name }));
-    parser.inner.extend(
-        selects(sql).filter(|it| it.rest.len() + 1 < sql.rest.len()).filter_map(locked_rows).map(Operation::LockRows),
-    );
+    parser.inner.extend(selects(sql).filter_map(locked_rows).map(Operation::LockRows));
 }
 
 /// What follows each `SELECT`.
