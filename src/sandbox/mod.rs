@@ -36,7 +36,8 @@ use crate::model::{Events, Flavour, Provider, Server};
 use crate::snapshot::dump_steps::tablespaces;
 use crate::snapshot::extensions::Extensions;
 use crate::snapshot::{Format, Snapshot};
-use crate::sql::Statement;
+use crate::sql::operation::{Create, ObjectKind};
+use crate::sql::{Operation, Statement};
 use crate::support::cleanup_process::CleanupProcess;
 use anyhow::{Context, Result};
 
@@ -101,8 +102,10 @@ impl DatabaseClone {
         let setup = server_setup::of(self.server.flavour);
         let (mut used, mut created) = (Vec::new(), Vec::new());
         for statement in statements.iter().filter(|statement| !statement.operation().writes_rows()) {
-            let tokens = setup.tokens(&statement.sql);
-            created.extend(tablespaces::created_by(&tokens));
+            if let Operation::Create(Create { kind: ObjectKind::Tablespace, name, .. }) = statement.operation() {
+                created.push(name.name.clone());
+            }
+            let tokens = statement.dialect.tokens(&statement.sql);
             used.extend(tablespaces::used_by(&tokens).into_iter().filter(|name| !created.contains(name)));
         }
         if !used.is_empty() {

@@ -56,7 +56,7 @@ impl Dialect {
         self.first_tokens(sql, usize::MAX)
     }
 
-    fn first_tokens(self, sql: &str, most: usize) -> Tokens<'_> {
+    pub(super) fn first_tokens(self, sql: &str, most: usize) -> Tokens<'_> {
         match self.family() {
             Family::Postgres => postgres::script::first_tokens(sql, most),
             Family::Mysql => mysql::script::first_tokens(sql, most),

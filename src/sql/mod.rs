@@ -12,6 +12,7 @@ pub mod normalized_query;
 pub mod operation;
 mod parse;
 pub mod postgres;
+pub mod roles;
 mod row_filter;
 pub mod statement;
 mod stored_code;

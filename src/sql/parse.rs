@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::cursor::Cursor;
 use super::operation::{Name, Operation};
+use super::roles::{NamedRole, RoleUse};
 use super::tokens::{MOST_TOKENS, Token};
 use super::{Dialect, Effect, mysql, postgres};
 use crate::model::Family;
@@ -25,6 +26,8 @@ pub struct Parsed {
     pub inner: Vec<Operation>,
     /// The tables and views that it names, its own first. They are known even of most `Unknown` statements.
     pub tables: Vec<Name>,
+    /// The roles that it creates or needs, also in its code, in the order of the text.
+    pub roles: Vec<NamedRole>,
     pub effect: Effect,
     /// Where it stands in the text, without the comments around it and its semicolon.
     pub span: Range<usize>,
@@ -66,19 +69,20 @@ pub(super) struct Parser {
     pub dialect: Dialect,
     pub inner: Vec<Operation>,
     pub tables: Vec<Name>,
+    roles: Vec<NamedRole>,
     depth: usize,
 }
 
 impl Parser {
     fn new(dialect: Dialect) -> Self {
-        Self { dialect, inner: Vec::new(), tables: Vec::new(), depth: 0 }
+        Self { dialect, inner: Vec::new(), tables: Vec::new(), roles: Vec::new(), depth: 0 }
     }
 
     fn finish(self, operation: Operation, effect: Effect, span: Range<usize>) -> Parsed {
         let mut seen = std::collections::HashSet::new();
         let all = operation.table().cloned().into_iter().chain(self.tables);
         let tables = all.filter(|table| seen.insert((table.schema.clone(), table.name.clone()))).collect();
-        Parsed { operation, inner: self.inner, tables, effect, span }
+        Parsed { operation, inner: self.inner, tables, roles: self.roles, effect, span }
     }
 
     pub fn statement(&mut self, sql: &str) -> Operation {
@@ -131,6 +135,10 @@ impl Parser {
         let now = std::mem::take(&mut self.inner);
         parse(self);
         std::mem::replace(&mut self.inner, now)
+    }
+
+    pub fn role(&mut self, name: &str, usage: RoleUse) {
+        self.roles.push(NamedRole { name: name.to_owned(), usage });
     }
 
     /// Notes the calls of one statement, each function once.

@@ -35,8 +35,6 @@ pub struct Statement {
     /// The rows that follow `COPY ... FROM stdin`.
     pub input: Option<Vec<u8>>,
     pub effect: Effect,
-    /// Its first bare words, in upper case.
-    pub keywords: String,
     /// It goes to the server in one query with the statement before it.
     pub joined: bool,
     /// The tables that it names, without their schemas, its own first.
@@ -92,13 +90,6 @@ impl Statement {
             line: raw.line,
             indent: raw.indent,
             input: None,
-            keywords: tokens
-                .iter()
-                .take(12)
-                .filter(|token| matches!(token.kind, Kind::Word(_)))
-                .map(|token| token.text.to_uppercase())
-                .collect::<Vec<_>>()
-                .join(" "),
             joined: false,
             effect: parsed.effect,
             mentions: parsed.tables.iter().map(|table| table.name.clone()).collect(),
@@ -143,8 +134,15 @@ impl Statement {
         self.sql.get(self.parsed.span.clone()).unwrap_or(&self.sql)
     }
 
+    /// Its first bare words, for the statements that no operation tells apart.
+    pub fn opening(&self) -> Tokens<'_> {
+        let mut tokens = self.dialect.first_tokens(&self.sql, 12);
+        tokens.0.retain(|token| matches!(token.kind, Kind::Word(_)));
+        tokens
+    }
+
     pub fn starts_with(&self, keyword: &str) -> bool {
-        self.keywords.split(' ').next() == Some(keyword)
+        self.opening().starts_with(&[keyword])
     }
 
     /// Whether it may do what its text does not show.
@@ -195,6 +193,11 @@ fn excerpt(sql: &str, tokens: &Tokens) -> String {
     };
     let secrets = tokens.iter().enumerate().filter(is_secret).take(100);
     let text = secrets.fold(sql.to_owned(), |text, (_, secret)| text.replace(secret.text, "'…'"));
+    first_lines(&text)
+}
+
+/// As much of a statement's text as an excerpt has.
+pub fn first_lines(text: &str) -> String {
     let lines: Vec<_> = text.lines().take(7).map(|line| clipped(line, 200)).collect();
     if lines.len() > 6 { format!("{} …", lines[..6].join("\n")) } else { lines.join("\n") }
 }

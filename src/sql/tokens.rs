@@ -70,40 +70,10 @@ impl<'a> Tokens<'a> {
     pub fn contains(&self, words: &[&str]) -> bool {
         (0..self.len()).any(|at| starts_with(&self[at..], words))
     }
-
-    pub fn statements(&self) -> impl Iterator<Item = &[Token<'a>]> {
-        self.split(|token| token.is(";"))
-    }
-
-    /// The tokens outside brackets, and the outermost brackets, with their positions, up to a bracket that closes none.
-    pub fn at_depth<'t>(tokens: &'t [Token<'a>]) -> Vec<(usize, &'t Token<'a>)> {
-        let mut depth = 0usize;
-        let mut outer = Vec::new();
-        for (at, token) in tokens.iter().enumerate() {
-            if token.is(")") {
-                let Some(less) = depth.checked_sub(1) else { break };
-                depth = less;
-            }
-            if depth == 0 {
-                outer.push((at, token));
-            }
-            depth += usize::from(token.is("("));
-        }
-        outer
-    }
 }
 
 pub fn starts_with(tokens: &[Token], words: &[&str]) -> bool {
     tokens.len() >= words.len() && tokens.iter().zip(words).all(|(token, word)| token.is(word))
-}
-
-pub fn without_prefix<'t, 'a>(tokens: &'t [Token<'a>], words: &[&str]) -> &'t [Token<'a>] {
-    if starts_with(tokens, words) { &tokens[words.len()..] } else { tokens }
-}
-
-/// The tokens before and after the word's first place.
-pub fn split_at_word<'t, 'a>(tokens: &'t [Token<'a>], word: &str) -> Option<(&'t [Token<'a>], &'t [Token<'a>])> {
-    tokens.iter().position(|it| it.is(word)).map(|at| (&tokens[..at], &tokens[at + 1..]))
 }
 
 /// Takes the quotes off, and undoubles those inside.

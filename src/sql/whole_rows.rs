@@ -2,7 +2,8 @@
 //! one, and its swap moves one to the end. The server tracks no such dependency, so the text has to tell.
 
 use super::Dialect;
-use super::tokens::{Token, starts_with, unquote, without_prefix};
+use super::postgres::script::string_body;
+use super::tokens::{Token, starts_with, unquote};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Code {
@@ -56,13 +57,11 @@ pub fn dependence(dialect: Dialect, code: &str, table: &str, kind: Code) -> Opti
         kind == Code::ReturnsItsRows && !tokens.iter().enumerate().any(|(at, token)| is_star(&tokens[..at], token));
     // A string may be dynamic SQL.
     let in_string = |token: &Token| {
-        let body = match token.text.split('$').nth(1).filter(|_| token.text.starts_with('$')) {
-            Some(tag) => token.text.get(tag.len() + 2..token.text.len().saturating_sub(tag.len() + 2))?.to_owned(),
-            None => unquote(token.text.get(token.text.find('\'')?..)?),
-        };
+        let dollar_quoted = string_body(token.text).filter(|_| token.text.starts_with('$')).map(str::to_owned);
+        let body = dollar_quoted.or_else(|| Some(unquote(&token.text[token.text.find('\'')?..])))?;
         dependence(dialect, &body, table, Code::Routine).filter(|_| kind != Code::Query)
     };
-    (tokens.statements().find_map(in_statement))
+    (tokens.split(|token| token.is(";")).find_map(in_statement))
         .or(lists_its_result.then_some("returns its rows from a list of columns"))
         .or_else(|| tokens.iter().filter(|token| token.is_literal()).find_map(in_string))
 }
@@ -127,8 +126,8 @@ fn is_whole_value(before: &[Token], after: &[Token]) -> bool {
 /// `INTO` one variable, or a `FOR` loop over one, whose fields are then read by name.
 fn fills_one_record(statement: &[Token]) -> bool {
     let is_one = |at: usize| {
-        let target = without_prefix(&statement[at + 1..], &["strict"]);
-        statement[at].is("into") && !target.get(1).is_some_and(|next| next.is(","))
+        let mut targets = statement[at + 1..].iter().filter(|it| !it.is("strict"));
+        statement[at].is("into") && !targets.nth(1).is_some_and(|next| next.is(","))
     };
     (0..statement.len()).any(is_one) || statement.windows(3).any(|it| it[0].is("for") && it[2].is("in"))
 }

@@ -62,7 +62,7 @@ pub async fn find(
 fn cut_values(migrated: &Migrated, statement: &Statement, warnings: &Warnings) -> Outcome<DataChangeKind> {
     // In strict mode, any other statement fails where a value does not fit.
     let sets_mode = |operation: &Operation| matches!(operation, Operation::Set(it) if it.name == "sql_mode");
-    let may_cut = statement.keywords.contains("IGNORE") || migrated.requests.last(sets_mode).is_some();
+    let may_cut = statement.opening().contains(&["ignore"]) || migrated.requests.last(sets_mode).is_some();
     match warnings.cut_values {
         0 if may_cut && warnings.listed < warnings.count && warnings.skipped_rows < warnings.count => {
             Outcome::NotChecked("the server gave warnings that could not be read, and may have cut values".into())

@@ -30,8 +30,7 @@ use super::{
     Monitor, Prober, UsageReader,
 };
 use crate::sql::Statement;
-use crate::sql::mysql::accounts::Accounts;
-use crate::sql::mysql::script::tokens;
+use crate::sql::roles::Roles;
 
 pub struct Mysql {
     endpoint: Endpoint,
@@ -137,12 +136,8 @@ impl Engine for Mysql {
     }
 
     async fn stub_roles(&self, statements: &[&Statement]) -> Result<Vec<String>> {
-        let mut accounts = Accounts::default();
-        let needed: Vec<_> = statements
-            .iter()
-            .filter(|statement| statement.effect.may_change_schema())
-            .flat_map(|statement| accounts.needed_by(&tokens(&statement.sql)))
-            .collect();
+        let mut accounts = Roles::default();
+        let needed: Vec<_> = statements.iter().flat_map(|statement| accounts.needed_by(&statement.parsed)).collect();
         if needed.is_empty() {
             return Ok(Vec::new());
         }

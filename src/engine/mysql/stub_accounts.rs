@@ -4,18 +4,19 @@ use anyhow::{Context, Result};
 
 use super::connection::Connection;
 use crate::engine::Endpoint;
-use crate::sql::mysql::accounts::Account;
 use crate::sql::mysql::{literal, quote};
+use crate::sql::roles::{NamedRole, RoleUse};
 
 /// Creates those that the server lacks, and names them. Nobody can log in to a stub. It takes a connection of its own,
 /// since the script's may hold `LOCK TABLES`.
-pub async fn create_missing(endpoint: &Endpoint, accounts: Vec<Account>) -> Result<Vec<String>> {
+pub async fn create_missing(endpoint: &Endpoint, accounts: Vec<NamedRole>) -> Result<Vec<String>> {
     let mut connection = Connection::ours(&Endpoint { database: String::new(), ..endpoint.clone() }).await?;
     let mut created = Vec::new();
-    for Account { user, host, is_definer } in accounts {
+    for account in accounts {
+        let (user, host) = account.name.rsplit_once('@').unwrap_or((&account.name, "%"));
         let (name, condition) = (
-            format!("{}@{}", quote(&user), quote(&host)),
-            format!("user = {} AND host = {}", literal(&user), literal(&host)),
+            format!("{}@{}", quote(user), quote(host)),
+            format!("user = {} AND host = {}", literal(user), literal(host)),
         );
         let cannot = || format!("cannot create a stub for the account {name}");
         let known =
@@ -25,7 +26,7 @@ pub async fn create_missing(endpoint: &Endpoint, accounts: Vec<Account>) -> Resu
             created.push(format!("{user}@{host}"));
         }
         // Any other stub has only what it is granted, so that a lost grant shows. A real account has a password.
-        if is_definer && known.concat().iter().all(|is_stub| is_stub == "1") {
+        if account.usage == RoleUse::Definer && known.concat().iter().all(|is_stub| is_stub == "1") {
             connection.run(format!("GRANT ALL ON *.* TO {name}")).await?.with_context(cannot)?;
         }
     }

@@ -30,9 +30,8 @@ use super::{
     CatalogReader, CheckSession, Client, Endpoint, Engine, HistoryReader, LongTransactionSession, MigrationSession,
     Monitor, Prober, UsageReader,
 };
-use crate::sql::postgres::roles::Roles;
-use crate::sql::postgres::script::{tokens, with_code};
-use crate::sql::{Operation, Statement};
+use crate::sql::Statement;
+use crate::sql::roles::Roles;
 
 pub struct Postgres {
     endpoint: Endpoint,
@@ -132,15 +131,9 @@ impl Engine for Postgres {
 
     async fn stub_roles(&self, statements: &[&Statement]) -> Result<Vec<String>> {
         let mut roles = Roles::default();
-        let needed: Vec<_> = statements
-            .iter()
-            .filter(|statement| {
-                statement.effect.may_change_schema() || matches!(statement.operation(), Operation::Set(_))
-            })
-            .flat_map(|statement| roles.needed_by(&with_code(tokens(&statement.sql))))
-            .collect();
+        let needed: Vec<_> = statements.iter().flat_map(|statement| roles.needed_by(&statement.parsed)).collect();
         if needed.is_empty() {
-            return Ok(needed);
+            return Ok(Vec::new());
         }
         let connection = Connection::ours(&self.endpoint, "roles").await?;
         let created = stub_roles::create_missing(&connection, needed).await?;

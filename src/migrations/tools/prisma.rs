@@ -12,7 +12,8 @@ use crate::migrations::plan::{Migration, Plan};
 use crate::migrations::rules::{ToolRules, hex_digest};
 use crate::migrations::settings::Setting;
 use crate::model::{Family, Version};
-use crate::sql::{Effect, Statement};
+use crate::sql::operation::ObjectKind;
+use crate::sql::{Effect, Operation, Statement};
 use crate::support::text;
 
 pub struct Prisma;
@@ -121,8 +122,11 @@ fn tries_to_split(version: Option<Version>, migration: &Migration) -> bool {
 /// What stops `sqlparser`, which Prisma splits a file with. Prisma's release of it is older than ours, so what that one
 /// is known to lack counts too.
 fn parser_error(script: &str, migration: &Migration) -> Option<String> {
-    const LACKING: [&str; 3] = ["DO ", "DROP INDEX CONCURRENTLY ", "ALTER SEQUENCE "];
-    let is_lacking = |it: &&Statement| LACKING.iter().any(|start| format!("{} ", it.keywords).starts_with(start));
+    let is_lacking = |statement: &&Statement| match statement.operation() {
+        Operation::Drop(drop) => drop.is_concurrent,
+        Operation::Alter(alter) => alter.kind == ObjectKind::Sequence,
+        operation => *operation == Operation::Block,
+    };
     let parses = |sql: &str| Parser::parse_sql(&PostgreSqlDialect {}, sql).is_ok();
     let find = || {
         let statements = &migration.statements;

@@ -10,7 +10,8 @@ use crate::migrations::listing::MigrationFile;
 use crate::migrations::plan::{Migration, Plan};
 use crate::migrations::settings::Setting;
 use crate::model::Version;
-use crate::sql::Statement;
+use crate::sql::operation::{MaintenanceCommand, ObjectKind};
+use crate::sql::{Operation, Statement};
 
 /// From this release on, a statement such as `CREATE INDEX CONCURRENTLY` ends the batch and is sent by itself.
 const FIRST_TO_SEND_ALONE: Version = Version { major: 2, minor: Some(109) };
@@ -69,10 +70,11 @@ fn read(tool: &Described, context: &Context, entry: &MigrationFile, direction: D
 }
 
 fn is_sent_alone(statement: &Statement) -> bool {
-    let words: Vec<_> = statement.keywords.split(' ').filter(|word| *word != "UNIQUE").collect();
-    match words[..] {
-        ["REINDEX", ..] => words.contains(&"CONCURRENTLY"),
-        ["CREATE" | "DROP", "INDEX", "CONCURRENTLY", ..] | ["VACUUM" | "CLUSTER", ..] | ["ALTER", "SYSTEM", ..] => true,
+    match statement.operation() {
+        Operation::CreateIndex(_) | Operation::Drop(_) => statement.operation().is_concurrent(),
+        Operation::Maintain(it) if it.command == MaintenanceCommand::Reindex => it.is_concurrent,
+        Operation::Maintain(it) => it.is_vacuum() || it.command == MaintenanceCommand::Cluster,
+        Operation::Alter(alter) => alter.kind == ObjectKind::System,
         _ => false,
     }
 }

@@ -13,7 +13,7 @@ use crate::rehearsal::StatementId;
 use crate::rehearsal::observations::SampledBecause;
 use crate::sql::{Operation, Statement};
 
-/// Past this, statements on rows that have the same verb and table count as one. Past twice this, so do all others.
+/// Past this, statements on rows that have the same kind and table count as one. Past twice this, so do all others.
 const MOST_BYTES: usize = 5 << 20;
 /// About what a statement takes beside its text.
 const BYTES_OF_A_STATEMENT: usize = 600;
@@ -44,7 +44,7 @@ pub struct CommandLog {
     /// The statements on rows since the last change to the schema, by their text without values. One that is sent again
     /// with other values counts as the same.
     repeatable: HashMap<String, usize>,
-    /// Those that stand for others once memory is short, by their verb and table.
+    /// Those that stand for others once memory is short, by their kind and table.
     representatives: HashMap<String, usize>,
     bytes: usize,
     pub(super) ended: Vec<EndedMigration>,
@@ -89,7 +89,7 @@ impl CommandLog {
     pub fn add(&mut self, statement: &Arc<Statement>) -> StatementId {
         self.began.get_or_insert_with(Instant::now);
         let place = |statement| StatementId { file: 0, statement };
-        let is_definition = statement.effect.may_change_schema() && !statement.starts_with("SELECT");
+        let is_definition = statement.effect.may_change_schema() && *statement.operation() != Operation::Select;
         if is_definition {
             self.repeatable.clear();
         } else if let Some(known) = self.repeatable.get(&statement.excerpt) {
@@ -97,9 +97,9 @@ impl CommandLog {
         }
         let next = self.statements.len();
         if self.bytes > MOST_BYTES * (1 + usize::from(is_definition)) {
-            let verb = statement.keywords.split(' ').next().unwrap_or_default();
+            let kind = std::mem::discriminant(statement.operation());
             let table = statement.mentions.first().filter(|_| self.bytes <= 3 * MOST_BYTES);
-            let known = *self.representatives.entry(format!("{verb} {table:?}")).or_insert(next);
+            let known = *self.representatives.entry(format!("{kind:?} {table:?}")).or_insert(next);
             if known != next {
                 return place(known);
             }

@@ -2,9 +2,9 @@
 
 use crate::model::Flavour;
 use crate::sql::postgres::script::string_body;
+use crate::sql::statement::first_lines;
 use crate::sql::tokens::{Token, Tokens};
-use crate::sql::{Dialect, Effect, Reader, Statement, split};
-use crate::support::text::clipped;
+use crate::sql::{Dialect, Effect, Operation, Reader, Statement, split};
 
 const LONGEST_EXCERPT: usize = 1200;
 
@@ -20,13 +20,11 @@ pub fn sent_statements(flavour: Flavour, query: &str) -> Vec<Statement> {
     let mut statements = statements.unwrap_or_default();
     for statement in &mut statements {
         let tokens = dialect.tokens(&statement.sql);
-        let effect = if only_reads(&tokens) { Effect::KeepsSchema } else { statement.effect };
+        let effect = if only_reads(statement, &tokens) { Effect::KeepsSchema } else { statement.effect };
         // The numbers in a definition are lengths and the like.
         let keeps_numbers = tokens.first().is_some_and(|verb| verb.is_any(&["alter", "create", "drop"]))
             && !tokens.iter().any(|token| token.is("select"));
-        let text = without_values(dialect, &statement.sql, &tokens, keeps_numbers);
-        let lines: Vec<_> = text.lines().take(7).map(|line| clipped(line, 200)).collect();
-        let excerpt = if lines.len() > 6 { format!("{} …", lines[..6].join("\n")) } else { lines.join("\n") };
+        let excerpt = first_lines(&without_values(dialect, &statement.sql, &tokens, keeps_numbers));
         (statement.excerpt, statement.effect, statement.line, statement.indent) = (excerpt, effect, 1, 0);
     }
     statements
@@ -34,28 +32,22 @@ pub fn sent_statements(flavour: Flavour, query: &str) -> Vec<Statement> {
 
 /// A tool sends hundreds of these, and the schema need not be read again after each. A call of a function that is not
 /// the server's own may do anything.
-fn only_reads(tokens: &Tokens) -> bool {
-    const QUIET_VERBS: &[&str] =
-        &["use", "describe", "deallocate", "discard", "declare", "fetch", "close", "unlock", "listen", "table"];
-    const BEFORE_A_BRACKET: &str = "select from join on where and or not in any all exists as using by over filter \
-        values array when then else union lateral distinct cast coalesce nullif count min max sum avg lower upper \
+fn only_reads(statement: &Statement, tokens: &Tokens) -> bool {
+    const SERVER_FUNCTIONS: &str = "all any array cast coalesce exists nullif count min max sum avg lower upper \
         concat length substring left right trim replace now version database schema user current_schema \
         current_schemas current_database current_setting set_config format_type obj_description col_description \
         array_agg string_agg group_concat json_agg unnest generate_subscripts generate_series to_regclass to_regtype \
         quote_ident array_to_string array_length hashtext sleep get_lock release_lock if ifnull convert convert_tz";
-    let calls_own_code = |pair: &[Token]| {
-        let is_the_servers = |name: &str| {
-            name.starts_with("pg_") || BEFORE_A_BRACKET.split(' ').any(|known| known.eq_ignore_ascii_case(name))
-        };
-        pair[1].is("(") && pair[0].name().is_some_and(|name| !is_the_servers(name))
-    };
-    let locks_or_creates = |token: &Token| token.is_any(&["into", "for", "lock"]);
-    match tokens.first() {
-        Some(verb) if verb.is("select") || tokens.starts_with(&["do", "sleep"]) => {
-            !tokens.windows(2).any(calls_own_code) && !tokens.iter().any(locks_or_creates)
+    let reads = |operation: &Operation| match operation {
+        Operation::CallFunction(it) => {
+            it.name.starts_with("pg_") || SERVER_FUNCTIONS.split(' ').any(|name| it.is(name))
         }
-        verb => verb.is_some_and(|verb| verb.is_any(QUIET_VERBS)),
-    }
+        _ => matches!(operation, Operation::Select | Operation::Set(_) | Operation::UnlockTables),
+    };
+    // `FOR KEY SHARE` and MySQL's `CHECK TABLE` are queries that lock.
+    let may_lock = tokens.iter().any(|token| token.is_any(&["for", "check", "checksum"]));
+    (statement.operations().all(reads) && !may_lock)
+        || ["deallocate", "discard", "declare", "fetch", "close", "listen"].iter().any(|it| statement.starts_with(it))
 }
 
 /// The text without its literals and its comments. A block of code keeps its words.
@@ -118,5 +110,6 @@ mod tests {
         let changes = |query| read(Flavour::Postgres, query).effect.may_change_schema();
         assert!(!changes("SELECT count(*), pg_get_expr(a, b) FROM t WHERE c IN (1)"));
         assert!(changes("SELECT add_partition('t')") && changes("SELECT * INTO copy FROM t"));
+        assert!(!changes("SELECT EXISTS (SELECT 1 FROM t WHERE a = ANY (current_schemas(false)) AND b = $1)"));
     }
 }

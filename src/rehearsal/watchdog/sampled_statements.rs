@@ -77,7 +77,7 @@ impl Watchdog<'_> {
         let holds_locks = is_all_proxied && self.held_locks.are_current() && self.held_locks.are_all_blamed();
         let is_idle = sampled.idle_since.take_if(|since| holds_locks && since.elapsed() > IDLE_AFTER).is_some();
         if let Some(nothing) = is_idle.then(|| sent_statements(self.rehearsal.flavour, "SELECT").pop()).flatten() {
-            let stand_in = Statement { excerpt: IDLE_TEXT.into(), keywords: String::new(), ..nothing };
+            let stand_in = Statement { excerpt: IDLE_TEXT.into(), ..nothing };
             self.held_locks.current = sampled.log.lock().add(&Arc::new(stand_in));
         }
         Ok(())

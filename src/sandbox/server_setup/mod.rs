@@ -23,7 +23,6 @@ use crate::engine::postgres::restore::{Gaps, Loader};
 use crate::model::{Events, Flavour, Server, Version};
 use crate::snapshot::Snapshot;
 use crate::snapshot::extensions::Extensions;
-use crate::sql::tokens::Tokens;
 use crate::support::cleanup_process::random_word;
 use crate::support::error::bad_input;
 
@@ -62,7 +61,6 @@ pub trait ServerSetup: Send + Sync {
     fn usual_folders(&self) -> &'static [&'static str];
     fn read_banner(&self, banner: &str) -> Option<Server>;
     fn connect_command(&self, server: Server, endpoint: &Endpoint) -> String;
-    fn tokens<'a>(&self, sql: &'a str) -> Tokens<'a>;
     /// Creates those that the server lacks, and names them.
     async fn stub_tablespaces(&self, endpoint: &Endpoint, names: Vec<String>) -> Result<Vec<String>>;
 

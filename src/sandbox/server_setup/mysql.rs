@@ -14,7 +14,6 @@ use crate::model::{Flavour, Server, Version};
 use crate::sandbox::host::{Address, Program, shell_word};
 use crate::snapshot::{Format, Snapshot};
 use crate::sql::mysql::splitter::Splitter;
-use crate::sql::tokens::Tokens;
 
 pub struct Mysql;
 
@@ -176,10 +175,6 @@ impl ServerSetup for Mysql {
     fn connect_command(&self, server: Server, endpoint: &Endpoint) -> String {
         let Endpoint { host, port, user, password, database, .. } = endpoint;
         format!("MYSQL_PWD={password} {} -h {host} -P {port} -u {user} {}", server.flavour.id(), shell_word(database))
-    }
-
-    fn tokens<'a>(&self, sql: &'a str) -> Tokens<'a> {
-        crate::sql::mysql::script::tokens(sql)
     }
 
     async fn stub_tablespaces(&self, endpoint: &Endpoint, names: Vec<String>) -> Result<Vec<String>> {

@@ -14,7 +14,6 @@ use crate::model::{Flavour, Server, Version};
 use crate::sandbox::host::{Address, Program, shell_word};
 use crate::snapshot::extensions::known;
 use crate::snapshot::{Format, Snapshot};
-use crate::sql::tokens::Tokens;
 use crate::support::cleanup_process::random_word;
 
 pub struct Postgres;
@@ -134,10 +133,6 @@ impl ServerSetup for Postgres {
     fn connect_command(&self, _: Server, endpoint: &Endpoint) -> String {
         let Endpoint { host, port, user, password, database, .. } = endpoint;
         format!("PGPASSWORD={password} psql -h {host} -p {port} -U {user} -d {}", shell_word(database))
-    }
-
-    fn tokens<'a>(&self, sql: &'a str) -> Tokens<'a> {
-        crate::sql::postgres::tokens(sql)
     }
 
     async fn stub_tablespaces(&self, endpoint: &Endpoint, names: Vec<String>) -> Result<Vec<String>> {

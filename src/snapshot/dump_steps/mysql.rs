@@ -2,16 +2,17 @@
 
 use std::io::BufRead;
 
-use crate::sql::ScriptError;
+use crate::model::Flavour;
 use crate::sql::lines::{Piece, RawStatement, unsupported_command};
-use crate::sql::mysql::accounts::{Account, Accounts};
 use crate::sql::mysql::script::{sets_backslash_escapes, tokens};
 use crate::sql::mysql::splitter::Splitter;
+use crate::sql::roles::{NamedRole, Roles};
 use crate::sql::tokens::Tokens;
+use crate::sql::{Dialect, ScriptError};
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Step {
-    NeedAccounts(Vec<Account>),
+    NeedAccounts(Vec<NamedRole>),
     Sql(RawStatement),
     /// Follows a `CREATE DATABASE`, which does nothing where the gate has made that database already.
     DatabaseOptions(String),
@@ -29,7 +30,7 @@ pub fn steps_from(
     closed_by_comment: bool,
     mut emit: impl FnMut(Step) -> bool,
 ) -> Result<(), ScriptError> {
-    let mut accounts = Accounts::default();
+    let mut accounts = Roles::default();
     let mut in_system_schema = false;
     while let Some(piece) = splitter.next_piece()? {
         let raw = match piece {
@@ -56,7 +57,7 @@ pub fn steps_from(
         if is_for_system || is_left_out(&tokens) {
             continue;
         }
-        let needed = accounts.needed_by(&tokens);
+        let needed = accounts.needed_in_dump(Dialect(Flavour::Mysql), &head, &tokens);
         let options = database_options(&head, &tokens);
         let is_wanted = (needed.is_empty() || emit(Step::NeedAccounts(needed)))
             && emit(Step::Sql(raw))

@@ -9,11 +9,12 @@ use encoding_rs::Encoding;
 use super::tablespaces;
 use crate::sql::ScriptError;
 use crate::sql::lines::{Piece, RawStatement, unsupported_command};
-use crate::sql::postgres::roles::Roles;
+use crate::sql::postgres::DIALECT;
 use crate::sql::postgres::script::{
     copies_from_stdin, is_harmless_command, sets_backslash_escapes, setting, tokens, with_code,
 };
 use crate::sql::postgres::splitter::{Rows, Splitter};
+use crate::sql::roles::{NamedRole, Roles};
 use crate::sql::tokens::{Tokens, unquote};
 
 #[derive(Debug, PartialEq, Eq)]
@@ -22,7 +23,7 @@ pub enum Step {
         database: String,
         line: usize,
     },
-    NeedRoles(Vec<String>),
+    NeedRoles(Vec<NamedRole>),
     NeedTablespaces(Vec<String>),
     Sql {
         sql: String,
@@ -139,7 +140,7 @@ impl<R: BufRead, F: FnMut(Step) -> bool> StepReader<R, F> {
         {
             return Ok(true);
         }
-        if copies_from_stdin(&tokens) {
+        if copies_from_stdin(&sql, &tokens) {
             return Ok((self.emit)(Step::Copy { sql, line, encoding: self.encoding.clone() }) && self.rows()?);
         }
         let is_of_cluster = tokens.get(1).is_some_and(|kind| kind.is("role"))
@@ -155,7 +156,7 @@ impl<R: BufRead, F: FnMut(Step) -> bool> StepReader<R, F> {
         };
         let mut spaces = tablespaces::used_by(&tokens);
         spaces.retain(|name| self.tablespaces.insert(name.clone()));
-        let roles = self.roles.needed_by(&with_code(tokens));
+        let roles = self.roles.needed_in_dump(DIALECT, &sql, &with_code(tokens));
         Ok((roles.is_empty() || (self.emit)(Step::NeedRoles(roles)))
             && (spaces.is_empty() || (self.emit)(Step::NeedTablespaces(spaces)))
             && (self.emit)(step))

@@ -24,11 +24,6 @@ pub fn used_by(tokens: &Tokens) -> Vec<String> {
     names
 }
 
-/// The tablespace of a `CREATE TABLESPACE`.
-pub fn created_by(tokens: &Tokens) -> Option<String> {
-    name(tokens.get(2).filter(|_| tokens.starts_with(&["create", "tablespace"]))?)
-}
-
 fn name(token: &Token) -> Option<String> {
     let bare = token.name().filter(|_| !token.is("default")).map(str::to_owned);
     bare.or_else(|| token.text.starts_with('\'').then(|| unquote(token.text)))

@@ -1,6 +1,5 @@
 //! MySQL's and MariaDB's SQL as text.
 
-pub mod accounts;
 pub(super) mod parser;
 pub mod script;
 pub mod show_create;

@@ -1,6 +1,6 @@
 //! What a statement does to user variables, which a second run or another session would not find as they were.
 
-use crate::sql::tokens::{Kind, Token, split_at_word};
+use crate::sql::tokens::{Kind, Token};
 
 /// Whether the statement may assign one anything but a constant or a setting of the session.
 pub fn computes_a_variable(sql: &str) -> bool {
@@ -20,8 +20,8 @@ pub fn computes_a_variable(sql: &str) -> bool {
             && name.is_some_and(|name| !["identity", "last_insert_id", "timestamp"].contains(&name))
     };
     let is_computed = |assignment: &[Token]| {
-        let value = split_at_word(assignment, "=").filter(|_| assignment.first().is_some_and(is_variable));
-        value.is_some_and(|(_, value)| !value.iter().all(is_constant) && !is_setting(value))
+        let mut value = assignment.splitn(2, |token| token.is("=")).skip(1);
+        assignment.first().is_some_and(is_variable) && value.any(|it| !it.iter().all(is_constant) && !is_setting(it))
     };
     match tokens.split_first() {
         Some((verb, rest)) if verb.is("set") => rest.split(|token| token.is(",")).any(is_computed),

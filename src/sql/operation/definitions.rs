@@ -26,6 +26,7 @@ pub enum ObjectKind {
     Extension,
     Tablespace,
     Publication,
+    Subscription,
     /// Also a user or an account.
     Role,
     /// `DROP OWNED BY` and `REASSIGN OWNED BY`, whose names are roles.

@@ -240,6 +240,12 @@ pub struct Maintenance {
     pub head: String,
 }
 
+impl Maintenance {
+    pub fn is_vacuum(&self) -> bool {
+        matches!(self.command, MaintenanceCommand::Vacuum | MaintenanceCommand::VacuumFull)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MaintenanceCommand {
     Analyze,

@@ -2,13 +2,12 @@
 
 pub mod index_definition;
 pub(super) mod parser;
-pub mod roles;
 pub mod script;
 pub mod splitter;
 
 pub use script::{statements, tokens};
 
-const DIALECT: super::Dialect = super::Dialect(crate::model::Flavour::Postgres);
+pub const DIALECT: super::Dialect = super::Dialect(crate::model::Flavour::Postgres);
 
 pub fn quote(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))

@@ -6,7 +6,7 @@ use super::DIALECT;
 use super::splitter::Splitter;
 use crate::sql::lines::{Piece, check_room, unsupported_command};
 use crate::sql::tokens::{Kind, Token, Tokens, unquote};
-use crate::sql::{Reader, ScriptError, Statement};
+use crate::sql::{Cursor, Reader, ScriptError, Statement};
 
 pub fn statements(script: &str, reader: Reader) -> Result<Vec<Statement>, ScriptError> {
     let mut splitter = Splitter::new(script.as_bytes());
@@ -20,7 +20,7 @@ pub fn statements(script: &str, reader: Reader) -> Result<Vec<Statement>, Script
         check_room(statements.len(), &raw)?;
         let sql = String::from_utf8_lossy(&raw.bytes);
         let own = tokens(&sql);
-        let has_rows = copies_from_stdin(&own);
+        let has_rows = copies_from_stdin(&sql, &own);
         splitter.backslash_escapes = sets_backslash_escapes(&own).unwrap_or(splitter.backslash_escapes);
         let parsed = DIALECT.parse_lexed(&sql, &own);
         let mut statement = Statement::new(DIALECT, &raw, &sql, &with_code(own), parsed);
@@ -46,9 +46,9 @@ pub fn is_harmless_command(command: &str) -> bool {
     }
 }
 
-pub fn copies_from_stdin(tokens: &Tokens) -> bool {
-    let outer = Tokens::at_depth(tokens);
-    tokens.starts_with(&["copy"]) && outer.windows(2).any(|pair| pair[0].1.is("from") && pair[1].1.is("stdin"))
+pub fn copies_from_stdin(sql: &str, tokens: &Tokens) -> bool {
+    let mut sql = Cursor::new(sql, tokens);
+    sql.eat(&["copy"]) && sql.skip_past(&["from"]) && sql.is_at(&["stdin"])
 }
 
 /// The value that `SET name = value` gives, without quotes.

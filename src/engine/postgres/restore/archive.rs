@@ -11,8 +11,8 @@ use crate::model::Events;
 use crate::snapshot::dump_steps::{postgres as dump_steps, tablespaces};
 use crate::sql::Reader;
 use crate::sql::postgres::quote;
-use crate::sql::postgres::roles::Roles;
-use crate::sql::postgres::script::{statements, tokens, with_code};
+use crate::sql::postgres::script::{statements, tokens};
+use crate::sql::roles::Roles;
 
 /// Gets the database ready for an archive whose schema, as SQL with `--create`, is `schema`. Gives the database's own
 /// settings, which `pg_restore` leaves out, for [`finish`]. `goes_whole` is for a restore by `pg_restore` alone, which
@@ -32,9 +32,8 @@ pub async fn prepare(endpoint: &Endpoint, schema: &str, goes_whole: bool, events
     let connection = open(endpoint, &endpoint.database).await?;
     let mut roles = Roles::default();
     for statement in &statements {
-        let tokens = with_code(tokens(&statement.sql));
-        create_missing(&connection, roles.needed_by(&tokens)).await?;
-        if goes_whole && tokens.starts_with(&["create", "schema", "public"]) {
+        create_missing(&connection, roles.needed_by(&statement.parsed)).await?;
+        if goes_whole && statement.opening().starts_with(&["create", "schema", "public"]) {
             connection.batch_execute("DROP SCHEMA public").await?;
         }
     }

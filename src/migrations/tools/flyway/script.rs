@@ -13,7 +13,8 @@ use crate::migrations::options::Options;
 use crate::migrations::plan::{Migration, Wrapping};
 use crate::migrations::settings::plain_name;
 use crate::model::Family;
-use crate::sql::{Reader, Statement};
+use crate::sql::operation::{Create, DropObjects, ObjectKind};
+use crate::sql::{Operation, Reader, Statement};
 use crate::support::text;
 
 const CONFIGURATION: &[&str] =
@@ -186,14 +187,13 @@ pub fn migration(context: &Context, entry: &MigrationFile) -> Result<Migration> 
 
 /// Flyway's own list, which lacks `REINDEX ... CONCURRENTLY` and `DETACH PARTITION ... CONCURRENTLY`.
 fn needs_no_transaction(statement: &Statement) -> bool {
-    let words: Vec<_> = statement.keywords.split(' ').filter(|word| !["UNIQUE", "VERBOSE"].contains(word)).collect();
-    matches!(
-        words[..],
-        ["CREATE" | "DROP", "DATABASE" | "TABLESPACE" | "SUBSCRIPTION", ..]
-            | ["CREATE" | "DROP", "INDEX", "CONCURRENTLY", ..]
-            | ["REINDEX", "SCHEMA" | "DATABASE" | "SYSTEM", ..]
-            | ["ALTER", "SYSTEM", ..]
-            | ["DISCARD", "ALL", ..]
-            | ["VACUUM", ..]
-    )
+    match statement.operation() {
+        Operation::CreateIndex(_) | Operation::Drop(_) if statement.operation().is_concurrent() => true,
+        Operation::Create(Create { kind, .. }) | Operation::Drop(DropObjects { kind, .. }) => {
+            matches!(kind, ObjectKind::Database | ObjectKind::Tablespace | ObjectKind::Subscription)
+        }
+        Operation::Alter(alter) => alter.kind == ObjectKind::System,
+        Operation::Maintain(it) => it.is_vacuum() || matches!(it.kind, ObjectKind::Schema | ObjectKind::Database),
+        _ => statement.opening().starts_with(&["discard", "all"]),
+    }
 }

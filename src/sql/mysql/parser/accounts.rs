@@ -3,18 +3,32 @@
 use super::{KINDS, last_as_own};
 use crate::sql::cursor::Cursor;
 use crate::sql::logins::{LoginChange, LoginLoss};
-use crate::sql::mysql::accounts::{Account, given_a_password, list};
 use crate::sql::operation::{Alter, Alteration, Clause, Create, DropObjects, Grant, Name, ObjectKind, Operation};
 use crate::sql::parse::Parser;
-use crate::sql::tokens::starts_with;
+use crate::sql::roles::RoleUse;
+use crate::sql::tokens::{Token, starts_with, unquote};
 
-fn name(account: Account) -> Name {
-    Name { schema: None, name: account.to_string(), text: account.to_string() }
+/// Passes `'a'@'%'`, `b@localhost` or `c`. None for everybody, and for the session's own account.
+pub(super) fn account(sql: &mut Cursor) -> Option<Name> {
+    let text = |token: &Token| token.name().map_or_else(|| unquote(token.text), str::to_owned);
+    let user = sql.take(1).rest.first().filter(|it| !it.is_any(&["current_user", "current_role", "public"]))?;
+    let host = if sql.eat(&["@"]) { text(sql.take(1).rest.first()?).to_lowercase() } else { "%".into() };
+    let name = format!("{}@{host}", text(user));
+    Some(Name { schema: None, text: name.clone(), name })
 }
 
 /// Each may be followed by its options.
 fn accounts(sql: Cursor) -> Vec<Name> {
-    sql.list().flat_map(|part| list(part.rest)).map(name).collect()
+    sql.list().filter_map(|mut part| account(&mut part)).collect()
+}
+
+/// For a statement whose options are a list too.
+fn accounts_before_options(mut sql: Cursor) -> Vec<Name> {
+    let mut found = Vec::from_iter(account(&mut sql));
+    while sql.eat(&[","]) {
+        found.extend(account(&mut sql));
+    }
+    found
 }
 
 /// No clause keeps its text, which may hold a password.
@@ -23,7 +37,8 @@ fn alter(name: Name, changes: impl IntoIterator<Item = Alteration>) -> Operation
     Operation::Alter(Alter { kind: ObjectKind::Role, name, actions, ..Alter::default() })
 }
 
-fn create(name: Name, replaces: bool) -> Operation {
+fn create(parser: &mut Parser, name: Name, replaces: bool) -> Operation {
+    parser.role(&name.name, RoleUse::Created);
     Operation::Create(Create { kind: ObjectKind::Role, name, replaces, ..Create::default() })
 }
 
@@ -37,27 +52,30 @@ pub(super) fn definition(parser: &mut Parser, verb: Cursor, sql: Cursor) -> Opti
         }));
     }
     let each = |name| match verb.is_at(&["create"]) {
-        true => create(name, verb.has(&["replace"])),
+        true => create(parser, name, verb.has(&["replace"])),
         false => alter(name, login_changes(sql, false)),
     };
-    let names = if sql.has(&["default"]) { list(sql.rest).into_iter().map(name).collect() } else { accounts(sql) };
-    last_as_own(parser, names.into_iter().take(1000).map(each).collect()).or(Some(Operation::Other))
+    let names = if sql.has(&["default"]) { accounts_before_options(sql) } else { accounts(sql) };
+    let operations = names.into_iter().take(1000).map(each).collect();
+    last_as_own(parser, operations).or(Some(Operation::Other))
 }
 
 pub(super) fn rename(parser: &mut Parser, sql: Cursor) -> Option<Operation> {
     let pair = |mut part: Cursor| {
-        let old = accounts(part.until(&["to"])).pop()?;
-        part.take(1);
-        Some(alter(old, [Alteration::Rename(accounts(part).pop()?)]))
+        let old = account(&mut part)?;
+        let new = part.eat(&["to"]).then(|| account(&mut part))??;
+        parser.role(&new.name, RoleUse::Created);
+        Some(alter(old, [Alteration::Rename(new)]))
     };
-    last_as_own(parser, sql.list().filter_map(pair).collect())
+    let operations = sql.list().filter_map(pair).collect();
+    last_as_own(parser, operations)
 }
 
 /// `SET PASSWORD` or `SET DEFAULT ROLE`.
 pub(super) fn set(parser: &mut Parser, whole: Cursor) -> Option<Operation> {
     let mut sql = whole;
-    let names = if sql.skip_past(&["for", "to"]) { list(sql.rest) } else { Vec::new() };
-    let each = |account| alter(name(account), login_changes(whole, whole.is_at(&["password"])));
+    let names = if sql.skip_past(&["for", "to"]) { accounts_before_options(sql) } else { Vec::new() };
+    let each = |name| alter(name, login_changes(whole, whole.is_at(&["password"])));
     last_as_own(parser, names.into_iter().take(1000).map(each).collect()).or(Some(Operation::Other))
 }
 
@@ -103,6 +121,12 @@ pub(super) fn grant(parser: &mut Parser, mut sql: Cursor) -> Option<Grant> {
     }
     sql.eat_any(&["to", "from"]).then_some(())?;
     // On MariaDB, a password creates the account or replaces its old one.
-    parser.inner.extend(given_a_password(sql.rest).into_iter().map(|account| create(name(account), true)));
-    Some(Grant { grantees: accounts(sql), ..grant })
+    let has_password = |it: &Cursor| it.has(&["identified"]) && it.rest.last().is_some_and(|last| last.text != "''");
+    for name in sql.list().filter(has_password).filter_map(|mut grantee| account(&mut grantee)) {
+        let created = create(parser, name, true);
+        parser.inner.push(created);
+    }
+    let grantees = accounts(sql);
+    grantees.iter().filter(|_| !is_revoke).for_each(|grantee| parser.role(&grantee.name, RoleUse::MustExist));
+    Some(Grant { grantees, ..grant })
 }

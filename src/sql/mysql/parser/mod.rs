@@ -12,6 +12,7 @@ use crate::sql::operation::{
     Setting,
 };
 use crate::sql::parse::Parser;
+use crate::sql::roles::RoleUse;
 
 const KINDS: &[(&str, ObjectKind)] = &[
     ("table", ObjectKind::Table),
@@ -171,7 +172,16 @@ fn setting(parser: &mut Parser, mut sql: Cursor) -> Option<Setting> {
 
 fn definition(parser: &mut Parser, whole: Cursor) -> Option<Operation> {
     let mut sql = whole;
-    let modifiers = sql.until(&KINDS.iter().map(|(word, _)| *word).collect::<Vec<_>>());
+    let ends: Vec<_> = KINDS.iter().map(|(word, _)| *word).chain(["definer"]).collect();
+    sql.until(&ends);
+    // A definer's name may be one of those words.
+    while sql.eat(&["definer"]) {
+        if let Some(definer) = sql.eat(&["="]).then(|| accounts::account(&mut sql)).flatten() {
+            parser.role(&definer.name, RoleUse::Definer);
+        }
+        sql.until(&ends);
+    }
+    let modifiers = sql.since(whole);
     let word = sql.word();
     let Some(&(_, kind)) = KINDS.iter().find(|(known, _)| *known == word) else { return Some(Operation::Other) };
     let is_conditional = sql.eat(&["if", "exists"]) || sql.eat(&["if", "not", "exists"]);

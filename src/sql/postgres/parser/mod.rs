@@ -25,6 +25,7 @@ pub(in crate::sql) fn statement(parser: &mut Parser, sql: &str) -> (Operation, E
     let Some((root, is_valid)) = tree else { return (Operation::Unknown, Effect::Other) };
     let Some(node) = root.first_child() else { return (Operation::Unknown, Effect::Other) };
     parser.tables.extend(relations(&root).map(|(_, name)| name));
+    objects::roles(parser, &node);
     let known = parser.inner.len();
     let operation = operation(parser, &node).unwrap_or(Operation::Unknown);
     let effect = effect(&node, &operation);

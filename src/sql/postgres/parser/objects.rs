@@ -8,6 +8,7 @@ use super::tree::{Node, operand, value};
 use crate::sql::logins::{LoginChange, LoginLoss};
 use crate::sql::operation::{Alter, Alteration, Create, DropObjects, Grant, Name, ObjectKind, Operation};
 use crate::sql::parse::Parser;
+use crate::sql::roles::RoleUse;
 
 /// Each kind by its keyword, with the nodes that name one.
 const KINDS: &[(K, ObjectKind, &[K])] = &[
@@ -31,6 +32,7 @@ const KINDS: &[(K, ObjectKind, &[K])] = &[
     (K::EXTENSION_KW, ObjectKind::Extension, &[K::EXTENSION, K::EXTENSION_REF]),
     (K::TABLESPACE_KW, ObjectKind::Tablespace, &[K::TABLESPACE, K::TABLESPACE_REF]),
     (K::PUBLICATION_KW, ObjectKind::Publication, &[K::PUBLICATION, K::PUBLICATION_REF]),
+    (K::SUBSCRIPTION_KW, ObjectKind::Subscription, &[]),
     (K::ROLE_KW, ObjectKind::Role, ROLES),
     (K::USER_KW, ObjectKind::Role, ROLES),
     (K::GROUP_KW, ObjectKind::Role, ROLES),
@@ -92,6 +94,21 @@ pub(super) fn statement(parser: &mut Parser, node: &SyntaxNode) -> Option<Operat
     } else {
         Operation::Other
     })
+}
+
+/// Notes those that it names, other than the server's own and those that it drops.
+pub(super) fn roles(parser: &mut Parser, statement: &SyntaxNode) {
+    let kinds = match statement.kind() {
+        K::DROP_ROLE | K::DROP_USER | K::DROP_GROUP => return,
+        K::SET_ROLE | K::SET_SESSION_AUTH => &[K::ROLE_NAME_REF, K::LITERAL],
+        _ => ROLES,
+    };
+    for role in statement.all(kinds) {
+        let name = if role.kind() == K::LITERAL { value(&role) } else { role.name().name };
+        if !name.starts_with("pg_") && !["", "public", "none"].contains(&name.as_str()) {
+            parser.role(&name, if role.kind() == K::ROLE { RoleUse::Created } else { RoleUse::MustExist });
+        }
+    }
 }
 
 fn stored_code(parser: &mut Parser, node: &SyntaxNode) {
