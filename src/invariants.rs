@@ -1,6 +1,7 @@
-//! What must hold of the splitters, the parsers and the dump filters for any bytes at all. The property tests and the fuzzer in
-//! `fuzz/` both come here.
+//! What must hold of the splitters, the parsers and the dump filters for any bytes at all. The property tests and the
+//! fuzzer in `fuzz/` both come here.
 
+use std::collections::BTreeSet;
 use std::io::BufReader;
 use std::time::Duration;
 
@@ -12,7 +13,10 @@ use crate::model::{Flavour, Server, TableName};
 pub use crate::rehearsal::proxy::invariants::of_wire;
 use crate::snapshot::Header;
 use crate::snapshot::dump_steps::{mysql, postgres};
-use crate::sql::{Cell, Dialect, Operation, Reader, ScriptError, Statement, StoredCode, Template, split};
+use crate::sql::roles::Roles;
+use crate::sql::{
+    Cell, Dialect, Operation, Reader, ScriptError, Statement, StoredCode, Template, normalized_query, split, whole_rows,
+};
 
 /// Each statement is found on the line that it names, and in the script's order.
 pub fn of_migration(bytes: &[u8]) {
@@ -57,12 +61,20 @@ fn of_operations(dialect: Dialect, text: &str) {
             assert!(text.contains(&alter.head) || own.contains(':'), "{parsed:?}");
         }
         stored.run(&parsed);
+        Roles::default().needed_by(&parsed);
     }
+    whole_rows::dependence(dialect, text, "t", whole_rows::Code::OwnTrigger);
+    normalized_query::drafted(dialect, text);
 }
 
-/// Any statements get a whole script or none, on a schema with `t (id, a)`.
+/// Any statements get a whole script or none, on a schema that has the table of the last, with a column for each of
+/// the names that end it.
 fn of_draft(dialect: Dialect, statements: &[Statement]) {
-    let name = TableName { schema: "public".into(), table: "t".into() };
+    let Some(last) = statements.last() else { return };
+    let own = last.operation().table().cloned().unwrap_or_default();
+    let name = TableName { schema: own.schema.unwrap_or("public".into()), table: own.name };
+    let tokens = dialect.tokens(&last.sql);
+    let columns: BTreeSet<_> = tokens.iter().rev().filter_map(|token| token.name()).take(8).chain(["id"]).collect();
     let column = |name: &str| Column {
         name: name.into(),
         type_name: "integer".into(),
@@ -71,7 +83,7 @@ fn of_draft(dialect: Dialect, statements: &[Statement]) {
         ..Column::default()
     };
     let table = Relation {
-        columns: vec![column("id"), column("a")],
+        columns: columns.into_iter().map(column).collect(),
         is_on_search_path: true,
         ..Relation::new(name.clone(), RelationKind::Table)
     };
