@@ -49,12 +49,10 @@ pub struct CreateTable {
     pub columns: Vec<ColumnDefinition>,
     pub constraints: Vec<Constraint>,
     pub query: Option<Query>,
-    pub like: Option<Name>,
     pub partition_of: Option<Name>,
     /// MariaDB's `OR REPLACE`, which drops the table first.
     pub replaces: bool,
     pub is_temporary: bool,
-    pub is_unlogged: bool,
     /// MySQL's, as in `Alteration::SetOptions`.
     pub options: Vec<(String, String)>,
 }
@@ -177,7 +175,7 @@ pub enum Alteration {
     },
     ValidateConstraint(Name),
     /// When it is checked or whether it is enforced.
-    AlterConstraint(Name),
+    AlterConstraint,
     /// MySQL's `INVISIBLE` and MariaDB's `IGNORED`, or their opposites.
     SetIndexVisible {
         index: Name,
@@ -209,7 +207,6 @@ pub enum Alteration {
 
     AttachPartition(Name),
     DetachPartition {
-        partition: Name,
         is_concurrent: bool,
     },
     /// MySQL's `PARTITION BY`.
@@ -279,18 +276,14 @@ impl ColumnDefinition {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ColumnOption {
     NotNull,
-    Null,
     Default(Expression),
     Generated {
         is_stored: bool,
     },
     /// Also `AUTO_INCREMENT`.
     Identity,
-    /// MySQL's `ON UPDATE CURRENT_TIMESTAMP`.
-    OnUpdate,
     Collation,
     Charset,
-    Comment,
     Constraint(Constraint),
     Other,
 }

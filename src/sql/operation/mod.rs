@@ -36,7 +36,6 @@ pub enum Operation {
     Truncate {
         tables: Vec<Name>,
         cascades: bool,
-        restarts_identity: bool,
     },
     /// A query, or `SHOW`. Only its inner operations may change anything.
     Select,

@@ -81,7 +81,7 @@ fn operation(parser: &mut Parser, whole: Cursor) -> Option<Operation> {
         "grant" | "revoke" => Operation::Grant(accounts::grant(parser, whole)?),
         "truncate" => {
             sql.eat(&["table"]);
-            Operation::Truncate { tables: vec![sql.name()?], cascades: false, restarts_identity: true }
+            Operation::Truncate { tables: vec![sql.name()?], cascades: false }
         }
         verb @ ("analyze" | "optimize" | "repair") => {
             sql.eat_any(&["no_write_to_binlog", "local"]);

@@ -45,7 +45,7 @@ pub(super) fn create(parser: &mut Parser, modifiers: Cursor, mut sql: Cursor) ->
     let (replaces, is_temporary) = (modifiers.has(&["replace"]), modifiers.has(&["temporary"]));
     let mut table = CreateTable { table: sql.name()?, replaces, is_temporary, ..CreateTable::default() };
     if sql.eat(&["like"]) || sql.eat(&["(", "like"]) {
-        table.like = sql.name();
+        parser.tables.extend(sql.name());
     } else if !sql.is_at(&["(", "select"]) {
         for part in sql.brackets().into_iter().flat_map(Cursor::list) {
             match part.is_at_any(CONSTRAINTS) {
@@ -55,7 +55,7 @@ pub(super) fn create(parser: &mut Parser, modifiers: Cursor, mut sql: Cursor) ->
         }
     }
     let own = table.columns.iter().flat_map(ColumnDefinition::constraints);
-    parser.tables.extend(table.constraints.iter().chain(own).filter_map(parent).chain(table.like.clone()));
+    parser.tables.extend(table.constraints.iter().chain(own).filter_map(parent));
     table.options = options(sql.until(&["as", "select", "(", "partition"]));
     if sql.is_at(&["partition"]) {
         sql.until(&["as", "select"]);
@@ -128,12 +128,9 @@ fn column(mut sql: Cursor) -> Option<ColumnDefinition> {
         let mut own = sql.since(start);
         let kind = match word.as_str() {
             "not" if own.is_at(&["not", "null"]) => ColumnOption::NotNull,
-            "null" => ColumnOption::Null,
             "default" if own.eat(&["default"]) => ColumnOption::Default(expression(own)),
             "auto_increment" => ColumnOption::Identity,
             "generated" | "as" => ColumnOption::Generated { is_stored: own.has(&["stored", "persistent"]) },
-            "on" => ColumnOption::OnUpdate,
-            "comment" => ColumnOption::Comment,
             "collate" => ColumnOption::Collation,
             "character" | "charset" => ColumnOption::Charset,
             _ => constraint(own).map_or(ColumnOption::Other, ColumnOption::Constraint),
@@ -266,7 +263,7 @@ fn alteration(whole: Cursor) -> Option<Alteration> {
         "alter" if sql.eat_any(&["index", "key"]) => {
             Alteration::SetIndexVisible { index: existing(&mut sql)?, is_visible: sql.is_at_any(&["visible", "not"]) }
         }
-        "alter" if sql.eat_any(&["check", "constraint"]) => Alteration::AlterConstraint(sql.name()?),
+        "alter" if sql.eat_any(&["check", "constraint"]) => Alteration::AlterConstraint,
         "alter" => {
             let column = existing(&mut sql)?;
             let change = match sql.eat(&["set", "default"]) {

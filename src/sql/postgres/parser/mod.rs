@@ -72,11 +72,7 @@ fn operation(parser: &mut Parser, node: &SyntaxNode) -> Option<Operation> {
         K::CREATE_INDEX => Operation::CreateIndex(table::create_index(node)?),
         K::GRANT | K::REVOKE | K::ALTER_DEFAULT_PRIVILEGES => Operation::Grant(objects::grant(node)),
         K::COMMENT_ON => Operation::Comment,
-        K::TRUNCATE => Operation::Truncate {
-            tables: node.names(&[K::TABLE_NAME_REF]),
-            cascades: node.has(K::CASCADE),
-            restarts_identity: node.children().any(|child| child.has(K::RESTART_KW)),
-        },
+        K::TRUNCATE => Operation::Truncate { tables: node.names(&[K::TABLE_NAME_REF]), cascades: node.has(K::CASCADE) },
         K::LOCK => Operation::LockTables(node.names(&[K::RELATION_NAME_REF])),
         K::ANALYZE | K::CLUSTER | K::REFRESH | K::REINDEX | K::VACUUM => Operation::Maintain(maintenance(node)),
         K::SET | K::SET_ROLE | K::SET_SESSION_AUTH | K::SET_CONSTRAINTS | K::SET_TRANSACTION => {

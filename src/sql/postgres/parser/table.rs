@@ -11,15 +11,12 @@ use crate::sql::operation::{
 
 pub(super) fn create(node: &SyntaxNode) -> Option<CreateTable> {
     let parts: Vec<_> = node.child(K::TABLE_ARG_LIST).iter().flat_map(SyntaxNode::children).collect();
-    let is_marked = |kinds: &[K]| node.children().any(|child| kinds.iter().any(|kind| child.has(*kind)));
     Some(CreateTable {
         table: node.child(K::TABLE_NAME)?.name(),
         columns: parts.iter().filter(|part| part.kind() == K::COLUMN).filter_map(column).collect(),
         constraints: parts.iter().filter_map(constraint).collect(),
-        like: node.first(&[K::LIKE_CLAUSE]).and_then(|like| like.relation()),
         partition_of: node.child(K::PARTITION_OF).and_then(|parent| parent.relation()),
-        is_temporary: is_marked(&[K::TEMP_KW, K::TEMPORARY_KW]),
-        is_unlogged: is_marked(&[K::UNLOGGED_KW]),
+        is_temporary: node.children().any(|child| child.has(K::TEMP_KW) || child.has(K::TEMPORARY_KW)),
         ..CreateTable::default()
     })
 }
@@ -49,7 +46,6 @@ fn column(node: &SyntaxNode) -> Option<ColumnDefinition> {
     let option = |node: SyntaxNode| {
         node.clause(match node.kind() {
             K::NOT_NULL_CONSTRAINT => ColumnOption::NotNull,
-            K::NULL_CONSTRAINT => ColumnOption::Null,
             K::DEFAULT_CONSTRAINT => {
                 ColumnOption::Default(operand(&node).map(|it| it.expression()).unwrap_or_default())
             }
@@ -113,7 +109,7 @@ pub(super) fn alteration(node: &SyntaxNode) -> Option<Alteration> {
         K::DROP_CONSTRAINT => Alteration::DropConstraint { name: constraint_name()?, cascades },
         K::RENAME_CONSTRAINT => Alteration::RenameConstraint { from: constraint_name()?, to: last_name()? },
         K::VALIDATE_CONSTRAINT => Alteration::ValidateConstraint(constraint_name()?),
-        K::ALTER_CONSTRAINT => Alteration::AlterConstraint(constraint_name()?),
+        K::ALTER_CONSTRAINT => Alteration::AlterConstraint,
         _ if node.has(K::RENAME_KW) && node.children().count() == 1 => Alteration::Rename(last_name()?),
         K::ADD_VALUE => Alteration::AddEnumValue,
         K::SET_SCHEMA => Alteration::SetSchema(last_name()?),
@@ -132,10 +128,9 @@ pub(super) fn alteration(node: &SyntaxNode) -> Option<Alteration> {
             Alteration::SetOptions(vec![(node.first_token()?.text().to_lowercase(), new_value)])
         }
         K::ATTACH_PARTITION => Alteration::AttachPartition(node.relation()?),
-        K::DETACH_PARTITION => Alteration::DetachPartition {
-            partition: node.relation()?,
-            is_concurrent: node.children().any(|option| option.has(K::CONCURRENTLY_KW)),
-        },
+        K::DETACH_PARTITION => {
+            Alteration::DetachPartition { is_concurrent: node.children().any(|option| option.has(K::CONCURRENTLY_KW)) }
+        }
         K::MERGE_PARTITIONS | K::SPLIT_PARTITION => Alteration::ChangePartitions,
         K::SET_CONFIG_PARAM | K::RESET_CONFIG_PARAM | K::SET_FUNC_OPTION | K::RESET_FUNC_OPTION => {
             Alteration::Set(super::setting(node))
