@@ -73,8 +73,7 @@ fn with_pause(script: &str, seconds: f64) -> String {
 }
 
 fn scripts_do_no_harm(server: Server) {
-    // `fix` goes by InnoDB's estimate of the rows, which may be a third too low.
-    let project = (Project::on(server).snapshot(SNAPSHOT.replace("ROWS", "20000")))
+    let project = (Project::on(server).snapshot(SNAPSHOT.replace("ROWS", "12000")))
         .migration("1.sql", "ALTER TABLE orders MODIFY total INT NOT NULL, MODIFY placed DATETIME")
         .migration("2.sql", "UPDATE prices SET cents = cents * 100");
     fix(&project, &["--out", "out"]).exits(0);

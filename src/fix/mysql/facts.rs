@@ -7,7 +7,7 @@ use super::fingerprint::Fingerprint;
 use super::table::Table;
 use crate::engine::Client;
 use crate::fix::operations::{Rename, target};
-use crate::model::TableName;
+use crate::model::{LARGE_TABLE, TableName};
 use crate::sql::Statement;
 use crate::sql::mysql::quote;
 use crate::sql::operation::Name;
@@ -33,7 +33,13 @@ impl Facts {
         let has_current_database = !current.is_empty();
         let prefix = table.schema.as_ref().map(|schema| quote(schema) + ".").unwrap_or_default();
         let name = TableName { schema: table.schema.clone().unwrap_or(current), table: table.name.clone() };
-        let Some(before) = Table::read(session, name, prefix).await? else { return Ok(None) };
+        let Some(mut before) = Table::read(session, name, prefix).await? else { return Ok(None) };
+        // InnoDB's estimate may be a fifth of the rows.
+        let count = format!("SELECT COUNT(*) FROM (SELECT 1 FROM {} LIMIT {LARGE_TABLE}) AS some_rows", before.sql());
+        for heap in before.relation.heaps.iter_mut().filter(|heap| heap.rows < LARGE_TABLE) {
+            let rows = session.rows(&count).await?.unwrap_or_default().concat();
+            heap.rows = rows.first().and_then(|it| it.text()?.parse().ok()).unwrap_or(heap.rows);
+        }
         let change = Change::try_out(session, statement.operation(), &before).await?;
         let fingerprint = Fingerprint::take(session, statement.operation(), &before).await?;
         let stored_code = match Rename::of(statement.operation()) {
