@@ -92,7 +92,9 @@ impl FailedQuery<'_> {
             (QueryFault::Reference, Query::InsertToday) => self.default_has_no_parent(),
             // Two rows now have the same values, which the table's own constraints may rightly forbid. A duplicate in
             // another table is a trigger's. A rule may be against this very change, which may never be made.
-            (fault, Query::UpdateTwice(_)) => fault == QueryFault::Duplicate && !is_by_own_constraint(state, rejection),
+            (fault, Query::UpdateTwice(_)) => {
+                fault == QueryFault::Duplicate && !is_by_own_constraint(self.schemas.now, state, rejection)
+            }
             (QueryFault::Type | QueryFault::Rule, Query::Insert(_)) => {
                 has_real_rows && !state.makes_values_up() && !self.can_reinsert
             }
@@ -186,10 +188,14 @@ impl FailedQuery<'_> {
     }
 }
 
-/// MySQL writes `table.key`, and every table's primary key has the same name there.
-fn is_by_own_constraint(state: &TableState, rejection: &Rejection) -> bool {
-    let mut own = state.now.constraints.iter().filter(|name| *name != "PRIMARY");
-    own.any(|name| quotes(rejection, name) || quotes(rejection, &format!("{}.{name}", state.now.name.table)))
+/// MySQL writes `table.key`, and every table's primary key has the same name there. A partition's key has a name of its
+/// own, which no table lists.
+fn is_by_own_constraint(schema: &Schema, state: &TableState, rejection: &Rejection) -> bool {
+    let lists_it = |table: &Relation| {
+        let mut own = table.constraints.iter().filter(|name| *name != "PRIMARY");
+        own.any(|name| quotes(rejection, name) || quotes(rejection, &format!("{}.{name}", table.name.table)))
+    };
+    lists_it(state.now) || (!state.now.partitions.is_empty() && !schema.relations.values().any(lists_it))
 }
 
 fn quotes(rejection: &Rejection, name: &str) -> bool {
