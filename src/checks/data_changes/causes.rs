@@ -226,7 +226,7 @@ impl Causes<'_> {
         }
         let reinserted = if self.intent.reinserts() { self.deletes } else { Allowance::default() };
         let rows = intent.rows.plus(reinserted.less(self.differences.deleted));
-        let may_lose = intent.rebuild != Some(Rebuild::TypeChange) || !pair.has_same_type();
+        let may_lose = intent.rebuild != Some(Rebuild::TypeChange) || !pair.has_room_for_every_value();
         let asked = if may_lose { rows.counted } else { rows.named }.saturating_add(traffic.unwrap_or(0));
         // An update that fills NULLs has used up its count, unless there are more than it can have filled.
         let is_filled_by_updates = counts.filled <= asked;

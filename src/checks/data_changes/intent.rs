@@ -62,12 +62,46 @@ impl<'a> Intent<'a> {
         places
     }
 
+    /// The statements that delete rows from the old table as, or after, they are copied to the one that takes its place.
+    /// Where a trigger passes a delete on to the copy, it is asked for.
+    fn moves(&self) -> BTreeSet<StatementId> {
+        let (pair, requests, mut moves) = (self.pair, self.ledger.requests, BTreeSet::new());
+        let is_trigger = |it: &Operation| matches!(it, Operation::Create(it) if it.table.as_ref().is_some_and(|table| table.matches(&pair.before.name)));
+        if !pair.is_replaced
+            || pair.before.triggers().any(|it| it.events.contains("delete"))
+            || requests.last(is_trigger).is_some()
+        {
+            return moves;
+        }
+        let returns_rows = |place| {
+            requests
+                .operations()
+                .any(|(at, it)| at == place && matches!(it, Operation::Delete(rows) if rows.has_returning))
+        };
+        let (mut copy, mut delete) = (None::<&Request>, None::<&Request>);
+        for request in pair.history.requests.iter().copied() {
+            match request.action {
+                Action::Copy(_) => copy = Some(request),
+                Action::Delete(_) => delete = Some(request),
+                Action::Rename(_) | Action::Drop => (copy, delete) = (None, None),
+                _ => continue,
+            }
+            if let Some((copy, delete)) = copy.zip(delete).filter(|(copy, delete)| !copy.table.may_be(&delete.table))
+                && (copy.place < delete.place || (copy.place == delete.place && returns_rows(delete.place)))
+            {
+                moves.insert(delete.place);
+            }
+        }
+        moves
+    }
+
     /// Emptying the copy before it is filled, or the old table once it is copied, asks for no row of the result.
     pub fn deletions(&self) -> impl Iterator<Item = &'a Request> + use<'a> {
-        let pair = self.pair;
+        let (pair, moved) = (self.pair, self.moves());
         let copy_to_swap = pair.copy().zip(pair.swap()).map(|(copy, swap)| copy.place..swap.place);
         let is_copied = move |at| copy_to_swap.as_ref().is_some_and(|span| span.start < at && at < span.end);
         pair.history.requests.iter().copied().filter(move |request| match request.action {
+            Action::Delete(_) if moved.contains(&request.place) => false,
             Action::Delete(Rows::All) | Action::Truncate { .. } => {
                 !pair.is_replaced || (request.table.matches(&pair.before.name) && !is_copied(request.place))
             }

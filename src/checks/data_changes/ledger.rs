@@ -6,6 +6,7 @@ use crate::checks::requests::{Origin, Requests, Write, WriteKind, Writes};
 use crate::checks::transition::TablePair;
 use crate::checks::{Context, Migrated};
 use crate::engine::{RowCount, WrittenRows};
+use crate::model::Family;
 use crate::rehearsal::{Observations, StatementId};
 use crate::sql::{Dialect, Identifiers, Operation, Statement};
 
@@ -86,6 +87,14 @@ impl Change {
 }
 
 impl Sent<'_> {
+    /// As MySQL's `ON DUPLICATE KEY UPDATE` does.
+    fn counts_updates_twice(&self) -> bool {
+        match self.statement.dialect.family() {
+            Family::Postgres => false,
+            Family::Mysql => matches!(self.statement.operation(), Operation::Insert(_)),
+        }
+    }
+
     /// Its text may be one that cannot be read.
     fn is_write(&self) -> bool {
         self.statement.operation().writes_rows()
@@ -138,6 +147,9 @@ impl<'a> Ledger<'a> {
             // The number is of its own write, which has as a rule the rows of one in its `WITH`.
             RowCount::Affected(rows) if sent.is_write() && self.several_writes.contains(place) => {
                 Allowance { counted: *rows, ..Allowance::ALL }
+            }
+            RowCount::Affected(rows) if change == Change::Update && sent.counts_updates_twice() => {
+                Allowance::exactly(rows / 2)
             }
             RowCount::Affected(rows) if sent.is_write() => Allowance::exactly(*rows),
             RowCount::Affected(_) | RowCount::Unknown => Allowance::UNCOUNTED,

@@ -144,15 +144,21 @@ impl TableComparer<'_> {
         intent.updated_rows().plus(deletes).possible
     }
 
-    /// Why a rebuild's loss could not be told from the writes beside it.
+    /// Why a loss could not be told from the writes beside it.
     fn hidden_loss(&self, causes: &Causes, columns: &[Compared]) -> Option<String> {
         let (pair, differences) = (causes.intent.pair, causes.differences);
         if pair.is_replaced && differences.deleted > 0 && self.traffic.deleted_rows(pair).is_some() {
             return Some("rows that the workload deleted cannot be told from rows that the copy left out".into());
         }
+        let is_set_by_both = |column: &&ColumnPair| {
+            self.traffic.updated_rows(pair, column).is_some() && !causes.intent.column(column).updates.is_empty()
+        };
+        if let Some(column) = pair.columns.iter().find(is_set_by_both) {
+            return Some(format!("both the migration and the workload set {}", column.before.name));
+        }
         let is_hidden = |(column, found): &(&Compared, &ColumnDifferences)| {
-            let may_lose =
-                column.intent.rebuild.is_some_and(|it| it != Rebuild::TypeChange) || !column.pair.has_same_type();
+            let may_lose = column.intent.rebuild.is_some_and(|it| it != Rebuild::TypeChange)
+                || !column.pair.has_room_for_every_value();
             may_lose && found.counts.lost() > 0 && (column.intent.is_set_indirectly || column.traffic.is_some())
         };
         let (column, _) = columns.iter().zip(&differences.columns).find(is_hidden)?;

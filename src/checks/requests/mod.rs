@@ -2,12 +2,14 @@
 //! asked for from one that came with it, and names the statement.
 
 mod actions;
+mod search_path;
 #[cfg(test)]
 mod tests;
 mod writes;
 
 use std::collections::{BTreeSet, HashMap};
 
+use self::search_path::SearchPath;
 pub use self::writes::{Origin, Write, WriteKind, Writes};
 use super::Context;
 use crate::engine::Schema;
@@ -119,7 +121,7 @@ impl Name {
         Self { schema: name.schema.as_deref().map(str::to_lowercase), table: name.name.to_lowercase() }
     }
 
-    fn may_be(&self, other: &Self) -> bool {
+    pub fn may_be(&self, other: &Self) -> bool {
         self.table == other.table && self.schema.as_ref().zip(other.schema.as_ref()).is_none_or(|(a, b)| a == b)
     }
 
@@ -142,7 +144,7 @@ impl Requests {
             files.flat_map(|(file, it)| (0..it.statements.len()).map(move |statement| StatementId { file, statement }));
         let places = in_files.chain((0..).map(|statement| StatementId { file: 0, statement }));
         let parsed = places.zip(statements).map(|(place, statement)| (place, &*statement.parsed));
-        Self::read(Dialect(context.rehearsal.flavour), parsed, catalog)
+        Self::read_on(SearchPath::of_migrations(context, catalog), Dialect(context.rehearsal.flavour), parsed, catalog)
     }
 
     pub fn read<'a>(
@@ -150,10 +152,21 @@ impl Requests {
         statements: impl Iterator<Item = (StatementId, &'a Parsed)>,
         catalog: &Schema,
     ) -> Self {
+        Self::read_on(SearchPath::default(), dialect, statements, catalog)
+    }
+
+    fn read_on<'a>(
+        mut path: SearchPath,
+        dialect: Dialect,
+        statements: impl Iterator<Item = (StatementId, &'a Parsed)>,
+        catalog: &Schema,
+    ) -> Self {
         let routine = |name: &str| catalog.routine_bodies.get(name).map(String::as_str);
         let (mut stored, mut requests) = (StoredCode::new(dialect, &routine), Self::default());
         for (place, statement) in statements {
-            for operation in stored.run(statement) {
+            for mut operation in stored.run(statement) {
+                let is_own = operation == statement.operation;
+                path.follow(place, &mut operation, is_own);
                 for (table, action) in actions::of(&operation) {
                     requests.push(Request { place, table, action });
                 }

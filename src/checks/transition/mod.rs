@@ -175,6 +175,21 @@ impl ColumnPair<'_> {
         self.names.iter().any(|own| own == name)
     }
 
+    /// Its type is the same, or the same with more digits or characters, so no value can have been cut or rounded.
+    pub fn has_room_for_every_value(&self) -> bool {
+        let parts = |type_name: &str| -> Option<(String, u32, u32)> {
+            let (base, rest) = type_name.split_once('(')?;
+            let (sizes, suffix) = rest.split_once(')')?;
+            let (length, scale) = sizes.split_once(',').unwrap_or((sizes, "0"));
+            let (length, scale) = (length.trim().parse::<u32>().ok()?, scale.trim().parse().ok()?);
+            Some((format!("{base}{suffix}"), length.checked_sub(scale)?, scale))
+        };
+        let is_wider = parts(&self.before.type_name)
+            .zip(parts(&self.after.type_name))
+            .is_some_and(|(old, new)| old.0 == new.0 && old.1 <= new.1 && old.2 <= new.2);
+        self.has_same_type() || (is_wider && self.before.collation == self.after.collation)
+    }
+
     pub fn has_same_type(&self) -> bool {
         self.before.type_name == self.after.type_name && self.before.collation == self.after.collation
     }
@@ -223,6 +238,18 @@ mod tests {
                 }),
             );
         }
+    }
+
+    #[test]
+    fn only_more_digits_or_characters_are_room_for_every_value() {
+        let has_room = |from: &str, to: &str| {
+            let [before, after] = [from, to].map(|it| super::Column { type_name: it.into(), ..Default::default() });
+            super::ColumnPair { before: &before, after: &after, is_recreated: false, names: Vec::new() }
+                .has_room_for_every_value()
+        };
+        assert!(has_room("numeric(10,2)", "numeric(14,4)") && has_room("varchar(5)", "varchar(9)"));
+        assert!(!has_room("numeric(10,2)", "numeric(14,1)") && !has_room("numeric(10,2)", "numeric(10,4)"));
+        assert!(!has_room("decimal(5,2)", "decimal(9,2) unsigned") && !has_room("numeric", "numeric(20,9)"));
     }
 
     #[test]

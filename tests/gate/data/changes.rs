@@ -132,6 +132,13 @@ fn a_busy_workload_hides_no_loss_in_a_small_table() {
 }
 
 #[test]
+fn a_workload_that_sets_a_column_does_not_hide_that_it_is_wiped() {
+    let workload = "queries: [{ name: pay, commit: true, sql: UPDATE e SET total = 1 WHERE id = 1 }]";
+    let project = counts_project(POSTGRES).file("app.yaml", workload).migration("1.sql", "UPDATE e SET total = NULL");
+    project.run(&["--workload", "app.yaml"]).names("column-overwritten", &["e.total"]);
+}
+
+#[test]
 fn a_backfill_that_row_security_empties_fails() {
     let snapshot = "CREATE ROLE deploy LOGIN;
         CREATE TABLE hidden AS SELECT n AS id, 0 AS points FROM generate_series(1, 9) n;

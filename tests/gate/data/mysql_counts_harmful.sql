@@ -31,3 +31,9 @@ INSERT IGNORE INTO moved SELECT name, total FROM source;
 DELETE FROM source WHERE id > 1;
 -- changes: moved 20 0 0
 -- changes: source 0 0 39
+
+-- The server's answer is 40.
+INSERT INTO f SELECT * FROM e WHERE id <= 20 ON DUPLICATE KEY UPDATE total = 0;
+-- finds: data-loss f
+ALTER TABLE f MODIFY total DECIMAL(8, 0);
+-- changes: f 0 40 0

@@ -35,3 +35,23 @@ SET timezone = 'Asia/Tokyo';
 -- finds: assumed-time-zone f.seen
 ALTER TABLE f ALTER seen TYPE timestamptz;
 -- changes: f 0 40 0
+
+CREATE TABLE l2 (LIKE l);
+-- finds: data-loss l
+WITH moved AS (DELETE FROM l WHERE id > 10 RETURNING *) INSERT INTO l2 SELECT * FROM moved;
+DROP TABLE l;
+ALTER TABLE l2 RENAME TO l;
+-- changes: l 0 0 10
+
+-- finds: data-loss m
+CREATE TABLE m2 AS SELECT * FROM m WHERE id > 10;
+DELETE FROM m WHERE id IN (SELECT id FROM m2);
+DROP TABLE m;
+ALTER TABLE m2 RENAME TO m;
+-- changes: m 0 0 10
+
+-- The count is of the table on the search path, and not of its namesake.
+UPDATE n SET total = least(total, 100);
+-- finds: data-loss n
+ALTER TABLE other.n ALTER total TYPE numeric(8, 0);
+-- changes: n 0 40 0

@@ -37,3 +37,14 @@ DELETE FROM k WHERE id > 35 AND id <= 50;
 
 SET timezone = 'Asia/Tokyo';
 ALTER TABLE f ALTER seen TYPE timestamptz USING seen AT TIME ZONE 'UTC';
+
+CREATE TABLE l2 (LIKE l);
+WITH moved AS (DELETE FROM l RETURNING *) INSERT INTO l2 SELECT * FROM moved;
+DROP TABLE l;
+ALTER TABLE l2 RENAME TO l;
+
+SET search_path = other, public;
+UPDATE n SET total = total + 100 WHERE id <= 5;
+ALTER TABLE n ALTER total TYPE numeric(12, 4);
+-- changes: n 0 5 0
+RESET search_path;
