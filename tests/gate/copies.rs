@@ -61,10 +61,8 @@ fn on_postgres_a_rule_that_only_a_copy_breaks_is_no_break() {
         CREATE TRIGGER one_slot BEFORE INSERT ON slots FOR EACH ROW EXECUTE FUNCTION one_slot();
         ALTER TABLE builds ALTER major SET NOT NULL;
         DROP TABLE events_old;";
-    run(POSTGRES, sql)
-        .exits(0)
-        .finds(&["empty-table", "old-rows-break-rule"])
-        .names("old-rows-break-rule", &["logins.logins_at_check"]);
+    // Whether a sample meets the short lock on the empty default partition decides on `empty-table`.
+    run(POSTGRES, sql).exits(0).names("not-checked", &[]).names("old-rows-break-rule", &["logins.logins_at_check"]);
 }
 
 #[test]

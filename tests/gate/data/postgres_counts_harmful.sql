@@ -1,3 +1,9 @@
+-- The count is of the table on the search path, and not of its namesake.
+UPDATE n SET total = least(total, 100);
+-- finds: data-loss n
+ALTER TABLE other.n ALTER total TYPE numeric(8, 0);
+-- changes: n 0 40 0
+
 DELETE FROM a WHERE seen < now() - interval '100 years';
 -- finds: data-loss a
 CREATE TABLE a2 AS SELECT * FROM a LIMIT 10;
@@ -49,9 +55,3 @@ DELETE FROM m WHERE id IN (SELECT id FROM m2);
 DROP TABLE m;
 ALTER TABLE m2 RENAME TO m;
 -- changes: m 0 0 10
-
--- The count is of the table on the search path, and not of its namesake.
-UPDATE n SET total = least(total, 100);
--- finds: data-loss n
-ALTER TABLE other.n ALTER total TYPE numeric(8, 0);
--- changes: n 0 40 0
