@@ -103,7 +103,14 @@ pub(super) fn roles(parser: &mut Parser, statement: &SyntaxNode) {
         K::SET_ROLE | K::SET_SESSION_AUTH => &[K::ROLE_NAME_REF, K::LITERAL],
         _ => ROLES,
     };
-    for role in statement.all(kinds) {
+    // A privilege such as `USAGE` is parsed as a role's name. Only a grant with no `ON` lists roles there.
+    let is_privilege = |name: &SyntaxNode| {
+        let grant = name.ancestors().find(|it| it.kind() == K::REVOKE_COMMAND_LIST).and_then(|list| list.parent());
+        grant.is_some_and(|it| {
+            statement.kind() == K::ALTER_DEFAULT_PRIVILEGES || it.child(K::ON_PRIVILEGE_OBJECTS_CLAUSE).is_some()
+        })
+    };
+    for role in statement.all(kinds).filter(|name| !is_privilege(name)) {
         let name = if role.kind() == K::LITERAL { value(&role) } else { role.name().name };
         if !name.starts_with("pg_") && !["", "public", "none"].contains(&name.as_str()) {
             parser.role(&name, if role.kind() == K::ROLE { RoleUse::Created } else { RoleUse::MustExist });
