@@ -74,8 +74,15 @@ impl<'a> Changes<'a> {
             let keeps_labels = old.columns.iter().all(|it| {
                 new.column(&it.name).is_none_or(|new| it.labels.iter().all(|label| new.labels.contains(label)))
             });
-            let is_narrowed =
-                old.code != new.code || !keeps_labels || old.partitions.iter().any(|it| !new.partitions.contains(it));
+            // MySQL's `MATCH` fails without an index on just its columns.
+            let keeps_searches = old
+                .full_text_indexes
+                .iter()
+                .all(|it| new.full_text_indexes.iter().any(|new| new.columns == it.columns));
+            let is_narrowed = old.code != new.code
+                || !keeps_labels
+                || !keeps_searches
+                || old.partitions.iter().any(|it| !new.partitions.contains(it));
             narrowed.extend(is_narrowed.then(|| old.name.table.clone()));
             restricted.extend(
                 (old.id != new.id || old.roles.iter().any(|it| !new.roles.contains(it)))
